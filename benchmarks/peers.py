@@ -1,0 +1,68 @@
+"""The other trainers, each as a function from a tolerance to the fitted weights."""
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import LinearSVC
+
+from .timing import THREADS
+from .workloads import C
+
+MAX_ITER = 20_000
+MAX_HESSIAN_COLUMNS = 2000
+
+
+def weights_of(estimator, X, y, **parameters):
+    def fit(tol):
+        model = estimator(tol=tol, fit_intercept=False, max_iter=MAX_ITER, **parameters)
+        return model.fit(X, y).coef_.ravel()
+
+    return fit
+
+
+def multicore_liblinear(workload, solver):
+    from liblinear import liblinearutil
+
+    problem = liblinearutil.problem(workload.y, sp.csr_matrix(workload.X))  # not timed
+
+    def fit(tol):
+        model = liblinearutil.train(problem, f"-s {solver} -c {C} -e {tol} -m {THREADS} -q")
+        return np.ctypeslib.as_array(model.w, (model.nr_feature,)) * model.label[0]
+
+    return fit
+
+
+def glum(workload, solver):
+    from glum import GeneralizedLinearRegressor
+
+    X, y = workload.X, workload.y > 0
+    parameters = {"family": "binomial", "alpha": 1 / (C * len(y)), "l1_ratio": 0, "solver": solver}
+
+    def fit(tol):
+        model = GeneralizedLinearRegressor(
+            gradient_tol=tol, fit_intercept=False, max_iter=MAX_ITER, **parameters
+        )
+        return model.fit(X, y).coef_
+
+    return fit
+
+
+def host_peers(workload):
+    X, y = workload.X, workload.y
+    if workload.loss == "squared_hinge":
+        return {
+            "multi-core LIBLINEAR": multicore_liblinear(workload, 2),
+            "scikit-learn liblinear": weights_of(LinearSVC, X, y, C=C),
+        }
+    peers = {}
+    narrow = X.shape[1] <= MAX_HESSIAN_COLUMNS
+    if narrow:
+        peers["scikit-learn newton-cholesky"] = weights_of(
+            LogisticRegression, X, y, C=C, solver="newton-cholesky"
+        )
+    peers["multi-core LIBLINEAR"] = multicore_liblinear(workload, 0)
+    for solver in ("lbfgs", "liblinear"):
+        peers[f"scikit-learn {solver}"] = weights_of(LogisticRegression, X, y, C=C, solver=solver)
+    if narrow:  # glum forms a columns x columns matrix
+        peers["glum"] = glum(workload, "irls-ls")
+    return peers

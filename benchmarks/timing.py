@@ -1,0 +1,61 @@
+"""The measure: time of a whole fit at the loosest tolerance that reaches a relative gap of 1e-6."""
+
+import math
+import time
+import warnings
+from typing import NamedTuple
+
+GAP = 1e-6
+THREADS = 2
+TOLERANCES = [10 ** (-half_decades / 2) for half_decades in range(2, 25)]
+
+
+class Timing(NamedTuple):
+    seconds: float
+    tol: float
+    reached: bool  # if not, `seconds` is a lower bound
+
+
+def timed(call):
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
+def best_of(repeats, call):
+    return min(timed(call)[0] for _ in range(repeats))
+
+
+def time_to_gap(fit, gap_of, give_up=math.inf):
+    """Tighten `fit(tol)` until `gap_of` its result is small. Stop once it takes over `give_up` s."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for tol in TOLERANCES:
+            seconds, result = timed(lambda tol=tol: fit(tol))
+            if gap_of(result) <= GAP:
+                return Timing(min(seconds, best_of(2, lambda tol=tol: fit(tol))), tol, True)
+            if seconds > give_up:
+                break
+    return Timing(seconds, tol, False)
+
+
+def race(peers, gap_of):
+    """Time each peer. One that is already well behind the leader is not tightened further."""
+    timings, leader = {}, math.inf
+    for name, fit in peers.items():
+        timings[name] = time_to_gap(fit, gap_of, give_up=min(1.3 * leader, 120))
+        if timings[name].reached:
+            leader = min(leader, timings[name].seconds)
+    return timings
+
+
+def fastest(timings):
+    return min(
+        (name for name in timings if timings[name].reached), key=lambda n: timings[n].seconds
+    )
+
+
+def print_table(header, rows):
+    for cells in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    print()

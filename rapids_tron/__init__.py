@@ -1,0 +1,41 @@
+"""Linear models trained by the trust-region Newton method, on a GPU or on host threads."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._estimators.classifiers import LinearSVC, LogisticRegression
+    from ._estimators.cv import LinearSVCCV, LogisticRegressionCV
+    from ._estimators.regressors import CustomLossRegressor, LinearSVR
+    from ._optimize import minimize
+
+__version__ = "0.1.0"
+__all__ = [
+    "CustomLossRegressor",
+    "LinearSVC",
+    "LinearSVCCV",
+    "LinearSVR",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "minimize",
+]
+
+# Imported on first use, so that the command line starts at once.
+_HOMES = {
+    "_estimators.classifiers": ("LinearSVC", "LogisticRegression"),
+    "_estimators.cv": ("LinearSVCCV", "LogisticRegressionCV"),
+    "_estimators.regressors": ("CustomLossRegressor", "LinearSVR"),
+    "_optimize": ("minimize",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f".{home}", __name__), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

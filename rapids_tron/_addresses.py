@@ -1,0 +1,36 @@
+"""LLVM code that reads a value of a run-time type from a raw address, for host and device alike.
+
+With it one compiled kernel serves frames whose columns have any mix of types.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+
+from ._data.matrix import TYPES
+
+DOUBLE = ir.DoubleType()
+
+
+def emit_read(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The body of `read(address, type_code) -> float64`."""
+    address, code = arguments
+    done = builder.append_basic_block()
+    cases = [builder.append_basic_block() for _ in TYPES]
+    switch = builder.switch(code, cases[0])
+    values = []
+    for number, (dtype, case) in enumerate(zip(TYPES, cases, strict=True)):
+        switch.add_case(code.type(number), case)
+        builder.position_at_end(case)
+        if dtype.kind == "f":
+            stored = DOUBLE if dtype.itemsize == 8 else ir.FloatType()
+        else:
+            stored = ir.IntType(8 * dtype.itemsize)
+        widen = {"f": builder.fpext, "i": builder.sitofp, "u": builder.uitofp}[dtype.kind]
+        values.append(widen(builder.load(builder.inttoptr(address, stored.as_pointer())), DOUBLE))
+        builder.branch(done)
+    builder.position_at_end(done)
+    result = builder.phi(DOUBLE)
+    for value, case in zip(values, cases, strict=True):
+        result.add_incoming(value, case)
+    return result

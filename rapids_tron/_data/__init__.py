@@ -1,0 +1,1 @@
+"""Frames and arrays in, as one of two matrix views and without copies; results out."""

@@ -1,0 +1,56 @@
+"""Finding the row and column of bad input, in a matrix on the host."""
+
+import numpy as np
+
+from .._threads import Team
+from .inputs import Input
+from .matrix import Csr, Dense
+
+BLOCK_VALUES = 1 << 20
+
+
+def check_indices(X: Csr, team: Team) -> None:
+    indices, indptr = np.asarray(X.indices), np.asarray(X.indptr)
+    unsigned = indices.view(f"u{indices.itemsize}")  # negative ones become huge
+    largest = max(team.over(len(indices), lambda part: unsigned[part].max(initial=0), 0.25))
+    starts, stops = indptr[:-1], indptr[1:]
+    if starts[0] < 0 or stops[-1] > len(indices) or (stops < starts).any():
+        row = np.argmax((starts < 0) | (stops < starts) | (stops > len(indices)))
+        raise ValueError(f"X.indptr is out of order or out of range at row {row}.")
+    if largest >= X.n_columns:
+        at = np.argmax(unsigned >= X.n_columns)
+        raise ValueError(
+            f"Row {_row_of(X, at)} of X has the column index {indices[at]}, "
+            f"which is out of range for {X.n_columns} columns."
+        )
+
+
+def check_finite(X: Input) -> None:
+    """Raise if there is a NaN or an infinity. Passes notice them; this says where they are."""
+    found = _first_in_csr(X.matrix) if isinstance(X.matrix, Csr) else _first_in_dense(X.matrix)
+    if found:
+        row, column, value = found
+        name = repr(X.columns[column]) if X.columns else column
+        what = "NaN" if np.isnan(value) else "infinity"
+        raise ValueError(f"X contains {what} in row {X.first_row + row}, column {name}.")
+
+
+def _row_of(X: Csr, at: int | np.integer) -> int:
+    return int(np.searchsorted(np.asarray(X.indptr), at, side="right")) - 1
+
+
+def _first_in_csr(X: Csr) -> tuple[int, int, float] | None:
+    data = np.asarray(X.data)
+    bad = np.flatnonzero(~np.isfinite(data))
+    return (_row_of(X, bad[0]), np.asarray(X.indices)[bad[0]], data[bad[0]]) if bad.size else None
+
+
+def _first_in_dense(X: Dense) -> tuple[int, int, float] | None:
+    step = max(1, BLOCK_VALUES // X.size.n_columns)
+    for first, piece in zip(X.bounds, X.pieces, strict=False):
+        for start in range(0, len(piece[0]), step):
+            block = np.column_stack([np.asarray(array)[start : start + step] for array in piece])
+            if not np.isfinite(block).all():
+                row, column = np.argwhere(~np.isfinite(block))[0]
+                return first + start + row, column, block[row, column]
+    return None

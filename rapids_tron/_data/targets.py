@@ -1,0 +1,101 @@
+"""Checking and encoding a host vector of labels, targets or weights."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import column_or_1d
+
+from .._threads import Team
+
+PROBES = 512  # labels that are looked at to guess the classes
+
+
+def as_column(values: np.ndarray, name: str, n_rows: int) -> np.ndarray:
+    if values.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported in {name}.")
+    if values.ndim != 1:
+        if name != "y":
+            raise ValueError(f"{name} must be 1-D, but has shape {values.shape}.")
+        values = column_or_1d(values, warn=True)
+    if len(values) != n_rows:
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X has {n_rows} rows, {name} has {len(values)}."
+        )
+    return values
+
+
+def as_floats(values: np.ndarray, name: str) -> np.ndarray:
+    try:
+        floats = np.ascontiguousarray(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers: {error}") from None
+    _check_finite(floats, name)
+    return floats
+
+
+def as_weights(values: np.ndarray) -> np.ndarray:
+    weights = as_floats(values, "sample_weight")
+    if weights.min() < 0:
+        row = np.argmax(weights < 0)
+        raise ValueError(f"sample_weight is negative in row {row}: {weights[row]}.")
+    return weights
+
+
+def _check_finite(values: np.ndarray, name: str) -> None:
+    if not np.isfinite(values).all():
+        row = np.argmin(np.isfinite(values))
+        what = "NaN" if np.isnan(values[row]) else "infinity"
+        raise ValueError(f"Input {name} contains {what} in row {row}.")
+
+
+def code_type(n_classes: int) -> type:
+    return np.uint8 if n_classes <= 256 else np.int32
+
+
+def encode_labels(y: np.ndarray, team: Team) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted classes, and each row's place among them."""
+    if y.dtype.kind == "O":
+        return _encode_objects(y)
+    guess = np.unique(y[:: max(1, len(y) // PROBES)])
+    if len(guess) == 2 and y.dtype.kind in "biuf" and np.isfinite(guess).all():
+        is_second = np.empty(len(y), bool)
+
+        def count_matches(part: slice) -> int:
+            np.equal(y[part], guess[1], out=is_second[part])
+            return int(np.count_nonzero(is_second[part]) + np.count_nonzero(y[part] == guess[0]))
+
+        if sum(team.over(len(y), count_matches)) == len(y):
+            return guess, is_second.view(np.uint8)
+    classes = np.unique(np.concatenate(team.over(len(y), lambda part: np.unique(y[part]))))
+    if classes.dtype.kind == "f" and not np.isfinite(classes).all():
+        _check_finite(y, "y")
+    codes: np.ndarray = np.empty(len(y), code_type(len(classes)))
+    team.over(len(y), lambda part: np.copyto(codes[part], classes.searchsorted(y[part]), "unsafe"))
+    return classes, codes
+
+
+def _encode_objects(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Hashing is far quicker than sorting a column of Python strings."""
+    import pyarrow as pa
+
+    try:
+        encoded = pa.array(y, from_pandas=True).dictionary_encode()
+    except pa.ArrowException as error:
+        raise ValueError(f"Unknown label type: y mixes types of values ({error}).") from None
+    if encoded.null_count:
+        raise ValueError(f"y has a missing label in row {np.argmax(encoded.is_null())}.")
+    seen = encoded.dictionary.to_numpy(zero_copy_only=False)
+    classes, rank = np.unique(seen, return_inverse=True)
+    return classes, rank.astype(code_type(len(classes)))[encoded.indices.to_numpy()]
+
+
+def check_classes(classes: np.ndarray, totals: Any) -> None:
+    """`totals` is each class's sum of weights, or None if there are no weights."""
+    if classes.dtype.kind == "f" and len(classes) > 2 and (classes != np.round(classes)).any():
+        raise ValueError("Unknown label type: continuous. For such targets, use LinearSVR.")
+    present = classes if totals is None else classes[totals > 0]
+    if len(present) < 2:
+        where = "" if len(present) == len(classes) else " of non-zero weight"
+        raise ValueError(
+            f"y has only one class{where}, {present.tolist()}; a classifier needs at least 2 classes."
+        )

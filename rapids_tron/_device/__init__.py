@@ -1,0 +1,1 @@
+"""The data term on a GPU. Only `probe` and `footprint` can be imported without CUDA."""

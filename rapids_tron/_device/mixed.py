@@ -1,0 +1,56 @@
+"""The paper's TRON-SVM-MIX, for any loss: z, I and f on the device, the rest on host threads."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._host.term import HostTerm
+from .._losses import Loss
+from .._terms import Query, Rows, Sums
+from .channel import pinned
+from .footprint import HEADER, LOSS, Footprint
+from .memory import Workspace
+from .rows import DERIVE
+from .term import DeviceLoss
+
+
+class MixedTerm(DeviceLoss):
+    def __init__(
+        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, host: HostTerm
+    ) -> None:
+        self.host = host
+        super().__init__(footprint, space, loss, rows)
+        shape = 2, 2 * loss.n_outputs, footprint.chunk_rows
+        self.inboxes = pinned(8 * int(np.prod(shape))).view(np.float64).reshape(shape)
+
+    def set_rows(self, rows: Rows) -> None:
+        super().set_rows(rows)
+        self.host.set_rows(rows)
+
+    def evaluate(self, query: Query) -> Sums:
+        """While the host sums one chunk, the device computes the next and sends its ẑ and D."""
+        step = self.footprint.chunk_rows
+        job = self.job(DERIVE, query)._replace(exchange=self.space["exchange"], exchange_pitch=step)
+        chunks = [range(at, min(at + step, job.last)) for at in range(0, max(job.last, 1), step)]
+
+        def start(index: int) -> Any:
+            rows = chunks[index]
+            self.X.run(job._replace(first=rows.start, last=rows.stop), self.loss, query.precise)
+            self.channel.request(job.exchange, self.inboxes[index % 2])
+            return self.channel.mark()
+
+        self.channel.send(query.coefficients, job.coefficients)
+        self.channel.clear(job.sums, 8 * HEADER)
+        arrivals, total = [start(0)], None
+        for index, rows in enumerate(chunks):
+            if index + 1 < len(chunks):
+                arrivals.append(start(index + 1))
+            arrivals[index].synchronize()
+            part = self.host.absorb(query, rows, self.inboxes[index % 2])
+            total = part if total is None else total + part
+        assert total is not None
+        return replace(total, loss=self.X.header()[LOSS], rounding=self.rounding(query))
+
+    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self.host.product(query, vectors)

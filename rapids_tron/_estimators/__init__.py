@@ -1,0 +1,1 @@
+"""The estimators: parameters, fitted attributes and output types."""

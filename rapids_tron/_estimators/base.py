@@ -1,0 +1,273 @@
+"""What all estimators share: the course of a fit, the fitted state and prediction."""
+
+import math
+import warnings
+from contextlib import closing
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.inputs import as_input, is_dataset
+from .._data.outputs import DEVICE_KINDS, chosen_kind
+from .._device import probe
+from .._links import SCORES, Link
+from .._losses import Loss
+from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
+from .._placement.moves import deliver, host_array, host_vector
+from .._placement.predict import predict
+from .._placement.sources import Part, Recipe, Source, Survey
+from .._solver.objective import Problem
+from .._solver.solve import Solution, Start, is_narrow, solve
+from .._terms import Penalty
+from .._threads import Team, open_team
+from .._tron.loop import Stopping
+from .columns import called_by_sklearn, check_columns
+from .parameters import Rule, check_parameters
+from .report import fit_report, print_progress, warn_unless_converged
+
+
+Kind = TypeVar("Kind", bound=type)
+
+
+def public(kind: Kind) -> Kind:
+    """Pickles then name the class by its public path, and outlive any move of private modules."""
+    kind.__module__ = "rapids_tron"
+    return kind
+
+
+class LinearModel(BaseEstimator):
+    _classifies: ClassVar[bool]
+    _rules: ClassVar[dict[str, Rule]] = {}
+
+    C: float
+    tol: float
+    max_iter: int
+    fit_intercept: bool
+    penalized_intercept: bool
+    intercept_scaling: float
+    n_jobs: int | None
+    backend: str
+    device_memory_limit: int | str | None
+    memory_resource: Any
+    output_type: str | None
+    verbose: int
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        vars(self).update({name: arguments[name] for name in self._get_param_names()})
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. If X is a `pyarrow.dataset.Dataset`, y and sample_weight name columns."""
+        return self._fit(X, y, sample_weight)
+
+    def _fit(self, X: Any, y: Any, weights: Any, **options: Any) -> Self:
+        check_parameters(self, self._rules)
+        self._warn_of_intercept()
+        if y is None:
+            name = type(self).__name__
+            raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+        resources = self._resources()
+        with open_team(self.n_jobs) as team, closing(self._source(X, y, weights, team)) as source:
+            survey = source.survey(wants_totals=getattr(self, "class_weight", None) is not None)
+            if survey.totals is not None and not survey.totals.any():
+                raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
+            loss, by_class = self._loss(survey)
+            recipe = Recipe(loss, survey.classes, by_class, is_narrow(survey.size, loss), resources)
+            solution = self._solve(source, survey, recipe, team, **options)
+            placement = source.report()
+        warn_of_shortage(placement)
+        warn_unless_converged(solution, self.max_iter)
+        self._set_fitted(solution.coefficients, survey.dtype, survey.classes, survey.names)
+        self._fit_kind = survey.kind if survey.kind in DEVICE_KINDS else "numpy"
+        self.fit_report_ = fit_report(solution, placement, team.size)
+        self._set_n_iter(solution.result.n_iter)
+        return self
+
+    def _source(self, X: Any, y: Any, weights: Any, team: Team) -> Source:
+        if is_dataset(X):
+            from .._placement.stream import Stream
+
+            return Stream(X, y, weights, self._classifies, team)
+        return Part(X, y, weights, self._classifies, team)
+
+    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
+        """The loss, and the weight of each class."""
+        raise NotImplementedError
+
+    def _solve(self, source: Source, survey: Survey, recipe: Recipe, team: Team) -> Solution:
+        problem = Problem(source.place(recipe), survey.size, recipe.loss, self._penalty(self.C))
+        start = self._warm_start(survey, recipe.loss)
+        return self._minimise(problem, team, start)
+
+    def _minimise(self, problem: Problem, team: Team, start: Start | None) -> Solution:
+        observe = print_progress if self.verbose else None
+        return solve(problem, Stopping(self.tol, self.max_iter), team, start, observe)
+
+    def _warm_start(self, survey: Survey, loss: Loss) -> Start | None:
+        if not (getattr(self, "warm_start", False) and hasattr(self, "_coef")):
+            return None
+        start = self._coefficients()
+        if start.shape != (loss.n_outputs, survey.size.n_columns + 1):
+            raise ValueError("warm_start needs as many columns and classes as the fit before had.")
+        start[:, -1] *= self.fit_intercept
+        return Start(start - start.mean(axis=0) if loss.is_softmax else start)
+
+    def _penalty(self, C: float) -> Penalty:
+        C = math.inf if getattr(self, "penalty", "l2") in (None, "none") else float(C)
+        intercept = self.intercept_scaling**-2.0 if self.penalized_intercept else 0.0
+        return Penalty(C, intercept if self.fit_intercept else None)
+
+    def _warn_of_intercept(self) -> None:
+        """These two settings mean a penalised intercept to scikit-learn, so must not pass unsaid."""
+        for name, asks in (
+            ("intercept_scaling", self.intercept_scaling != 1),
+            ("solver='liblinear'", getattr(self, "solver", None) == "liblinear"),
+        ):
+            if asks and self.fit_intercept and not self.penalized_intercept:
+                message = f"{name} has no effect on the intercept unless penalized_intercept=True."
+                warnings.warn(message, stacklevel=4)
+
+    def _resources(self) -> Resources:
+        return Resources(self.backend, parse_bytes(self.device_memory_limit), self.memory_resource)
+
+    # The fitted state is kept on the host, so a model holds no device memory and pickles anywhere.
+
+    def _set_fitted(
+        self, coefficients: np.ndarray, dtype: Any, classes: Any, names: list[str] | None
+    ) -> None:
+        coef, intercept = coefficients[:, :-1].astype(dtype), coefficients[:, -1].astype(dtype)
+        self._coef: Any = coef if self._classifies else coef[0]
+        self._intercept: Any = intercept if self.fit_intercept else self._no_intercept(intercept)
+        self.n_features_in_ = coef.shape[1]
+        if self._classifies:
+            self.classes_ = classes
+        vars(self).pop("feature_names_in_", None)
+        if names is not None:
+            self.feature_names_in_ = np.array(names, object)
+
+    def _no_intercept(self, zeros: np.ndarray) -> Any:
+        return 0.0
+
+    def _set_n_iter(self, n_iter: int) -> None:
+        self.n_iter_: Any = n_iter
+
+    def _coefficients(self) -> np.ndarray:
+        coef = np.atleast_2d(self._coef.toarray() if sp.issparse(self._coef) else self._coef)
+        return np.column_stack([coef, np.broadcast_to(self._intercept, len(coef))]).astype(float)
+
+    def _attribute(self, name: str) -> Any:
+        check_is_fitted(self)
+        value = vars(self)[name]
+        kind = chosen_kind(
+            self.output_type, vars(self).get("_fit_kind", "numpy"), is_attribute=True
+        )
+        is_plain = kind == "numpy" or not isinstance(value, np.ndarray) or called_by_sklearn()
+        if is_plain or (kind in DEVICE_KINDS and not probe.status().usable):
+            return value
+        columns = np.atleast_2d(value.T)
+        return deliver(columns, value.ndim == 1, kind, resource=self.memory_resource)
+
+    @property
+    def coef_(self) -> Any:
+        return self._attribute("_coef")
+
+    @coef_.setter
+    def coef_(self, value: Any) -> None:
+        self._coef = value if sp.issparse(value) else _on_host(value, "coef_")
+
+    @property
+    def intercept_(self) -> Any:
+        return self._attribute("_intercept")
+
+    @intercept_.setter
+    def intercept_(self, value: Any) -> None:
+        self._intercept = value if np.isscalar(value) else _on_host(value, "intercept_")
+
+    def _predict(
+        self,
+        X: Any,
+        kind: int = SCORES,
+        labels: np.ndarray | None = None,
+        output: str | None = None,
+    ) -> Any:
+        check_is_fitted(self)
+        if is_dataset(X):
+            return self._predict_dataset(X, kind, labels, output)
+        data, coefficients = as_input(X), self._coefficients()
+        check_columns(self, data, coefficients.shape[1] - 1)
+        own_kind = "numpy" if called_by_sklearn() and not data.matrix.on_device else data.kind
+        output = output or chosen_kind(self.output_type, own_kind)
+        if output in DEVICE_KINDS and output != data.kind and not probe.status().usable:
+            output = own_kind  # a model from a GPU machine still predicts
+        dtype = (
+            np.result_type(data.matrix.dtype, self._coef.dtype) if labels is None else labels.dtype
+        )
+        link = Link(kind, dtype, labels)
+        return predict(data, coefficients, link, output, self._resources(), self.n_jobs)
+
+    def _predict_dataset(self, dataset: Any, kind: int, labels: Any, output: str | None) -> Any:
+        from .._placement.stream import read_tables
+
+        names = list(getattr(self, "feature_names_in_", dataset.schema.names))
+        if missing := [name for name in names if name not in dataset.schema.names]:
+            raise ValueError(f"The Dataset lacks the model's columns {missing}.")
+        parts = [
+            self._predict(table, kind, labels, "numpy") for table in read_tables(dataset, names)
+        ]
+        if not parts:
+            raise ValueError("The Dataset has no rows.")
+        values = np.concatenate(parts)
+        output = output or chosen_kind(self.output_type, "arrow")
+        return deliver(
+            np.atleast_2d(values.T), values.ndim == 1, output, None, self.memory_resource
+        )
+
+    def _truth(self, X: Any, y: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        if is_dataset(X):
+            y, weights = (X.to_table([v])[0] if isinstance(v, str) else v for v in (y, weights))
+        return host_vector(y, "y"), None if weights is None else host_vector(
+            weights, "sample_weight"
+        )
+
+    def as_sklearn(self) -> Any:
+        """A fitted scikit-learn estimator that predicts what this one does."""
+        from .twins import sklearn_twin
+
+        check_is_fitted(self)
+        return sklearn_twin(self)
+
+    def as_cuml(self) -> Any:
+        """A fitted cuML estimator that predicts what this one does. It needs cuML and a GPU."""
+        from .twins import cuml_twin
+
+        check_is_fitted(self)
+        return cuml_twin(self)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_coef" in vars(self) and "_intercept" in vars(self)
+
+    def __sklearn_clone__(self) -> Self:
+        parameters = self.get_params(deep=False)
+        shared = {
+            name: parameters.pop(name)
+            for name in ("memory_resource", "client")
+            if name in parameters
+        }
+        return type(self)(**shared, **clone(parameters, safe=False))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A memory resource belongs to one process, so a pickle leaves it behind."""
+        return vars(self) | {"memory_resource": None}
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _on_host(value: Any, name: str) -> np.ndarray:
+    if not hasattr(value, "columns"):
+        return host_vector(value, name)
+    return np.column_stack([host_array(array) for array in as_input(value).matrix.arrays])

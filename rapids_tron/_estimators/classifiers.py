@@ -1,0 +1,206 @@
+"""Logistic regression and the L2-SVM."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.targets import check_classes
+from .._links import LABELS, LOG_PROBABILITIES, PROBABILITIES
+from .._losses import Loss, logistic, squared_hinge
+from .._placement.sources import Survey
+from .base import LinearModel, public
+from .parameters import Rule, class_weights, one_of
+
+
+class Classifier(ClassifierMixin, LinearModel):
+    _classifies = True
+    class_weight: Any
+
+    def _class_weights(self, survey: Survey) -> np.ndarray | None:
+        assert survey.classes is not None
+        check_classes(survey.classes, survey.totals)
+        weights = class_weights(self.class_weight, survey.classes, survey.totals)
+        if weights is not None:
+            check_classes(survey.classes, weights * survey.totals)
+        return weights
+
+    def decision_function(self, X: Any) -> Any:
+        """The scores x·w + b: one a row for two classes, positive for `classes_[1]`; else one a class."""
+        return self._predict(X)
+
+    def predict(self, X: Any) -> Any:
+        """The class with the highest score. With two classes, a score of 0 gives `classes_[0]`."""
+        return self._labels(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of `predict(X)`."""
+        truth, weights = self._truth(X, y, sample_weight)
+        return float(accuracy_score(truth, self._labels(X, "numpy"), sample_weight=weights))
+
+    def _labels(self, X: Any, output: str | None = None) -> Any:
+        check_is_fitted(self)
+        return self._predict(X, LABELS, np.asarray(self.classes_), output)
+
+    def sparsify(self) -> Self:
+        """Store `coef_` as a SciPy sparse matrix."""
+        check_is_fitted(self)
+        self._coef = sp.csr_matrix(self._coef)
+        return self
+
+    def densify(self) -> Self:
+        """Undo `sparsify`."""
+        check_is_fitted(self)
+        self._coef = self._coef.toarray() if sp.issparse(self._coef) else self._coef
+        return self
+
+
+class LogisticClassifier(Classifier):
+    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
+        n_classes = len(survey.classes)  # type: ignore[arg-type]
+        return Loss(logistic if n_classes <= 2 else None, n_classes), self._class_weights(survey)
+
+    def _no_intercept(self, zeros: np.ndarray) -> Any:
+        return zeros
+
+    def _set_n_iter(self, n_iter: int) -> None:
+        self.n_iter_ = np.array([n_iter], np.int32)
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probability of each class, in the order of `classes_`."""
+        return self._predict(X, PROBABILITIES)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """The logarithm of `predict_proba`, accurate even where that rounds to 0 or 1."""
+        return self._predict(X, LOG_PROBABILITIES)
+
+
+class HingeClassifier(Classifier):
+    _rules: ClassVar[dict[str, Rule]] = {
+        "loss": one_of(
+            "squared_hinge", why="TRON needs a smooth loss, which the plain hinge is not"
+        )
+    }
+
+    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
+        n_classes, weights = len(survey.classes), self._class_weights(survey)  # type: ignore[arg-type]
+        if n_classes > 2 and weights is not None:  # as in scikit-learn, the rest keep a weight of 1
+            return Loss(squared_hinge, n_classes, boosts=tuple(weights)), None
+        return Loss(squared_hinge, n_classes), weights
+
+
+@public
+class LogisticRegression(LogisticClassifier):
+    """Logistic regression, or the softmax for three or more classes.
+
+    Minimises ½‖w‖² + C Σ sᵢ log(1 + exp(-yᵢ(xᵢ·w + b))), sᵢ being the sample weight times the
+    class weight. X may be a cuDF, pandas, Polars or Arrow frame, a dense or CSR array on the host
+    or the device, or an Arrow dataset. Results come back in the same kind.
+
+    Parameters
+    ----------
+    penalty : "l2" or None
+        None, like `C=inf`, leaves the coefficients unpenalised.
+    C : float
+        The weight of the loss against the penalty.
+    class_weight : dict, "balanced" or None
+    warm_start : bool
+        Start from the coefficients of the fit before.
+    fit_intercept, penalized_intercept : bool
+    intercept_scaling : float
+        With `penalized_intercept`, the objective gains ½ (b / intercept_scaling)².
+    tol : float
+        The fit ends when the objective is estimated to be within tol² (relative) of its minimum.
+    max_iter : int
+        The most Newton steps to take.
+    backend : "auto", "gpu", "mixed" or "cpu"
+        "auto" takes the fastest that fits, and steps down if device memory runs out.
+    device_memory_limit : int, str or None
+        The most device memory to allocate, in bytes or as text such as "2GiB".
+    memory_resource : RMM resource or None
+        Where device memory comes from. None is RMM's current resource.
+    n_jobs : int or None
+        Host threads. None is all that threadpoolctl and the environment allow.
+    output_type : "input", "numpy", "pandas", "cupy", "cudf" or None
+    verbose : bool
+        Print a line for each iteration.
+    l1_ratio, solver, dual, random_state, linesearch_max_iter, lbfgs_memory, penalty_normalized
+        For scikit-learn's and cuML's callers. A value that would change the optimum is refused.
+
+    Attributes
+    ----------
+    coef_ : shape (1, n_features) for two classes, else (n_classes, n_features)
+    intercept_ : shape (1,) or (n_classes,)
+    classes_, n_features_in_, feature_names_in_, n_iter_
+    fit_report_ : Bunch
+        Where the fit ran and why, whether it converged, and what it cost.
+    """
+
+    def __init__(
+        self,
+        penalty: str | None = "l2",
+        *,
+        C: float = 1.0,
+        class_weight: Any = None,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        penalized_intercept: bool = False,
+        intercept_scaling: float = 1,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        backend: str = "auto",
+        device_memory_limit: int | str | None = None,
+        memory_resource: Any = None,
+        n_jobs: int | None = None,
+        output_type: str | None = None,
+        verbose: int = False,
+        l1_ratio: float | None = None,
+        solver: str = "tron",
+        dual: bool = False,
+        random_state: Any = None,
+        linesearch_max_iter: int = 50,
+        lbfgs_memory: int = 5,
+        penalty_normalized: bool = True,
+    ) -> None:
+        self._store(locals())
+
+
+@public
+class LinearSVC(HingeClassifier):
+    """The linear SVM with the squared hinge loss; one-vs-rest for three or more classes.
+
+    Minimises ½‖w‖² + C Σ sᵢ max(0, 1 - yᵢ(xᵢ·w + b))². Parameters and attributes are as in
+    `LogisticRegression`. The intercept is free, as in cuML; scikit-learn's model is the one with
+    `penalized_intercept=True`.
+    """
+
+    def __init__(
+        self,
+        penalty: str | None = "l2",
+        loss: str = "squared_hinge",
+        *,
+        C: float = 1.0,
+        class_weight: Any = None,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        penalized_intercept: bool = False,
+        intercept_scaling: float = 1,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        backend: str = "auto",
+        device_memory_limit: int | str | None = None,
+        memory_resource: Any = None,
+        n_jobs: int | None = None,
+        output_type: str | None = None,
+        verbose: int = False,
+        multi_class: str = "ovr",
+        dual: bool | str = "auto",
+        random_state: Any = None,
+        linesearch_max_iter: int = 100,
+        lbfgs_memory: int = 5,
+        n_streams: int = 1,
+    ) -> None:
+        self._store(locals())

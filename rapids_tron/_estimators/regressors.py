@@ -1,0 +1,111 @@
+"""Support vector regression, and regression with a user's own loss."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from .._losses import Derivatives, Loss, from_user, squared_epsilon_insensitive
+from .._placement.sources import Survey
+from .base import LinearModel, public
+from .parameters import Rule, one_of
+
+
+class Regressor(RegressorMixin, LinearModel):
+    _classifies = False
+
+    def predict(self, X: Any) -> Any:
+        """The score x·w + b of each row."""
+        return self._predict(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The R² of `predict(X)`."""
+        truth, weights = self._truth(X, y, sample_weight)
+        return float(r2_score(truth, self._predict(X, output="numpy"), sample_weight=weights))
+
+
+@public
+class LinearSVR(Regressor):
+    """Linear support vector regression with the squared epsilon-insensitive loss.
+
+    Minimises ½‖w‖² + C Σ sᵢ max(0, |xᵢ·w + b - yᵢ| - epsilon)². The other parameters are as in
+    `LogisticRegression`; `coef_` has shape (n_features,).
+
+    The default differs from scikit-learn's and cuML's. Theirs is `loss="epsilon_insensitive"`
+    (in cuML with an L1 penalty too), which is not smooth, so TRON cannot solve it and refuses it.
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {
+        "loss": one_of("squared_epsilon_insensitive", why="TRON needs a smooth loss")
+    }
+    epsilon: float
+
+    def __init__(
+        self,
+        *,
+        epsilon: float = 0.0,
+        loss: str = "squared_epsilon_insensitive",
+        penalty: str | None = "l2",
+        C: float = 1.0,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        penalized_intercept: bool = False,
+        intercept_scaling: float = 1,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        backend: str = "auto",
+        device_memory_limit: int | str | None = None,
+        memory_resource: Any = None,
+        n_jobs: int | None = None,
+        output_type: str | None = None,
+        verbose: int = False,
+        dual: bool | str = "auto",
+        random_state: Any = None,
+        linesearch_max_iter: int = 100,
+        lbfgs_memory: int = 5,
+    ) -> None:
+        self._store(locals())
+
+    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
+        return Loss(squared_epsilon_insensitive, parameter=float(self.epsilon)), None
+
+
+@public
+class CustomLossRegressor(Regressor):
+    """A linear model with any smooth loss: minimises ½‖w‖² + C Σ sᵢ loss(yᵢ, xᵢ·w + b).
+
+    `loss(y, z)` returns the loss and its first and second derivatives in z. It is compiled by
+    Numba into the fused kernels of the host and the device, so it may use arithmetic, branches
+    and the `math` module. None is the squared error. `predict` returns z, with no link applied.
+    The other parameters are as in `LogisticRegression`.
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {
+        "loss": (lambda loss: loss is None or callable(loss), "a function of (y, z), or None")
+    }
+    loss: Callable[[float, float], Derivatives] | None
+
+    def __init__(
+        self,
+        loss: Callable[[float, float], Derivatives] | None = None,
+        *,
+        C: float = 1.0,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        penalized_intercept: bool = False,
+        intercept_scaling: float = 1,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        backend: str = "auto",
+        device_memory_limit: int | str | None = None,
+        memory_resource: Any = None,
+        n_jobs: int | None = None,
+        output_type: str | None = None,
+        verbose: int = False,
+    ) -> None:
+        self._store(locals())
+
+    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
+        return Loss(from_user(self.loss) if self.loss else squared_epsilon_insensitive), None

@@ -1,0 +1,1 @@
+"""The data term on host threads: fused, vectorised Numba kernels."""

@@ -1,0 +1,258 @@
+"""A pass over dense data, a cache-sized tile at a time.
+
+A tile is a set of lines of memory, read in place: its rows or its columns. Xw and Xᵀẑ are then
+the same two routines in either layout, with their roles swapped.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.matrix import ADDRESS, STRIDE, TYPE, Dense, type_code
+from .._jit import helper, kernel
+from .._terms import DIAGONAL, GRAM, RUN, sampled_run
+from .._threads import Team
+from .gram import DEPTH, add_gram, flush_gram, panel_width
+from .intrinsics import (
+    LANES,
+    add_totals,
+    fma,
+    load,
+    load_within,
+    prefetch,
+    read,
+    row_address,
+    splat,
+    store,
+    times,
+)
+from .rows import CURVATURES, GIVEN, PREDICT, PRODUCT, SCORES, Job, line_sum, process_rows
+
+TILE_BYTES = 1 << 17
+ROWS_PER_FLUSH = 4096  # a float32 Gram matrix joins the float64 one after this many rows
+
+
+class Source(NamedTuple):
+    table: np.ndarray
+    bounds: np.ndarray
+    by_rows: bool
+    line_type: int
+
+
+class Scratch(NamedTuple):
+    lines: np.ndarray  # the tile's addresses
+    converted: np.ndarray  # room for lines of another type or stride; gives the lines' type
+    panels: np.ndarray
+    partial_gram: np.ndarray
+
+
+@helper
+def _dot_lines(
+    lines: np.ndarray,
+    n_lines: int,
+    length: int,
+    like: np.ndarray,
+    vectors: np.ndarray,
+    out: np.ndarray,
+    squared: bool,
+    ahead: int,
+) -> None:
+    """out[k, i] += line i · vectors[k], four lines at a time."""
+    for i in range(0, n_lines, 4):
+        p, q, r, s = lines[i], lines[i + 1], lines[i + 2], lines[i + 3]
+        for k in range(vectors.shape[0]):
+            vector = row_address(vectors, k)
+            a = b = c = d = splat(0.0)
+            for j in range(0, length, LANES):
+                v = load(vector, j, vectors)
+                w, x = load_within(p, j, like, length), load_within(q, j, like, length)
+                y, z = load_within(r, j, like, length), load_within(s, j, like, length)
+                if squared:
+                    w, x, y, z = times(w, w), times(x, x), times(y, y), times(z, z)
+                a, b, c, d = fma(w, v, a), fma(x, v, b), fma(y, v, c), fma(z, v, d)
+                prefetch(p + j * like.itemsize + ahead)
+                prefetch(q + j * like.itemsize + ahead)
+            add_totals(row_address(out, k) + 8 * i, a, b, c, d)
+
+
+@helper
+def _add_lines(
+    lines: np.ndarray,
+    n_lines: int,
+    length: int,
+    like: np.ndarray,
+    factors: np.ndarray,
+    out: np.ndarray,
+    squared: bool,
+    ahead: int,
+) -> None:
+    """out[k] += Σ factors[k, i] × line i, four lines at a time."""
+    for i in range(0, n_lines, 4):
+        p, q, r, s = lines[i], lines[i + 1], lines[i + 2], lines[i + 3]
+        for k in range(factors.shape[0]):
+            target = row_address(out, k)
+            a, b = splat(factors[k, i]), splat(factors[k, i + 1])
+            c, d = splat(factors[k, i + 2]), splat(factors[k, i + 3])
+            for j in range(0, length, LANES):
+                w, x = load_within(p, j, like, length), load_within(q, j, like, length)
+                y, z = load_within(r, j, like, length), load_within(s, j, like, length)
+                if squared:
+                    w, x, y, z = times(w, w), times(x, x), times(y, y), times(z, z)
+                total = fma(w, a, fma(x, b, fma(y, c, fma(z, d, load(target, j, out)))))
+                store(target, j, out, total)
+                prefetch(r + j * like.itemsize + ahead)
+                prefetch(s + j * like.itemsize + ahead)
+
+
+@helper
+def _open_tile(X: Source, piece: int, start: int, count: int, scratch: Scratch) -> None:
+    """Find the tile's lines, and repeat the last up to a multiple of four."""
+    table, lines, converted = X.table[piece], scratch.lines, scratch.converted
+    n_lines, length = (count, len(table)) if X.by_rows else (len(table), count)
+    first = start - X.bounds[piece]
+    for i in range(n_lines):
+        j = 0 if X.by_rows else i
+        address = table[j, ADDRESS] + (first + i - j) * table[j, STRIDE]
+        step = table[1, ADDRESS] - table[0, ADDRESS] if X.by_rows else table[j, STRIDE]
+        if step != converted.itemsize or table[j, TYPE] != X.line_type:
+            for at in range(length):
+                converted[i, at] = read(address + at * step, table[j, TYPE])
+            address = row_address(converted, i)
+        lines[i] = address
+    for i in range(n_lines, n_lines + 3):
+        lines[i] = lines[n_lines - 1]
+
+
+@kernel
+def _sweep(
+    X: Source,
+    job: Job,
+    first: int,
+    last: int,
+    vectors: np.ndarray,
+    intercepts: np.ndarray,
+    tile: np.ndarray,
+    scratch: Scratch,
+    sums: np.ndarray,
+    intercept_sums: np.ndarray,
+    gram: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """Rows `first` to `last` of the sample. Plane 0 of the sums is Xᵀẑ; plane 1, the diagonal."""
+    n_outputs, n_columns = len(intercepts), X.table.shape[1]
+    lines, like, scores = scratch.lines, scratch.converted, tile[SCORES]
+    piece = unflushed = np.int64(0)
+    while first < last:
+        start, count = first, min(job.tile_rows, last - first)
+        if job.stride > 1:
+            start = sampled_run(first // RUN, job.stride) * RUN + first % RUN
+            count = min(count, RUN - first % RUN)
+        while X.bounds[piece + 1] <= start:
+            piece += 1
+        count = min(count, X.bounds[piece + 1] - start)
+        first += count
+        _open_tile(X, piece, start, count, scratch)
+        # Each half of the pass prefetches half of the next tile, so that memory is never idle.
+        ahead = count * X.table[piece, 0, STRIDE]
+        if job.mode == PRODUCT and X.by_rows and n_outputs == 1:
+            for i in range(count):
+                # Outside the active set, read a cached line of zeros instead.
+                lines[i] = lines[i] if job.kept[0, start + i] else row_address(vectors, 1)
+
+        for k in range(n_outputs):
+            line = scores[k]
+            for i in range(count):
+                line[i] = intercepts[k]
+        if job.mode != GIVEN and X.by_rows:
+            _dot_lines(lines, count, n_columns, like, vectors[:-1], scores, count < 0, ahead)
+        elif job.mode != GIVEN:
+            _add_lines(lines, n_columns, count, like, vectors[:-1], scores, count < 0, ahead)
+        process_rows(job, start, count, tile, total)
+        if job.mode == PREDICT:
+            continue
+
+        for plane in range(2 if job.curvature == DIAGONAL else 1):
+            factors = tile[plane]
+            for k in range(n_outputs):
+                intercept_sums[plane, k] += line_sum(factors[k], count)
+                for i in range(count, count + LANES):
+                    factors[k, i] = 0.0
+            if X.by_rows:
+                _add_lines(lines, count, n_columns, like, factors, sums[plane], plane == 1, ahead)
+            else:
+                _dot_lines(lines, n_columns, count, like, factors, sums[plane], plane == 1, ahead)
+        if job.curvature == GRAM:
+            for k in range(n_outputs):
+                buffers = tile[CURVATURES, k], scratch.panels, scratch.partial_gram[k]
+                add_gram(lines, like, X.by_rows, count, n_columns, *buffers)
+            unflushed += count
+            if unflushed >= ROWS_PER_FLUSH or first == last:
+                flush_gram(scratch.partial_gram, gram)
+                unflushed = 0
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype | type = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(n_bytes + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + n_bytes].view(dtype).reshape(shape)
+
+
+def _padded(length: int) -> int:
+    return (length // 16 + 1) * 16
+
+
+class DensePass:
+    def __init__(self, matrix: Dense, team: Team) -> None:
+        self.matrix, self.team, self.size = matrix, team, matrix.size
+
+    def tile_rows(self, curvature: int) -> int:
+        if curvature == GRAM:
+            return DEPTH
+        fitting = TILE_BYTES // (self.size.n_columns * self.matrix.dtype.itemsize)
+        return int(np.clip(fitting // 8 * 8, 8 if self.matrix.by_rows else 128, RUN))
+
+    def run(
+        self, job: Job, rows: range, coefficients: np.ndarray, precise: bool
+    ) -> tuple[float, np.ndarray, np.ndarray | None]:
+        matrix, (n, width) = self.matrix, coefficients.shape
+        X = Source(matrix.table, matrix.bounds, matrix.by_rows, type_code(matrix.dtype))
+        n_grams = n if job.curvature == GRAM else 0
+        real = np.float64 if precise and n_grams else np.float32
+        vectors = _aligned((n + 1, _padded(width + 3)))  # the last line stays zero
+        vectors[:n, : width - 1] = coefficients[:, :-1]
+        intercepts = coefficients[:, -1].copy()
+
+        def prepare() -> tuple:
+            tile = _aligned((4, n, _padded(job.tile_rows + LANES - 1)))
+            tile[-1] = 1.0
+            scratch = self._scratch(job, n_grams, real)
+            sums = _aligned((2, n, vectors.shape[1]))
+            gram = np.zeros((n_grams, width, width))
+            return tile, scratch, sums, np.zeros((2, n)), gram, np.zeros(1)
+
+        def sweep(part: slice) -> tuple[float, np.ndarray, np.ndarray]:
+            *_, sums, intercept_sums, gram, total = buffers = prepare()
+            _sweep(X, job, rows[part].start, rows[part].stop, vectors, intercepts, *buffers)
+            sums[:, :, width - 1] = intercept_sums
+            return total[0], sums[:, :, :width], gram
+
+        parts = self.team.over(len(rows), sweep, n * width * (3 if job.curvature == GRAM else 1))
+        loss, sums, gram = (functools.reduce(np.add, values) for values in zip(*parts, strict=True))
+        if job.curvature == GRAM:
+            return loss, sums[0].copy(), gram + np.tril(gram, -1).transpose(0, 2, 1)
+        return loss, sums[0].copy(), sums[1].copy() if job.curvature == DIAGONAL else None
+
+    def _scratch(self, job: Job, n_grams: int, real: type) -> Scratch:
+        width, panel = self.size.n_columns + 1, panel_width(real)
+        n_lines, length = (job.tile_rows, width) if self.matrix.by_rows else (width, job.tile_rows)
+        n_panels = math.ceil(width / panel) if n_grams else 0
+        return Scratch(
+            lines=np.empty(n_lines + 3, np.int64),
+            converted=np.empty((n_lines, length), self.matrix.dtype),
+            panels=_aligned((n_panels, DEPTH, panel), real),
+            partial_gram=_aligned((n_grams, n_panels * panel, n_panels * panel), real),
+        )

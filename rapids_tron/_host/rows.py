@@ -1,0 +1,136 @@
+"""The middle of a pass: from a tile's scores z to the slopes ẑ and curvatures D of its rows.
+
+The loss is a separately compiled function that is called once a tile, so a new loss does not
+compile the matrix kernels again.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from .._data.matrix import type_code
+from .._jit import FAST_MATH, cached, helper
+from .._losses import ScalarLoss, binary_problem, softmax, softmax_diagonal, softmax_product
+from . import elementary  # noqa: F401  (registers the host's exp and log1p)
+from .intrinsics import call, doubles_at, read, row_address
+
+# What a pass does. GIVEN is the mixed solver's: ẑ and D have come from the device.
+EVALUATE, PRODUCT, PREDICT, GIVEN = range(4)
+# The planes of a tile, each (outputs, rows). The last two use their first line only.
+SCORES, CURVATURES, TARGETS, WEIGHTS = range(4)
+BYTE = type_code(np.dtype(np.uint8))
+
+
+class Job(NamedTuple):
+    mode: int
+    curvature: int
+    stride: int
+    tile_rows: int
+    is_softmax: bool
+    loss: int  # the address of `tile_loss`'s function
+    settings: np.ndarray
+    targets: int  # an address, as are the weights; 0 when there are none
+    target_size: int
+    target_type: int
+    weights: int
+    kept: np.ndarray  # (outputs, rows): D for later products; empty if not wanted
+    exchange: np.ndarray  # PREDICT: (outputs, rows) scores. GIVEN: (2 outputs, rows) ẑ and D
+    first_row: int  # of `exchange`
+
+
+@functools.cache
+def tile_loss(function: ScalarLoss | None, is_builtin: bool) -> Any:
+    """A C function that applies the loss to a tile and adds the result to `total[0]`."""
+
+    def separable(planes: int, n: int, pitch: int, count: int, settings: int, total: int) -> None:
+        tile = numba.carray(doubles_at(planes), (4, n, pitch))
+        targets, weights = tile[TARGETS, 0], tile[WEIGHTS, 0]
+        loss = 0.0
+        for k in range(n):
+            positive, boost, parameter = numba.carray(doubles_at(settings), (n, 3))[k]
+            scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
+            for i in range(count):
+                y, weight = binary_problem(targets[i], weights[i], positive, boost)
+                value, slope, curvature = function(y, scores[i], parameter)  # type: ignore[misc]
+                loss += weight * value + 0.0 * scores[i]  # NaN, if X holds NaN or infinity
+                scores[i], curvatures[i] = weight * slope, weight * curvature
+        doubles_at(total)[0] += loss
+
+    def coupled(planes: int, n: int, pitch: int, count: int, settings: int, total: int) -> None:
+        tile = numba.carray(doubles_at(planes), (4, n, pitch))
+        scores, masses = tile[SCORES], tile[CURVATURES]
+        loss = 0.0
+        for i in range(count):
+            loss += 0.0 * scores[0, i]
+            loss += softmax(scores, masses, i, tile[TARGETS, 0, i], tile[WEIGHTS, 0, i])
+        doubles_at(total)[0] += loss
+
+    decorator = functools.partial(
+        numba.cfunc, numba.void(*[numba.int64] * 6), fastmath=FAST_MATH, error_model="numpy"
+    )
+    if not is_builtin:  # Numba would not notice that a user's function has been edited
+        return decorator()(separable)
+    return cached(decorator, coupled if function is None else separable)
+
+
+@helper
+def _copy(source: int, target: int, count: int) -> None:
+    for i in range(count):
+        doubles_at(target)[i] = doubles_at(source)[i]
+
+
+@helper
+def process_rows(job: Job, start: int, count: int, tile: np.ndarray, total: np.ndarray) -> None:
+    """Replace the scores of rows `start` to `start + count` by what Xᵀ is to be multiplied with."""
+    scores, curvatures = tile[SCORES], tile[CURVATURES]
+    n, pitch = scores.shape
+    offset = 8 * (start - job.first_row)
+    if job.mode == PREDICT:
+        for k in range(n):
+            _copy(row_address(scores, k), row_address(job.exchange, k) + offset, count)
+        poison = 0.0
+        for i in range(count):
+            poison += 0.0 * scores[0, i]
+        total[0] += poison
+        return
+    if job.mode == PRODUCT:
+        for k in range(n):
+            kept, line = doubles_at(row_address(job.kept, k) + 8 * start), scores[k]
+            if job.is_softmax:
+                _copy(row_address(job.kept, k) + 8 * start, row_address(curvatures, k), count)
+            else:
+                for i in range(count):
+                    line[i] *= kept[i]
+        for i in range(count if job.is_softmax else 0):
+            softmax_product(scores, curvatures, i)
+        return
+    if job.mode == GIVEN:
+        for k in range(n):
+            _copy(row_address(job.exchange, k) + offset, row_address(scores, k), count)
+            _copy(row_address(job.exchange, n + k) + offset, row_address(curvatures, k), count)
+    else:
+        targets, first = tile[TARGETS, 0], job.targets + start * job.target_size
+        if job.target_size == 1:  # the usual case gets a loop that vectorises
+            for i in range(count):
+                targets[i] = read(first + i, BYTE)
+        else:
+            for i in range(count):
+                targets[i] = read(first + i * job.target_size, job.target_type)
+        if job.weights:
+            _copy(job.weights + 8 * start, row_address(tile, WEIGHTS), count)
+        settings = row_address(job.settings, 0)
+        call(job.loss, (row_address(tile, 0), n, pitch, count, settings, row_address(total, 0)))
+    for k in range(n if job.kept.size else 0):
+        _copy(row_address(curvatures, k), row_address(job.kept, k) + 8 * start, count)
+    for i in range(count if job.is_softmax else 0):
+        softmax_diagonal(curvatures, i)
+
+
+@helper
+def line_sum(values: np.ndarray, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += values[i]
+    return total

@@ -1,0 +1,189 @@
+"""A pass over CSR data, which reads each row once for both Xw and Xᵀẑ.
+
+Each thread has a table of cells, in which a column's coefficient lies beside its sums: the cache
+line that the gather fetched is then the one that the scatter needs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.matrix import Csr, nbytes
+from .._jit import inlined, kernel
+from .._terms import DIAGONAL, GRAM, RUN, sampled_run
+from .._threads import Team
+from .intrinsics import prefetch, row_address
+from .rows import CURVATURES, GIVEN, PREDICT, PRODUCT, SCORES, Job, line_sum, process_rows
+
+TILE_VALUES = 512
+CACHED_TABLE_BYTES = 2 << 20  # the cells of a larger table are prefetched
+STREAM_AHEAD, CELLS_AHEAD = np.uint64(512), np.uint64(32)  # in entries
+# The threads' tables together take at most half the size of X, or else this much.
+SMALL_TABLES_BYTES = 64 << 20
+ONE, TWO = np.uint64(1), np.uint64(2)  # unsigned indices need no check for wraparound
+
+
+class Source(NamedTuple):
+    data: np.ndarray
+    indices: np.ndarray
+    indptr: np.ndarray
+
+
+@inlined
+def _gather(X: Source, row: int, cells: np.ndarray, width: np.uint64) -> float:
+    at, stop = np.uint64(X.indptr[row]), np.uint64(X.indptr[row + 1])
+    even = odd = 0.0
+    is_large, last = cells.nbytes > CACHED_TABLE_BYTES, np.uint64(len(X.indices) - 1)
+    while at + ONE < stop:
+        prefetch(row_address(X.data, at + STREAM_AHEAD))
+        prefetch(row_address(X.indices, at + STREAM_AHEAD))
+        if is_large:
+            prefetch(row_address(cells, X.indices[min(at + CELLS_AHEAD, last)] * width))
+            prefetch(row_address(cells, X.indices[min(at + CELLS_AHEAD + ONE, last)] * width))
+        even += X.data[at] * cells[X.indices[at] * width]
+        odd += X.data[at + ONE] * cells[X.indices[at + ONE] * width]
+        at += TWO
+    if at < stop:
+        even += X.data[at] * cells[X.indices[at] * width]
+    return even + odd
+
+
+@inlined
+def _add_outer_product(X: Source, row: int, curvature: float, gram: np.ndarray) -> None:
+    """Add half of it: the matrix plus its transpose is the whole, whatever the indices' order."""
+    start, intercept = np.uint64(X.indptr[row]), gram[len(gram) - 1]
+    for a in range(start, np.uint64(X.indptr[row + 1])):
+        scaled, line = curvature * X.data[a], gram[X.indices[a]]
+        for b in range(start, a):
+            line[X.indices[b]] += scaled * X.data[b]
+        line[X.indices[a]] += 0.5 * scaled * X.data[a]
+        intercept[X.indices[a]] += scaled
+    intercept[len(gram) - 1] += 0.5 * curvature
+
+
+@kernel
+def _sweep(
+    X: Source,
+    job: Job,
+    first: int,
+    last: int,
+    coefficients: np.ndarray,
+    tile: np.ndarray,
+    table: np.ndarray,
+    gram: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """Rows `first` to `last` of the sample. A cell is (w, Xᵀẑ), then the diagonal if wanted."""
+    n_outputs, n_cells = coefficients.shape
+    width = np.uint64(table.shape[1] // n_cells)
+    for k in range(n_outputs):
+        cells = table[k]
+        for j in range(np.uint64(n_cells)):
+            cells[j * width + width - ONE] = cells[j * width + ONE] = 0.0
+            cells[j * width] = coefficients[k, j]
+    bias = np.uint64(n_cells - 1) * width
+    while first < last:
+        start, count = first, min(job.tile_rows, last - first)
+        if job.stride > 1:
+            start = sampled_run(first // RUN, job.stride) * RUN + first % RUN
+            count = min(count, RUN - first % RUN)
+        first += count
+        skips = job.mode == PRODUCT and not job.is_softmax
+        for k in range(n_outputs if job.mode != GIVEN else 0):
+            for i in range(count):
+                score = coefficients[k, n_cells - 1]
+                if not (skips and job.kept[k, start + i] == 0.0):
+                    score += _gather(X, start + i, table[k], width)
+                tile[SCORES, k, i] = score
+        process_rows(job, start, count, tile, total)
+        for k in range(n_outputs if job.mode != PREDICT else 0):
+            cells = table[k]
+            for i in range(count):
+                slope, curvature = tile[SCORES, k, i], tile[CURVATURES, k, i]
+                entries = range(np.uint64(X.indptr[start + i]), np.uint64(X.indptr[start + i + 1]))
+                if job.curvature == DIAGONAL and curvature != 0.0:
+                    for at in entries:
+                        cell, x = X.indices[at] * width, X.data[at]
+                        cells[cell + ONE] += slope * x
+                        cells[cell + TWO] += curvature * x * x
+                elif slope != 0.0:
+                    factor = cells.dtype.type(slope)
+                    for at in entries:
+                        cells[X.indices[at] * width + ONE] += factor * cells.dtype.type(X.data[at])
+                if job.curvature == GRAM and curvature > 0.0:
+                    _add_outer_product(X, start + i, curvature, gram[k])
+            cells[bias + ONE] += line_sum(tile[SCORES, k], count)
+            if job.curvature == DIAGONAL:
+                cells[bias + TWO] += line_sum(tile[CURVATURES, k], count)
+
+
+@kernel
+def _sum_tables(tables: np.ndarray, field: int, first: int, last: int, out: np.ndarray) -> None:
+    width = tables.shape[1] // out.size
+    for j in range(first, last):
+        total = 0.0
+        for thread in range(len(tables)):
+            total += tables[thread, np.uint64(j * width + field)]
+        out[np.uint64(j)] = total
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    """Numba compiles once for writable arrays and again for others; make them all alike."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class SparsePass:
+    def __init__(self, matrix: Csr, team: Team) -> None:
+        data, indices, indptr = map(np.asarray, matrix.arrays)
+        unsigned = indices.view(f"u{indices.itemsize}")
+        self.X = Source(*map(_read_only, (data, unsigned, indptr)))
+        self.team, self.size = team, matrix.size
+        self.budget = max(nbytes(matrix) // 2, SMALL_TABLES_BYTES)
+        self.memory = np.empty(0, np.uint8)
+
+    def tile_rows(self, curvature: int) -> int:
+        rows = TILE_VALUES * self.size.n_rows // max(self.size.n_values, 1)
+        return int(np.clip(rows // 4 * 4, 4, RUN))
+
+    def run(
+        self, job: Job, rows: range, coefficients: np.ndarray, precise: bool
+    ) -> tuple[float, np.ndarray, np.ndarray | None]:
+        n, width = coefficients.shape
+        real = np.dtype(np.float32 if job.mode == PRODUCT and not precise else np.float64)
+        table_bytes = (3 if job.curvature == DIAGONAL else 2) * n * width * real.itemsize
+        gram_shape = (n, width, width) if job.curvature == GRAM else (0, 0, 0)
+        work = n * self.size.n_values * len(rows) / self.size.n_rows
+        affordable = self.budget // (table_bytes + 8 * int(np.prod(gram_shape)))
+        n_parts = max(1, min(self.team.parts_for(work), affordable))
+        if self.memory.size < n_parts * table_bytes:  # kept, since fresh pages are slow
+            self.memory = np.empty(n_parts * table_bytes, np.uint8)
+        tables = self.memory[: n_parts * table_bytes].view(real).reshape(n_parts, -1)
+        edges = self._edges(rows, job.stride, n_parts)
+
+        def sweep(part: int) -> tuple[float, np.ndarray]:
+            tile, gram, total = np.ones((4, n, job.tile_rows)), np.zeros(gram_shape), np.zeros(1)
+            table = tables[part].reshape(n, -1)
+            _sweep(self.X, job, *edges[part : part + 2], coefficients, tile, table, gram, total)
+            return total[0], gram
+
+        def summed(field: int) -> np.ndarray:
+            out = np.empty(n * width)
+            self.team.over(out.size, lambda at: _sum_tables(tables, field, at.start, at.stop, out))
+            return out.reshape(n, width)
+
+        losses, grams = zip(*self.team.run(sweep, n_parts), strict=True)
+        if job.curvature == GRAM:
+            half = sum(grams[1:], grams[0])
+            return sum(losses), summed(1), half + half.transpose(0, 2, 1)
+        return sum(losses), summed(1), summed(2) if job.curvature == DIAGONAL else None
+
+    def _edges(self, rows: range, stride: int, n_parts: int) -> list[int]:
+        """Split the rows so that each part has the same number of values."""
+        if stride > 1:
+            return [rows.start + len(rows) * part // n_parts for part in range(n_parts + 1)]
+        indptr = self.X.indptr[rows.start : rows.stop + 1]
+        first, count = int(indptr[0]), int(indptr[-1] - indptr[0])
+        marks = np.array([first + count * part // n_parts for part in range(n_parts)], indptr.dtype)
+        return [*(rows.start + indptr.searchsorted(marks)).tolist(), rows.stop]

@@ -1,0 +1,53 @@
+"""The one way in which host kernels are compiled."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning, because
+# the kernels find bad input by letting it reach the loss.
+FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+# What kernels compile in from outside their own folder.
+SHARED = ("_addresses.py", "_jit.py", "_losses.py", "_terms.py", "_data/matrix.py")
+
+
+@functools.cache
+def _fingerprint(folder: Path) -> str:
+    sources = [*sorted(folder.glob("*.py")), *(Path(__file__).parent / name for name in SHARED)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+
+
+def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+    """Apply a Numba decorator with the disk cache on, if there is a folder that it can write to."""
+    # Numba watches only the kernel's own file, and would run stale helpers after an upgrade.
+    function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
+    try:
+        return decorator(cache=True, **options)(function)
+    except RuntimeError:
+        return decorator(**options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that releases the GIL and allocates nothing (so counts no references)."""
+    return cached(
+        numba.njit, function, nogil=True, fastmath=FAST_MATH, error_model="numpy", _nrt=False
+    )
+
+
+def helper(function: Callable[..., Any], inline: bool = False) -> Any:
+    """Compile a function that only kernels call. Having no Python entry point, it compiles faster."""
+    return numba.njit(
+        fastmath=FAST_MATH,
+        error_model="numpy",
+        _nrt=False,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        forceinline=inline,
+    )(function)
+
+
+inlined = functools.partial(helper, inline=True)

@@ -1,0 +1,31 @@
+"""What a prediction makes of the scores."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+SCORES, PROBABILITIES, LOG_PROBABILITIES, LABELS = range(4)
+
+
+class Link(NamedTuple):
+    kind: int
+    dtype: np.dtype
+    labels: np.ndarray | None = None
+
+    def width(self, n_outputs: int) -> int:
+        return {SCORES: n_outputs, LABELS: 1}.get(self.kind, max(n_outputs, 2))
+
+    def apply(self, scores: np.ndarray) -> np.ndarray:
+        """On the host: (outputs, rows) scores to a (width, rows) answer."""
+        is_binary = len(scores) == 1
+        if self.labels is not None:
+            best = (scores[0] > 0).view(np.uint8) if is_binary else scores.argmax(axis=0)
+            return self.labels[best][None]
+        if self.kind != SCORES and is_binary:
+            squash = special.expit if self.kind == PROBABILITIES else special.log_expit
+            scores = squash(np.concatenate([-scores, scores]))
+        elif self.kind != SCORES:
+            normalise = special.softmax if self.kind == PROBABILITIES else special.log_softmax
+            scores = normalise(scores, axis=0)
+        return scores.astype(self.dtype, copy=False)

@@ -1,0 +1,121 @@
+"""TRON for any smooth function, with the interface of `scipy.optimize.minimize`."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ._threads import Team
+from ._tron import loop
+from ._tron.subproblem import Model
+from ._tron.vectors import Vectors
+
+
+class _Function:
+    convexity = 0.0
+
+    def __init__(self, fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple) -> None:
+        self.fun, self.jac, self.hess, self.hessp, self.args = fun, jac, hess, hessp, args
+        self.n_evaluations = 0
+
+    def evaluate(self, w: np.ndarray) -> loop.Point:
+        self.n_evaluations += 1
+        value = self.fun(w.copy(), *self.args)
+        value, gradient = value if self.jac is True else (value, self.jac(w.copy(), *self.args))
+        gradient = _vector(gradient, w, "The gradient")
+        return loop.Point(w, np.asarray(value).item(), gradient, float(np.linalg.norm(gradient)))
+
+    def model(self, point: loop.Point) -> Model:
+        matrix = self.hess(point.w.copy(), *self.args) if self.hess else None
+
+        def product(v: np.ndarray) -> np.ndarray:
+            out = matrix @ v if self.hess else self.hessp(point.w.copy(), v.copy(), *self.args)
+            return _vector(out, v, "The Hessian-vector product")
+
+        return Model(np.copy, product)
+
+    def sharpen(self, point: loop.Point, stalled: bool) -> None:
+        return None
+
+
+def _vector(values: Any, like: np.ndarray, what: str) -> np.ndarray:
+    vector = np.array(values, float).ravel()
+    if vector.size != like.size:
+        raise ValueError(f"{what} has {vector.size} entries, but x0 has {like.size}.")
+    return vector
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple = (),
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    hess: Callable[..., Any] | None = None,
+    hessp: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    maxiter: int = 1000,
+    callback: Callable[..., Any] | None = None,
+    disp: bool = False,
+    bounds: Any = None,
+    constraints: Any = (),
+) -> OptimizeResult:
+    """Minimise `fun(x, *args)` by the trust-region Newton method.
+
+    Call it directly, or pass it as `method=` to `scipy.optimize.minimize`. `jac(x, *args)` gives
+    the gradient (True: `fun` returns both); `hessp(x, v, *args)` gives the Hessian times v, or
+    `hess(x, *args)` the matrix. It ends when the gradient's norm is at most `tol` (default 1e-6),
+    or as small as rounding allows. `callback` is SciPy's, and may raise StopIteration.
+    """
+    if bounds is not None or constraints:
+        raise ValueError("TRON does not support bounds or constraints.")
+    if not (jac is True or callable(jac)) or not (callable(hessp) or callable(hess)):
+        raise ValueError("TRON needs jac, and hessp or hess, as functions.")
+    function = _Function(fun, jac, hess, hessp, args if isinstance(args, tuple) else (args,))
+    first = function.evaluate(np.array(x0, float).ravel())
+    if not math.isfinite(first.value + first.gradient_norm):
+        raise ValueError("The function or its gradient is not finite at x0.")
+    wants_result = callback and set(inspect.signature(callback).parameters) == {
+        "intermediate_result"
+    }
+    interrupted = False
+
+    def observe(step: loop.Iteration, point: loop.Point) -> None:
+        nonlocal interrupted
+        if disp:
+            print(f"iter {step.iteration:3d}  f {point.value:.10e}  |g| {point.gradient_norm:.3e}")
+        try:
+            if callback and step.accepted:
+                state = OptimizeResult(x=point.w.copy(), fun=point.value)
+                callback(state if wants_result else state.x)
+        except StopIteration:
+            interrupted = True
+
+    limit = 1e-6 if tol is None else tol
+    stopping = loop.Stopping(
+        0.0, maxiter, lambda point: interrupted or point.gradient_norm <= limit
+    )
+    result = loop.minimize(function, first, stopping, Vectors(Team(1)), observe)
+    if interrupted:
+        status, message = 99, "The callback raised StopIteration."
+    elif result.converged:
+        status, message = 0, "Converged."
+    elif result.n_iter >= maxiter:
+        status, message = 1, "The limit on iterations was reached."
+    else:
+        status, message = 2, "No step lowers the function. Check its derivatives."
+    return OptimizeResult(
+        x=result.point.w,
+        fun=result.point.value,
+        jac=result.point.gradient,
+        success=status == 0,
+        status=status,
+        message=message,
+        nit=result.n_iter,
+        nfev=function.n_evaluations,
+        njev=function.n_evaluations,
+        nhev=result.n_cg_iter,
+    )

@@ -1,0 +1,73 @@
+"""Moving inputs and results between host and device, importing CUDA only if one is there."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._data import cudf_calls
+from .._data.inputs import Input, device_array, is_on_device, library_of, refuse_nulls
+from .._data.matrix import Array, DeviceArray
+from .._data.outputs import DEVICE_KINDS, device_result, host_result
+from .._device import probe
+from .._device.footprint import DeviceMemoryError
+
+
+def require_gpu(purpose: str) -> None:
+    if not probe.status().usable:
+        raise RuntimeError(f"{purpose} needs a GPU, but {probe.status().reason}.")
+
+
+def host_array(array: Array) -> np.ndarray:
+    if not isinstance(array, DeviceArray):
+        return array
+    require_gpu("Reading device data")
+    from .._device.channel import to_host
+
+    return to_host(array)
+
+
+def host_input(X: Input) -> Input:
+    return X._replace(matrix=X.matrix.map(host_array)) if X.matrix.on_device else X
+
+
+def host_vector(values: Any, name: str) -> np.ndarray:
+    """Labels and weights are checked and encoded on the host, once, before the first pass."""
+    library = library_of(values)
+    if library in ("cudf", "pyarrow") and len(getattr(values, "columns", ())) == 1:
+        values = values[values.columns[0] if library == "cudf" else 0]
+    if library in ("cudf", "pyarrow") and hasattr(values, "columns"):
+        raise ValueError(f"{name} must be one column, but has {len(values.columns)}.")
+    if library in ("cudf", "pyarrow", "polars") and hasattr(values, "null_count"):
+        count = values.null_count
+        refuse_nulls(np.sum(np.asarray(count() if callable(count) else count)), name)
+    if library == "cudf" and values.dtype.kind not in "biuf":
+        return cudf_calls.text_labels(values)
+    return host_array(device_array(values, name)) if is_on_device(values) else np.asarray(values)
+
+
+def deliver(
+    values: Array, is_flat: bool, kind: str, index: Any = None, resource: Any = None
+) -> Any:
+    """Turn a (columns, rows) result into the caller's kind, or its host twin if memory is short."""
+    is_numeric = values.dtype.kind in "biuf"
+    if kind == "cupy" and not is_numeric:
+        raise TypeError("CuPy cannot hold text labels. Set output_type to 'numpy' or 'cudf'.")
+    if kind in DEVICE_KINDS:
+        require_gpu(f"Output of type {kind!r}")
+    if kind not in DEVICE_KINDS or not is_numeric:
+        return host_result(host_array(values), is_flat, kind, index)
+    if not isinstance(values, DeviceArray):
+        from .._device.memory import to_device
+
+        try:
+            values = to_device(values, resource)
+        except DeviceMemoryError as error:
+            twin = host_twin(kind)
+            warnings.warn(f"The result is {twin}, not {kind}: {error}.", stacklevel=2)
+            return host_result(host_array(values), is_flat, twin, index)
+    return device_result(values, is_flat, kind, index)
+
+
+def host_twin(kind: str) -> str:
+    return {"cudf": "pandas", "cupy": "numpy"}.get(kind, kind)

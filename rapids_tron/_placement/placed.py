@@ -1,0 +1,118 @@
+"""A data term that moves down the ladder whenever a device allocation fails."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._data.checks import check_finite, check_indices
+from .._data.inputs import Input
+from .._data.matrix import Csr
+from .._device.footprint import DeviceMemoryError, Footprint
+from .._host.term import HostTerm
+from .._losses import Loss
+from .._terms import BadIndicesError, Guess, Penalty, Query, Rows, Sums
+from .._threads import Team
+from .ladder import Ladder
+from .moves import host_input
+
+T = TypeVar("T")
+
+
+class PlacedTerm:
+    """Terms hold no part of the solver's state, so a failed call is simply made again."""
+
+    def __init__(
+        self, X: Input, loss: Loss, rows: Rows, narrow: bool, ladder: Ladder, team: Team
+    ) -> None:
+        self.X, self.loss, self.rows, self.narrow = X, loss, rows, narrow
+        self.ladder, self.team = ladder, team
+        self.term: Any = None
+        self.space: Any = None
+        self.level, self.accounted, self.is_finite = ladder.level, 0, False
+
+    def evaluate(self, query: Query) -> Sums:
+        sums = self._attempt(lambda term: term.evaluate(query))
+        if not math.isfinite(sums.loss) and not self.is_finite:
+            check_finite(self._host_input)
+            self.is_finite = True
+        self.is_finite |= query.stride == 1
+        return sums
+
+    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self._attempt(lambda term: term.product(query, vectors))
+
+    def guess(self, penalty: Penalty, tol: float) -> Guess | None:
+        self.open()
+        return self.term.guess(penalty, tol) if self.level == "cpu" else None
+
+    def scores(self, coefficients: np.ndarray) -> np.ndarray:
+        return self._attempt(lambda term: term.scores(coefficients))
+
+    def set_rows(self, rows: Rows) -> None:
+        """New targets or weights, for another fit on the matrix where it lies."""
+        self.rows = rows
+        self._attempt(lambda term: term.set_rows(rows))
+
+    def open(self) -> None:
+        """Place the data now, and not at the first call."""
+        self._attempt(lambda term: None)
+
+    def close(self) -> None:
+        space, self.term, self.space = self.space, None, None
+        if space is not None:
+            self.ladder.account(-self.accounted)
+            self.accounted = 0
+            space.close()
+
+    def _attempt(self, call: Callable[[Any], T]) -> T:
+        while True:
+            try:
+                if self.term is None:
+                    self.level = self.ladder.level
+                    self.term = self._place()
+                return call(self.term)
+            except DeviceMemoryError as error:
+                shortage = DeviceMemoryError(error.needed, error.free)
+            finally:
+                if self.space is not None:
+                    self.ladder.account(self.space.n_bytes - self.accounted)
+                    self.accounted = self.space.n_bytes
+            self.close()
+            self.ladder.step_down(self.level, shortage)
+
+    @functools.cached_property
+    def _host_input(self) -> Input:
+        return checked_host_input(self.X, self.team)
+
+    def _place(self) -> Any:
+        def on_host() -> HostTerm:
+            return HostTerm(self._host_input.matrix, self.loss, self.rows, self.team)
+
+        if self.level == "cpu":
+            return on_host()
+        from .._device.channel import max_blocks
+        from .._device.memory import Workspace
+        from .._device.mixed import MixedTerm
+        from .._device.term import DeviceTerm
+
+        matrix = self.X.matrix if self.X.matrix.on_device else self._host_input.matrix
+        footprint = Footprint(matrix, self.loss.n_outputs, max_blocks())
+        self.space = Workspace(self.ladder.resources.resource, self.ladder.resources.limit)
+        self.space.reserve(footprint.placement(self.level, self.loss, self.rows, self.narrow))
+        try:
+            if self.level == "mixed":
+                return MixedTerm(footprint, self.space, self.loss, self.rows, on_host())
+            return DeviceTerm(footprint, self.space, self.loss, self.rows)
+        except BadIndicesError:
+            checked_host_input(self.X, self.team)
+            raise
+
+
+def checked_host_input(X: Input, team: Team) -> Input:
+    X = host_input(X)
+    if isinstance(X.matrix, Csr):
+        check_indices(X.matrix, team)
+    return X

@@ -1,0 +1,118 @@
+"""Training data. A data set in memory is one `Part`; a streamed or distributed one is many."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._data.inputs import as_input
+from .._data.targets import as_column, as_floats, as_weights, code_type, encode_labels
+from .._losses import Loss
+from .._terms import Rows, Size, Term
+from .._threads import Team
+from .ladder import SMALL_INPUT_VALUES, Ladder, Resources
+from .moves import host_vector
+from .placed import PlacedTerm
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What must be known of the data before a fit. Surveys of parts add up."""
+
+    size: Size
+    dtype: np.dtype
+    kind: str
+    names: list[str] | None
+    classes: np.ndarray | None
+    totals: np.ndarray | None  # the weight of each class (regression: of all rows), if asked for
+
+    def __add__(self, other: "Survey") -> "Survey":
+        if (self.size.n_columns, self.names) != (other.size.n_columns, other.names):
+            raise ValueError("The parts of X do not all have the same columns.")
+        size = self.size._replace(
+            n_rows=self.size.n_rows + other.size.n_rows,
+            n_values=self.size.n_values + other.size.n_values,
+        )
+        assert self.totals is not None and other.totals is not None
+        classes, totals = None, self.totals[:1] + other.totals[:1]
+        if self.classes is not None and other.classes is not None:
+            classes, at = np.unique(np.append(self.classes, other.classes), return_inverse=True)
+            totals = np.bincount(at, np.append(self.totals, other.totals))
+        dtype = np.result_type(self.dtype, other.dtype)
+        return replace(self, size=size, dtype=dtype, classes=classes, totals=totals)
+
+
+class Recipe(NamedTuple):
+    """What the estimator decides from the survey."""
+
+    loss: Loss
+    classes: np.ndarray | None
+    class_weights: np.ndarray | None
+    narrow: bool
+    resources: Resources
+
+    def ladder(self, host_reason: str | None) -> Ladder:
+        return Ladder(self.resources, host_reason, self.loss.has_active_set and not self.narrow)
+
+
+class Source(Protocol):
+    def survey(self, wants_totals: bool) -> Survey: ...
+
+    def place(self, recipe: Recipe) -> Term: ...
+
+    def report(self) -> dict[str, Any]: ...
+
+    def close(self) -> None: ...
+
+
+class Part:
+    def __init__(
+        self, X: Any, y: Any, weights: Any, classifies: bool, team: Team, first_row: int = 0
+    ) -> None:
+        self.X, self.team = as_input(X)._replace(first_row=first_row), team
+        n_rows = self.X.matrix.size.n_rows
+        y = as_column(host_vector(y, "y"), "y", n_rows)
+        self.classes, self.targets = (
+            encode_labels(y, team) if classifies else (None, as_floats(y, "y"))
+        )
+        self.weights = None
+        if weights is not None:
+            weights = host_vector(weights, "sample_weight")
+            weights = weights if weights.ndim else np.full(n_rows, weights)
+            self.weights = as_weights(as_column(weights, "sample_weight", n_rows))
+        self.term: PlacedTerm | None = None
+
+    def survey(self, wants_totals: bool) -> Survey:
+        matrix, totals = self.X.matrix, None
+        if self.classes is None:
+            totals = np.array([len(self.targets) if self.weights is None else self.weights.sum()])
+        elif wants_totals or self.weights is not None:
+            totals = np.bincount(self.targets, self.weights, len(self.classes))
+        return Survey(matrix.size, matrix.dtype, self.X.kind, self.X.names, self.classes, totals)
+
+    def rows(self, recipe: Recipe) -> Rows:
+        targets, weights = self.targets, self.weights
+        if recipe.classes is not None and recipe.classes is not self.classes:
+            codes = recipe.classes.searchsorted(self.classes)  # type: ignore[arg-type]
+            targets = codes.astype(code_type(len(recipe.classes)))[targets]
+        if recipe.class_weights is not None:
+            by_class = recipe.class_weights[targets]
+            weights = by_class if weights is None else by_class * weights
+        return Rows(targets, weights)
+
+    def place(self, recipe: Recipe, ladder: Ladder | None = None) -> PlacedTerm:
+        matrix = self.X.matrix
+        is_small = not matrix.on_device and matrix.size.n_values < SMALL_INPUT_VALUES
+        ladder = ladder or recipe.ladder("the input is small and on the host" if is_small else None)
+        self.term = PlacedTerm(
+            self.X, recipe.loss, self.rows(recipe), recipe.narrow, ladder, self.team
+        )
+        return self.term
+
+    def report(self) -> dict[str, Any]:
+        assert self.term is not None
+        return self.term.ladder.report()
+
+    def close(self) -> None:
+        if self.term is not None:
+            self.term.close()

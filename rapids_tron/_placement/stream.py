@@ -1,0 +1,167 @@
+"""An Arrow dataset larger than memory, read again batch by batch for every pass."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.dataset as ds
+import pyarrow.parquet as pq
+
+from .._terms import Penalty, Query, Sums
+from .._threads import Team
+from .ladder import Ladder
+from .placed import PlacedTerm
+from .sources import Part, Recipe, Survey
+
+T = TypeVar("T")
+
+BATCH_VALUES = 1 << 22
+SAMPLE_VALUES = 1 << 25  # at most this many stay in memory, to warm the fit up on
+SAMPLE_STRIDE = 16
+HOST_REASON = "streamed data would cross the bus on every pass"
+
+
+def read_tables(dataset: Any, columns: list[str]) -> Iterator[pa.Table]:
+    """Tables of about one batch each, in order. Files with tiny batches have theirs joined."""
+    n_rows, held = max(1024, BATCH_VALUES // len(columns)), []
+    for batch in _batches(dataset, columns, n_rows):
+        held.append(batch)
+        if 2 * sum(map(len, held)) > n_rows:
+            table, held = pa.Table.from_batches(held), []
+            yield table
+    if sum(map(len, held)):
+        yield pa.Table.from_batches(held)
+
+
+def _batches(dataset: Any, columns: list[str], n_rows: int) -> Iterator[pa.RecordBatch]:
+    # Arrow's scanner reads far ahead of a slow consumer, so plain Parquet files are read directly.
+    is_plain = (
+        isinstance(dataset, ds.FileSystemDataset)
+        and isinstance(dataset.format, ds.ParquetFileFormat)
+        and not dataset._scan_options
+    )
+    options = {"columns": columns, "batch_size": n_rows, "batch_readahead": 1}
+    if not is_plain:
+        yield from dataset.to_batches(fragment_readahead=1, **options)
+        return
+    wanted = [dataset.schema.field(name) for name in columns]
+    for fragment in dataset.get_fragments():
+        is_whole = fragment.num_row_groups == fragment.metadata.num_row_groups
+        if is_whole and all(field in fragment.physical_schema for field in wanted):
+            with fragment.open() as source:
+                file = pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False)
+                yield from file.iter_batches(n_rows, columns=columns)
+        else:
+            yield from fragment.to_batches(schema=dataset.schema, **options)
+
+
+def _ahead(items: Iterator[T], discard: Callable[[T], None]) -> Iterator[T]:
+    """Make the next item on another thread while the caller works on this one."""
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, items, None)
+        try:
+            while (item := coming.result()) is not None:
+                coming = reader.submit(next, items, None)
+                try:
+                    yield item
+                finally:
+                    discard(item)
+        finally:
+            if not coming.exception() and (unused := coming.result()) is not None:
+                discard(unused)
+
+
+def column_names(dataset: Any, y: Any, weights: Any) -> list[str]:
+    """The feature columns: all but those that `y` and `weights` name."""
+    for role, name in (("y", y), ("sample_weight", y if weights is None else weights)):
+        if not isinstance(name, str) or name not in dataset.schema.names:
+            raise ValueError(
+                f"With a Dataset, {role} must name one of its columns: {dataset.schema.names}."
+            )
+    return [name for name in dataset.schema.names if name not in (y, weights)]
+
+
+class Stream:
+    def __init__(self, dataset: Any, y: Any, weights: Any, classifies: bool, team: Team) -> None:
+        self.dataset, self.y, self.weights = dataset, y, weights
+        self.features = column_names(dataset, y, weights)
+        self.classifies, self.team = classifies, team
+        self.sample: Part | None = None
+
+    def survey(self, wants_totals: bool) -> Survey:
+        """The first pass. It also keeps a row sample, of about one in 16 rows or 16² or more."""
+        n_values = self.dataset.count_rows() * len(self.features)
+        if not n_values:
+            raise ValueError("The Dataset has no rows, or no column besides the labels.")
+        level = math.ceil(math.log(max(n_values / SAMPLE_VALUES, 2), SAMPLE_STRIDE))
+        self.stride, random = SAMPLE_STRIDE**level, np.random.default_rng(0)
+        surveys, samples = [], []
+        with closing(_ahead(self._parts(), lambda pair: None)) as parts:  # type: ignore[type-var]
+            for table, part in parts:
+                surveys = [functools.reduce(operator.add, surveys, part.survey(True))]
+                samples.append(table.filter(random.integers(self.stride, size=len(table)) == 0))
+        sample = pa.concat_tables(samples)
+        self.sample = self._part(sample, 0) if len(sample) else None
+        return surveys[0]
+
+    def place(self, recipe: Recipe) -> "Stream":
+        self.recipe = recipe
+        self.ladder: Ladder = recipe.ladder(HOST_REASON)
+        return self
+
+    def evaluate(self, query: Query) -> Sums:
+        # No batch stays in memory, so each product works out its own D.
+        query = replace(query, products_follow=False)
+        return self._sum(query, lambda term, query: term.evaluate(query))
+
+    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self._sum(query, lambda term, query: term.product(query, vectors))
+
+    def guess(self, penalty: Penalty, tol: float) -> None:
+        return None
+
+    def report(self) -> dict[str, Any]:
+        return self.ladder.report()
+
+    def close(self) -> None:
+        if self.sample:
+            self.sample.close()
+
+    def _sum(self, query: Query, call: Callable[[PlacedTerm, Query], Any]) -> Any:
+        if query.stride > 1 and self.sample:
+            term = self.sample.term or self.sample.place(self.recipe, self.ladder)
+            term.is_finite = True  # its row numbers would mislead; a full pass names the row
+            return call(term, replace(query, stride=max(1, query.stride // self.stride)))
+        self.close()
+        with closing(_ahead(self._terms(), PlacedTerm.close)) as terms:  # type: ignore[type-var]
+            return functools.reduce(operator.add, (call(term, query) for term in terms))
+
+    def _part(self, table: pa.Table, first_row: int) -> Part:
+        X, weights = table.select(self.features), self.weights and table[self.weights]
+        try:
+            return Part(X, table[self.y], weights, self.classifies, self.team, first_row)
+        except ValueError as error:
+            raise ValueError(f"In the batch that starts at row {first_row}: {error}") from None
+
+    def _parts(self) -> Iterator[tuple[pa.Table, Part]]:
+        first_row, extra = 0, {self.y, self.weights or self.y}
+        for table in read_tables(self.dataset, [*self.features, *sorted(extra)]):
+            yield table, self._part(table, first_row)
+            first_row += len(table)
+
+    def _terms(self) -> Iterator[PlacedTerm]:
+        for _, part in self._parts():
+            term = part.place(self.recipe, self.ladder)
+            try:
+                term.open()  # so that the upload overlaps the work on the batch before
+            except BaseException:
+                term.close()
+                raise
+            yield term

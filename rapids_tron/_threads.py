@@ -1,0 +1,100 @@
+"""Host threads. They belong to one fit, so forks and concurrent fits share no state."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import joblib
+import scipy.linalg  # noqa: F401  (loads the BLAS that the controller below must find)
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+# Waking a thread costs about as much as reading this many values.
+MIN_VALUES_PER_THREAD = 150_000
+
+
+class Team:
+    """Runs the parts of a job side by side. The split is static, so sums repeat bit for bit."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._executor = ThreadPoolExecutor(max(size - 1, 1), "rapids_tron")
+
+    def parts_for(self, n_values: float) -> int:
+        return int(max(1, min(self.size, n_values // MIN_VALUES_PER_THREAD)))
+
+    def run(self, work: Callable[[int], T], n_parts: int) -> list[T]:
+        if n_parts == 1:
+            return [work(0)]
+        others = [self._executor.submit(work, part) for part in range(1, n_parts)]
+        try:
+            return [work(0), *(other.result() for other in others)]
+        except BaseException:
+            wait(others)  # kernels hold raw addresses, which must outlive them
+            raise
+
+    def over(self, length: int, work: Callable[[slice], T], width: float = 1) -> list[T]:
+        """Call `work` on equal slices of `range(length)`, each item being `width` values."""
+        n = self.parts_for(length * width)
+        return self.run(lambda part: work(slice(length * part // n, length * (part + 1) // n)), n)
+
+    def close(self) -> None:
+        self._executor.shutdown()
+
+
+class _BlasHold:
+    """Keeps BLAS on one thread while any team works: its idle threads would spin on our cores."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.limiter: Any = None
+        self.allowed = 1
+
+    def __enter__(self) -> int:
+        """Return the thread limit that the user set, with threadpoolctl or the environment."""
+        with self.lock:
+            if not self.holders:
+                pools = _thread_pools()
+                limits = [pool.num_threads for pool in pools.lib_controllers]
+                self.allowed = min(limits, default=_cpu_count())
+                self.limiter = pools.limit(limits=1, user_api="blas")
+            self.holders += 1
+            return self.allowed
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.holders -= 1
+            if not self.holders:
+                self.limiter.restore_original_limits()
+
+    def reset_in_child(self) -> None:
+        if self.holders:
+            self.limiter.restore_original_limits()
+        self.lock, self.holders = threading.Lock(), 0
+
+
+_thread_pools = functools.cache(ThreadpoolController)
+_cpu_count = functools.cache(joblib.cpu_count)
+_blas_hold = _BlasHold()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_blas_hold.reset_in_child)
+
+
+@contextmanager
+def open_team(n_jobs: int | None) -> Iterator[Team]:
+    """None is every thread that is allowed; negative counts are joblib's, -1 being the same."""
+    with _blas_hold as allowed:
+        available = min(allowed, _cpu_count())
+        if n_jobs is None or n_jobs < 0:
+            n_jobs = max(1, available + 1 + (n_jobs or -1))
+        team = Team(n_jobs)
+        try:
+            yield team
+        finally:
+            team.close()

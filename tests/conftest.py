@@ -1,0 +1,69 @@
+"""GPU tests run on a real GPU if there is one, and otherwise on the emulator."""
+
+import gc
+import importlib.util
+import os
+import subprocess
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import missing
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+
+HAS_RAPIDS = all(importlib.util.find_spec(name) for name in ("cudf", "cupy", "numba_cuda", "rmm"))
+# In another process, because the emulator must be the first CUDA driver that this one loads.
+FIND_GPU = "import ctypes, sys; sys.exit(ctypes.CDLL('libcuda.so.1').cuInit(0))"
+IS_EMULATED = HAS_RAPIDS and bool(
+    subprocess.run([sys.executable, "-c", FIND_GPU], capture_output=True).returncode
+)
+if IS_EMULATED:
+    from gpu_emulator import plugin
+else:
+    collect_ignore = ["gpu_emulator"]
+
+
+def pytest_runtest_setup(item):
+    marks = {mark.name for mark in item.iter_markers()}
+    if marks & {"gpu", "emulator", "real_gpu"} and not HAS_RAPIDS:
+        if os.environ.get("RAPIDS_TRON_HOST_ONLY"):
+            pytest.skip("RAPIDS_TRON_HOST_ONLY is set")
+        missing("RAPIDS is not installed: add the extra cu13")
+    if "emulator" in marks and not IS_EMULATED:
+        pytest.skip("only the emulator counts launches and bytes")
+    if "real_gpu" in marks and IS_EMULATED:
+        pytest.skip("the emulator cannot run cuDF's own kernels")
+
+
+@pytest.fixture
+def emulator():
+    return plugin.driver
+
+
+@pytest.fixture
+def arrays():
+    """Makers of real cuDF frames and CuPy arrays."""
+    from gpu_emulator import arrays
+
+    return arrays
+
+
+@pytest.fixture
+def counted():
+    """An RMM resource that counts its bytes, all of which must be back when the test ends."""
+    import rmm
+
+    resource = rmm.mr.StatisticsResourceAdaptor(rmm.mr.CudaMemoryResource())
+    yield resource
+    gc.collect()
+    assert resource.allocation_counts.current_bytes == 0
+
+
+@pytest.fixture
+def any_size_on_gpu(monkeypatch):
+    """Lets `auto` use the device for host inputs of a test's size."""
+    monkeypatch.setattr("rapids_tron._placement.sources.SMALL_INPUT_VALUES", 0)

@@ -1,0 +1,101 @@
+"""Data and independent references that tests share."""
+
+import functools
+import os
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.special import logsumexp
+from sklearn.datasets import load_svmlight_file
+
+from rapids_tron import LinearSVC, LogisticRegression
+
+ROOT = Path(__file__).parent.parent
+GPU = pytest.param("gpu", marks=pytest.mark.gpu)
+MIXED = pytest.param("mixed", marks=pytest.mark.gpu)
+BACKENDS = ["cpu", GPU]
+CLASSIFIERS = [LogisticRegression, LinearSVC]
+
+
+def missing(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def program(name):
+    return shutil.which(name) or missing(f"{name} is not installed")
+
+
+def data_file(name):
+    if not os.environ.get("RAPIDS_TRON_DATA"):
+        pytest.skip("RAPIDS_TRON_DATA does not name the folder of real data sets")
+    return Path(os.environ["RAPIDS_TRON_DATA"]) / name
+
+
+@functools.cache
+def real_data(name):
+    if name == "higgs7k":
+        table = np.loadtxt(data_file("higgs7k.train.tsv"))
+        return table[:, 1:].copy(), 2 * table[:, 0] - 1
+    X, y = load_svmlight_file(str(data_file(name)))
+    X = sp.csr_matrix((X.data, X.indices.astype("i4"), X.indptr.astype("i4")), X.shape)
+    return X, np.where(y > 0, 1.0, -1.0)
+
+
+def problem(n_rows=300, n_columns=6, n_classes=2, density=None, seed=0, noise=1.0):
+    """Labels 0, 1, ... from a noisy linear model. With a density, X is CSR."""
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(n_rows, n_columns))
+    if density:
+        X *= random.random(X.shape) < density
+    scores = X @ random.normal(size=(n_columns, n_classes))
+    y = (scores + noise * random.gumbel(size=scores.shape)).argmax(axis=1)
+    return sp.csr_matrix(X) if density else X, y
+
+
+def host(value):
+    if type(value).__module__.startswith(("cudf", "cupy")):
+        from gpu_emulator import arrays
+
+        return arrays.to_host(value)
+    return np.asarray(value)
+
+
+def on_device(X):
+    """A cuDF frame, or for sparse X the parts of a CuPy CSR matrix that the library reads."""
+    from gpu_emulator import arrays
+
+    if not sp.issparse(X):
+        return arrays.frame({f"x{j}": column for j, column in enumerate(X.T)})
+    parts = {name: arrays.cupy_array(getattr(X, name)) for name in ("data", "indices", "indptr")}
+    return SimpleNamespace(format="csr", shape=X.shape, **parts)
+
+
+def objective(model, X, y, weights=1.0):
+    """The classifier's objective, from its definition."""
+    coef, intercept = host(model.coef_).astype(float), host(model.intercept_).astype(float)
+    scores = X @ coef.T + intercept
+    is_class = np.asarray(y)[:, None] == model.classes_[-len(coef) :]
+    margins = np.where(is_class, scores, -scores)
+    if not hasattr(model, "predict_proba"):
+        losses = np.square(np.maximum(0, 1 - margins)).sum(axis=1)
+    elif len(coef) == 1:
+        losses = np.logaddexp(0, -margins[:, 0])
+    else:
+        losses = logsumexp(scores, axis=1) - scores[is_class]
+    return np.square(coef).sum() / 2 + model.C * np.sum(weights * losses)
+
+
+def liblinear_optimum(kind, X, y, C, free_intercept=False):
+    """The least objective that LIBLINEAR itself finds, for labels of ±1."""
+    from liblinear import liblinearutil
+
+    flags = f"-s {0 if kind is LogisticRegression else 2} -c {C} -e 1e-12 -q"
+    found = liblinearutil.train(y, sp.csr_matrix(X), flags + " -B 1 -R" * free_intercept)
+    w, b = found.get_decfun(found.get_labels().index(1))
+    model = kind(C=C)
+    model.coef_, model.intercept_, model.classes_ = np.array([w]), np.array([b]), np.array([-1, 1])
+    return objective(model, X, y)

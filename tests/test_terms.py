@@ -1,0 +1,183 @@
+"""Every place to run gives the sums that NumPy gives."""
+
+from contextlib import closing, contextmanager
+
+import numpy as np
+import pyarrow as pa
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.special import logsumexp, softmax
+from support import on_device, problem
+
+from rapids_tron._data.inputs import as_input
+from rapids_tron._losses import Loss, logistic, squared_hinge
+from rapids_tron._placement.ladder import Ladder, Resources
+from rapids_tron._placement.placed import PlacedTerm
+from rapids_tron._terms import DIAGONAL, GRAM, RUN, Query, Rows, sample_size, sampled_run
+from rapids_tron._threads import open_team
+
+LEVELS = [
+    "cpu",
+    *(pytest.param(name, marks=pytest.mark.gpu) for name in ("compact", "gpu", "mixed")),
+]
+LOSSES = {
+    "logistic": Loss(logistic, 2),
+    "hinge": Loss(squared_hinge, 2),
+    "one_vs_rest": Loss(squared_hinge, 3),
+    "softmax": Loss(None, 3),
+}
+
+
+def expected(X, y, weights, loss, coefficients, vectors):
+    X = np.column_stack([X.toarray() if sp.issparse(X) else X, np.ones(len(y))])
+    z, t, weights = X @ coefficients.T, X @ vectors.T, weights[:, None]
+    is_class = y[:, None] == np.arange(loss.n_classes)[-loss.n_outputs :]
+    if loss.is_softmax:
+        p = softmax(z, axis=1)
+        values, slopes, D = (
+            logsumexp(z, 1, keepdims=True) - z[is_class, None],
+            p - is_class,
+            p - p * p,
+        )
+        bent = p * (t - (p * t).sum(axis=1, keepdims=True))
+    else:
+        values, slopes, D = np.vectorize(loss.function)(2.0 * is_class - 1, z, 0.0)
+        bent = D * t
+    grams = np.stack([X.T @ (column[:, None] * X) for column in (weights * D).T])
+    return (weights * values).sum(), (weights * slopes).T @ X, grams, (weights * bent).T @ X
+
+
+@contextmanager
+def placed(data, loss, rows, level, narrow):
+    ladder = Ladder(Resources("cpu"), None, False)
+    ladder.levels = [level]
+    with (
+        open_team(3) as team,
+        closing(PlacedTerm(as_input(data), loss, rows, narrow, ladder, team)) as term,
+    ):
+        yield term
+
+
+def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11):
+    random, (n_rows, n_columns) = np.random.default_rng(0), X.shape
+    coefficients, vectors = 3 * random.normal(size=(2, loss.n_outputs, n_columns + 1))
+    scores = X @ coefficients[:, :-1].T + coefficients[:, -1]
+    # Mostly right, so that the hinge's active set is small enough to compact.
+    y = (scores[:, 0] > 0 if loss.n_outputs == 1 else scores.argmax(axis=1)).astype(np.uint8)
+    y[::7], weights = 1, random.random(n_rows) * (random.random(n_rows) < 0.6)
+    at = np.arange(sample_size(n_rows, stride))
+    at = sampled_run(at // RUN, stride) * RUN + at % RUN
+    value, gradient, grams, product = expected(
+        X[at], y[at], weights[at], loss, coefficients, vectors
+    )
+    for curvature, wanted in ((DIAGONAL, grams.diagonal(axis1=1, axis2=2)), (GRAM, grams)):
+        with placed(data, loss, Rows(y, weights), level, curvature == GRAM) as term:
+            query = Query(coefficients, curvature, curvature == DIAGONAL, precise, stride)
+            sums = term.evaluate(query)
+            term.evaluate(Query(vectors, products_follow=True))  # it must not spoil the product
+            pairs = (sums.loss, value), (sums.gradient, gradient), (sums.curvature, wanted)
+            pairs += (term.product(query, vectors), product), (term.scores(coefficients), scores.T)
+            for found, truth in pairs:
+                assert_allclose(found, truth, atol=rtol * max(1, np.abs(truth).max()), rtol=0)
+
+
+@pytest.mark.parametrize("level", LEVELS)
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("n_columns", "density"), [(5, None), (32, None), (70, None), (70, 0.1)])
+def test_sums(level, loss, n_columns, density):
+    X, _ = problem(700, n_columns, density=density)
+    check(X, X, LOSSES[loss], level)
+
+
+@pytest.mark.parametrize("level", LEVELS)
+@pytest.mark.parametrize("density", [None, 0.5])
+def test_row_sample(level, density):
+    X, _ = problem(5000, 4, density=density)
+    check(X, X, LOSSES["hinge"], level, stride=4)
+
+
+@pytest.mark.parametrize("level", LEVELS)
+@pytest.mark.parametrize("density", [None, 0.5])
+def test_float32(level, density):
+    X = problem(700, 40, density=density)[0].astype(np.float32)
+    check(X, X, LOSSES["hinge"], level, precise=False, rtol=1e-5)
+
+
+@pytest.mark.parametrize("level", LEVELS)
+def test_uneven_unsorted_and_repeated_entries(level):
+    random = np.random.default_rng(0)
+    lengths = random.permutation([0] * 150 + [1] * 100 + [40, 300])
+    indptr = np.append(0, lengths.cumsum())
+    X = sp.csr_array((random.normal(size=indptr[-1]), random.integers(50, size=indptr[-1]), indptr))
+    loss, weights = LOSSES["logistic"], np.ones(len(lengths))
+    y, coefficients = (lengths > 0).astype(np.uint8), random.normal(size=(1, 51)) / 5
+    _, gradient, grams, _ = expected(X, y, weights, loss, coefficients, coefficients)
+    with placed(X, loss, Rows(y), level, True) as term:
+        sums = term.evaluate(Query(coefficients, GRAM))
+    assert_allclose(sums.gradient, gradient, atol=1e-10)
+    assert_allclose(sums.curvature, grams, atol=1e-10)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("level", ["compact", "mixed"])
+def test_device_columns_of_every_type(level):
+    types = "f8 f4 i8 i4 i2 i1 u8 u4 u2 u1 ?".split()
+    from gpu_emulator import arrays
+
+    values = np.random.default_rng(0).integers(-3, 4, size=(len(types), 500))
+    columns = {
+        t: (abs(v) if t[0] == "u" else v).astype(t) for t, v in zip(types, values, strict=True)
+    }
+    X = np.column_stack(list(columns.values())).astype(float)
+    check(arrays.frame(columns), X, LOSSES["hinge"], level)
+
+
+@pytest.mark.gpu
+def test_device_csr_with_64_bit_indices():
+    X, _ = problem(500, 70, density=0.1)
+    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    check(on_device(X), X, LOSSES["hinge"], "compact")
+
+
+LAYOUTS = {
+    "rows": np.ascontiguousarray,
+    "columns": np.asfortranarray,
+    "strided": lambda X: np.repeat(np.repeat(X, 2, axis=0), 3, axis=1)[::2, ::3],
+    "reversed": lambda X: X[::-1, ::-1].copy()[::-1, ::-1],
+    "integers": lambda X: X.astype(np.int32),
+    "chunks": lambda X: pa.table(
+        {str(j): pa.chunked_array(np.array_split(c, 1 + j % 3)) for j, c in enumerate(X.T.copy())}
+    ),
+    "sparse": sp.csr_array,
+}
+
+
+@given(
+    n_rows=st.integers(1, 600),
+    n_columns=st.integers(1, 70),
+    layout=st.sampled_from(list(LAYOUTS)),
+    loss=st.sampled_from(list(LOSSES)),
+)
+def test_host_reads_any_shape_and_layout(n_rows, n_columns, layout, loss):
+    X = problem(n_rows, n_columns)[0].round()
+    check(LAYOUTS[layout](X), X, LOSSES[loss], "cpu")
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_threads_split_any_layout(layout):
+    X = problem(30_001, 20)[0].round()
+    check(LAYOUTS[layout](X), X, LOSSES["logistic"], "cpu")
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_upload_of_any_layout_through_small_stages(layout, monkeypatch):
+    from rapids_tron._device import channel
+
+    monkeypatch.setattr(channel, "STAGE_BYTES", 256)
+    monkeypatch.setattr(channel.Channel, "_idle", {0: []})
+    X = problem(300, 40)[0].round()
+    check(LAYOUTS[layout](X), X, LOSSES["logistic"], "gpu")
