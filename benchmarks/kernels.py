@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import sysconfig
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -39,7 +40,13 @@ def every_kernel():
     kernels = {
         "find_active": (active.find_active, job),
         "check_indices": (sparse.check_indices, csr, job, word),
-        "finish": (predict._finish, *[word] * 4, types.Array(types.float64, 2, "C")),
+        "finish": (
+            predict._finish,
+            *[word] * 3,
+            types.boolean,
+            word,
+            types.Array(types.float64, 2, "C"),
+        ),
         "dense_compact": (dense.compaction(f8, f8), table, job, word, word),
         "sparse_compact": (sparse.compaction(f8, f8, np.int32), csr, job, csr),
         "dense_gram softmax": (dense.gram_pass(True, f8, f8), table, job),
@@ -67,7 +74,9 @@ def _ptx(kernel, signature):
     return kernel.compile(signature).inspect_asm((8, 0))
 
 
-def usage(ptx, architecture, ptxas="ptxas"):
+def usage(ptx, architecture):
+    # The wheel's ptxas is of the same release as the compiler that wrote the PTX.
+    ptxas = next(Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/ptxas"), "ptxas")
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "kernel.ptx")
         source.write_text(ptx)

@@ -7,7 +7,10 @@ if TYPE_CHECKING:
     from ._estimators.classifiers import LinearSVC, LogisticRegression
     from ._estimators.cv import LinearSVCCV, LogisticRegressionCV
     from ._estimators.regressors import CustomLossRegressor, LinearSVR
+    from ._files.libsvm import load_svmlight
+    from ._models import load_model, save_model
     from ._optimize import minimize
+    from ._rescore.api import rescore
 
 __version__ = "0.1.0"
 __all__ = [
@@ -17,7 +20,11 @@ __all__ = [
     "LinearSVR",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "load_model",
+    "load_svmlight",
     "minimize",
+    "rescore",
+    "save_model",
 ]
 
 # Imported on first use, so that the command line starts at once.
@@ -25,7 +32,10 @@ _HOMES = {
     "_estimators.classifiers": ("LinearSVC", "LogisticRegression"),
     "_estimators.cv": ("LinearSVCCV", "LogisticRegressionCV"),
     "_estimators.regressors": ("CustomLossRegressor", "LinearSVR"),
+    "_files.libsvm": ("load_svmlight",),
+    "_models": ("load_model", "save_model"),
     "_optimize": ("minimize",),
+    "_rescore.api": ("rescore",),
 }
 
 

@@ -12,6 +12,7 @@ class Link(NamedTuple):
     kind: int
     dtype: np.dtype
     labels: np.ndarray | None = None
+    one_vs_rest: bool = False  # LIBLINEAR's probabilities: sigmoids, rescaled to sum to 1
 
     def width(self, n_outputs: int) -> int:
         return {SCORES: n_outputs, LABELS: 1}.get(self.kind, max(n_outputs, 2))
@@ -27,5 +28,5 @@ class Link(NamedTuple):
             scores = squash(np.concatenate([-scores, scores]))
         elif self.kind != SCORES:
             normalise = special.softmax if self.kind == PROBABILITIES else special.log_softmax
-            scores = normalise(scores, axis=0)
+            scores = normalise(special.log_expit(scores) if self.one_vs_rest else scores, axis=0)
         return scores.astype(self.dtype, copy=False)

@@ -3,8 +3,9 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -42,6 +43,17 @@ class Team:
         """Call `work` on equal slices of `range(length)`, each item being `width` values."""
         n = self.parts_for(length * width)
         return self.run(lambda part: work(slice(length * part // n, length * (part + 1) // n)), n)
+
+    def stream(self, work: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """`map` in order, taking only as many items ahead as keep the threads busy."""
+        with ThreadPoolExecutor(self.size) as executor:
+            pending: deque[Future[T]] = deque()
+            for item in items:
+                pending.append(executor.submit(work, item))
+                if len(pending) > self.size:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
 
     def close(self) -> None:
         self._executor.shutdown()

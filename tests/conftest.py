@@ -27,9 +27,13 @@ else:
     collect_ignore = ["gpu_emulator"]
 
 
+def uses_gpu(item):
+    return any(mark.name in ("gpu", "emulator", "real_gpu") for mark in item.iter_markers())
+
+
 def pytest_runtest_setup(item):
     marks = {mark.name for mark in item.iter_markers()}
-    if marks & {"gpu", "emulator", "real_gpu"} and not HAS_RAPIDS:
+    if uses_gpu(item) and not HAS_RAPIDS:
         if os.environ.get("RAPIDS_TRON_HOST_ONLY"):
             pytest.skip("RAPIDS_TRON_HOST_ONLY is set")
         missing("RAPIDS is not installed: add the extra cu13")
@@ -67,3 +71,9 @@ def counted():
 def any_size_on_gpu(monkeypatch):
     """Lets `auto` use the device for host inputs of a test's size."""
     monkeypatch.setattr("rapids_tron._placement.sources.SMALL_INPUT_VALUES", 0)
+
+
+@pytest.fixture(autouse=True)
+def host_tests_stay_on_the_host(request, monkeypatch):
+    if not uses_gpu(request.node):
+        monkeypatch.setattr("rapids_tron._placement.sources.SMALL_INPUT_VALUES", float("inf"))

@@ -29,7 +29,9 @@ def _logit(scores: Any, k: int, row: int) -> Any:
 
 
 @kernel
-def _finish(address: int, n_outputs: int, kind: int, labels: int, out: Any) -> None:
+def _finish(
+    address: int, n_outputs: int, kind: int, one_vs_rest: bool, labels: int, out: Any
+) -> None:
     scores, n_classes = array_at(address, np.float64, (n_outputs, out.shape[1])), max(n_outputs, 2)
     for row in range(cuda.grid(1), out.shape[1], cuda.gridsize(1)):
         if kind == SCORES:
@@ -43,6 +45,8 @@ def _finish(address: int, n_outputs: int, kind: int, labels: int, out: Any) -> N
         if kind == LABELS:
             out[0, row] = array_at(labels, out.dtype, (n_classes,))[best]
             continue
+        for k in range(n_outputs if one_vs_rest else 0):
+            scores[k, row] = min(scores[k, row], 0.0) - math.log1p(math.exp(-abs(scores[k, row])))
         top, others = _logit(scores, best, row), 0.0
         for k in range(n_classes):
             others += math.exp(_logit(scores, k, row) - top) if k != best else 0.0
@@ -81,7 +85,7 @@ def device_predict(
         # Labels are only moved, so their bits will do, and one kernel serves many types.
         moved = np.dtype(f"u{link.dtype.itemsize}") if link.kind == LABELS else link.dtype
         view = DeviceArray.packed(out.address, shape, moved, None)
-        arguments = job.exchange, n_outputs, link.kind, space["labels"], view
+        arguments = job.exchange, n_outputs, link.kind, link.one_vs_rest, space["labels"], view
         channel.launch(_finish, footprint.blocks, *arguments)
         return out
     finally:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import closing
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -38,6 +39,14 @@ def public(kind: Kind) -> Kind:
     return kind
 
 
+def local_source(X: Any, y: Any, weights: Any, classifies: bool, team: Team) -> Source:
+    if is_dataset(X):
+        from .._placement.stream import Stream
+
+        return Stream(X, y, weights, classifies, team)
+    return Part(X, y, weights, classifies, team)
+
+
 class LinearModel(BaseEstimator):
     _classifies: ClassVar[bool]
     _rules: ClassVar[dict[str, Rule]] = {}
@@ -62,14 +71,24 @@ class LinearModel(BaseEstimator):
         """Fit the model. If X is a `pyarrow.dataset.Dataset`, y and sample_weight name columns."""
         return self._fit(X, y, sample_weight)
 
-    def _fit(self, X: Any, y: Any, weights: Any, **options: Any) -> Self:
-        check_parameters(self, self._rules)
+    def _fit(
+        self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        open_source: Callable[..., Source] = local_source,
+        **options: Any,
+    ) -> Self:
+        check_parameters(type(self).__name__, vars(self), self._rules)
         self._warn_of_intercept()
         if y is None:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         resources = self._resources()
-        with open_team(self.n_jobs) as team, closing(self._source(X, y, weights, team)) as source:
+        with (
+            open_team(self.n_jobs) as team,
+            closing(open_source(X, y, weights, self._classifies, team)) as source,
+        ):
             survey = source.survey(wants_totals=getattr(self, "class_weight", None) is not None)
             if survey.totals is not None and not survey.totals.any():
                 raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
@@ -84,13 +103,6 @@ class LinearModel(BaseEstimator):
         self.fit_report_ = fit_report(solution, placement, team.size)
         self._set_n_iter(solution.result.n_iter)
         return self
-
-    def _source(self, X: Any, y: Any, weights: Any, team: Team) -> Source:
-        if is_dataset(X):
-            from .._placement.stream import Stream
-
-            return Stream(X, y, weights, self._classifies, team)
-        return Part(X, y, weights, self._classifies, team)
 
     def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
         """The loss, and the weight of each class."""
@@ -143,7 +155,8 @@ class LinearModel(BaseEstimator):
         self.n_features_in_ = coef.shape[1]
         if self._classifies:
             self.classes_ = classes
-        vars(self).pop("feature_names_in_", None)
+        for outdated in ("feature_names_in_", "_origin"):
+            vars(self).pop(outdated, None)
         if names is not None:
             self.feature_names_in_ = np.array(names, object)
 
@@ -204,8 +217,12 @@ class LinearModel(BaseEstimator):
         dtype = (
             np.result_type(data.matrix.dtype, self._coef.dtype) if labels is None else labels.dtype
         )
-        link = Link(kind, dtype, labels)
+        link = Link(kind, dtype, labels, self._is_one_vs_rest())
         return predict(data, coefficients, link, output, self._resources(), self.n_jobs)
+
+    def _is_one_vs_rest(self) -> bool:
+        """Whether this is LIBLINEAR's model of many classes, which is no softmax."""
+        return len(getattr(self, "_origin", {}).get("labels") or ()) > 2
 
     def _predict_dataset(self, dataset: Any, kind: int, labels: Any, output: str | None) -> Any:
         from .._placement.stream import read_tables

@@ -5,10 +5,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy.sparse as sp
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.targets import check_classes
+from .._data.targets import as_column, check_classes
 from .._links import LABELS, LOG_PROBABILITIES, PROBABILITIES
 from .._losses import Loss, logistic, squared_hinge
 from .._placement.sources import Survey
@@ -39,7 +38,8 @@ class Classifier(ClassifierMixin, LinearModel):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of `predict(X)`."""
         truth, weights = self._truth(X, y, sample_weight)
-        return float(accuracy_score(truth, self._labels(X, "numpy"), sample_weight=weights))
+        labels = self._labels(X, "numpy")
+        return float(np.average(labels == as_column(truth, "y", len(labels)), weights=weights))
 
     def _labels(self, X: Any, output: str | None = None) -> Any:
         check_is_fitted(self)

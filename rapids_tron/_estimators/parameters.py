@@ -71,12 +71,11 @@ RULES: dict[str, Rule] = {
 }
 
 
-def check_parameters(estimator: Any, own_rules: dict[str, Rule]) -> None:
+def check_parameters(owner: str, values: dict[str, Any], own_rules: dict[str, Rule]) -> None:
     for name, (is_valid, wanted) in (RULES | own_rules).items():
-        if name in vars(estimator) and not is_valid(value := vars(estimator)[name]):
+        if name in values and not is_valid(values[name]):
             raise ValueError(
-                f"{name}={value!r} is not supported by {type(estimator).__name__}: "
-                f"{name} must be {wanted}."
+                f"{owner} does not support {name}={values[name]!r}: it must be {wanted}."
             )
 
 

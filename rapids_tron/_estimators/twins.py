@@ -19,6 +19,8 @@ def sklearn_twin(model: Any) -> Any:
         "max_iter": model.max_iter,
         "fit_intercept": model.fit_intercept,
     }
+    if hasattr(model, "predict_proba") and model._is_one_vs_rest():
+        raise ValueError("This model is LIBLINEAR's one-vs-rest; a twin would be a softmax.")
     if hasattr(model, "predict_proba"):
         twin = linear_model.LogisticRegression(class_weight=model.class_weight, **shared)
     elif model._classifies:

@@ -169,7 +169,7 @@ def _sweep(
             _dot_lines(lines, count, n_columns, like, vectors[:-1], scores, count < 0, ahead)
         elif job.mode != GIVEN:
             _add_lines(lines, n_columns, count, like, vectors[:-1], scores, count < 0, ahead)
-        process_rows(job, start, count, tile, total)
+        process_rows(job, first - count, start, count, tile, total)
         if job.mode == PREDICT:
             continue
 

@@ -37,7 +37,7 @@ class Job(NamedTuple):
     weights: int
     kept: np.ndarray  # (outputs, rows): D for later products; empty if not wanted
     exchange: np.ndarray  # PREDICT: (outputs, rows) scores. GIVEN: (2 outputs, rows) ẑ and D
-    first_row: int  # of `exchange`
+    first_row: int  # the position in the sample at which `exchange` starts
 
 
 @functools.cache
@@ -82,11 +82,13 @@ def _copy(source: int, target: int, count: int) -> None:
 
 
 @helper
-def process_rows(job: Job, start: int, count: int, tile: np.ndarray, total: np.ndarray) -> None:
+def process_rows(
+    job: Job, position: int, start: int, count: int, tile: np.ndarray, total: np.ndarray
+) -> None:
     """Replace the scores of rows `start` to `start + count` by what Xᵀ is to be multiplied with."""
     scores, curvatures = tile[SCORES], tile[CURVATURES]
     n, pitch = scores.shape
-    offset = 8 * (start - job.first_row)
+    offset = 8 * (position - job.first_row)
     if job.mode == PREDICT:
         for k in range(n):
             _copy(row_address(scores, k), row_address(job.exchange, k) + offset, count)

@@ -95,7 +95,7 @@ def _sweep(
                 if not (skips and job.kept[k, start + i] == 0.0):
                     score += _gather(X, start + i, table[k], width)
                 tile[SCORES, k, i] = score
-        process_rows(job, start, count, tile, total)
+        process_rows(job, first - count, start, count, tile, total)
         for k in range(n_outputs if job.mode != PREDICT else 0):
             cells = table[k]
             for i in range(count):

@@ -33,10 +33,11 @@ class Survey:
             n_rows=self.size.n_rows + other.size.n_rows,
             n_values=self.size.n_values + other.size.n_values,
         )
-        assert self.totals is not None and other.totals is not None
-        classes, totals = None, self.totals[:1] + other.totals[:1]
+        classes, at = None, np.zeros(2, int)
         if self.classes is not None and other.classes is not None:
             classes, at = np.unique(np.append(self.classes, other.classes), return_inverse=True)
+        totals = None
+        if self.totals is not None and other.totals is not None:
             totals = np.bincount(at, np.append(self.totals, other.totals))
         dtype = np.result_type(self.dtype, other.dtype)
         return replace(self, size=size, dtype=dtype, classes=classes, totals=totals)
@@ -92,7 +93,7 @@ class Part:
 
     def rows(self, recipe: Recipe) -> Rows:
         targets, weights = self.targets, self.weights
-        if recipe.classes is not None and recipe.classes is not self.classes:
+        if recipe.classes is not None and not np.array_equal(recipe.classes, self.classes):  # type: ignore[arg-type]
             codes = recipe.classes.searchsorted(self.classes)  # type: ignore[arg-type]
             targets = codes.astype(code_type(len(recipe.classes)))[targets]
         if recipe.class_weights is not None:

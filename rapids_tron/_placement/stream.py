@@ -105,7 +105,7 @@ class Stream:
         surveys, samples = [], []
         with closing(_ahead(self._parts(), lambda pair: None)) as parts:  # type: ignore[type-var]
             for table, part in parts:
-                surveys = [functools.reduce(operator.add, surveys, part.survey(True))]
+                surveys = [functools.reduce(operator.add, surveys, part.survey(wants_totals))]
                 samples.append(table.filter(random.integers(self.stride, size=len(table)) == 0))
         sample = pa.concat_tables(samples)
         self.sample = self._part(sample, 0) if len(sample) else None

@@ -72,6 +72,10 @@ class Explicit(LinearObjective):
         self.age = 0
         return self.evaluate(point.w)
 
+    def set_C(self, C: float) -> None:
+        super().set_C(C)
+        self.wants_matrix, self.previous = True, None
+
     def _needs_products(self) -> bool:
         # Products do not square the condition number, so they see what the matrix has lost.
         # With no penalty, what it has lost is taken to be truly flat.

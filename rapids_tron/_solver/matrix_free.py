@@ -45,4 +45,5 @@ class MatrixFree(LinearObjective):
             return out
 
         solve = self._preconditioner(lambda r: self.ops.apply(np.divide, r, diagonal))
-        return Model(solve, watched) if self.precise else Model(solve, watched, FLOAT32_STEPS)
+        model = Model(solve, watched, thorough=self.thorough)
+        return model if self.precise else model._replace(max_steps=FLOAT32_STEPS)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._losses import Loss
-from .._terms import Penalty, Query, Size, Term
+from .._terms import DIAGONAL, Penalty, Query, Size, Term
 from .._tron.loop import Point
 from .._tron.subproblem import Model, Operator
 from .._tron.vectors import Vectors
@@ -43,7 +43,7 @@ class LinearObjective(ABC):
         if penalty.intercept == 0:  # its curvature is C ΣD alone: trust it to be a row's worth
             self.convexity *= min(1.0, self.C)
         self.shape = (self.loss.n_outputs, self.size.n_columns + 1)
-        self.precise = False
+        self.precise = self.thorough = False
         self.n_passes = 0.0
 
     @abstractmethod
@@ -51,6 +51,14 @@ class LinearObjective(ABC):
 
     @abstractmethod
     def model(self, point: Point) -> Model: ...
+
+    def set_C(self, C: float) -> None:
+        self.C = C
+
+    def mean_curvature(self) -> float:
+        """D‖x‖² of a mean row at w = 0, the intercept's column included."""
+        details = self._evaluate(np.zeros(math.prod(self.shape)), DIAGONAL, False).details
+        return float(details.curvature.sum() / self.size.n_rows / self.loss.n_outputs)
 
     def sharpen(self, point: Point, stalled: bool) -> Point | None:
         if self.precise or not stalled:
@@ -70,7 +78,11 @@ class LinearObjective(ABC):
             self.ridge * sum(self.ops.dot(v, v) for v in weights) + self.intercept_ridge * b @ b
         )
         value = float(penalty / 2 + scale * sums.loss)
-        return Point(w, value, gradient, norm, sums.rounding, Details(query, scale, sums.curvature))
+        # Near a hard margin, a step that only lets go of some rows gains no more than their
+        # tiny loss, yet opens the way to a large one.
+        stake = 10 * scale * sums.loss if self.loss.has_active_set and self.ridge else math.inf
+        details = Details(query, scale, sums.curvature)
+        return Point(w, value, gradient, norm, sums.rounding, details, stake)
 
     def _penalise(self, v: np.ndarray, scale: float, out: np.ndarray) -> float:
         """Turn the data term's derivative into f's, in place; return its squared norm."""

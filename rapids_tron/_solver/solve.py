@@ -11,6 +11,7 @@ from .._terms import NotFiniteError, Size
 from .._threads import Team
 from .._tron.loop import Iteration, Point, Result, Stopping, minimize
 from .._tron.vectors import Vectors
+from .continuation import minimize_with_kinks
 from .explicit import Explicit, Grams
 from .matrix_free import MatrixFree
 from .objective import LinearObjective, Problem
@@ -63,25 +64,26 @@ def solve(
     """Raises NotFiniteError if the data's values make the sums overflow."""
     ops = Vectors(team)
     kind = Explicit if is_narrow(problem.size, problem.loss) else MatrixFree
-    objective: LinearObjective = kind(problem, ops)
-    zero = Start(np.zeros(objective.shape))
-    n_passes, ceiling = 0.0, math.inf
+    zero = Start(np.zeros((problem.loss.n_outputs, problem.size.n_columns + 1)))
     with np.errstate(all="ignore"):
+        guess = None
         if start is None and kind is Explicit:
             start, n_passes, ceiling = _from_samples(problem, ops, zero)
-        elif start is None and (guess := problem.term.guess(problem.penalty, stopping.tol)):
-            start, n_passes, ceiling = (
-                Start(guess.coefficients),
-                guess.n_passes,
-                guess.value_at_zero,
-            )
+        else:
+            guess = None if start else problem.term.guess(problem.penalty, stopping.tol)
+            n_passes, ceiling = guess[1:] if guess else (0.0, math.inf)
+        start = Start(guess.coefficients) if guess else start
+        objective: LinearObjective = kind(problem, ops)
         point = _begin(objective, start or zero)
         if start and not point.value <= ceiling:  # the warm start is worse than none
             n_passes, objective = n_passes + objective.n_passes, kind(problem, ops)
             point = _begin(objective, zero)
         if not _is_finite(point):
             raise NotFiniteError
-        result = minimize(objective, point, stopping, ops, observe)
+        if problem.loss.has_active_set and objective.ridge:
+            result = minimize_with_kinks(objective, point, stopping, observe)
+        else:
+            result = minimize(objective, point, stopping, ops, observe)
     grams = objective.grams if isinstance(objective, Explicit) else None
     coefficients = result.point.w.reshape(objective.shape)
     return Solution(coefficients, grams, result, n_passes + objective.n_passes)
@@ -103,8 +105,9 @@ def _from_samples(problem: Problem, ops: Vectors, zero: Start) -> tuple[Start | 
     for stride in sample_strides(problem.size, problem.loss):
         objective = Explicit(problem, ops, stride)
         point = _begin(objective, Start((start or zero).coefficients))
-        value_at_zero = value_at_zero if start else point.value
-        result = minimize(objective, point, SAMPLE_STOPPING, ops) if _is_finite(point) else None
+        value_at_zero = value_at_zero if start else point.value or math.inf
+        is_usable = _is_finite(point) and point.value != 0  # small partitions yield no sample
+        result = minimize(objective, point, SAMPLE_STOPPING, ops) if is_usable else None
         start, n_passes = None, n_passes + objective.n_passes
         if result and result.converged:  # a sample that lacks a class has no optimum
             w = result.point.w + (0 if result.untried is None else result.untried)

@@ -10,7 +10,6 @@ import numpy as np
 from .subproblem import Model, Step, solve
 from .vectors import Vectors
 
-EPSILON = float(np.finfo(float).eps)
 ACCEPT, POOR, GOOD = 1e-4, 0.25, 0.75  # thresholds on actual / predicted decrease
 
 
@@ -22,6 +21,7 @@ class Point:
     gradient_norm: float
     rounding: float = 1e-14  # the relative error to expect in `value`
     details: Any = None  # the objective's own
+    stake: float = math.inf  # what a step's predicted decrease is compared with, if less than |f|
 
 
 class Objective(Protocol):
@@ -79,7 +79,7 @@ def minimize(
     n_iter = n_cg_iter = 0
     radius = last_predicted = math.inf
     # Separable data with no penalty drives f to zero, where no relative gap is ever reached.
-    negligible = EPSILON * abs(point.value)
+    negligible = 0.0 if objective.convexity else 1e-6 * abs(point.value)
     retry: Step | None = None
 
     def result(converged: bool, untried: np.ndarray | None = None) -> Result:
@@ -96,7 +96,7 @@ def minimize(
             objective.model(point), point.gradient, radius, goal, objective.convexity, ops
         )
         n_cg_iter += step.n_products
-        is_last = step.predicted <= goal and not step.cut_short
+        is_last = step.predicted <= min(goal, stopping.tol**2 * point.stake) and not step.cut_short
         if is_last and not step.n_products:
             return result(True, step.s)
         if n_iter >= stopping.max_iter:
@@ -115,6 +115,8 @@ def minimize(
         accepted = actual > ACCEPT * step.predicted
         retry = None if accepted else _shortened(step, actual, slope, end_slope)
         radius = retry.length if retry else _next_radius(radius, step, actual, slope)
+        if in_noise and not step.cut_short:  # rounding says nothing of how far to trust the model
+            radius = math.inf
         history.append(
             Iteration(
                 n_iter + 1,

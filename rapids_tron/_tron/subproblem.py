@@ -13,6 +13,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 # The share of the residual at which conjugate gradient stops. A step so small that it would end
 # the fit must pass the stricter test, or flat directions could go unseen.
 FORCING, FINAL_FORCING = 0.1, 1e-3
+THOROUGH_FORCING = 1e-7
 
 
 class Model(NamedTuple):
@@ -21,6 +22,7 @@ class Model(NamedTuple):
     precondition: Operator  # M⁻¹r
     product: Operator | None = None  # Hv; None when M is H itself
     max_steps: int = 2000
+    thorough: bool = False  # ignore the radius, and be sure of 90% of the model's decrease
 
 
 class Step(NamedTuple):
@@ -47,7 +49,7 @@ def solve(
         return Step(-share * z, share * math.sqrt(rz), rz * share * (1 - share / 2), 0, share < 1)
 
     s, residual, uphill = np.zeros(z.size), gradient.copy(), z
-    first_rz, predicted = rz, 0.0
+    first_rz, predicted, radius = rz, 0.0, math.inf if model.thorough else radius
     # The M-inner products of the step s and the direction d = -uphill follow by recurrence.
     ss, sd, dd = 0.0, 0.0, rz
     for n_products in range(1, model.max_steps + 1):
@@ -69,6 +71,8 @@ def solve(
         z = model.precondition(residual)
         previous_rz, rz = rz, ops.dot(residual, z)
         forcing = FORCING if predicted > goal else FINAL_FORCING
+        if model.thorough and rr > 0.2 * convexity * predicted:
+            forcing = THOROUGH_FORCING
         if rz <= forcing**2 * first_rz or rr <= convexity * goal:
             return Step(s, math.sqrt(ss), predicted, n_products, False)
         beta = rz / previous_rz

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from support import CLASSIFIERS, host, on_device, problem, real_data
 
 from rapids_tron import LinearSVC, LogisticRegression
@@ -57,7 +58,7 @@ def test_dense_reads_are_coalesced_in_either_order(emulator, arrays, order, n_co
 @pytest.mark.parametrize("density", [None, 0.05])
 def test_wide_data_waits_once_a_product(emulator, kind, density):
     X, y = problem(200, 400, density=density)
-    model = kind()
+    model = kind(C=0.02)
     loop, report = loop_counts(emulator, model, on_device(X), y), model.fit_report_
     assert report.n_cg_iter > 5
     assert loop["host_waits"] <= report.n_cg_iter + len(report.history)
@@ -66,7 +67,10 @@ def test_wide_data_waits_once_a_product(emulator, kind, density):
 
 @pytest.mark.parametrize("density", [None, 0.05])
 def test_svm_finds_and_compacts_its_active_rows(emulator, density):
-    X, y = problem(900, 400, density=density, noise=0.1)
+    X, y = problem(200, 400, density=density)
+    X = X * 0.1 + (sp.csr_array if density else np.asarray)(
+        np.outer(y * np.arange(200) / 9, np.eye(400)[0])
+    )
     counts_of(emulator, lambda: LinearSVC(backend="gpu", tol=1e-2).fit(X, y))
     launched = " ".join(emulator.by_kernel)
     assert "find_active" in launched

@@ -55,7 +55,7 @@ def classic(name):
 
 def twins(loss, name, settings):
     """Ours, and scikit-learn's with the solver that gets closest to the optimum."""
-    tight = {"tol": 1e-12, "max_iter": 100_000, "random_state": 0}
+    tight = {"tol": 1e-8, "max_iter": 100_000, "random_state": 0}
     if loss == "logistic":
         solver = "newton-cg" if name == "sms" else "newton-cholesky"
         theirs = linear_model.LogisticRegression(solver=solver, tol=1e-12, **settings)

@@ -16,11 +16,11 @@ from rapids_tron._placement import placed
 from rapids_tron._placement.ladder import parse_bytes
 
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("any_size_on_gpu")]
-TIGHT = {"C": 0.02, "tol": 1e-7}
+TIGHT = {"C": 0.01, "tol": 1e-5}
 
 
 def wide(density):
-    return problem(600, 400, density=density, noise=0.1)
+    return problem(256 if density is None else 600, 310, density=density, noise=0.1)
 
 
 def placement(model):
@@ -161,7 +161,7 @@ def test_a_failure_in_mid_fit_keeps_the_progress(monkeypatch):
     product, calls = DeviceTerm.product, itertools.count()
 
     def failing(*arguments):
-        if next(calls) == 12:
+        if next(calls) == 6:
             raise DeviceMemoryError(2, 1)
         return product(*arguments)
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from sklearn import linear_model
+from sklearn import linear_model, svm
 from sklearn.exceptions import ConvergenceWarning
 from support import BACKENDS, CLASSIFIERS, liblinear_optimum, objective, problem, real_data
 
@@ -45,9 +45,10 @@ def scaled_optimum(kind, X, y, scales):
             shortfall = np.maximum(0, 1 - margins)
             losses, slopes, D = shortfall**2, 2 * shortfall, 2.0 * (shortfall > 0)
         step = np.linalg.solve(np.diag(ridge) + X.T * D @ X, ridge * v - X.T @ (y * slopes))
+        if abs(step).max() < 1e-10:
+            return ridge @ v**2 / 2 + losses.sum()
         v = v - step
-    assert abs(step).max() < 1e-10
-    return ridge @ v**2 / 2 + losses.sum()
+    raise AssertionError("the reference did not converge")
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -151,6 +152,16 @@ def test_separable_data(kind, C, shape, n_classes):
     model = kind(C=C).fit(X, y)
     assert model.score(X, y) == 1
     assert np.isfinite(model.coef_).all()
+
+
+@pytest.mark.parametrize("shape", [(200, 50), (50, 400)])
+@pytest.mark.parametrize("C", [1e5, 1e8])
+def test_a_large_C_gives_the_hard_margin(shape, C):
+    X, y = problem(*shape, noise=0)
+    truth = svm.SVC(kernel="linear", C=1e9, tol=1e-9).fit(X, y)
+    model = LinearSVC(C=C).fit(X, y)
+    assert model.fit_report_.objective == pytest.approx(np.square(truth.coef_).sum() / 2, rel=1e-4)
+    assert model.n_iter_ < 60
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -1,0 +1,34 @@
+"""The entry point. Nothing heavy is imported until the arguments are good, so help is instant."""
+
+import importlib
+import os
+import signal
+import sys
+import warnings
+from typing import Any
+
+from .arguments import parse
+
+
+def _one_line(kind: str, message: Any) -> None:
+    print(f"rapids-tron: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: list[str] | None = None) -> int:
+    arguments = parse(sys.argv[1:] if argv is None else argv)
+    if argv is None:  # unwind, so that unfinished output files are removed
+        signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *rest: _one_line("warning", message)  # type: ignore[assignment]
+            return importlib.import_module(f"{__package__}.{arguments.command}").run(arguments) or 0
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit would flush it
+        return 128 + 13
+    except KeyboardInterrupt:
+        return 128 + 2
+    except OSError as error:
+        _one_line("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+    except (MemoryError, RuntimeError, ValueError) as error:
+        _one_line("error", str(error) or "out of memory")
+    return 1

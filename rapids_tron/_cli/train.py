@@ -1,0 +1,195 @@
+"""`rapids-tron train`."""
+
+import math
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._data.targets import check_classes, code_type
+from .._files import liblinear
+from .._files.streams import atomic_output
+from .._losses import Loss, logistic, squared_epsilon_insensitive, squared_hinge
+from .._models import from_liblinear, write_model
+from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
+from .._placement.sources import Part, Recipe
+from .._solver.solve import is_narrow
+from .._threads import Team, open_team
+from . import validation
+from .loading import Data, refuse_overwriting, training_data
+from .trainer import Settings, Trainer
+
+# Each solver's loss, its default -e, and whether LIBLINEAR solves it in the dual.
+SOLVERS: dict[int, tuple[Any, float, bool]] = {
+    0: (logistic, 0.01, False),
+    1: (squared_hinge, 0.1, True),
+    2: (squared_hinge, 0.01, False),
+    7: (logistic, 0.1, True),
+    11: (squared_epsilon_insensitive, 0.0001, False),
+    12: (squared_epsilon_insensitive, 0.1, True),
+}
+NOT_SMOOTH = {
+    3: "the L1-loss SVC",
+    4: "Crammer and Singer's SVC",
+    5: "the L1-penalised SVC",
+    6: "L1-penalised logistic regression",
+    13: "L1-loss SVR",
+    21: "the one-class SVM",
+}
+
+
+def _check_flags(arguments: Namespace) -> None:
+    solver = arguments.solver
+    if solver not in SOLVERS:
+        what = (
+            f"is {NOT_SMOOTH[solver]}, which is not smooth"
+            if solver in NOT_SMOOTH
+            else "is unknown"
+        )
+        raise ValueError(f"-s {solver} {what}; the solvers are {', '.join(map(str, SOLVERS))}")
+    validates = arguments.search or arguments.folds
+    for is_wrong, message in (
+        (arguments.free_bias and arguments.bias != 1, "-R needs -B 1"),
+        (
+            arguments.epsilon is not None and solver < 11,
+            "-p applies only to regression, -s 11 or 12",
+        ),
+        (arguments.weights and solver >= 11, "-wi applies only to classification"),
+        (
+            validates and arguments.model_format,
+            "-v and -C write no model, so take no --model-format",
+        ),
+    ):
+        if is_wrong:
+            raise ValueError(message)
+    if validates and arguments.model:
+        warnings.warn(f"-v and -C write no model, so {arguments.model} is left alone", stacklevel=1)
+
+
+def _label_order(part: Part) -> list[int]:
+    """The classes by first appearance, except that -1 and +1 become +1 and -1."""
+    assert part.classes is not None
+    check_classes(part.classes, None)
+    first_rows = np.full(len(part.classes), len(part.targets))
+    np.minimum.at(first_rows, part.targets, np.arange(len(part.targets)))
+    return [1, 0] if part.classes.tolist() == [-1, 1] else first_rows.argsort().tolist()
+
+
+def _class_weights(pairs: list[list[str]], labels: list[Any]) -> np.ndarray:
+    weights = np.ones(len(labels))
+    for name, text in pairs:
+        name = name.strip()
+        try:
+            label, weight = name if isinstance(labels[0], str) else float(name), float(text)
+        except ValueError:
+            raise ValueError(f"-w{name} {text} is not a label and a weight") from None
+        if not 0 <= weight < math.inf:
+            raise ValueError(f"the weight in -w{name} {text} must be a number, 0 or more")
+        if label in labels:
+            weights[labels.index(label)] *= weight
+        else:
+            warnings.warn(f"class label {name} specified in weight is not found", stacklevel=1)
+    return weights
+
+
+def _largest_squared_norm(X: Any) -> float:
+    if sp.issparse(X):
+        return float(X.multiply(X).sum(axis=1).max())
+    return float(np.max(sum(np.square(column.to_numpy(), dtype=float) for column in X.columns)))
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.solver is None:
+        arguments.solver = 2 if arguments.search else 1
+        if arguments.search:
+            print("Solver not specified. Using -s 2", file=sys.stderr)
+    _check_flags(arguments)
+    resources = Resources(arguments.backend, parse_bytes(arguments.device_memory_limit))
+    with ExitStack() as stack:
+        file = None
+        if not (arguments.search or arguments.folds):  # opened first, so a bad path fails at once
+            name = (
+                "stdin"
+                if arguments.data == "-"
+                else os.path.basename(os.path.normpath(arguments.data))
+            )
+            path = arguments.model or f"{name}.model"
+            refuse_overwriting([path], [arguments.data])
+            file, arguments.quiet = (
+                stack.enter_context(atomic_output(path)),
+                arguments.quiet or path == "-",
+            )
+        team = stack.enter_context(open_team(arguments.n_jobs))
+        data = training_data(arguments, arguments.solver < 11, team)
+        model = _train(arguments, data, resources, team)
+        if file:
+            write_model(
+                model, file, arguments.model_format or ("native" if data.layout else "liblinear")
+            )
+
+
+def _train(arguments: Namespace, data: Data, resources: Resources, team: Team) -> Any:
+    function, tolerance, is_dual = SOLVERS[arguments.solver]
+    classifies = arguments.solver < 11
+    part = Part(data.X, data.y, None, classifies, team)
+    size, targets, labels, class_weights = part.X.matrix.size, part.targets, None, None
+    if part.classes is not None:
+        order = _label_order(part)
+        labels = [label if isinstance(label, str) else int(label) for label in part.classes[order]]
+        targets = np.argsort(order).astype(code_type(len(order)))[targets]
+        class_weights, part.targets = (
+            _class_weights(arguments.weights, labels),
+            (targets == 0).view(np.uint8),
+        )
+    logs = not (arguments.quiet or arguments.search)
+    settings = Settings(
+        arguments.tolerance or tolerance, is_dual, arguments.bias, arguments.free_bias, logs
+    )
+
+    @contextmanager
+    def open_trainer(epsilon: float) -> Iterator[Trainer]:
+        loss = Loss(function, 2 * classifies, epsilon)
+        with closing(part):
+            term = part.place(Recipe(loss, None, None, is_narrow(size, loss), resources))
+            yield Trainer(term, targets, class_weights, settings, team)
+        warn_of_shortage(part.report())
+
+    n_folds = arguments.folds or 5
+    if arguments.search:
+        print(f"Doing parameter search with {n_folds}-fold cross validation.")
+        square = _largest_squared_norm(data.X) + max(arguments.bias, 0) ** 2
+        first, folds = (
+            (arguments.C, arguments.epsilon),
+            validation.random_folds(size.n_rows, n_folds),
+        )
+        validation.search(
+            open_trainer, None if classifies else targets, first, square, folds, arguments.quiet
+        )
+        return None
+    C, epsilon = arguments.C or 1.0, 0.1 if arguments.epsilon is None else arguments.epsilon
+    with open_trainer(epsilon) as trainer:
+        if arguments.folds:
+            validation.cross_validate(trainer, C, validation.random_folds(size.n_rows, n_folds))
+            return None
+        coefficients = np.concatenate([one.coefficients for one in trainer.fit(C)])
+    solver = liblinear.SOLVERS[arguments.solver]
+    model = from_liblinear(
+        liblinear.Model(solver, labels, coefficients, arguments.bias, data.zero_based)
+    )
+    model.set_params(C=C, penalized_intercept=arguments.bias > 0 and not arguments.free_bias)
+    if labels is None:
+        model.epsilon = epsilon
+    elif arguments.weights and class_weights is not None:
+        model.class_weight = dict(zip(labels, class_weights.tolist(), strict=True))
+    if data.layout:
+        model.feature_names_in_, model._origin["layout"] = (
+            np.array(part.X.names, object),
+            data.layout,
+        )
+    return model

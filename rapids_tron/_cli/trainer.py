@@ -1,0 +1,116 @@
+"""LIBLINEAR's problems and stopping rule: one-vs-rest, a penalised bias, a gradient test."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._estimators.report import warn_unless_converged
+from .._losses import Loss
+from .._placement.placed import PlacedTerm
+from .._solver.objective import Problem
+from .._solver.solve import Solution, solve
+from .._terms import Penalty, Query, Rows
+from .._threads import Team
+from .._tron.loop import Iteration, Point, Stopping
+
+MAX_ITER = 1000
+# A dual solver's -e bounds a violation that the primal has no measure of. This much of it, as
+# our `tol`, ends at a lower objective than those solvers do.
+TOL_PER_DUAL_TOLERANCE = 0.01
+
+
+class Settings(NamedTuple):
+    tolerance: float
+    is_dual: bool
+    bias: float
+    free_bias: bool
+    logs: bool
+
+
+def log_iteration(step: Iteration, point: Point) -> None:
+    if step.on_boundary:
+        print("cg reaches trust region boundary")
+    print(
+        f"iter {step.iteration:2d} act {step.actual:5.3e} pre {step.predicted:5.3e} "
+        f"delta {step.radius:5.3e} f {step.objective:5.3e} |g| {step.gradient_norm:5.3e} "
+        f"CG {step.n_cg_iter:3d}",
+        flush=True,
+    )
+
+
+class Trainer:
+    """`targets` are places in LIBLINEAR's order of labels, or the values for regression."""
+
+    def __init__(
+        self,
+        term: PlacedTerm,
+        targets: np.ndarray,
+        class_weights: np.ndarray | None,
+        settings: Settings,
+        team: Team,
+    ) -> None:
+        self.term, self.targets, self.class_weights = term, targets, class_weights
+        self.settings, self.team = settings, team
+        self.loss: Loss = term.loss
+        n_classes = 0 if class_weights is None else len(class_weights)
+        self.n_outputs = n_classes if n_classes > 2 else 1
+
+    def fit(
+        self, C: float, used: np.ndarray | None = None, starts: list[Solution] | None = None
+    ) -> list[Solution]:
+        """One solution for each output, on the rows that `used` marks."""
+        return [
+            self._fit_one(k, C, used, starts[k] if starts else None) for k in range(self.n_outputs)
+        ]
+
+    def predict(self, solutions: list[Solution], rows: np.ndarray) -> np.ndarray:
+        scores = np.array([self.term.scores(one.coefficients)[0, rows] for one in solutions])
+        return scores[0] if self.class_weights is None else label_places(scores)
+
+    def _fit_one(
+        self, k: int, C: float, used: np.ndarray | None, start: Solution | None
+    ) -> Solution:
+        tolerance, is_dual, bias, free_bias, logs = self.settings
+        targets, weights = self.targets, None if used is None else used.astype(float)
+        if self.class_weights is not None:
+            is_positive = targets == k
+            targets, positive = is_positive.view(np.uint8), self.class_weights[k]
+            negative = self.class_weights[1] if self.n_outputs == 1 else 1.0
+            if positive != 1 or negative != 1:
+                weights = np.where(is_positive, positive, negative) * (
+                    1 if weights is None else weights
+                )
+            counted = is_positive if used is None else is_positive[used]
+            n_positive = np.count_nonzero(counted)
+            share = max(min(n_positive, len(counted) - n_positive), 1) / len(counted)
+        else:
+            share = 1.0
+        self.term.set_rows(Rows(targets, weights))
+        size = self.term.X.matrix.size
+        penalty = Penalty(C, None if bias <= 0 else 0.0 if free_bias else bias**-2)
+
+        def norm(gradient: np.ndarray) -> float:
+            """In LIBLINEAR's coordinates, where the bias's weight is b / B."""
+            return math.hypot(np.linalg.norm(gradient[:-1]), gradient[-1] * max(bias, 0))
+
+        stopping = Stopping(TOL_PER_DUAL_TOLERANCE * tolerance, MAX_ITER)
+        if not is_dual:
+            at_zero = self.term.evaluate(Query(np.zeros((1, size.n_columns + 1)))).gradient[0]
+            limit = tolerance * share * C * norm(at_zero)
+            stopping = Stopping(0.0, MAX_ITER, lambda point: norm(point.gradient) <= limit)
+        problem = Problem(self.term, size, self.loss, penalty)
+        solution = solve(
+            problem,
+            stopping,
+            self.team,
+            start and start.as_start(),
+            log_iteration if logs else None,
+        )
+        warn_unless_converged(solution, MAX_ITER)
+        return solution
+
+
+def label_places(scores: np.ndarray) -> np.ndarray:
+    """From (outputs, rows) scores. A lone score of exactly 0 means the second label."""
+    return (scores[0] <= 0).astype(int) if len(scores) == 1 else scores.argmax(axis=0)

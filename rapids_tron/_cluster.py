@@ -1,0 +1,198 @@
+"""The data term of a Dask collection: partitions stay on their workers, and sums come back."""
+
+import collections
+import contextlib
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from distributed import Client, Future, get_worker
+
+from ._placement.ladder import DESCRIPTIONS
+from ._placement.sources import Part, Recipe, Survey
+from ._terms import Penalty, Query, Sums
+from ._threads import Team
+
+FAN_IN = 8  # of the tree that sums the workers' results
+
+
+def blocks_of(collection: Any, name: str) -> list[Any]:
+    """The delayed row blocks of a Dask frame, series or array."""
+    if not dask.is_dask_collection(collection):
+        raise TypeError(f"{name} must be a Dask collection, not {type(collection).__name__}.")
+    if isinstance(collection, da.Array):
+        return list(whole_rows(collection).to_delayed().ravel())
+    return list(collection.to_delayed())
+
+
+def whole_rows(array: da.Array) -> da.Array:
+    return array.rechunk({1: -1}) if array.ndim == 2 and array.numblocks[1] > 1 else array
+
+
+def aligned_blocks(X: Any, y: Any, weights: Any) -> list[tuple[Any, ...]]:
+    columns = [blocks_of(X, "X")]
+    for name, vector in (("y", y), ("sample_weight", weights)):
+        are_arrays = isinstance(X, da.Array) and isinstance(vector, da.Array | np.ndarray)
+        if are_arrays and np.isfinite([X.shape[0], vector.shape[0]]).all():
+            if len(vector) != len(X):
+                raise ValueError(f"X has {len(X)} rows, {name} has {len(vector)}.")
+            vector = da.asarray(vector).rechunk({0: X.chunks[0]})
+        columns.append([None] * len(columns[0]) if vector is None else blocks_of(vector, name))
+        if len(columns[-1]) != len(columns[0]):
+            raise ValueError(f"X has {len(columns[0])} partitions, {name} has {len(columns[-1])}.")
+    return list(zip(*columns, strict=True))
+
+
+class Partition:
+    """Lives on a worker. Only its raw data travels, so it can be moved, or rebuilt after a loss."""
+
+    def __init__(self, number: int, data: tuple, classifies: bool, n_jobs: int | None) -> None:
+        self.arguments = number, data, classifies, n_jobs
+        self.is_empty = not data[0].shape[0] and not len(data[1])
+
+    def __reduce__(self) -> Any:
+        return Partition, self.arguments
+
+    @functools.cached_property
+    def part(self) -> Part:
+        _, data, classifies, n_jobs = self.arguments
+        n_threads = get_worker().state.nthreads
+        size = n_jobs if n_jobs and n_jobs > 0 else max(1, n_threads + 1 + (n_jobs or -1))
+        return Part(*data, classifies=classifies, team=Team(size))
+
+    def run(self, call: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return call(self.part, *arguments)
+        except ValueError as error:
+            raise ValueError(f"In partition {self.arguments[0]}: {error}") from None
+
+
+def _survey(part: Part, wants_totals: bool) -> Survey:
+    return part.survey(wants_totals)
+
+
+def _term(part: Part, recipe: Recipe) -> Any:
+    return part.term or part.place(recipe)
+
+
+def _evaluate(part: Part, recipe: Recipe, query: Query) -> Sums:
+    return _term(part, recipe).evaluate(query)
+
+
+def _product(part: Part, recipe: Recipe, query: Query, vectors: np.ndarray) -> np.ndarray:
+    return _term(part, recipe).product(query, vectors)
+
+
+def _finish(part: Part) -> list[dict[str, Any]]:
+    reports = [part.report() | {"worker": get_worker().address}] if part.term else []
+    part.close()
+    return reports
+
+
+def _total(values: Any) -> Any:
+    present = [value for value in values if value is not None]
+    return functools.reduce(operator.add, present) if present else None
+
+
+def _on_worker(partitions: list[Partition], call: Callable[..., Any], *arguments: Any) -> Any:
+    total = None
+    for partition in partitions:
+        if not partition.is_empty:
+            total = _total([total, partition.run(call, *arguments)])
+    return total
+
+
+class Cluster:
+    def __init__(
+        self,
+        client: Client,
+        X: Any,
+        y: Any,
+        weights: Any,
+        classifies: bool,
+        team: Team,
+        n_jobs: int | None,
+    ) -> None:
+        """`team` is the client's own, and has no part in the passes."""
+        make = dask.delayed(Partition, pure=False)
+        blocks = enumerate(aligned_blocks(X, y, weights))
+        self.client = client
+        self.partitions = client.compute([make(n, data, classifies, n_jobs) for n, data in blocks])
+        self.reports: list[dict[str, Any]] | None = None
+
+    def survey(self, wants_totals: bool) -> Survey:
+        surveys = [
+            self.client.submit(_on_worker, [one], _survey, wants_totals, pure=False)
+            for one in self.partitions
+        ]
+        survey = self._gather_total(surveys)
+        if survey is None:
+            raise ValueError("X has no rows.")
+        return survey
+
+    def place(self, recipe: Recipe) -> "Cluster":
+        if recipe.resources.resource is not None:
+            raise ValueError(
+                "memory_resource cannot be sent to workers; each uses its current one."
+            )
+        self.recipe = recipe
+        return self
+
+    def evaluate(self, query: Query) -> Sums:
+        return self._sum(_evaluate, self.recipe, query)
+
+    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self._sum(_product, self.recipe, query, vectors)
+
+    def guess(self, penalty: Penalty, tol: float) -> None:
+        return None
+
+    def report(self) -> dict[str, Any]:
+        """That of the partition which stepped down furthest, with the busiest worker's peak."""
+        self.reports = reports = self._sum(_finish) or []
+        peaks: collections.Counter[str] = collections.Counter()
+        for report in reports:
+            peaks[report.pop("worker")] += report["peak_device_bytes"]
+        order = list(DESCRIPTIONS)
+        unknown = {"backend": "cpu", "reason": "the workers are gone", "needed_device_bytes": None}
+        lowest = max(
+            reports,
+            key=lambda r: (r["needed_device_bytes"] is not None, order.index(r["backend"])),
+            default=unknown,
+        )
+        backends = dict(collections.Counter(report["backend"] for report in reports))
+        return lowest | {
+            "peak_device_bytes": max(peaks.values(), default=0),
+            "partitions": backends,
+        }
+
+    def close(self) -> None:
+        """After a failure, tracebacks on the workers could keep the partitions' buffers alive."""
+        self.partitions = [one for one in self.partitions if one.status == "finished"]
+        if self.reports is None and self.partitions and hasattr(self, "recipe"):
+            with contextlib.suppress(Exception):  # the first error is the one to show
+                self._sum(_finish)
+        self.partitions = []
+
+    def _sum(self, call: Callable[..., Any], *arguments: Any) -> Any:
+        """One task a worker. If the worker dies, Dask rebuilds its partitions and runs it elsewhere."""
+        holders, groups = self.client.who_has(self.partitions), collections.defaultdict(list)
+        for partition in self.partitions:
+            groups[min(holders.get(partition.key) or [""])].append(partition)
+        where = [{"workers": [at], "allow_other_workers": True} if at else {} for at in groups]
+        return self._gather_total(
+            [
+                self.client.submit(_on_worker, group, call, *arguments, pure=False, **options)
+                for group, options in zip(groups.values(), where, strict=True)
+            ]
+        )
+
+    def _gather_total(self, futures: list[Future]) -> Any:
+        while len(futures) > FAN_IN:
+            groups = [futures[at : at + FAN_IN] for at in range(0, len(futures), FAN_IN)]
+            futures = [self.client.submit(_total, group, pure=False) for group in groups]
+        return _total(self.client.gather(futures))

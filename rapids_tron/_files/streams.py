@@ -1,0 +1,200 @@
+"""Opening files: compression, encodings and line ends are dealt with here and nowhere else."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import shutil
+import sys
+import uuid
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from tqdm import tqdm
+
+BLOCK_BYTES = 4 << 20
+MAX_LINE_BYTES = 64 << 20
+DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+BINARY_FORMATS = {
+    b"PAR1": "Parquet",
+    b"ARROW1": "Arrow",
+    b"\xff\xff\xff\xff": "Arrow stream",
+    b"PK\x03\x04": "zip or Excel",
+    b"\xd0\xcf\x11\xe0": "Excel",
+}
+
+
+class FileError(ValueError):
+    def __init__(self, name: Any, cause: str, line: int | None = None) -> None:
+        super().__init__(f"{name}: {cause}" if line is None else f"{name}, line {line}: {cause}")
+
+    def __reduce__(self) -> Any:
+        return ValueError, self.args
+
+
+def progress_bar(description: str, total: int | None, shown: bool, **options: Any) -> tqdm:
+    """Drawn only on a terminal, and only once the work has taken a second."""
+    hidden = None if shown else True
+    return tqdm(desc=description, total=total, disable=hidden, delay=1, leave=False, **options)
+
+
+class Reader:
+    """A file, or standard input for "-", whose start can be looked at before it is read."""
+
+    def __init__(self, path: Any, encoding: str | None = None, progress: bool = False) -> None:
+        self.path = os.fspath(path)
+        self.name = "standard input" if self.path == "-" else self.path
+        self.encoding, self.progress = encoding, progress
+
+    def __enter__(self) -> "Reader":
+        with ExitStack() as stack:
+            raw: Any = sys.stdin.buffer
+            if self.path != "-":
+                raw = stack.enter_context(open(self.path, "rb"))
+            size = os.path.getsize(self.path) if os.path.isfile(self.path) else None
+            bar = progress_bar(
+                f"Reading {self.name}", size, self.progress, unit="B", unit_scale=True
+            )
+            self._bar, self._raw, self._size = stack.enter_context(bar), raw, size
+            start = raw.peek(8)
+            opener = next(
+                (o for magic, o in DECOMPRESSORS.items() if start.startswith(magic)), None
+            )
+            self._source = stack.enter_context(opener(raw)) if opener else raw
+            self.is_plain_file = bool(size) and not opener
+            self._first = self._read()
+            formats = BINARY_FORMATS.items()
+            self.format = next(
+                (name for magic, name in formats if self._first.startswith(magic)), "text"
+            )
+            self._wide_encoding = _wide_encoding(self._first)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.close()
+
+    def head(self) -> str:
+        """The first whole lines, leniently decoded."""
+        text = self._first[: 1 << 20].decode(self._wide_encoding or "utf-8-sig", "replace")
+        lines = text.replace("\r\n", "\n").replace("\r", "\n")
+        return lines if len(self._first) <= 1 << 20 else lines.rpartition("\n")[0] or lines
+
+    def everything(self) -> bytes:
+        return b"".join(self._raw_blocks())
+
+    def blocks(self) -> Iterator[tuple[bytes, int]]:
+        """Blocks of whole lines that end in a newline, each with the number of its first line."""
+        if self.format != "text":
+            raise FileError(self.name, f"this is a {self.format} file, not text")
+        rest, line = b"", 1
+        for block in self._narrow_blocks():
+            block = rest + block
+            held = block[-1:] if block.endswith(b"\r") else b""  # its \n may be in the next block
+            if b"\r" in block:
+                block = block.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            end = block.rfind(b"\n") + 1
+            if (block.find(b"\n") if end else len(block)) > MAX_LINE_BYTES:
+                raise FileError(
+                    self.name, f"the line is longer than {MAX_LINE_BYTES >> 20} MiB", line
+                )
+            rest = block[end:] + held
+            if end:
+                yield block[:end], line
+                line += block.count(b"\n")
+        if rest := rest.rstrip(b"\r\x1a"):  # DOS marks the end of a file with Ctrl-Z
+            yield rest + b"\n", line
+
+    def utf8_blocks(self) -> Iterator[tuple[bytes, int]]:
+        """As `blocks`, for formats in which text matters and not only numbers."""
+        encoding = None if self._wide_encoding else self.encoding
+        for block, line in self.blocks():
+            if block.isascii():
+                yield block, line
+                continue
+            try:
+                text = block.decode(encoding or "utf-8")
+            except UnicodeDecodeError as error:
+                at = line + block.count(b"\n", 0, error.start)
+                if encoding and encoding == self.encoding:
+                    raise FileError(self.name, f"this is not {encoding} text", at) from None
+                if not encoding:
+                    cause = "not UTF-8, so read as Windows-1252; if wrongly, give --encoding"
+                    warnings.warn(str(FileError(self.name, cause, at)), stacklevel=2)
+                encoding = "cp1252"
+                text = block.decode(encoding, "replace")
+            yield text.encode(), line
+
+    def _read(self) -> bytes:
+        try:
+            block = self._source.read(BLOCK_BYTES)
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            raise FileError(self.name, f"the file is damaged or cut short ({error})") from None
+        self._bar.update(self._raw.tell() - self._bar.n if self._size else len(block))
+        return block
+
+    def _raw_blocks(self) -> Iterator[bytes]:
+        yield self._first
+        yield from iter(self._read, b"")
+
+    def _narrow_blocks(self) -> Iterator[bytes]:
+        """Blocks in which an ASCII character is one byte."""
+        blocks = self._raw_blocks()
+        if not self._wide_encoding:
+            yield next(blocks).removeprefix(codecs.BOM_UTF8)
+            yield from blocks
+            return
+        try:
+            yield from (text.encode() for text in codecs.iterdecode(blocks, self._wide_encoding))
+        except UnicodeError:
+            raise FileError(self.name, f"this is not valid {self._wide_encoding} text") from None
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    for mark, encoding in MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    zeros = tuple(byte == 0 for byte in start[:4])
+    return {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}.get(zeros)
+
+
+@contextmanager
+def atomic_output(path: Any) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` only once it is whole. "-" is standard output."""
+    target = Path(path)
+    if str(path) == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    if target.exists() and not target.is_file():  # such as /dev/null or a pipe
+        with open(target, "wb") as stream:
+            yield stream
+        return
+    target = target.resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        file = io.BufferedWriter(io.FileIO(draft, "x"))
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+    try:
+        with file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

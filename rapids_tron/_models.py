@@ -1,0 +1,140 @@
+"""Saving and loading estimators, in the library's own format or in LIBLINEAR's."""
+
+import io
+import os
+import warnings
+import zipfile
+import zlib
+from typing import IO, Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from . import __version__
+from ._estimators.classifiers import LinearSVC, LogisticRegression
+from ._estimators.cv import LinearSVCCV, LogisticRegressionCV
+from ._estimators.regressors import CustomLossRegressor, LinearSVR
+from ._files import liblinear
+from ._files.archive import decode, read_document, write_archive
+from ._files.streams import FileError, Reader, atomic_output
+
+FORMAT, FORMAT_VERSION = "rapids_tron model", 1
+KINDS = {
+    kind.__name__: kind
+    for kind in (
+        CustomLossRegressor,
+        LinearSVC,
+        LinearSVCCV,
+        LinearSVR,
+        LogisticRegression,
+        LogisticRegressionCV,
+    )
+}
+
+
+def save_model(model: Any, path: str | os.PathLike, *, format: str = "native") -> None:
+    """Write a fitted estimator. An existing file is replaced only once the new one is whole.
+
+    The "native" format is versioned, holds no pickle, and keeps the parameters, column names,
+    labels and report. "liblinear" is LIBLINEAR's: weights and integer labels only.
+    """
+    if format not in ("native", "liblinear"):
+        raise ValueError(f"format must be 'native' or 'liblinear', not {format!r}.")
+    model = model.get_combined_model() if hasattr(model, "get_combined_model") else model
+    if type(model) not in KINDS.values():
+        raise TypeError(f"save_model takes one of {list(KINDS)}, not {type(model).__name__}.")
+    check_is_fitted(model)
+    is_softmax = hasattr(model, "predict_proba") and len(model.classes_) > 2
+    if format == "liblinear" and is_softmax and not model._is_one_vs_rest():
+        warnings.warn("LIBLINEAR has no softmax: labels stay, probabilities change.", stacklevel=2)
+    with atomic_output(path) as file:
+        write_model(model, file, format)
+
+
+def write_model(model: Any, file: IO[bytes], format: str) -> None:
+    if format == "liblinear":
+        liblinear.write_liblinear(to_liblinear(model), file)
+        return
+    heading = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
+    write_archive(file, heading | {"class": type(model).__name__, "state": model.__getstate__()})
+
+
+def load_model(path: str | os.PathLike) -> Any:
+    """Read an estimator from a file of `save_model`, `rapids-tron train` or LIBLINEAR."""
+    with Reader(path) as reader:
+        if reader.format == "text":
+            return from_liblinear(liblinear.read_liblinear(reader))
+        content = reader.everything()
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            document = read_document(archive)
+            if document["format"] != FORMAT:
+                raise KeyError("format")
+            if document["version"] <= FORMAT_VERSION:
+                model = KINDS[document["class"]]()
+                vars(model).update(decode(document["state"], archive))
+                model._coefficients()  # so that a file with none fails here
+                return model
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        AttributeError,
+        EOFError,
+        KeyError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise FileError(
+            reader.name, f"this is not a model file, or is damaged ({error!r})"
+        ) from None
+    raise FileError(reader.name, f"format version {document['version']} needs a newer rapids_tron")
+
+
+def from_liblinear(model: liblinear.Model) -> Any:
+    """The estimator keeps in `_origin` what only LIBLINEAR's conventions need."""
+    kind: Any = (
+        LogisticRegression if model.is_logistic else LinearSVC if model.labels else LinearSVR
+    )
+    has_intercept = model.bias > 0
+    estimator = kind(
+        fit_intercept=has_intercept,
+        penalized_intercept=has_intercept,
+        intercept_scaling=model.bias if has_intercept else 1,
+    )
+    classes, coefficients = None, model.coefficients
+    if model.labels:
+        classes = np.array(
+            sorted(model.labels), object if isinstance(model.labels[0], str) else None
+        )
+        coefficients = _reordered(
+            coefficients,
+            model.labels[::-1] if len(classes) == 2 else model.labels,
+            classes.tolist(),
+        )
+    estimator._set_fitted(coefficients, np.float64, classes, None)
+    estimator._origin = {
+        name: getattr(model, name) for name in ("solver", "labels", "bias", "zero_based")
+    }
+    return estimator
+
+
+def to_liblinear(model: Any) -> liblinear.Model:
+    coefficients, origin = model._coefficients(), getattr(model, "_origin", {})
+    solver, labels = 11, None
+    if model._classifies:
+        classes, solver = model.classes_.tolist(), 0 if hasattr(model, "predict_proba") else 2
+        labels = origin.get("labels", classes[::-1] if len(classes) == 2 else classes)
+        coefficients = _reordered(
+            coefficients, classes, labels[::-1] if len(labels) == 2 else labels
+        )
+    bias = origin.get("bias", 1.0 if model.fit_intercept else -1.0)
+    name = origin.get("solver", liblinear.SOLVERS[solver])
+    return liblinear.Model(name, labels, coefficients, bias, origin.get("zero_based", False))
+
+
+def _reordered(coefficients: np.ndarray, order: list[Any], wanted: list[Any]) -> np.ndarray:
+    """With two classes, there is one output, which is positive for the second."""
+    if len(order) == 2:
+        return coefficients if order == wanted else -coefficients
+    return coefficients[[order.index(label) for label in wanted]]

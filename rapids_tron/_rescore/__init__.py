@@ -1,0 +1,1 @@
+"""Percolator's semi-supervised rescoring of peptide-spectrum matches."""

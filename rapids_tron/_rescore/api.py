@@ -1,0 +1,101 @@
+"""`rapids_tron.rescore`: tables in, tables of the same kind out."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from sklearn.utils import Bunch
+
+from .._data import cudf_calls
+from .._data.inputs import library_of
+from .._estimators.parameters import check_parameters
+from .._placement.ladder import Resources, parse_bytes
+from .._placement.moves import deliver, host_vector
+from .._threads import open_team
+from .matches import make_matches
+from .options import Options
+from .pipeline import direction_weights, run_pipeline
+from .results import result_tables
+
+
+def _to_arrow(table: Any, library: str) -> pa.Table:
+    if library == "cudf":
+        return pa.table(
+            {
+                str(name): host_vector(column, f"Column {name!r}")
+                if column.dtype.kind in "biuf"
+                else cudf_calls.column_to_arrow(column)
+                for name, column in table.items()
+            }
+        )
+    if library == "pandas":
+        return pa.Table.from_pandas(table, preserve_index=False)
+    if library in ("polars", "pyarrow"):
+        return table.to_arrow() if library == "polars" else pa.table(table)
+    raise TypeError(
+        f"rescore takes a cuDF, pandas, Polars or Arrow table, not {type(table).__name__}."
+    )
+
+
+def _from_arrow(table: pa.Table, library: str, resource: Any) -> Any:
+    if library == "polars":
+        import polars as pl
+
+        return pl.DataFrame(table)
+    if library != "cudf":
+        return table.to_pandas() if library == "pandas" else table
+    import cudf
+    import pylibcudf as plc
+
+    columns = [
+        deliver(column.to_numpy()[None], True, "cudf", resource=resource)
+        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
+        else cudf_calls.series_from_arrow(column)
+        for column in table.columns
+    ]
+    if not all(isinstance(column, cudf.Series) for column in columns):  # the device is full
+        return table.to_pandas()
+    joined = plc.Table([column.to_pylibcudf()[0] for column in columns])
+    return cudf.DataFrame.from_pylibcudf(joined, {"columns": table.schema.names})
+
+
+def rescore(
+    table: Any,
+    *,
+    backend: str = "auto",
+    device_memory_limit: int | str | None = None,
+    memory_resource: Any = None,
+    n_jobs: int | None = None,
+    **options: Any,
+) -> Bunch:
+    """Rescore peptide-spectrum matches as Percolator does.
+
+    `table` is a cuDF, pandas, Polars or Arrow table with the columns of a .pin file, in its order:
+    an id, Label (1 or -1; or bool), metadata such as ScanNr and ExpMass, the features, and
+    optionally Peptide and Proteins.
+
+    The options, with their defaults: mode="auto" (or "tdc", "mix-max", "concatenated"),
+    test_fdr=0.01, train_fdr=0.01, initial_fdr=None, max_iter=10, seed=1, c_pos=None, c_neg=None,
+    nested_folds=1, repeats=None, direction=None, override=False, unit_norm=False, quick=False,
+    max_train=None.
+
+    Returns a Bunch of tables of the input's kind (`psms`, `decoy_psms`, `peptides`,
+    `decoy_peptides`), with `weights` (folds × normalised features, then the bias),
+    `feature_names` and `report`.
+    """
+    check_parameters("rescore", {"backend": backend, "n_jobs": n_jobs}, {})
+    settings, library = Options(**options), library_of(table)
+    resources = Resources(backend, parse_bytes(device_memory_limit), memory_resource)
+    with open_team(n_jobs) as team:
+        matches = make_matches([_to_arrow(table, library)], settings.unit_norm, False, team)
+        first = direction_weights(matches, settings.direction) if settings.direction else None
+        outcome = run_pipeline(matches, settings, resources, team, first)
+    result = Bunch()
+    for level, ranking in (("psms", outcome.psms), ("peptides", outcome.peptides)):
+        for name, targets in ((level, True), (f"decoy_{level}", False)):
+            arrow = ranking and next(result_tables(matches, ranking, targets))
+            result[name] = None if arrow is None else _from_arrow(arrow, library, memory_resource)
+    result.weights, result.feature_names = np.array(outcome.weights), matches.names
+    facts = {"mode": outcome.mode, "pi0": outcome.psms.pi0, "best_feature": outcome.baseline_name}
+    result.report = Bunch(**outcome.report, **facts, fell_back=outcome.fell_back)
+    return result

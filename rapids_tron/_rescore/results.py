@@ -1,0 +1,124 @@
+"""Percolator's output tables and weights file."""
+
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._files.streams import FileError, Reader
+from .._threads import Team
+from .matches import Matches
+from .pipeline import Outcome, Ranking
+
+ROWS_PER_WRITE = 1 << 16
+ORDER = (
+    "PSMId",
+    "filename",
+    "score",
+    "q-value",
+    "posterior_error_prob",
+    "peptide",
+    "proteinIds",
+    "rt",
+)
+
+
+def result_tables(
+    matches: Matches, ranking: Ranking, targets: bool, step: int | None = None
+) -> Iterator[pa.Table]:
+    """The targets or the decoys of a ranking, `step` rows at a time."""
+    kept = np.flatnonzero(ranking.is_target == targets)
+    numbers = {
+        "score": ranking.scores,
+        "q-value": ranking.q,
+        "posterior_error_prob": ranking.error_probabilities(),
+    }
+    text, step = matches.text, step or max(len(kept), 1)
+    for start in range(0, max(len(kept), 1), step):
+        at = kept[start : start + step]
+        columns = {name: text[name].take(ranking.rows[at]) for name in text.schema.names}
+        columns |= {name: values[at] for name, values in numbers.items()}
+        yield pa.table({name: columns[name] for name in ORDER if name in columns})
+
+
+def _as_text(column: Any, separator: str) -> Any:
+    if pa.types.is_floating(
+        column.type
+    ):  # six significant digits, which float32 prints as they are
+        values = column.to_numpy()
+        with np.errstate(divide="ignore"):
+            unit = 10 ** (np.floor(np.log10(abs(values))).clip(min=-30) - 5)
+        column = pa.array((np.round(values / unit) * unit).astype(np.float32))
+    if pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
+        column = pc.binary_join(column.cast(pa.list_(pa.string())), separator)
+    column = pc.fill_null(column.cast(pa.string()), "")
+    return column if separator == "\t" else pc.replace_substring(column, "\t", separator)
+
+
+def write_results(
+    file: IO[bytes],
+    matches: Matches,
+    ranking: Ranking,
+    targets: bool,
+    with_rt: bool,
+    separator: str,
+    team: Team,
+) -> None:
+    def lines(table: pa.Table) -> tuple[str, bytes]:
+        table = table.select([name for name in table.schema.names if with_rt or name != "rt"])
+        joined = pc.binary_join_element_wise(
+            *(_as_text(c, separator) for c in table.columns), "\t"
+        ).combine_chunks()
+        whole = pc.binary_join(pa.ListArray.from_arrays([0, len(joined)], joined), "\n")[0]
+        return "\t".join(table.schema.names), whole.as_buffer().to_pybytes()
+
+    parts = team.stream(lines, result_tables(matches, ranking, targets, ROWS_PER_WRITE))
+    for number, (header, body) in enumerate(parts):
+        file.write(header.encode() + b"\n" if number == 0 else b"")
+        file.write(body + b"\n" if body else b"")
+
+
+def raw_weights(matches: Matches, weights: np.ndarray) -> np.ndarray:
+    slopes = weights[:, :-1] / matches.scale
+    return np.column_stack([slopes, weights[:, -1] - slopes @ matches.centre])
+
+
+def write_weights(file: IO[bytes], matches: Matches, outcome: Outcome) -> None:
+    lines = [
+        "# The linear model of each fold, in three lines: the features' names, with m0 for the bias,",
+        "# then the weights of the normalised features,",
+        "# then the weights of the features as the input has them.",
+    ]
+    for pair in zip(outcome.weights, raw_weights(matches, outcome.weights), strict=True):
+        lines.append("\t".join([*matches.names, "m0"]))
+        lines += ["\t".join(f"{weight + 0.0:.9g}" for weight in weights) for weights in pair]
+    file.write("\n".join([*lines, ""]).encode())
+
+
+def read_weights(path: str, matches: Matches) -> np.ndarray:
+    """The first fold's raw weights, as weights of this input's normalised features."""
+    with Reader(path) as reader:
+        text = b"".join(block for block, _ in reader.utf8_blocks()).decode()
+    lines = [
+        (n, line.strip())
+        for n, line in enumerate(text.split("\n"), 1)
+        if line.strip()[:1] not in "#"
+    ]
+    if len(lines) < 3:
+        raise FileError(path, "a weights file has names, normalised weights and raw weights")
+    names, wanted = (
+        [name.strip().lower() for name in lines[0][1].split("\t")],
+        [*matches.names, "m0"],
+    )
+    if sorted(names) != sorted(name.lower() for name in wanted):
+        raise FileError(
+            path, f"the names are not those of the input's features, {wanted}", lines[0][0]
+        )
+    try:
+        by_name = dict(zip(names, map(float, lines[2][1].split("\t")), strict=True))
+        raw = np.asarray_chkfinite([by_name[name.lower()] for name in wanted])
+    except ValueError:
+        raise FileError(path, f"{len(names)} finite numbers are due", lines[2][0]) from None
+    return np.append(raw[:-1] * matches.scale, raw[-1] + raw[:-1] @ matches.centre)

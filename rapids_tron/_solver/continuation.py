@@ -1,0 +1,57 @@
+"""The squared hinge near a hard margin: nearly separable data, and a large C ‖x‖².
+
+There each Newton step runs into rows that the model did not see, and the active set changes a
+row at a time. Raising C in stages keeps it nearly right throughout.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._tron.loop import Iteration, Point, Result, Stopping, minimize
+from .objective import LinearObjective
+
+REJECTIONS = 3  # the sign of that regime
+STAGE_RATIO, MAX_STAGES, STAGE_TOL = 10, 20, 0.03
+
+
+def minimize_with_kinks(
+    objective: LinearObjective,
+    point: Point,
+    stopping: Stopping,
+    observe: Callable[[Iteration, Point], None] | None,
+) -> Result:
+    history: list[Iteration] = []
+    n_iter = n_cg_iter = 0
+
+    def record(step: Iteration, held: Point) -> None:
+        history.append(step._replace(iteration=n_iter + step.iteration))
+        if observe:
+            observe(history[-1], held)
+
+    def run(first: Point, until: Stopping) -> Result:
+        nonlocal n_iter, n_cg_iter
+        until = until._replace(max_iter=stopping.max_iter - n_iter)
+        result = minimize(objective, first, until, objective.ops, record)
+        n_iter, n_cg_iter = n_iter + result.n_iter, n_cg_iter + result.n_cg_iter
+        return result._replace(n_iter=n_iter, n_cg_iter=n_cg_iter, history=history)
+
+    def is_stuck() -> bool:
+        return sum(not step.accepted for step in history) >= REJECTIONS
+
+    def is_done_or_stuck(held: Point) -> bool:
+        return is_stuck() or bool(stopping.rule and stopping.rule(held))
+
+    result = run(point, stopping._replace(rule=is_done_or_stuck))
+    if not is_stuck():
+        return result
+    C, w, objective.thorough = objective.C, result.point.w, True
+    stiffness = C * objective.mean_curvature()
+    if STAGE_RATIO**2 < stiffness < math.inf:
+        n_stages, w = min(int(math.log(stiffness, STAGE_RATIO)), MAX_STAGES), np.zeros(w.size)
+        for smaller in np.geomspace(C / stiffness, C, n_stages + 1)[:-1]:
+            objective.set_C(smaller)
+            w = run(objective.evaluate(w), Stopping(STAGE_TOL, 0)).point.w
+    objective.set_C(C)
+    return run(objective.evaluate(w), stopping)

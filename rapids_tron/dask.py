@@ -1,0 +1,162 @@
+"""The estimators for Dask collections, called as `cuml.dask`'s are. Needs the extra `dask`."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, Self
+
+import dask
+import dask.array as da
+import numpy as np
+from distributed import Client, default_client
+from sklearn.utils.validation import check_is_fitted
+
+from ._cluster import Cluster, aligned_blocks, whole_rows
+from ._estimators import classifiers, regressors
+from ._estimators.base import LinearModel
+from ._links import LABELS, SCORES, Link
+
+__all__ = ["LinearSVC", "LinearSVR", "LogisticRegression"]
+
+
+def _predict_block(block: Any, model: LinearModel, link: Link, width: int) -> Any:
+    if block.shape[0]:
+        return model._predict(block, link.kind, link.labels)
+    if not hasattr(block, "columns"):
+        return np.empty((0, width) if width > 1 else 0, link.dtype)
+    empty = block.iloc[:, [0] * width].astype(link.dtype)
+    empty.columns = range(width)
+    return empty if width > 1 else empty[0].rename(None)
+
+
+def _score_block(X: Any, y: Any, weights: Any, model: Any) -> tuple[float, ...]:
+    """The total weight; then the weighted means of the error, the target and its variation."""
+    if not X.shape[0]:
+        return 0.0, 0.0, 0.0, 0.0
+    truth, weights = model._truth(X, y, weights)
+    total = len(truth) if weights is None else weights.sum()
+    if not total:
+        return 0.0, 0.0, 0.0, 0.0
+    if model._classifies:
+        return total, 1 - model.score(X, truth, weights), 0.0, 0.0
+    mean = np.average(truth, weights=weights)
+    residuals = truth - model._predict(X, output="numpy")
+    error, spread = (np.average(v**2, weights=weights) for v in (residuals, truth - mean))
+    return total, error, mean, spread
+
+
+class _Distributed(LinearModel):
+    _local: ClassVar[Any]
+
+    def __init__(
+        self, *, client: Client | None = None, standardization: bool = False, **parameters: Any
+    ) -> None:
+        if standardization:
+            raise ValueError("standardization=True is not supported: it would change the optimum.")
+        vars(self).update(vars(self._local(**parameters)), client=client)
+
+    client: Client | None
+
+    @classmethod
+    def _get_param_names(cls) -> list[str]:
+        return ["client", *cls._local._get_param_names()]
+
+    @contextmanager
+    def _connected(self) -> Iterator[Client]:
+        try:
+            client = self.client or default_client()
+        except ValueError:
+            client = None
+        if client:
+            yield client
+        else:  # threads, since the kernels release the GIL and a script then needs no main guard
+            with Client(processes=False, n_workers=1, dashboard_address=None) as own:
+                yield own
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """X, y and sample_weight are Dask collections with the same row partitions."""
+        with self._connected() as client:
+            return self._fit(
+                X, y, sample_weight, functools.partial(Cluster, client, n_jobs=self.n_jobs)
+            )
+
+    def get_combined_model(self) -> Any:
+        """The same fitted model as a local estimator."""
+        check_is_fitted(self)
+        model = self._local()
+        vars(model).update({name: value for name, value in vars(self).items() if name != "client"})
+        return model
+
+    def predict(self, X: Any, delayed: bool = True) -> Any:
+        """A lazy collection of the same kind as X; with `delayed=False`, one that is persisted."""
+        result = super().predict(X)  # type: ignore[misc]
+        return result if delayed else result.persist(scheduler=self.client)
+
+    def _predict(
+        self,
+        X: Any,
+        kind: int = SCORES,
+        labels: np.ndarray | None = None,
+        output: str | None = None,
+    ) -> Any:
+        model = self.get_combined_model()
+        if not dask.is_dask_collection(X):
+            return model._predict(X, kind, labels, output)
+        kinds = (
+            [X.dtype]
+            if isinstance(X, da.Array)
+            else [getattr(t, "numpy_dtype", t) for t in X.dtypes]
+        )
+        dtype = (
+            labels.dtype
+            if labels is not None and kind == LABELS
+            else np.result_type(self._coef.dtype, *kinds)
+        )
+        link = Link(kind, dtype, labels)
+        width, model.output_type = (
+            link.width(len(self._coefficients())),
+            None,
+        )  # blocks keep their kind
+        if not isinstance(X, da.Array):
+            meta = _predict_block(X._meta, model, link, width)
+            return X.map_partitions(
+                _predict_block, model, link, width, meta=meta, enforce_metadata=False
+            )
+        X = whole_rows(X)
+        shape = {"chunks": (X.chunks[0], (width,))} if width > 1 else {"drop_axis": 1}
+        meta = np.empty((0,) * (1 + (width > 1)), dtype)
+        return X.map_blocks(
+            _predict_block, model=model, link=link, width=width, meta=meta, dtype=dtype, **shape
+        )
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Accuracy or R², summed on the workers."""
+        model, score = self.get_combined_model(), dask.delayed(_score_block, pure=False)
+        if not dask.is_dask_collection(X):
+            return model.score(X, y, sample_weight)
+        with self._connected() as client:
+            tasks = [score(*data, model) for data in aligned_blocks(X, y, sample_weight)]
+            totals, errors, means, spreads = np.transpose(client.compute(tasks, sync=True))
+        spreads = spreads + np.square(means - np.average(means, weights=totals))
+        return float(1 - totals @ errors / (totals.sum() if self._classifies else totals @ spreads))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"client": None}
+
+
+class LogisticRegression(_Distributed, classifiers.LogisticRegression):
+    """`rapids_tron.LogisticRegression` on a cluster. Takes `client`, and the same keywords."""
+
+    _local = classifiers.LogisticRegression
+
+
+class LinearSVC(_Distributed, classifiers.LinearSVC):
+    """`rapids_tron.LinearSVC` on a cluster. Takes `client`, and the same keywords."""
+
+    _local = classifiers.LinearSVC
+
+
+class LinearSVR(_Distributed, regressors.LinearSVR):
+    """`rapids_tron.LinearSVR` on a cluster. Takes `client`, and the same keywords."""
+
+    _local = regressors.LinearSVR
