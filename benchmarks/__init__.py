@@ -1,1 +1,1 @@
-"""Benchmarks. Each module with a `main` is run as `python -m benchmarks.<name>`."""
+"""Benchmarks: `python -m benchmarks --help`."""

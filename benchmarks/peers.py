@@ -66,3 +66,22 @@ def host_peers(workload):
     if narrow:  # glum forms a columns x columns matrix
         peers["glum"] = glum(workload, "irls-ls")
     return peers
+
+
+def to_gpu(workload):
+    import cupy
+    import cupyx.scipy.sparse
+
+    move = cupyx.scipy.sparse.csr_matrix if sp.issparse(workload.X) else cupy.asarray
+    return move(workload.X), cupy.asarray(workload.y)
+
+
+def gpu_peers(workload, X, y):
+    import cuml
+
+    if workload.loss == "logistic":
+        return {"cuML": weights_of(cuml.LogisticRegression, X, y, C=C, output_type="numpy")}
+    if sp.issparse(workload.X):  # its LinearSVC takes no sparse data
+        return {}
+    # Its squared hinge acts as if C were halved.
+    return {"cuML": weights_of(cuml.LinearSVC, X, y, C=2 * C, output_type="numpy")}

@@ -1,6 +1,8 @@
 """The measure: time of a whole fit at the loosest tolerance that reaches a relative gap of 1e-6."""
 
 import math
+import subprocess
+import tempfile
 import time
 import warnings
 from typing import NamedTuple
@@ -27,7 +29,7 @@ def best_of(repeats, call):
 
 
 def time_to_gap(fit, gap_of, give_up=math.inf):
-    """Tighten `fit(tol)` until `gap_of` its result is small. Stop once it takes over `give_up` s."""
+    """Tighten `fit(tol)` until `gap_of` its result is small. Give up past `give_up` seconds."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for tol in TOLERANCES:
@@ -59,3 +61,15 @@ def print_table(header, rows):
     for cells in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     print()
+
+
+def measured_run(command):
+    """The wall time, peak resident bytes and output of a command."""
+    with tempfile.NamedTemporaryFile("r") as memory:
+        # GNU time, because a child's own figure starts from that of the process which forked it.
+        wrapped = ["/usr/bin/time", "-f", "%M", "-o", memory.name, *map(str, command)]
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        seconds, done = timed(lambda: subprocess.run(wrapped, **options))
+        if done.returncode:
+            raise SystemExit(done.stdout)
+        return seconds, 1024 * int(memory.read()), done.stdout

@@ -59,10 +59,10 @@ class Partition:
 
     @functools.cached_property
     def part(self) -> Part:
-        _, data, classifies, n_jobs = self.arguments
+        _, (X, y, weights), classifies, n_jobs = self.arguments
         n_threads = get_worker().state.nthreads
         size = n_jobs if n_jobs and n_jobs > 0 else max(1, n_threads + 1 + (n_jobs or -1))
-        return Part(*data, classifies=classifies, team=Team(size))
+        return Part(X, y, weights, classifies, Team(size))
 
     def run(self, call: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -179,7 +179,7 @@ class Cluster:
         self.partitions = []
 
     def _sum(self, call: Callable[..., Any], *arguments: Any) -> Any:
-        """One task a worker. If the worker dies, Dask rebuilds its partitions and runs it elsewhere."""
+        """One task a worker. If one dies, Dask rebuilds its partitions and moves the task."""
         holders, groups = self.client.who_has(self.partitions), collections.defaultdict(list)
         for partition in self.partitions:
             groups[min(holders.get(partition.key) or [""])].append(partition)

@@ -39,7 +39,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any], inline: bool = False) -> Any:
-    """Compile a function that only kernels call. Having no Python entry point, it compiles faster."""
+    """Compile a function that only kernels call. With no Python entry, it compiles faster."""
     return numba.njit(
         fastmath=FAST_MATH,
         error_model="numpy",

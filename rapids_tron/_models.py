@@ -72,7 +72,7 @@ def load_model(path: str | os.PathLike) -> Any:
                 raise KeyError("format")
             if document["version"] <= FORMAT_VERSION:
                 model = KINDS[document["class"]]()
-                vars(model).update(decode(document["state"], archive))
+                model.__dict__.update(decode(document["state"], archive))
                 model._coefficients()  # so that a file with none fails here
                 return model
     except (

@@ -53,7 +53,7 @@ class _Distributed(LinearModel):
     ) -> None:
         if standardization:
             raise ValueError("standardization=True is not supported: it would change the optimum.")
-        vars(self).update(vars(self._local(**parameters)), client=client)
+        self.__dict__.update(vars(self._local(**parameters)), client=client)
 
     client: Client | None
 
@@ -84,12 +84,14 @@ class _Distributed(LinearModel):
         """The same fitted model as a local estimator."""
         check_is_fitted(self)
         model = self._local()
-        vars(model).update({name: value for name, value in vars(self).items() if name != "client"})
+        model.__dict__.update(
+            {name: value for name, value in vars(self).items() if name != "client"}
+        )
         return model
 
     def predict(self, X: Any, delayed: bool = True) -> Any:
         """A lazy collection of the same kind as X; with `delayed=False`, one that is persisted."""
-        result = super().predict(X)  # type: ignore[misc]
+        result = super().predict(X)
         return result if delayed else result.persist(scheduler=self.client)
 
     def _predict(

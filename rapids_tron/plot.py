@@ -34,7 +34,7 @@ class ConvergenceDisplay:
         self.ax_ = ax or plt.subplots()[1]
         self.figure_ = self.ax_.figure
         options = {"marker": "o", "label": self.name} | line_options
-        (self.line_,) = self.ax_.semilogy(self.gradient_norms, **options)
+        self.line_ = self.ax_.semilogy(self.gradient_norms, **options)[0]
         self.ax_.set(xlabel="Newton step", ylabel="Gradient norm")
         self.ax_.xaxis.set_major_locator(MaxNLocator(integer=True))
         if options["label"]:

@@ -124,7 +124,7 @@ def test_uneven_unsorted_and_repeated_entries(level):
 @pytest.mark.gpu
 @pytest.mark.parametrize("level", ["compact", "mixed"])
 def test_device_columns_of_every_type(level):
-    types = "f8 f4 i8 i4 i2 i1 u8 u4 u2 u1 ?".split()
+    types = ["f8", "f4", "i8", "i4", "i2", "i1", "u8", "u4", "u2", "u1", "?"]
     from gpu_emulator import arrays
 
     values = np.random.default_rng(0).integers(-3, 4, size=(len(types), 500))

@@ -1,4 +1,4 @@
-"""The commands and their flags: LIBLINEAR's for `train` and `predict`, Percolator's for `rescore`."""
+"""The commands' flags: LIBLINEAR's for `train` and `predict`, Percolator's for `rescore`."""
 
 import argparse
 import codecs

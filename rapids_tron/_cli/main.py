@@ -20,7 +20,7 @@ def main(argv: list[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *rest: _one_line("warning", message)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *rest: _one_line("warning", message)
             return importlib.import_module(f"{__package__}.{arguments.command}").run(arguments) or 0
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit would flush it

@@ -104,9 +104,8 @@ def run(arguments: Namespace) -> None:
         for level, ranking in (("psms", outcome.psms), ("peptides", outcome.peptides)):
             if ranking is None or (level == "peptides" and arguments.only_psms):
                 continue
-            log(
-                f"{ranking.count(options.test_fdr)} target {level} at q < {options.test_fdr:g} ({outcome.mode})."
-            )
+            count = ranking.count(options.test_fdr)
+            log(f"{count} target {level} at q < {options.test_fdr:g} ({outcome.mode}).")
             for name, targets in ((level, True), (f"decoy_{level}", False)):
                 if name in files:
                     layout = arguments.output_retention_time, arguments.protein_name_separator

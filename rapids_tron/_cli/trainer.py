@@ -82,7 +82,7 @@ class Trainer:
                     1 if weights is None else weights
                 )
             counted = is_positive if used is None else is_positive[used]
-            n_positive = np.count_nonzero(counted)
+            n_positive = int(np.count_nonzero(counted))
             share = max(min(n_positive, len(counted) - n_positive), 1) / len(counted)
         else:
             share = 1.0

@@ -50,7 +50,7 @@ def cross_validate(trainer: Trainer, C: float, folds: np.ndarray) -> None:
 
 
 def _least_useful_C(trainer: Trainer, largest_square: float) -> float:
-    """The power of two below which w is too small to matter (Chu et al. 2015; Hsia and Lin 2020)."""
+    """LIBLINEAR's first C: the power of two below which w is too small to matter."""
     y = trainer.targets
     if trainer.class_weights is not None:
         least = 1 / ((1 + trainer.loss.has_active_set) * len(y) * largest_square)
@@ -65,7 +65,7 @@ def _best_C(trainer: Trainer, C: float, folds: np.ndarray, quiet: bool) -> tuple
     classifies = trainer.class_weights is not None
     limit, results, n_unchanged = max(C, MAX_C if classifies else MAX_REGRESSION_C), [], 0
     starts: dict[int, list[Solution]] = {}
-    while C <= limit and n_unchanged < UNCHANGED_TO_STOP:
+    while limit >= C and n_unchanged < UNCHANGED_TO_STOP:
         predictions = held_out_predictions(trainer, C, folds, starts)
         if classifies:
             error = float(np.mean(predictions != trainer.targets))

@@ -92,14 +92,15 @@ def _scipy_matrix(X: Any) -> Csr:
         type(X)((X.data, X.indices, X.indptr), X.shape).check_format(full_check=True)
     X = X.tocsr()
     data = X.data if X.dtype in (np.float32, np.float64) else X.data.astype(_float_for(X.dtype))
-    return _csr(*map(np.ascontiguousarray, (data, X.indices, X.indptr)), shape=X.shape)
+    return _csr([np.ascontiguousarray(array) for array in (data, X.indices, X.indptr)], X.shape)
 
 
 def _float_for(dtype: np.dtype) -> type:
     return np.float32 if dtype.itemsize <= 2 else np.float64
 
 
-def _csr(data: Any, indices: Any, indptr: Any, shape: tuple[int, int]) -> Csr:
+def _csr(arrays: list[Any], shape: tuple[int, int]) -> Csr:
+    data, indices, indptr = arrays
     if len(indptr) != shape[0] + 1 or len(indices) != len(data):
         raise ValueError(
             f"The lengths of X's data, indices and indptr do not fit its shape {shape}."
@@ -138,7 +139,7 @@ def _device_csr(X: Any) -> Csr:
     arrays = [device_array(getattr(X, name), f"X.{name}") for name in ("data", "indices", "indptr")]
     if any(len(array) > 1 and array.strides != (array.dtype.itemsize,) for array in arrays):
         raise ValueError("The data, indices and indptr of a device CSR matrix must be contiguous.")
-    return _csr(*arrays, shape=X.shape)
+    return _csr(arrays, X.shape)
 
 
 def refuse_nulls(count: int, what: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from .._terms import Size
 
 # A kernel learns a column's type from its place in this list.
-TYPES = [np.dtype(name) for name in "f8 f4 i8 i4 i2 i1 u8 u4 u2 u1".split()]
+TYPES = [np.dtype(name) for name in ["f8", "f4", "i8", "i4", "i2", "i1", "u8", "u4", "u2", "u1"]]
 ADDRESS, STRIDE, TYPE = range(3)
 
 

@@ -1,4 +1,4 @@
-"""Results in the caller's kind. They arrive as (columns, rows) arrays, on the host or the device."""
+"""Results in the caller's kind. They arrive as (columns, rows) arrays, on host or device."""
 
 import sys
 from typing import Any

@@ -97,5 +97,5 @@ def check_classes(classes: np.ndarray, totals: Any) -> None:
     if len(present) < 2:
         where = "" if len(present) == len(classes) else " of non-zero weight"
         raise ValueError(
-            f"y has only one class{where}, {present.tolist()}; a classifier needs at least 2 classes."
+            f"y has only one class{where}, {present.tolist()}; at least 2 classes are needed."
         )

@@ -4,7 +4,7 @@ import collections
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from cuda.bindings import driver
@@ -47,7 +47,7 @@ def pinned(n_bytes: int) -> np.ndarray:
 
 class Channel:
     # Streams and pinned memory are slow to make, and an RMM pool remembers each stream it meets.
-    _idle: dict[int, list["Channel"]] = collections.defaultdict(list)
+    _idle: ClassVar[dict[int, list["Channel"]]] = collections.defaultdict(list)
 
     def __init__(self, device: int) -> None:
         self.device, self.stream = device, cuda.stream()

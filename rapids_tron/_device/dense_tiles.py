@@ -1,4 +1,4 @@
-"""Tiles of a dense matrix in shared memory: coalesced loads from any layout, and their Gram sums."""
+"""Dense tiles in shared memory: coalesced loads from any layout, and their Gram sums."""
 
 from typing import Any, NamedTuple
 

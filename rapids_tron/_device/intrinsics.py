@@ -29,7 +29,7 @@ def kernel(function: Callable[..., Any], cache: bool = True) -> Any:
 
 @intrinsic
 def array_at(typing: Any, address: Any, dtype: Any, shape: Any) -> Any:
-    """A C-ordered array in global memory. Kernels take addresses, which are quick to launch with."""
+    """A C-ordered array in global memory. Kernels take addresses, which launch quickly."""
     array_type = types.Array(dtype.dtype, len(shape), "C")
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

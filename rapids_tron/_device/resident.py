@@ -18,6 +18,7 @@ class Resident:
     def __init__(self, footprint: Footprint, space: Workspace) -> None:
         self.footprint, self.space, self.channel = footprint, space, space.channel
         self.size, self.dtype = footprint.matrix.size, footprint.matrix.dtype
+        self.real: Any = self.dtype.type
         arrays = footprint.matrix.arrays
         for producer in {array.stream for array in arrays if isinstance(array, DeviceArray)}:
             self.channel.follow(producer)
@@ -57,7 +58,7 @@ class DenseResident(Resident):
         self.channel.send(matrix.table[0], space["table"])
         self.X = Source(space["table"], matrix.by_rows)
         is_uniform = (matrix.table[..., TYPE] == type_code(self.dtype)).all()
-        self.stored = self.dtype.type if is_uniform else None
+        self.stored: Any = self.real if is_uniform else None
         if space["compact_data"]:
             compact = self._columns(space["compact_data"], footprint.compact_rows)
             self.channel.send(compact.table[0], space["compact_table"])
@@ -86,7 +87,7 @@ class DenseResident(Resident):
         return self.dtype == np.float32 and not precise
 
     def run(self, job: Job, loss: Loss, precise: bool) -> None:
-        real = np.float32 if self.is_single(precise) else np.float64
+        real: Any = np.float32 if self.is_single(precise) else np.float64
         X = Source(self.space["compact_table"], False) if job.is_compact else self.X
         separate = job.curvature == GRAM and not self.footprint.fuses_gram()
         fused = dense.fused_pass(loss.function, loss.is_builtin, self.stored, real)
@@ -99,7 +100,7 @@ class DenseResident(Resident):
             self.channel.launch(dense.gram_pass(loss.is_softmax, self.stored, real), grid, X, job)
 
     def compact(self, job: Job) -> None:
-        kernel = dense.compaction(self.stored, self.dtype.type)
+        kernel = dense.compaction(self.stored, self.real)
         target = self.space["compact_data"], self.footprint.compact_rows
         self.channel.launch(kernel, self.blocks(job), self.X, job, *target)
 
@@ -113,8 +114,8 @@ class SparseResident(Resident):
         data, indices, indptr = (
             self._place(matrix, name) for name in ("data", "indices", "indptr")
         )
-        self.stored = self.dtype.type if matrix.data.dtype == self.dtype else None
-        self.index_type = matrix.indices.dtype.type
+        self.stored: Any = self.real if matrix.data.dtype == self.dtype else None
+        self.index_type: Any = matrix.indices.dtype.type
         data_size, index_size, extent_size = (array.dtype.itemsize for array in matrix.arrays)
         self.X = sparse.Source(
             *(data, data_size, type_code(matrix.data.dtype)),
@@ -154,7 +155,7 @@ class SparseResident(Resident):
         )
 
     def compact(self, job: Job) -> None:
-        kernel = sparse.compaction(self.stored, self.dtype.type, self.index_type)
+        kernel = sparse.compaction(self.stored, self.real, self.index_type)
         self.channel.launch(kernel, self.blocks(job), self.X, job, self.compact_X)
 
     def symmetrised(self, grams: np.ndarray) -> np.ndarray:

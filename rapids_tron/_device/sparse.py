@@ -110,7 +110,7 @@ def _score_rows(stored: Any, X: Source, starts: Any, offsets: Any, coefficients:
 
 @functools.cache
 def fused_pass(function: ScalarLoss | None, cache: bool, stored: type | None) -> Any:
-    """z, α, ẑ, D and all their sums in one kernel. The Gram matrix is half of it, as on the host."""
+    """z, α, ẑ, D and all their sums in one kernel. Of XᵀDX it sums half, as the host does."""
 
     def sparse_pass(X: Source, job: Job) -> None:
         starts = cuda.shared.array(THREADS, np.int64)

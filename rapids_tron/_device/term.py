@@ -77,6 +77,7 @@ class DeviceTerm(DeviceLoss):
     def set_rows(self, rows: Rows) -> None:
         super().set_rows(rows)
         self.kept_token: Any = None
+        self.product_job: Job | None = None
 
     def evaluate(self, query: Query) -> Sums:
         n, width = query.coefficients.shape

@@ -29,7 +29,6 @@ from .columns import called_by_sklearn, check_columns
 from .parameters import Rule, check_parameters
 from .report import fit_report, print_progress, warn_unless_converged
 
-
 Kind = TypeVar("Kind", bound=type)
 
 
@@ -65,7 +64,7 @@ class LinearModel(BaseEstimator):
     verbose: int
 
     def _store(self, arguments: dict[str, Any]) -> None:
-        vars(self).update({name: arguments[name] for name in self._get_param_names()})
+        self.__dict__.update({name: arguments[name] for name in self._get_param_names()})
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. If X is a `pyarrow.dataset.Dataset`, y and sample_weight name columns."""
@@ -79,7 +78,7 @@ class LinearModel(BaseEstimator):
         open_source: Callable[..., Source] = local_source,
         **options: Any,
     ) -> Self:
-        check_parameters(type(self).__name__, vars(self), self._rules)
+        check_parameters(type(self).__name__, self.__dict__, self._rules)
         self._warn_of_intercept()
         if y is None:
             name = type(self).__name__
@@ -132,7 +131,7 @@ class LinearModel(BaseEstimator):
         return Penalty(C, intercept if self.fit_intercept else None)
 
     def _warn_of_intercept(self) -> None:
-        """These two settings mean a penalised intercept to scikit-learn, so must not pass unsaid."""
+        """To scikit-learn these settings mean a penalised intercept, so they get a word."""
         for name, asks in (
             ("intercept_scaling", self.intercept_scaling != 1),
             ("solver='liblinear'", getattr(self, "solver", None) == "liblinear"),
@@ -156,7 +155,7 @@ class LinearModel(BaseEstimator):
         if self._classifies:
             self.classes_ = classes
         for outdated in ("feature_names_in_", "_origin"):
-            vars(self).pop(outdated, None)
+            self.__dict__.pop(outdated, None)
         if names is not None:
             self.feature_names_in_ = np.array(names, object)
 

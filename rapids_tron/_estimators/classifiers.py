@@ -28,7 +28,7 @@ class Classifier(ClassifierMixin, LinearModel):
         return weights
 
     def decision_function(self, X: Any) -> Any:
-        """The scores x·w + b: one a row for two classes, positive for `classes_[1]`; else one a class."""
+        """The scores x·w + b: one for each class, or with two classes that of `classes_[1]`."""
         return self._predict(X)
 
     def predict(self, X: Any) -> Any:

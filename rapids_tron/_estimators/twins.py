@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn import linear_model, svm
 
-from .._placement.moves import require_gpu
+from .._placement.moves import deliver, require_gpu
 
 FITTED = ("classes_", "n_features_in_", "feature_names_in_")
 
@@ -37,11 +37,9 @@ def sklearn_twin(model: Any) -> Any:
 
 
 def cuml_twin(model: Any) -> Any:
-    """cuML's own conversion would copy through CuPy; these buffers come from RMM like all others."""
+    """cuML's own conversion would allocate through CuPy; these buffers come from RMM."""
     require_gpu("as_cuml()")
     import cuml
-
-    from .._placement.moves import deliver
 
     host = sklearn_twin(model)
     kind = getattr(cuml, type(host).__name__)

@@ -155,7 +155,7 @@ def _cells(text: memoryview, separator: str, width: int) -> list[Any]:
         pa.BufferReader(pa.py_buffer(text)),
         pyarrow.csv.ReadOptions(column_names=names, block_size=MAX_LINE_BYTES),
         pyarrow.csv.ParseOptions(
-            separator, newlines_in_values=True, invalid_row_handler=on_uneven_row
+            delimiter=separator, newlines_in_values=True, invalid_row_handler=on_uneven_row
         ),
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
     )

@@ -89,7 +89,7 @@ def _parse_block(name: str, text: bytes, first_line: int, whole_labels: bool) ->
 
 def read_rows(reader: Reader, team: Team, whole_labels: bool = False) -> Rows:
     parts = list(
-        team.stream(lambda b: _parse_block(reader.name, *b, whole_labels), reader.blocks())
+        team.stream(lambda b: _parse_block(reader.name, b[0], b[1], whole_labels), reader.blocks())
     )
     if not sum(len(part.labels) for part in parts):
         raise FileError(reader.name, "the file has no rows")

@@ -1,4 +1,4 @@
-"""The kernel that parses a block of LIBSVM lines. The block ends in a newline, which ends every scan."""
+"""The kernel that parses LIBSVM lines. A block ends in a newline, which stops every scan."""
 
 from fractions import Fraction
 
@@ -30,7 +30,7 @@ def _halves(x: float) -> tuple[float, float]:
 
 @exact
 def _scaled(digits: int, exponent: int, is_cut: bool) -> float:
-    """digits × 10^exponent, correctly rounded; or NaN in the rare case that is too close to call."""
+    """digits × 10^exponent, correctly rounded; or NaN if that is too close to call."""
     if abs(exponent) > MAX_EXPONENT:
         return np.nan
     if digits < 2**53 and abs(exponent) <= 22:

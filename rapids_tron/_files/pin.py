@@ -154,7 +154,8 @@ def _parse_block(
             is_special = pc.match_substring_regex(column, r"(?i)^[-+]?(nan|inf|infinity)$")
             numbers, is_bad = np.where(is_bad, 0, numbers), is_bad & ~np.asarray(is_special)
         for row in np.flatnonzero(is_bad)[:1]:
-            cause = f"{title} is {column[row].as_py()[:40]!r}, not {'an integer' if is_whole else 'a finite number'}"
+            wanted = "an integer" if is_whole else "a finite number"
+            cause = f"{title} is {column[row].as_py()[:40]!r}, not {wanted}"
             raise FileError(name, cause, first_line + kept[row])
         out.append(pa.array(numbers))
     return pa.table(out, names)

@@ -143,7 +143,7 @@ def _sweep(
     """Rows `first` to `last` of the sample. Plane 0 of the sums is Xᵀẑ; plane 1, the diagonal."""
     n_outputs, n_columns = len(intercepts), X.table.shape[1]
     lines, like, scores = scratch.lines, scratch.converted, tile[SCORES]
-    piece = unflushed = np.int64(0)
+    piece = unflushed = first * 0  # an int64, not a literal that would compile helpers twice
     while first < last:
         start, count = first, min(job.tile_rows, last - first)
         if job.stride > 1:

@@ -78,7 +78,7 @@ def load(typing: Any, address: Any, index: Any, like: Any) -> Any:
     """Lanes from `index` on, of the line at `address` whose type is that of the array `like`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = builder.load(_pointer(context, builder, *arguments[:2], like), align=1)
+        values = builder.load(_pointer(context, builder, arguments[0], arguments[1], like), align=1)
         return builder.fpext(values, LLVM_VECTOR)
 
     return vector(types.int64, types.int64, like), emit
@@ -120,7 +120,7 @@ def element_at(typing: Any, address: Any, index: Any, like: Any) -> Any:
 @intrinsic
 def store(typing: Any, address: Any, index: Any, like: Any, values: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _pointer(context, builder, *arguments[:2], like)
+        pointer = _pointer(context, builder, arguments[0], arguments[1], like)
         builder.store(builder.fptrunc(arguments[3], pointer.type.pointee), pointer, align=1)
 
     return types.void(types.int64, types.int64, like, vector), emit

@@ -119,12 +119,12 @@ def _sweep(
 
 @kernel
 def _sum_tables(tables: np.ndarray, field: int, first: int, last: int, out: np.ndarray) -> None:
-    width = tables.shape[1] // out.size
-    for j in range(first, last):
-        total = 0.0
-        for thread in range(len(tables)):
-            total += tables[thread, np.uint64(j * width + field)]
-        out[np.uint64(j)] = total
+    width = np.uint64(tables.shape[1] // out.size)
+    out[first:last] = 0.0
+    for start in range(first, last, 1024):  # a stretch that stays in the cache
+        for table in tables:
+            for j in range(np.uint64(start), np.uint64(min(start + 1024, last))):
+                out[j] += table[j * width + np.uint64(field)]
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

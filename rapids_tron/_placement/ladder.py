@@ -51,7 +51,7 @@ def _warn_once(message: str) -> None:
 
 
 class Ladder:
-    """Shared by all the batches of a fit, so that a placement that has failed is not tried again."""
+    """Shared by all the batches of a fit, so that a failed placement is not tried again."""
 
     def __init__(self, resources: Resources, host_reason: str | None, compacts: bool) -> None:
         """`host_reason` says why `auto` should stay on the host, if it should."""

@@ -73,6 +73,7 @@ class Part:
         self.X, self.team = as_input(X)._replace(first_row=first_row), team
         n_rows = self.X.matrix.size.n_rows
         y = as_column(host_vector(y, "y"), "y", n_rows)
+        self.classes: Any
         self.classes, self.targets = (
             encode_labels(y, team) if classifies else (None, as_floats(y, "y"))
         )
@@ -93,8 +94,8 @@ class Part:
 
     def rows(self, recipe: Recipe) -> Rows:
         targets, weights = self.targets, self.weights
-        if recipe.classes is not None and not np.array_equal(recipe.classes, self.classes):  # type: ignore[arg-type]
-            codes = recipe.classes.searchsorted(self.classes)  # type: ignore[arg-type]
+        if recipe.classes is not None and not np.array_equal(recipe.classes, self.classes):
+            codes = recipe.classes.searchsorted(self.classes)
             targets = codes.astype(code_type(len(recipe.classes)))[targets]
         if recipe.class_weights is not None:
             by_class = recipe.class_weights[targets]

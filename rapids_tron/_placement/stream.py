@@ -102,7 +102,8 @@ class Stream:
             raise ValueError("The Dataset has no rows, or no column besides the labels.")
         level = math.ceil(math.log(max(n_values / SAMPLE_VALUES, 2), SAMPLE_STRIDE))
         self.stride, random = SAMPLE_STRIDE**level, np.random.default_rng(0)
-        surveys, samples = [], []
+        surveys: list[Survey] = []
+        samples = []
         with closing(_ahead(self._parts(), lambda pair: None)) as parts:  # type: ignore[type-var]
             for table, part in parts:
                 surveys = [functools.reduce(operator.add, surveys, part.survey(wants_totals))]

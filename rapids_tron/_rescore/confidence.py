@@ -10,7 +10,7 @@ N_RESAMPLES, RESAMPLE_SIZE = 100, 1000
 
 
 class Accepted(NamedTuple):
-    count: int
+    n_targets: int
     threshold: float  # the accepted targets score above it
 
 
@@ -37,7 +37,7 @@ def best_of_each(groups: np.ndarray) -> np.ndarray:
 
 
 def _blocks(scores: np.ndarray, is_target: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For runs of equal scores, best first: their sizes, and the targets and decoys down to each."""
+    """For each run of equal scores: its size, and the targets and decoys down to it."""
     ends = np.append(np.flatnonzero(np.diff(scores)) + 1, len(scores))
     n_targets = is_target.cumsum()[ends - 1]
     return np.diff(ends, prepend=0), n_targets, ends - n_targets
@@ -62,7 +62,7 @@ def null_share(scores: np.ndarray, is_target: np.ndarray, random: np.random.Gene
 
 
 def q_values(scores: np.ndarray, is_target: np.ndarray, pi0: float = 1.0) -> np.ndarray:
-    """Of a list in order of score, best first. A π₀ below 1 makes it mix-max (Keich et al. 2015)."""
+    """Of a list with the best score first. A π₀ below 1 makes it mix-max."""
     sizes, n_targets, n_decoys = _blocks(scores, is_target)
     false = pi0 * (n_decoys + 1.0)
     if pi0 < 1:  # add the matches that are wrong although the right peptide was in the database

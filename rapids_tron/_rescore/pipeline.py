@@ -71,7 +71,7 @@ def _mode(matches: Matches, asked: str) -> str:
         has_both = (np.bincount(spectra, is_target) * np.bincount(spectra, ~is_target)).any()
         asked = "mix-max" if has_both else "concatenated"
     if asked == "mix-max" and abs((balance := is_target.sum() / (~is_target).sum()) - 1) > 0.1:
-        message = f"Mix-max expects as many decoys as targets, but there are {balance:.2f} targets a decoy."
+        message = f"Mix-max expects one target for each decoy, not {balance:.2f}."
         warnings.warn(f"{message} Consider target-decoy competition.", stacklevel=4)
     return asked
 
@@ -122,12 +122,13 @@ def _cross_validated(
                 start = best_feature(matches, training, options.initial_fdr or options.train_fdr)[0]
             weights = learner.learn(is_member, start, random).copy()
             scores = learner.scores(weights)
-            shift, scale = _calibrated(*(scores[rows] for rows in held_out), options.train_fdr)
+            targets, decoys = (scores[rows] for rows in held_out)
+            shift, scale = _calibrated(targets, decoys, options.train_fdr)
             for rows in held_out:
                 total[rows] += (scores[rows] - shift) / scale
             weights[-1] -= shift
             models.append(weights / scale)
-            count = held_out.accepted(scores, options.test_fdr).count
+            count = held_out.accepted(scores, options.test_fdr).n_targets
             log(f"Split {repeat + 1} of {repeats}, fold {fold + 1}: {count} held-out targets pass.")
     return total / repeats, np.array(models[:N_FOLDS])
 
@@ -141,7 +142,7 @@ def run_pipeline(
     static: bool = False,
     log: Callable[[str], None] = lambda line: None,
 ) -> Outcome:
-    """`first` is the initial direction, if one is given; `static` scores with it and does not train."""
+    """`first` is the initial direction, if given; `static` scores with it and does not train."""
     mode, seed = _mode(matches, options.mode), options.seed
     everything = Subset.of(np.ones(len(matches.is_target), bool), matches.is_target)
     single, count = best_feature(matches, everything, options.initial_fdr or options.train_fdr)

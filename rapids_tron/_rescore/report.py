@@ -11,10 +11,12 @@ from .pipeline import Outcome, Ranking
 WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 520, 330, 72, 20, 14, 46
 BLUE, ORANGE = "#1f6fb4", "#d9730d"
 STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1080px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.5 system-ui, sans-serif; color: #222;
+       max-width: 1080px; margin: 2em auto; padding: 0 1em }
 .charts { display: flex; flex-wrap: wrap; gap: 0 24px } figure { margin: 0; flex: 1 1 380px }
 h2 { font-size: 1.1em; margin-bottom: .2em } svg { width: 100%; font-size: 13px }
-table { border-collapse: collapse } th, td { padding: 2px 14px; text-align: right; font-variant-numeric: tabular-nums }
+table { border-collapse: collapse }
+th, td { padding: 2px 14px; text-align: right; font-variant-numeric: tabular-nums }
 th:first-child { text-align: left; overflow-wrap: anywhere } tr { border-bottom: 1px solid #e4e4e4 }
 tbody th { font-weight: normal } .notice { background: #fff3cd; padding: .5em 1em }
 """
@@ -63,7 +65,8 @@ def _chart(title: str, x_name: str, y_name: str, lines: list[Line]) -> str:
     legend = " &nbsp; ".join(
         f'<b style="color:{line.colour}">—</b> {escape(line.name)}' for line in lines
     )
-    svg = f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{title}">{"".join(parts)}</svg>'
+    svg = f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{title}">'
+    svg += "".join(parts) + "</svg>"
     return f"<figure><h2>{title}</h2><figcaption>{legend}</figcaption>{svg}</figure>"
 
 
@@ -103,7 +106,8 @@ def _weights(names: list[str], weights: np.ndarray) -> str:
 
     def cell(weight: float) -> str:
         opacity = int(140 * min(abs(weight) / largest, 1))
-        return f'<td style="background:{BLUE if weight > 0 else ORANGE}{opacity:02x}">{weight + 0.0:.3f}</td>'
+        colour = f"{BLUE if weight > 0 else ORANGE}{opacity:02x}"
+        return f'<td style="background:{colour}">{weight + 0.0:.3f}</td>'
 
     header = "".join(f"<th>Fold {fold + 1}</th>" for fold in range(len(weights)))
     order = np.argsort(-abs(weights[:, :-1].mean(axis=0)), kind="stable")
@@ -124,8 +128,8 @@ def html_report(matches: Matches, outcome: Outcome, fdr: float, inputs: list[str
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>Rescoring report</title><style>{STYLE}</style></head><body>
 <h1>Rescoring report</h1>
-<p>{escape(", ".join(inputs))}: {n_targets:,} targets and {len(matches.is_target) - n_targets:,} decoys;
-{method.get(outcome.mode, "a concatenated search")}.</p>
+<p>{escape(", ".join(inputs))}: {n_targets:,} targets and
+{len(matches.is_target) - n_targets:,} decoys; {method.get(outcome.mode, "a concatenated search")}.</p>
 <p>{found} pass q &lt; {fdr:g}. The best single feature, {name},
 finds {outcome.baseline.count(fdr):,} matches.</p>
 {notice * outcome.fell_back}

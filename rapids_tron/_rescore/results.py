@@ -87,7 +87,7 @@ def raw_weights(matches: Matches, weights: np.ndarray) -> np.ndarray:
 
 def write_weights(file: IO[bytes], matches: Matches, outcome: Outcome) -> None:
     lines = [
-        "# The linear model of each fold, in three lines: the features' names, with m0 for the bias,",
+        "# The linear model of each fold, in three lines: the names, with m0 for the bias,",
         "# then the weights of the normalised features,",
         "# then the weights of the features as the input has them.",
     ]

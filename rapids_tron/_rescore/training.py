@@ -1,4 +1,4 @@
-"""The semi-supervised loop of one fold. Its labels and rows are weights on the one placed matrix."""
+"""The semi-supervised loop of one fold. Its rows and labels are weights on the placed matrix."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,10 @@ def best_feature(matches: Matches, subset: Subset, fdr: float) -> tuple[np.ndarr
     counts = []
     for column in matches.features.T:
         targets, decoys = column.take(subset.targets), column.take(subset.decoys)
-        counts += [accepted(targets, decoys, fdr).count, accepted(-targets, -decoys, fdr).count]
+        counts += [
+            accepted(targets, decoys, fdr).n_targets,
+            accepted(-targets, -decoys, fdr).n_targets,
+        ]
     best = int(np.argmax(counts))
     weights = np.zeros(len(matches.names) + 1)
     weights[best // 2] = -1 if best % 2 else 1
@@ -73,9 +76,9 @@ class Learner:
             fdr = options.train_fdr if iteration else options.initial_fdr or options.train_fdr
             found, before = subset.accepted(scores, fdr), positives
             positives = subset.targets[scores.take(subset.targets) > found.threshold]
-            counts.append(found.count)
+            counts.append(found.n_targets)
             has_levelled = options.quick and iteration > 2 and counts[-1] <= 1.01 * counts[-3]
-            if not found.count or np.array_equal(positives, before) or has_levelled:
+            if not found.n_targets or np.array_equal(positives, before) or has_levelled:
                 break  # the same labels would give the same model again
             labelled, grid = Subset(positives, subset.decoys), self.grid
             if options.nested_folds > 1 and len(grid) > 1:
@@ -121,6 +124,6 @@ class Learner:
                 starts[ratio] = start
             # With many matches the penalty hardly matters, and the last model is already optimal.
             if is_new_ratio or solution.result.n_iter:
-                count = judged.accepted(self.scores(weights), self.options.test_fdr).count
+                count = judged.accepted(self.scores(weights), self.options.test_fdr).n_targets
             results.append((count, weights))
         return results

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._terms import GRAM, NO_CURVATURE, NotFiniteError
+from .._terms import GRAM, NO_CURVATURE, RUN, NotFiniteError, Query
 from .._tron.loop import Point
 from .._tron.subproblem import Model, Operator
 from . import factor
@@ -12,6 +12,8 @@ from .objective import LinearObjective
 
 FAST = 0.02  # a ratio between successive Newton decrements that no new matrix would repay
 MAX_UPDATES = 30
+ROUGH_STRIDE = 4
+FAR = 0.05  # from the optimum, as a share of f
 
 
 class Grams(NamedTuple):
@@ -31,7 +33,7 @@ class Explicit(LinearObjective):
     grams: Grams | None = None
     solve: Operator | None = None  # H⁻¹r
     is_singular = False
-    wants_matrix = True
+    wants_matrix = trusts_samples = True
     age = 0  # steps since the matrix was summed
     previous: tuple[Point, float] | None = None  # the last point, and its decrement
 
@@ -45,7 +47,27 @@ class Explicit(LinearObjective):
 
     def evaluate(self, w: np.ndarray) -> Point:
         products = self._needs_products()
+        if self.wants_matrix and not products and self._takes_sample():
+            query = Query(w.reshape(self.shape), GRAM, precise=self.precise, stride=ROUGH_STRIDE)
+            sums, point = self.term.evaluate(query), self._evaluate(w, NO_CURVATURE, False)
+            self.n_passes += 1 / ROUGH_STRIDE
+            if sums.n_rows and sums.curvature is not None:
+                matrices = self.size.n_rows / sums.n_rows * sums.curvature
+                point.details = point.details._replace(curvature=matrices)
+                return point
         return self._evaluate(w, GRAM if self.wants_matrix or products else NO_CURVATURE, products)
+
+    def _takes_sample(self) -> bool:
+        """Far from the optimum a rough matrix does as well, and with many columns saves most."""
+        is_far = self.previous is None or self.previous[1] > FAR * abs(self.previous[0].value)
+        has_rows = self.size.n_rows >= 10 * ROUGH_STRIDE * max(self.size.n_columns, RUN)
+        return (
+            is_far
+            and has_rows
+            and self.trusts_samples
+            and self.stride == 1
+            and self._patience() > 1
+        )
 
     def model(self, point: Point) -> Model:
         if point.details.curvature is not None:
@@ -66,8 +88,9 @@ class Explicit(LinearObjective):
         return Model(self.solve)
 
     def sharpen(self, point: Point, stalled: bool) -> Point | None:
-        self.wants_matrix = True
-        if not self.age:
+        may_be_rough = self._takes_sample()
+        self.wants_matrix, self.trusts_samples = True, False
+        if not self.age and not may_be_rough:
             return super().sharpen(point, stalled)
         self.age = 0
         return self.evaluate(point.w)

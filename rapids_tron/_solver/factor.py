@@ -1,7 +1,7 @@
 """Solving with the explicit Hessians of narrow data, one matrix for each output."""
 
 import numpy as np
-from scipy.linalg import eigh, lapack
+from scipy.linalg import blas, eigh, lapack
 
 from .._tron.subproblem import Operator
 
@@ -17,7 +17,7 @@ def cholesky(matrix: np.ndarray, least_pivot: float) -> Operator | None:
     factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
     if failed or not (factor.diagonal() ** 2 > least_pivot * diagonal).all():
         return None
-    return lambda r: lapack.dpotrs(factor, r, lower=True)[0]
+    return lambda r: blas.dtrsv(factor, blas.dtrsv(factor, r, lower=True), lower=True, trans=1)
 
 
 def spectral(matrix: np.ndarray, drop_flat: bool) -> Operator:

@@ -17,6 +17,8 @@ from .._tron.loop import Point
 from .._tron.subproblem import Model, Operator
 from .._tron.vectors import Vectors
 
+MIN_FLOAT32_VALUES = 20_000  # on fewer, float32 saves no time
+
 
 class Problem(NamedTuple):
     term: Term
@@ -43,7 +45,7 @@ class LinearObjective(ABC):
         if penalty.intercept == 0:  # its curvature is C ΣD alone: trust it to be a row's worth
             self.convexity *= min(1.0, self.C)
         self.shape = (self.loss.n_outputs, self.size.n_columns + 1)
-        self.precise = self.thorough = False
+        self.precise, self.thorough = self.size.n_values < MIN_FLOAT32_VALUES, False
         self.n_passes = 0.0
 
     @abstractmethod

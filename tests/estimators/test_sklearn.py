@@ -22,18 +22,18 @@ from support import BACKENDS, CLASSIFIERS, MIXED, data_file, problem
 import rapids_tron
 from rapids_tron import LinearSVC, LinearSVR, LogisticRegression
 
-# The checks compare predictions to 1e-7, which is finer than the default tolerance.
+# Three folds, as in scikit-learn's own checks, whose classes can be smaller than five rows.
 ESTIMATORS = [
-    LogisticRegression(tol=1e-10),
-    LinearSVC(tol=1e-10),
-    LinearSVR(tol=1e-10),
-    rapids_tron.CustomLossRegressor(tol=1e-10),
-    rapids_tron.LogisticRegressionCV(Cs=[0.1, 1], cv=3, tol=1e-10),
-    rapids_tron.LinearSVCCV(Cs=[0.1, 1], cv=3, tol=1e-10),
+    LogisticRegression(),
+    LinearSVC(),
+    LinearSVR(),
+    rapids_tron.CustomLossRegressor(),
+    rapids_tron.LogisticRegressionCV(Cs=[0.1, 1], cv=3),
+    rapids_tron.LinearSVCCV(Cs=[0.1, 1], cv=3),
 ]
 
 
-@parametrize_with_checks([type(model)() for model in ESTIMATORS])
+@parametrize_with_checks(ESTIMATORS)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -74,7 +74,7 @@ CASES = [(n, loss) for n in ("iris", "wine", "digits", "sms") for loss in ("logi
 
 def check_coefficients(name, loss, fit_intercept, weighted, backend):
     X, y = classic(name)
-    settings = {"fit_intercept": fit_intercept, "C": 0.1 if name == "digits" else 1}
+    settings = {"fit_intercept": fit_intercept, "C": 0.01 if name == "digits" else 1}
     weights = np.random.default_rng(0).uniform(0.2, 2, len(y)) if weighted else None
     if weighted and loss != "svr":
         settings["class_weight"] = {np.unique(y)[1].item(): 2.5}

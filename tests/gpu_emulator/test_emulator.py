@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 import pytest
-
-from gpu_emulator.plugin import driver  # first: it must precede every CUDA import
-
 import rmm
 from numba import cuda
+
+from gpu_emulator.plugin import driver  # first: it must precede every CUDA import
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Grid size")
 

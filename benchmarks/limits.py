@@ -1,0 +1,53 @@
+"""Each hot host kernel's bytes per second, as a share of a plain threaded sum's."""
+
+import numba
+import numpy as np
+
+from rapids_tron import _losses
+from rapids_tron._data.inputs import as_input
+from rapids_tron._host.term import HostTerm
+from rapids_tron._solver.solve import is_narrow
+from rapids_tron._terms import DIAGONAL, GRAM, Query, Rows
+from rapids_tron._threads import open_team
+
+from .race import estimator, forms
+from .timing import THREADS, print_table, timed
+from .workloads import WORKLOADS
+
+
+@numba.njit(nogil=True)
+def plain_sum(words):
+    total = np.uint32(0)
+    for at in range(np.uint64(len(words))):
+        total = np.uint32(total + words[at])
+    return total
+
+
+def shares(workload, X, team):
+    matrix, loss = as_input(X).matrix, _losses.Loss(getattr(_losses, workload.loss), 2)
+    term = HostTerm(matrix, loss, Rows((workload.y > 0).view(np.uint8)), team)
+    w = np.append(estimator(workload, tol=1e-2).fit(X, workload.y).coef_, 0)[None]
+    narrow, words = (
+        is_narrow(matrix.size, loss),
+        [a.ravel("K").view(np.uint32) for a in matrix.arrays],
+    )
+    curved = Query(w, GRAM if narrow else DIAGONAL, not narrow, precise=False)
+    calls = [
+        lambda: [team.over(len(a), lambda part, a=a: plain_sum(a[part])) for a in words],
+        lambda: term.evaluate(Query(w)),
+        lambda: term.evaluate(curved),
+        lambda: term.product(curved, w),
+        lambda: term.scores(w),
+    ]
+    limit, *times = np.min([[timed(call)[0] for call in calls] for _ in range(10)], axis=0)
+    return f"{sum(a.nbytes for a in words) / limit / 1e9:.1f}", *(f"{limit / t:.0%}" for t in times)
+
+
+def main():
+    rows = []
+    with open_team(THREADS) as team:
+        for name in ("higgs", "psms", "mnist", "text", "wide"):
+            workload = WORKLOADS[name]()
+            rows += [[label, *shares(workload, X, team)] for label, X in forms(name, workload.X)]
+    header = ["Workload", "Sum, GB/s", "Value and gradient", "With XᵀDX (sparse: its diagonal)"]
+    print_table([*header, "Hessian product", "Scores"], rows)

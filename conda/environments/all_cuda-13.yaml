@@ -1,0 +1,24 @@
+# conda env create --file conda/environments/all_cuda-13.yaml, then in it: pip install --no-deps .
+name: rapids-tron-cuda13
+channels:
+  - rapidsai
+  - conda-forge
+dependencies:
+  - cuda-version>=13,<14
+  - python>=3.11
+  - pip
+  - joblib>=1.4
+  - numba>=0.62
+  - numpy>=2.0
+  - pyarrow>=19
+  - scikit-learn>=1.6
+  - scipy>=1.14
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - cudf>=26.10
+  - cuml>=26.10
+  - cupy>=14
+  - numba-cuda>=0.30
+  - rmm>=26.10
+  - dask>=2025.9
+  - matplotlib>=3.9

@@ -1,0 +1,203 @@
+import itertools
+import os
+import pickle
+import signal
+import sys
+import time
+
+import cloudpickle
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal
+from support import problem
+
+import rapids_tron
+from rapids_tron import _cluster
+from rapids_tron import dask as distributed_tron
+
+pytestmark = pytest.mark.xdist_group("dask")
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import it
+TIGHT = {"C": 0.1, "tol": 1e-6}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def blocks(values, edges, convert=lambda block: block):
+    parts = [values[a:b] for a, b in itertools.pairwise([0, *edges, values.shape[0]])]
+    lazy = [
+        da.from_delayed(dask.delayed(convert)(p), p.shape, meta=np.empty((0,) * p.ndim, p.dtype))
+        for p in parts
+    ]
+    return da.concatenate(lazy)
+
+
+def assert_same_optimum(model, X, y, weights=None):
+    local = model.get_combined_model().set_params(backend="cpu").fit(X, y, weights)
+    assert model.fit_report_.objective == pytest.approx(local.fit_report_.objective, rel=1e-9)
+    return local
+
+
+@pytest.mark.parametrize("name", ["LogisticRegression", "LinearSVC", "LinearSVR"])
+@pytest.mark.parametrize(("n_columns", "density"), [(5, None), (400, 0.05)])
+@pytest.mark.parametrize(
+    "edges", [[], [1, 1, 20, 299], range(25, 300, 25)], ids=["one", "uneven", "many"]
+)
+def test_any_partitioning_gives_the_local_optimum(client, name, n_columns, density, edges):
+    X, y = problem(300, n_columns, 3, density)
+    X, y, weights = (
+        X[np.argsort(y)],
+        np.sort(y),
+        np.linspace(0, 2, 300),
+    )  # so partitions lack classes
+    options = {} if name == "LinearSVR" else {"class_weight": "balanced"}
+    data = [blocks(values, edges) for values in (X, y, weights)]
+    model = getattr(distributed_tron, name)(client=client, **TIGHT, **options).fit(*data)
+    local = assert_same_optimum(model, X, y, weights)
+    assert model.score(*data) == pytest.approx(local.score(X, y, weights), abs=1e-5)
+    assert_allclose(client.compute(model.predict(data[0])).result(), local.predict(X), atol=1e-4)
+
+
+def test_frames_with_text_labels_and_an_empty_partition(client):
+    X, y = problem(70_000, 3)
+    frame = pd.DataFrame(X, columns=list("abc")).assign(label=np.array(["no", "yes"])[y])
+    lazy = dd.from_pandas(frame, npartitions=4)
+    lazy, frame = lazy.map_partitions(lambda part: part[part.index >= 18_000]), frame[18_000:]
+    model = distributed_tron.LogisticRegression(client=client, **TIGHT).fit(
+        lazy[list("abc")], lazy["label"]
+    )
+    local = assert_same_optimum(model, frame[list("abc")], frame["label"])
+    assert type(local) is rapids_tron.LogisticRegression
+    probabilities = model.predict_proba(lazy[list("abc")])
+    assert isinstance(probabilities, dd.DataFrame)
+    assert_allclose(
+        client.compute(probabilities).result(), local.predict_proba(frame[list("abc")]), atol=1e-5
+    )
+    labels = client.compute(model.predict(lazy[list("abc")], delayed=False)).result()
+    assert labels.index.equals(frame.index)
+    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(frame[list("abc")]), labels)
+
+
+def live_partitions(dask_worker):
+    return sum(isinstance(value, _cluster.Partition) for value in dask_worker.data.values())
+
+
+def assert_released(client):
+    deadline = time.monotonic() + 30
+    while any(client.run(live_partitions).values()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_memory_is_released_after_a_fit_and_after_an_error(client):
+    X, y = problem()
+    model = distributed_tron.LinearSVC(client=client).fit(da.from_array(X, (100, 2)), y)
+    assert_released(client)
+    X[250, 1] = np.nan
+    with pytest.raises(
+        ValueError, match="partition 2: X contains NaN in row 50, column 1"
+    ) as caught:
+        model.fit(da.from_array(X, (100, 2)), y)
+    assert caught.traceback
+    assert_released(client)
+    with pytest.raises(ValueError, match="X has 300 rows, y has 299"):
+        model.fit(da.from_array(X), y[1:])
+
+
+def test_with_no_client_a_local_one_is_started_and_closed():
+    X, y = problem()
+    assert_same_optimum(
+        distributed_tron.LinearSVC(**TIGHT).fit(da.from_array(X, (70, -1)), y), X, y
+    )
+    with pytest.raises(ValueError, match="No clients found"):
+        Client.current()
+
+
+def kill_a_worker_in_mid_fit(client, monkeypatch):
+    evaluate, calls = _cluster.Cluster.evaluate, itertools.count()
+    client.wait_for_workers(2)
+    pids = client.run(os.getpid)
+
+    def evaluate_after_a_death(self, query):
+        if next(calls) == 2:
+            os.kill(pids[max(client.who_has(self.partitions).values())[0]], signal.SIGKILL)
+        return evaluate(self, query)
+
+    monkeypatch.setattr(_cluster.Cluster, "evaluate", evaluate_after_a_death)
+    return calls
+
+
+@pytest.mark.parametrize(("n_columns", "density"), [(5, None), (400, 0.05)])
+def test_a_killed_worker_costs_only_time(client, monkeypatch, n_columns, density):
+    X, y = problem(300, n_columns, density=density)
+    calls, edges = kill_a_worker_in_mid_fit(client, monkeypatch), [70, 140, 210]
+    model = distributed_tron.LogisticRegression(client=client, **TIGHT).fit(
+        blocks(X, edges), blocks(y, edges)
+    )
+    assert next(calls) > 3
+    assert_same_optimum(model, X, y)
+
+
+GPU_PRELOAD = """
+def dask_setup(worker):
+    if {emulated}:
+        import gpu_emulator.plugin
+    import rmm
+    from rapids_tron._placement import sources
+
+    sources.SMALL_INPUT_VALUES = 0
+    size = 256 if worker.name == 0 else 1 << 24
+    pool = rmm.mr.PoolMemoryResource(rmm.mr.CudaMemoryResource(), size, size)
+    rmm.mr.set_current_device_resource(rmm.mr.StatisticsResourceAdaptor(pool))
+"""
+
+
+def device_bytes():
+    import rmm
+
+    return rmm.mr.get_current_device_resource().allocation_counts.current_bytes
+
+
+@pytest.mark.gpu
+def test_a_gpu_in_each_worker_and_one_pool_too_small(monkeypatch):
+    preload = GPU_PRELOAD.format(emulated="gpu_emulator.plugin" in sys.modules)
+    options = {"dashboard_address": None, "preload": [preload], "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        for n_columns, density, kills in ((5, None, False), (400, 0.05, False), (5, None, True)):
+            X, y = problem(320, n_columns, density=density)
+            data = []
+            for values in (X, y):  # each half on a worker of its own
+                halves = [blocks(half, []) for half in (values[:160], values[160:])]
+                pinned = zip(halves, (0, 1), strict=True)
+                data.append(
+                    da.concatenate(
+                        [
+                            client.persist(h, workers=[w], allow_other_workers=kills)
+                            for h, w in pinned
+                        ]
+                    )
+                )
+            if kills:
+                kill_a_worker_in_mid_fit(client, monkeypatch)
+                model = distributed_tron.LinearSVC(**TIGHT).fit(*data)
+            else:
+                with pytest.warns(UserWarning, match="Short of GPU memory"):
+                    model = distributed_tron.LinearSVC(**TIGHT).fit(*data)
+                assert model.fit_report_.partitions == {"cpu": 1, "gpu": 1}
+                assert not any(client.run(device_bytes).values())
+            assert_same_optimum(model, X, y)

@@ -1,0 +1,48 @@
+"""The conda files say what pyproject.toml says, and the public surface is the documented one."""
+
+import re
+import tomllib
+
+import pytest
+import yaml
+from rattler_build import Stage0Recipe
+from support import ROOT
+
+import rapids_tron
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+PYTHON = "python" + PROJECT["requires-python"]
+
+
+def conda_specs(requirements):
+    """Conda's names have no CUDA suffix and no extras."""
+    return {re.sub(r"-cu1\d|-cuda1\dx|\[.*\]| ", "", text) for text in requirements}
+
+
+def test_recipe_renders_and_is_in_step():
+    (variant,) = Stage0Recipe.from_file(ROOT / "conda/recipes/rapids-tron/recipe.yaml").render()
+    recipe = variant.recipe.to_dict()
+    requirements = recipe["requirements"]
+    assert recipe["package"] == {"name": PROJECT["name"], "version": rapids_tron.__version__}
+    assert conda_specs(requirements["run"]) == conda_specs([PYTHON, *PROJECT["dependencies"]])
+    assert conda_specs(requirements["run_constraints"]) == conda_specs(EXTRAS["cu13"])
+    assert recipe["about"]["summary"] == PROJECT["description"]
+    assert PROJECT["scripts"]["rapids-tron"] in str(recipe["build"]["python"]["entry_points"])
+
+
+@pytest.mark.parametrize("cuda", [12, 13])
+def test_environment_is_in_step(cuda):
+    listed = yaml.safe_load((ROOT / f"conda/environments/all_cuda-{cuda}.yaml").read_text())
+    wanted = [*PROJECT["dependencies"], *EXTRAS[f"cu{cuda}"], *EXTRAS["dask"], *EXTRAS["plot"]]
+    wanted += [PYTHON, "pip", f"cuda-version>={cuda},<{cuda + 1}"]
+    assert set(listed["dependencies"]) == conda_specs(wanted)
+
+
+def test_public_names_are_those_of_the_reference():
+    reference = (ROOT / "docs/api.md").read_text()
+    for name in rapids_tron.__all__:
+        assert callable(getattr(rapids_tron, name))
+        assert f"`{name}" in reference
+    modules = {path.stem for path in (ROOT / "rapids_tron").iterdir() if path.name[0] != "_"}
+    assert modules == {"dask", "plot", "py"}
