@@ -12,7 +12,7 @@ AMINO_ACIDS = np.frombuffer(b"ACDEFGHIKLMNPQRSTVWY", np.uint8)
 def search(n_matches, seed=0, first_scan=0):
     """A table with a .pin file's columns. A right match's protein starts with "right"."""
     design, random = np.random.default_rng(0), np.random.default_rng([seed, first_scan])
-    mixing = np.eye(N_FEATURES) + 0.25 * design.normal(size=(N_FEATURES, N_FEATURES))
+    mixing = np.eye(N_FEATURES) + 0.12 * design.normal(size=(N_FEATURES, N_FEATURES))
     signal = np.append([2.6, 1.5, 1.2, 0.8, 0.6, 0.4], np.zeros(N_FEATURES - 6))
     n = n_matches // 2
     right, wrong, decoy = random.normal(size=(3, n, N_FEATURES))

@@ -1,4 +1,4 @@
-"""TRON on a model that is not linear, with derivatives from autograd (JAX's would serve as well)."""
+"""TRON on a model that is not linear, with derivatives from autograd; JAX's would do too."""
 
 import autograd
 import autograd.numpy as np

@@ -171,12 +171,14 @@ class Cluster:
         }
 
     def close(self) -> None:
-        """After a failure, tracebacks on the workers could keep the partitions' buffers alive."""
-        self.partitions = [one for one in self.partitions if one.status == "finished"]
+        """Release explicitly: after a failure, tracebacks keep the futures and buffers alive."""
+        futures = self.partitions
+        self.partitions = [one for one in futures if one.status == "finished"]
         if self.reports is None and self.partitions and hasattr(self, "recipe"):
             with contextlib.suppress(Exception):  # the first error is the one to show
                 self._sum(_finish)
-        self.partitions = []
+        for future in futures:
+            future.release()
 
     def _sum(self, call: Callable[..., Any], *arguments: Any) -> Any:
         """One task a worker. If one dies, Dask rebuilds its partitions and moves the task."""
@@ -192,7 +194,12 @@ class Cluster:
         )
 
     def _gather_total(self, futures: list[Future]) -> Any:
-        while len(futures) > FAN_IN:
-            groups = [futures[at : at + FAN_IN] for at in range(0, len(futures), FAN_IN)]
-            futures = [self.client.submit(_total, group, pure=False) for group in groups]
-        return _total(self.client.gather(futures))
+        level = futures
+        try:
+            while len(level) > FAN_IN:
+                groups = [level[at : at + FAN_IN] for at in range(0, len(level), FAN_IN)]
+                level = [self.client.submit(_total, group, pure=False) for group in groups]
+            return _total(self.client.gather(level))
+        finally:
+            for future in {*futures, *level}:
+                future.release()

@@ -113,8 +113,8 @@ def read_delimited(reader: Reader, known: Collection[str], header: bool | None) 
     elif f'{separator} "'.encode() in text:  # PyArrow sees a quote only at the start of a cell
         text = text.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
     records = _head(text, separator)
-    if not records:
-        raise FileError(name, "the file has no rows")
+    if not any(_is_number(cell) for _, _, cells in records for cell in cells):
+        raise FileError(name, "the file has no rows of numbers")
     width = Counter(len(cells) for _, _, cells in records[len(records) // 2 :]).most_common(1)[0][0]
     names, skipped = _find_header(name, records, width, known, header)
 

@@ -39,8 +39,8 @@ def _sweep(
         score += odd + (X.data[at] * w[X.indices[at]] if at < stop else 0.0)
         if norm < 0.0:
             norm = 0.0
-            for at in entries:
-                norm += X.data[at] * X.data[at]
+            for entry in entries:
+                norm += X.data[entry] * X.data[entry]
         slope = sign * score - 1.0 + damping * alpha
         change = max(-RELAXATION * slope / (norm + bias_scale + damping), -alpha)
         table[row, 2], table[row, 3], table[row, 4] = alpha + change, norm, slope
@@ -48,8 +48,8 @@ def _sweep(
             gap += slope * slope / (2.0 * damping)
             bias += change * sign * bias_scale
             factor = np.float32(change * sign)
-            for at in entries:
-                w[X.indices[at]] += factor * np.float32(X.data[at])
+            for entry in entries:
+                w[X.indices[entry]] += factor * np.float32(X.data[entry])
     w[len(w) - 1] = bias
     return gap
 

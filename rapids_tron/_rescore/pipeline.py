@@ -86,12 +86,26 @@ def direction_weights(matches: Matches, direction: str) -> np.ndarray:
     return weights
 
 
-def _calibrated(targets: np.ndarray, decoys: np.ndarray, fdr: float) -> tuple[float, float]:
+def _decoy_scale(decoys: np.ndarray) -> tuple[float, float]:
+    """The shift and scale that align the folds: by the median and the upper tail of their decoys.
+
+    Percolator aligns each fold's threshold of acceptance, which a few decoys can move far.
+    """
+    median, tail = np.quantile(decoys, (0.5, 0.97))
+    return median, tail - median or 1.0
+
+
+def _percolator_scale(scores: np.ndarray, is_target: np.ndarray, fdr: float) -> tuple[float, float]:
     """The shift and scale that put the threshold of acceptance at 0 and the median decoy at -1."""
+    targets, decoys = scores[is_target], scores[~is_target]
     passing = targets[targets > accepted(targets, decoys, fdr, extra=1).threshold]
-    threshold = passing.min() if len(passing) else max(targets.max(), decoys.max())
+    threshold = passing.min() if len(passing) else scores.max()
     spread = threshold - np.median(decoys)
     return threshold, spread if spread > 0 else 1.0
+
+
+def _rescaled(weights: np.ndarray, shift: float, scale: float) -> np.ndarray:
+    return np.append(weights[:-1], weights[-1] - shift) / scale
 
 
 def _cross_validated(
@@ -120,17 +134,17 @@ def _cross_validated(
             start = first
             if start is None:
                 start = best_feature(matches, training, options.initial_fdr or options.train_fdr)[0]
-            weights = learner.learn(is_member, start, random).copy()
+            weights = learner.learn(is_member, start, random)
             scores = learner.scores(weights)
-            targets, decoys = (scores[rows] for rows in held_out)
-            shift, scale = _calibrated(targets, decoys, options.train_fdr)
+            shift, scale = _decoy_scale(scores[held_out.decoys])
             for rows in held_out:
                 total[rows] += (scores[rows] - shift) / scale
-            weights[-1] -= shift
-            models.append(weights / scale)
+            models.append(_rescaled(weights, shift, scale))
             count = held_out.accepted(scores, options.test_fdr).n_targets
             log(f"Split {repeat + 1} of {repeats}, fold {fold + 1}: {count} held-out targets pass.")
-    return total / repeats, np.array(models[:N_FOLDS])
+    shift, scale = _percolator_scale(total / repeats, matches.is_target, options.train_fdr)
+    first_split = [_rescaled(weights, shift, scale) for weights in models[:N_FOLDS]]
+    return (total / repeats - shift) / scale, np.array(first_split)
 
 
 def run_pipeline(

@@ -129,7 +129,8 @@ def html_report(matches: Matches, outcome: Outcome, fdr: float, inputs: list[str
 <title>Rescoring report</title><style>{STYLE}</style></head><body>
 <h1>Rescoring report</h1>
 <p>{escape(", ".join(inputs))}: {n_targets:,} targets and
-{len(matches.is_target) - n_targets:,} decoys; {method.get(outcome.mode, "a concatenated search")}.</p>
+{len(matches.is_target) - n_targets:,} decoys;
+{method.get(outcome.mode, "a concatenated search")}.</p>
 <p>{found} pass q &lt; {fdr:g}. The best single feature, {name},
 finds {outcome.baseline.count(fdr):,} matches.</p>
 {notice * outcome.fell_back}

@@ -17,6 +17,7 @@ from .options import Options
 C_POS, C_RATIOS = (10.0, 1.0, 0.1), (1.0, 3.0, 10.0)
 # A gap of 1e-4, which is far below the objective's own sampling noise.
 STOPPING = Stopping(tol=1e-2, max_iter=100)
+MANY_MATCHES = 300_000  # among so many the best costs settle at once, and need no new search
 Costs = tuple[float, float]  # Cpos, and Cneg / Cpos
 
 
@@ -52,10 +53,18 @@ def split_by_scan(matches: Matches, n_folds: int, random: np.random.Generator) -
     return (random.permutation(matches.scans.max() + 1) % n_folds).astype(np.int16)[matches.scans]
 
 
+def _mean_of_the_best(results: list[tuple[int, np.ndarray]]) -> np.ndarray:
+    """Yields within counting noise of the best are ties, and picking one would only add variance."""
+    best = max(count for count, _ in results)
+    tied = [weights for count, weights in results if count >= best - 2 * best**0.5]
+    return np.mean([weights / (np.linalg.norm(weights[:-1]) or 1) for weights in tied], axis=0)
+
+
 class Learner:
     def __init__(self, matches: Matches, term: PlacedTerm, options: Options, team: Team) -> None:
         self.matches, self.term, self.options, self.team = matches, term, options, team
         self.n_fits = 0
+        self.n_searches = options.max_iter if len(matches.is_target) < MANY_MATCHES else 2
         balance = matches.is_target.sum() / (~matches.is_target).sum()
         c_pos, c_neg = options.c_pos, options.c_neg
         if options.quick and not c_pos:
@@ -71,6 +80,7 @@ class Learner:
     ) -> np.ndarray:
         options, subset = self.options, Subset.of(is_member, self.matches.is_target)
         starts: dict[float, Start] = {}
+        winner = self.grid[0]
         scores, positives, counts = self.scores(weights), np.empty(0, int), []
         for iteration in range(options.max_iter):
             fdr = options.train_fdr if iteration else options.initial_fdr or options.train_fdr
@@ -80,11 +90,13 @@ class Learner:
             has_levelled = options.quick and iteration > 2 and counts[-1] <= 1.01 * counts[-3]
             if not found.n_targets or np.array_equal(positives, before) or has_levelled:
                 break  # the same labels would give the same model again
-            labelled, grid = Subset(positives, subset.decoys), self.grid
+            labelled, searches = Subset(positives, subset.decoys), iteration < self.n_searches
+            grid = self.grid if searches else [winner]
             if options.nested_folds > 1 and len(grid) > 1:
                 grid = [self._nested_choice(is_member, labelled, dict(starts), random)]
             results = self._fit_grid(grid, labelled, subset, starts)
-            weights = max(reversed(results), key=lambda result: result[0])[1]
+            winner = grid[int(np.argmax([count for count, _ in results]))]
+            weights = _mean_of_the_best(results)
             scores = self.scores(weights)
         return weights
 

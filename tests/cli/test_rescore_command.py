@@ -40,7 +40,7 @@ def test_one_feature_gives_percolators_exact_yield(cli, flags, expected):
 
 @pytest.fixture
 def lines(cli):
-    write_pin("search.pin", 3000)
+    write_pin("search.pin", 8000)
     return Path("search.pin").read_text().splitlines()
 
 
@@ -61,14 +61,14 @@ def test_output_files(cli, lines):
     for header, *rows in tables.values():
         assert " ".join(header) == "PSMId score q-value posterior_error_prob peptide proteinIds"
         scores, q, pep = np.array([row[1:4] for row in rows], float).T
-        assert len(rows) == 1500
+        assert len(rows) == 4000
         assert (np.diff([-scores, q, pep]) >= 0).all()
-    assert sum(float(row[2]) < 0.01 for row in tables["m"][1:]) == yields(log)[0] > 200
+    assert sum(float(row[2]) < 0.01 for row in tables["m"][1:]) == yields(log)[0] > 300
     assert [row[6:] for row in tables["m"] if row[0] == "run_0_1"] == [["second", "third"]]
     assert [line[0] == "#" for line in Path("w").read_text().splitlines()] == [True] * 3 + [
         False
     ] * 9
-    assert yields(cli("rescore", "--static", "-W", "w", "search.pin"))[0] > 200
+    assert yields(cli("rescore", "--static", "-W", "w", "search.pin"))[0] > 300
     page = Path("report.html").read_text()
     assert "&lt;b&gt;&amp;" in page
     assert page.count("<svg") == 2
@@ -82,7 +82,7 @@ def test_forms_of_the_input_and_the_seed_fix_the_result(cli, lines):
         gzip.compress("\r\n".join([lines[0].upper(), *lines[1:1001], "", ""]).encode())
     )
     Path("b.pin").write_text("\n".join([lines[0].upper(), *lines[1001:]]), "utf-16")
-    pq.write_table(search(3000), "search.parquet")
+    pq.write_table(search(8000), "search.parquet")
     assert psms(cli, "a.pin.gz", "b.pin") == psms(cli, "search.parquet") == expected
     assert psms(cli, "-S", 2, "search.pin") != expected
 
@@ -95,7 +95,7 @@ def test_forms_of_the_input_and_the_seed_fix_the_result(cli, lines):
         "-p 1",
         "-x",
         "-u",
-        "-N 2000",
+        "-N 5000",
         "-V feature1",
         "-F 0.05",
         "-i 1",
@@ -105,7 +105,7 @@ def test_forms_of_the_input_and_the_seed_fix_the_result(cli, lines):
 def test_each_training_flag_has_an_effect_and_still_learns(cli, lines, flags):
     found = psms(cli, *flags.split(), "search.pin")
     assert found != psms(cli, "search.pin")
-    assert sum(float(line.split("\t")[2]) < 0.01 for line in found.splitlines()[1:]) > 200
+    assert sum(float(line.split("\t")[2]) < 0.01 for line in found.splitlines()[1:]) > 300
 
 
 def test_falls_back_to_the_best_feature(cli, lines):
@@ -130,10 +130,10 @@ def edited(line, at, cell):
         (lambda rows: rows[::2], "no targets"),
         (lambda rows: rows[:5], "Too few matches|No feature separates"),
         (lambda rows: rows[:1], "no matches"),
-        (lambda rows: [*rows, edited(rows[1], 5, "NaN")], "line 3002: feature1 is 'NaN'"),
-        (lambda rows: [*rows, edited(rows[1], 5, "1,5")], "line 3002: feature1 is '1,5'"),
-        (lambda rows: [*rows, edited(rows[1], 1, "target")], "line 3002: Label is 'target'"),
-        (lambda rows: [*rows, rows[1].rpartition("\t")[0]], "line 3002: 23 cells"),
+        (lambda rows: [*rows, edited(rows[1], 5, "NaN")], "line 8002: feature1 is 'NaN'"),
+        (lambda rows: [*rows, edited(rows[1], 5, "1,5")], "line 8002: feature1 is '1,5'"),
+        (lambda rows: [*rows, edited(rows[1], 1, "target")], "line 8002: Label is 'target'"),
+        (lambda rows: [*rows, rows[1].rpartition("\t")[0]], "line 8002: 23 cells"),
         (lambda rows: [row.replace("\t", ",") for row in rows], "line 1: .* separated by tabs"),
         (
             lambda rows: [
@@ -157,7 +157,7 @@ def test_input_that_can_be_handled(cli, lines):
     Path("odd.pin").write_text("\n".join(rows))
     log = cli("rescore", "-o", "-r", "out", "odd.pin")
     assert "left out 1 rows whose label" in log
-    assert yields(log)[0] > 200
+    assert yields(log)[0] > 300
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,13 @@ def test_shuffled_labels_find_nothing(mode, seed):
     assert pc.min(rescore(table, mode=mode).psms["q-value"]).as_py() >= 0.01
 
 
+def test_a_large_search_keeps_the_costs_that_it_found(monkeypatch):
+    monkeypatch.setattr("rapids_tron._rescore.training.MANY_MATCHES", 0)
+    result = rescore(search(8000), repeats=1, max_iter=4)
+    assert result.report.n_fits == 3 * (9 + 9 + 1 + 1)
+    assert not result.report.fell_back
+
+
 def test_ties_in_the_competition_do_not_favour_targets():
     frame = TABLE.to_pandas()[["SpecId", "Label", "ScanNr", "feature0"]]
     frame["feature0"] = (frame.index < 400) * frame["Label"].clip(0)
@@ -110,7 +117,7 @@ def test_linear_svc_inside_mokapot(monkeypatch):
     from sklearn import svm
 
     frame = (
-        search(6000).to_pandas().astype({"SpecId": object, "Peptide": object, "Proteins": object})
+        search(30_000).to_pandas().astype({"SpecId": object, "Peptide": object, "Proteins": object})
     )
     counts = []
     for estimator in (LinearSVC(penalized_intercept=True), svm.LinearSVC()):
