@@ -35,7 +35,9 @@ def time_to_gap(fit, gap_of, give_up=math.inf):
         for tol in TOLERANCES:
             seconds, result = timed(lambda tol=tol: fit(tol))
             if gap_of(result) <= GAP:
-                return Timing(min(seconds, best_of(2, lambda tol=tol: fit(tol))), tol, True)
+                if seconds <= give_up:
+                    seconds = min(seconds, best_of(2, lambda tol=tol: fit(tol)))
+                return Timing(seconds, tol, True)
             if seconds > give_up:
                 break
     return Timing(seconds, tol, False)

@@ -212,7 +212,9 @@ class LinearModel(BaseEstimator):
         own_kind = "numpy" if called_by_sklearn() and not data.matrix.on_device else data.kind
         output = output or chosen_kind(self.output_type, own_kind)
         if output in DEVICE_KINDS and output != data.kind and not probe.status().usable:
-            output = own_kind  # a model from a GPU machine still predicts
+            # A model from a GPU machine must still predict.
+            warnings.warn(f"There is no GPU for a {output} result.", stacklevel=3)
+            output = own_kind
         dtype = (
             np.result_type(data.matrix.dtype, self._coef.dtype) if labels is None else labels.dtype
         )

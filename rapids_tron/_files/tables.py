@@ -130,6 +130,11 @@ def _numbers(table: Table, name: str, decimal: str) -> Any:
         numbers = column.cast(pa.float64()).to_numpy()
     else:
         raise FileError(table.name, f"column {name!r} holds {kind}, not numbers; --ignore it")
+    if table.separator and np.isnan(numbers).all() and column[0].as_py():
+        raise table.error(
+            0,
+            f"column {name!r} holds text such as {column[0].as_py()[:40]!r}; fix it or --ignore it",
+        )
     if not np.isfinite(numbers).all():
         raise _bad_cell(table, name, int(np.argmin(np.isfinite(numbers))))
     return numbers

@@ -54,7 +54,7 @@ def split_by_scan(matches: Matches, n_folds: int, random: np.random.Generator) -
 
 
 def _mean_of_the_best(results: list[tuple[int, np.ndarray]]) -> np.ndarray:
-    """Yields within counting noise of the best are ties, and picking one would only add variance."""
+    """Yields within counting noise of the best are ties; picking one only adds variance."""
     best = max(count for count, _ in results)
     tied = [weights for count, weights in results if count >= best - 2 * best**0.5]
     return np.mean([weights / (np.linalg.norm(weights[:-1]) or 1) for weights in tied], axis=0)

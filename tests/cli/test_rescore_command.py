@@ -18,7 +18,8 @@ def yields(log):
 
 @pytest.mark.parametrize("mode", PERCOLATOR)
 def test_yeast_yield_reaches_percolators(cli, mode):
-    words = [*mode.split(), "-r", "peptides", data_file("percolator_yeast.pin")]
+    # Two splits are quicker than the default five, and if anything find less.
+    words = [*mode.split(), "--repeats", 2, "-r", "peptides", data_file("percolator_yeast.pin")]
     counts = [yields(cli("rescore", "-S", seed, *words)) for seed in range(1, 6)]
     assert (np.mean(counts, axis=0) >= 0.98 * np.array(PERCOLATOR[mode])).all()
     assert np.ptp(counts, axis=0)[0] < 90

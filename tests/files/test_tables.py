@@ -78,6 +78,7 @@ def test_no_header(tmp_path):
         (SEMICOLONS + "1.5;2;ja\n", "line 5: '1.5' in column"),
         ("a;label\n1,234;0\n5;1\n", "line 2: '1,234' .* give --decimal"),
         ("1,x,0\n1,2,1\n3,4,0\n", "line 1: .* --header or --no-header"),
+        ("a,city,label\n1,Oslo,0\n", "line 2: column 'city' holds text .* --ignore"),
         ("a,a,label\n1,2,0\n", "two columns are named 'a'"),
         ("a,label\n", "no rows"),
         (b"PK\x03\x04 a workbook", "save the sheet as CSV"),

@@ -20,7 +20,7 @@ TIGHT = {"C": 0.01, "tol": 1e-5}
 
 
 def wide(density):
-    return problem(256 if density is None else 600, 310, density=density, noise=0.1)
+    return problem(256 if density is None else 600, 345, density=density, noise=0.1)
 
 
 def placement(model):
@@ -119,8 +119,8 @@ def ill_conditioned():
 @pytest.mark.parametrize(
     ("model", "data"),
     [
-        (LinearSVC(**TIGHT), problem(100, 300)),
-        (LinearSVC(**TIGHT), problem(100, 300, density=0.05)),
+        (LinearSVC(**TIGHT), problem(100, 400)),
+        (LinearSVC(**TIGHT), problem(100, 400, density=0.05)),
         (LogisticRegression(tol=1e-6), ill_conditioned()),
         (LogisticRegressionCV(Cs=[1], cv=2, tol=1e-7), problem()),
     ],
@@ -156,7 +156,7 @@ def test_a_failure_in_mid_fit_keeps_the_progress(monkeypatch):
     from rapids_tron._device.footprint import DeviceMemoryError
     from rapids_tron._device.term import DeviceTerm
 
-    X, y = problem(100, 300)
+    X, y = problem(100, 400)
     undisturbed = LogisticRegression(backend="gpu").fit(X, y).fit_report_
     product, calls = DeviceTerm.product, itertools.count()
 

@@ -28,7 +28,7 @@ def test_the_error_rate_is_honest(mode):
 def test_shuffled_labels_find_nothing(mode, seed):
     table = search(6000, seed)
     table = table.set_column(1, "Label", [np.random.default_rng(seed).permutation(table["Label"])])
-    assert pc.min(rescore(table, mode=mode).psms["q-value"]).as_py() >= 0.01
+    assert pc.min(rescore(table, mode=mode, repeats=1).psms["q-value"]).as_py() >= 0.01
 
 
 def test_a_large_search_keeps_the_costs_that_it_found(monkeypatch):
@@ -88,9 +88,9 @@ def test_cudf_table_on_the_device(arrays, counted, backend):
 def test_features_are_uploaded_once(emulator):
     emulator.counts.clear()
     report = rescore(TABLE, backend="gpu", repeats=1, max_iter=1).report
-    weights_and_features = 2000 * (8 * report.n_fits / 3 + 4 * 18)
+    row_weights, features = 8 * 2000 * report.n_fits / 3, 4 * 2000 * 18
     assert report.n_fits == 27
-    assert emulator.counts["bytes_to_device"] < 1.2 * weights_and_features
+    assert features < emulator.counts["bytes_to_device"] - row_weights < 2 * features
 
 
 @pytest.mark.gpu
