@@ -25,6 +25,9 @@ def cached(decorator: Callable[..., Any], function: Callable[..., Any], **option
     """Apply a Numba decorator with the disk cache on, if there is a folder that it can write to."""
     # Numba watches only the kernel's own file, and would run stale helpers after an upgrade.
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
+    # Closures that were compiled in different processes could otherwise share a symbol's name.
+    for cell in function.__closure__ or ():
+        function.__qualname__ += f"_{getattr(cell.cell_contents, '__name__', cell.cell_contents)}"
     try:
         return decorator(cache=True, **options)(function)
     except RuntimeError:

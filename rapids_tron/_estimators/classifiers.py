@@ -59,6 +59,10 @@ class Classifier(ClassifierMixin, LinearModel):
 
 
 class LogisticClassifier(Classifier):
+    _rules: ClassVar[dict[str, Rule]] = {
+        "multi_class": one_of("auto", "multinomial", "deprecated", why="the model is the softmax")
+    }
+
     def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
         n_classes = len(survey.classes)  # type: ignore[arg-type]
         return Loss(logistic if n_classes <= 2 else None, n_classes), self._class_weights(survey)
@@ -127,7 +131,7 @@ class LogisticRegression(LogisticClassifier):
     output_type : "input", "numpy", "pandas", "cupy", "cudf" or None
     verbose : bool
         Print a line for each iteration.
-    l1_ratio, solver, dual, random_state, linesearch_max_iter, lbfgs_memory, penalty_normalized
+    l1_ratio, solver, multi_class, dual, random_state, and cuML's settings of its solver
         For scikit-learn's and cuML's callers. A value that would change the optimum is refused.
 
     Attributes
@@ -159,6 +163,7 @@ class LogisticRegression(LogisticClassifier):
         verbose: int = False,
         l1_ratio: float | None = None,
         solver: str = "tron",
+        multi_class: str = "auto",
         dual: bool = False,
         random_state: Any = None,
         linesearch_max_iter: int = 50,

@@ -161,7 +161,7 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier):
     The other parameters and attributes are as in `LogisticRegression`.
     """
 
-    _rules: ClassVar[dict[str, Rule]] = PENALTY_RULE
+    _rules: ClassVar[dict[str, Rule]] = LogisticClassifier._rules | PENALTY_RULE
 
     def __init__(
         self,
@@ -186,6 +186,7 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier):
         verbose: int = False,
         l1_ratios: Any = None,
         solver: str = "tron",
+        multi_class: str = "auto",
         dual: bool = False,
         random_state: Any = None,
     ) -> None:

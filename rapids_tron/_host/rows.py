@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from .._data.matrix import type_code
-from .._jit import FAST_MATH, cached, helper
+from .._jit import FAST_MATH, cached, helper, inlined
 from .._losses import ScalarLoss, binary_problem, softmax, softmax_diagonal, softmax_product
 from . import elementary  # noqa: F401  (registers the host's exp and log1p)
 from .intrinsics import call, doubles_at, read, row_address
@@ -130,7 +130,7 @@ def process_rows(
         softmax_diagonal(curvatures, i)
 
 
-@helper
+@inlined  # or fresh and cached code could each order the sum in their own way
 def line_sum(values: np.ndarray, count: int) -> float:
     total = 0.0
     for i in range(count):

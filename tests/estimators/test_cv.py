@@ -19,10 +19,7 @@ def test_matches_scikit_learn(backend, n_classes, refit):
     settings = {"Cs": CS, "cv": 3, "scoring": "neg_log_loss", "tol": 1e-9, "refit": refit}
     weights = np.linspace(0.5, 2, len(y))
     ours = LogisticRegressionCV(backend=backend, **settings).fit(X, y, weights)
-    searched = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12)
-    theirs = linear_model.LogisticRegressionCV(solver=searched.solver, **settings).fit(
-        X, y, weights
-    )
+    theirs = linear_model.LogisticRegressionCV(solver="newton-cg", **settings).fit(X, y, weights)
     assert_allclose(ours.scores_[1], theirs.scores_[1], atol=1e-6)
     assert_allclose(ours.C_, theirs.C_)
     assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)

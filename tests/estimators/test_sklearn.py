@@ -111,6 +111,8 @@ def test_balanced_weights_and_intercept_scaling():
     (X, y), weights = classic("wine"), np.linspace(0.5, 2, 178)
     ours, theirs = twins("hinge", "wine", {"class_weight": "balanced", "intercept_scaling": 7})
     ours.set_params(tol=1e-10).fit(X, y, weights)
+    # Spelled out, because scikit-learn 1.6 left the sample weights out of "balanced".
+    theirs.set_params(class_weight={k: weights.sum() / 3 / weights[y == k].sum() for k in range(3)})
     assert_allclose(
         ours.decision_function(X), theirs.fit(X, y, weights).decision_function(X), atol=1e-5
     )
