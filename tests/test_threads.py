@@ -48,8 +48,10 @@ def test_under_joblib_and_after_a_fork():
         X, y = problem(20_000, 80)
         model = LogisticRegression(n_jobs=2, backend="cpu")
         assert_array_equal(pool.apply_async(model.fit, (X, y)).get(60).coef_, here)
-    (remote,) = joblib.Parallel(2)([joblib.delayed(model.fit)(X, y)])
-    assert_array_equal(remote.coef_, here)
+    first, second = joblib.Parallel(2)([joblib.delayed(model.fit)(X, y)] * 2)
+    assert_array_equal(first.coef_, second.coef_)
+    # They load Numba's cache, whose code can round otherwise than what this process compiled.
+    assert_allclose(first.coef_, here, rtol=1e-13)
 
 
 def test_verbose_shows_progress_and_ctrl_c_stops_the_fit():

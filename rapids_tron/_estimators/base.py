@@ -64,7 +64,7 @@ class LinearModel(BaseEstimator):
     verbose: int
 
     def _store(self, arguments: dict[str, Any]) -> None:
-        self.__dict__.update({name: arguments[name] for name in self._get_param_names()})
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. If X is a `pyarrow.dataset.Dataset`, y and sample_weight name columns."""

@@ -135,3 +135,12 @@ np.testing.assert_allclose(model.predict_proba(X), expected)
 assert type(model.coef_) is np.ndarray
 """
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+def test_a_subclass_may_have_parameters_of_its_own():
+    class Thresholded(LogisticRegression):
+        def __init__(self, threshold=0.5, C=1.0):
+            super().__init__(C=C)
+            self.threshold = threshold
+
+    assert clone(Thresholded(0.2, C=3)).fit(X, Y).get_params() == {"threshold": 0.2, "C": 3}
