@@ -7,7 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,6 @@ from .._data.targets import check_classes, code_type
 from .._files import liblinear
 from .._files.streams import atomic_output
 from .._losses import Loss, logistic, squared_epsilon_insensitive, squared_hinge
-from .._models import from_liblinear, write_model
 from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
 from .._placement.sources import Part, Recipe
 from .._solver.solve import is_narrow
@@ -127,14 +126,12 @@ def run(arguments: Namespace) -> None:
             )
         team = stack.enter_context(open_team(arguments.n_jobs))
         data = training_data(arguments, arguments.solver < 11, team)
-        model = _train(arguments, data, resources, team)
-        if file:
-            write_model(
-                model, file, arguments.model_format or ("native" if data.layout else "liblinear")
-            )
+        _train(arguments, data, resources, team, file)
 
 
-def _train(arguments: Namespace, data: Data, resources: Resources, team: Team) -> Any:
+def _train(
+    arguments: Namespace, data: Data, resources: Resources, team: Team, file: IO[bytes] | None
+) -> None:
     function, tolerance, is_dual = SOLVERS[arguments.solver]
     classifies = arguments.solver < 11
     part = Part(data.X, data.y, None, classifies, team)
@@ -171,25 +168,28 @@ def _train(arguments: Namespace, data: Data, resources: Resources, team: Team) -
         validation.search(
             open_trainer, None if classifies else targets, first, square, folds, arguments.quiet
         )
-        return None
+        return
     C, epsilon = arguments.C or 1.0, 0.1 if arguments.epsilon is None else arguments.epsilon
     with open_trainer(epsilon) as trainer:
         if arguments.folds:
             validation.cross_validate(trainer, C, validation.random_folds(size.n_rows, n_folds))
-            return None
+            return
         coefficients = np.concatenate([one.coefficients for one in trainer.fit(C)])
     solver = liblinear.SOLVERS[arguments.solver]
-    model = from_liblinear(
-        liblinear.Model(solver, labels, coefficients, arguments.bias, data.zero_based)
-    )
-    model.set_params(C=C, penalized_intercept=arguments.bias > 0 and not arguments.free_bias)
+    model = liblinear.Model(solver, labels, coefficients, arguments.bias, data.zero_based)
+    assert file is not None
+    if (arguments.model_format or ("native" if data.layout else "liblinear")) == "liblinear":
+        liblinear.write_liblinear(model, file)
+        return
+    from .._models import from_liblinear, write_model  # scikit-learn takes seconds to import
+
+    estimator = from_liblinear(model)
+    estimator.set_params(C=C, penalized_intercept=arguments.bias > 0 and not arguments.free_bias)
     if labels is None:
-        model.epsilon = epsilon
+        estimator.epsilon = epsilon
     elif arguments.weights and class_weights is not None:
-        model.class_weight = dict(zip(labels, class_weights.tolist(), strict=True))
+        estimator.class_weight = dict(zip(labels, class_weights.tolist(), strict=True))
     if data.layout:
-        model.feature_names_in_, model._origin["layout"] = (
-            np.array(part.X.names, object),
-            data.layout,
-        )
-    return model
+        estimator.feature_names_in_ = np.array(part.X.names, object)
+        estimator._origin["layout"] = data.layout
+    write_model(estimator, file, "native")

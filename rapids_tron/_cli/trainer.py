@@ -1,11 +1,11 @@
 """LIBLINEAR's problems and stopping rule: one-vs-rest, a penalised bias, a gradient test."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.report import warn_unless_converged
 from .._losses import Loss
 from .._placement.placed import PlacedTerm
 from .._solver.objective import Problem
@@ -107,7 +107,10 @@ class Trainer:
             start and start.as_start(),
             log_iteration if logs else None,
         )
-        warn_unless_converged(solution, MAX_ITER)
+        if not solution.result.converged:
+            warnings.warn(
+                f"not converged after {solution.result.n_iter} steps; try a larger -e", stacklevel=1
+            )
         return solution
 
 

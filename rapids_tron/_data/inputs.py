@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.utils import check_array
 
 from .matrix import TYPES, Csr, Dense, DeviceArray, Matrix
 
@@ -78,6 +77,8 @@ def _numpy_matrix(X: Any) -> Dense:
         row, column = np.argwhere(X.mask)[0]
         raise ValueError(f"X has a masked value in row {row}, column {column}.")
     if not (type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf"):
+        from sklearn.utils import check_array  # slow to import, and `train` needs none of it
+
         X = check_array(np.asarray(X) if isinstance(X, np.matrix) else X, ensure_all_finite=False)
     if X.dtype.kind in "mM":
         raise _not_numeric("X", X.dtype)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import column_or_1d
 
 from .._threads import Team
 
@@ -16,6 +15,8 @@ def as_column(values: np.ndarray, name: str, n_rows: int) -> np.ndarray:
     if values.ndim != 1:
         if name != "y":
             raise ValueError(f"{name} must be 1-D, but has shape {values.shape}.")
+        from sklearn.utils.validation import column_or_1d
+
         values = column_or_1d(values, warn=True)
     if len(values) != n_rows:
         raise ValueError(
