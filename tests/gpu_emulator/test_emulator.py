@@ -4,12 +4,21 @@ import math
 
 import numpy as np
 import pytest
-import rmm
-from numba import cuda
 
 from gpu_emulator.plugin import driver  # first: it must precede every CUDA import
 
+# isort: split
+import rmm
+from numba import cuda
+
 pytestmark = pytest.mark.filterwarnings("ignore:.*Grid size")
+
+
+@pytest.fixture(autouse=True)
+def no_hidden_waits():
+    """Numba frees in batches, whenever its queue fills, and a free waits for the device."""
+    with cuda.defer_cleanup():
+        yield
 
 
 @cuda.jit
