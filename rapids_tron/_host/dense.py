@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.matrix import ADDRESS, STRIDE, TYPE, Dense, type_code
-from .._jit import helper, kernel
-from .._terms import DIAGONAL, GRAM, RUN, sampled_run
+from .._jit import helper, inlined, kernel
+from .._terms import DIAGONAL, GRAM, RUN
 from .._threads import Team
 from .gram import DEPTH, add_gram, flush_gram, panel_width
 from .intrinsics import (
@@ -28,9 +28,10 @@ from .intrinsics import (
     store,
     times,
 )
-from .rows import CURVATURES, GIVEN, PREDICT, PRODUCT, SCORES, Job, line_sum, process_rows
+from .rows import CURVATURES, GIVEN, PREDICT, PRODUCT, SCORES, Job, line_sum, next_tile, process_rows
 
 TILE_BYTES = 1 << 17
+STRETCH = 256  # of a line, which stays in the first-level cache while many outputs use it
 ROWS_PER_FLUSH = 4096  # a float32 Gram matrix joins the float64 one after this many rows
 
 
@@ -48,6 +49,13 @@ class Scratch(NamedTuple):
     partial_gram: np.ndarray
 
 
+@inlined
+def _load_four(four: tuple, j: int, like: np.ndarray, length: int, squared: bool) -> tuple:
+    w, x = load_within(four[0], j, like, length), load_within(four[1], j, like, length)
+    y, z = load_within(four[2], j, like, length), load_within(four[3], j, like, length)
+    return (times(w, w), times(x, x), times(y, y), times(z, z)) if squared else (w, x, y, z)
+
+
 @helper
 def _dot_lines(
     lines: np.ndarray,
@@ -59,22 +67,33 @@ def _dot_lines(
     squared: bool,
     ahead: int,
 ) -> None:
-    """out[k, i] += line i · vectors[k], four lines at a time."""
-    for i in range(0, n_lines, 4):
-        p, q, r, s = lines[i], lines[i + 1], lines[i + 2], lines[i + 3]
-        for k in range(vectors.shape[0]):
-            vector = row_address(vectors, k)
-            a = b = c = d = splat(0.0)
-            for j in range(0, length, LANES):
-                v = load(vector, j, vectors)
-                w, x = load_within(p, j, like, length), load_within(q, j, like, length)
-                y, z = load_within(r, j, like, length), load_within(s, j, like, length)
-                if squared:
-                    w, x, y, z = times(w, w), times(x, x), times(y, y), times(z, z)
-                a, b, c, d = fma(w, v, a), fma(x, v, b), fma(y, v, c), fma(z, v, d)
-                prefetch(p + j * like.itemsize + ahead)
-                prefetch(q + j * like.itemsize + ahead)
-            add_totals(row_address(out, k) + 8 * i, a, b, c, d)
+    """out[k, i] += line i · vectors[k], for four lines and two outputs at a time."""
+    stretch = STRETCH if len(out) > 1 else length
+    for first in range(0, length, stretch):
+        for i in range(0, n_lines, 4):
+            four = lines[i], lines[i + 1], lines[i + 2], lines[i + 3]
+            for k in range(0, len(out), 2):
+                is_pair, reach = k + 1 < len(out), 0 if k else ahead
+                a = b = c = d = e = f = g = h = splat(0.0)
+                for j in range(first, min(first + stretch, length), LANES):
+                    w, x, y, z = _load_four(four, j, like, length, squared)
+                    v = load(row_address(vectors, k), j, vectors)
+                    a, b, c, d = fma(w, v, a), fma(x, v, b), fma(y, v, c), fma(z, v, d)
+                    if is_pair:
+                        v = load(row_address(vectors, k + 1), j, vectors)
+                        e, f, g, h = fma(w, v, e), fma(x, v, f), fma(y, v, g), fma(z, v, h)
+                    prefetch(four[0] + j * like.itemsize + reach)
+                    prefetch(four[1] + j * like.itemsize + reach)
+                add_totals(row_address(out, k) + 8 * i, a, b, c, d)
+                if is_pair:
+                    add_totals(row_address(out, k + 1) + 8 * i, e, f, g, h)
+
+
+@inlined
+def _add_four(values: tuple, factors: tuple, target: int, j: int, like: np.ndarray) -> None:
+    (w, x, y, z), (a, b, c, d) = values, factors
+    total = fma(z, splat(d), load(target, j, like))
+    store(target, j, like, fma(w, splat(a), fma(x, splat(b), fma(y, splat(c), total))))
 
 
 @helper
@@ -88,22 +107,23 @@ def _add_lines(
     squared: bool,
     ahead: int,
 ) -> None:
-    """out[k] += Σ factors[k, i] × line i, four lines at a time."""
-    for i in range(0, n_lines, 4):
-        p, q, r, s = lines[i], lines[i + 1], lines[i + 2], lines[i + 3]
-        for k in range(factors.shape[0]):
-            target = row_address(out, k)
-            a, b = splat(factors[k, i]), splat(factors[k, i + 1])
-            c, d = splat(factors[k, i + 2]), splat(factors[k, i + 3])
-            for j in range(0, length, LANES):
-                w, x = load_within(p, j, like, length), load_within(q, j, like, length)
-                y, z = load_within(r, j, like, length), load_within(s, j, like, length)
-                if squared:
-                    w, x, y, z = times(w, w), times(x, x), times(y, y), times(z, z)
-                total = fma(w, a, fma(x, b, fma(y, c, fma(z, d, load(target, j, out)))))
-                store(target, j, out, total)
-                prefetch(r + j * like.itemsize + ahead)
-                prefetch(s + j * like.itemsize + ahead)
+    """out[k] += Σ factors[k, i] × line i, for four lines and two outputs at a time."""
+    stretch = STRETCH if len(out) > 1 else length
+    for first in range(0, length, stretch):
+        for i in range(0, n_lines, 4):
+            four = lines[i], lines[i + 1], lines[i + 2], lines[i + 3]
+            for k in range(0, len(out), 2):
+                is_pair, reach = k + 1 < len(out), 0 if k else ahead
+                f, g = factors[k], factors[k + is_pair]
+                own = f[i], f[i + 1], f[i + 2], f[i + 3]
+                other = g[i], g[i + 1], g[i + 2], g[i + 3]
+                for j in range(first, min(first + stretch, length), LANES):
+                    values = _load_four(four, j, like, length, squared)
+                    _add_four(values, own, row_address(out, k), j, out)
+                    if is_pair:
+                        _add_four(values, other, row_address(out, k + 1), j, out)
+                    prefetch(four[2] + j * like.itemsize + reach)
+                    prefetch(four[3] + j * like.itemsize + reach)
 
 
 @helper
@@ -145,10 +165,7 @@ def _sweep(
     lines, like, scores = scratch.lines, scratch.converted, tile[SCORES]
     piece = unflushed = first * 0  # an int64, not a literal that would compile helpers twice
     while first < last:
-        start, count = first, min(job.tile_rows, last - first)
-        if job.stride > 1:
-            start = sampled_run(first // RUN, job.stride) * RUN + first % RUN
-            count = min(count, RUN - first % RUN)
+        start, count = next_tile(job, first, last)
         while X.bounds[piece + 1] <= start:
             piece += 1
         count = min(count, X.bounds[piece + 1] - start)
@@ -166,9 +183,9 @@ def _sweep(
             for i in range(count):
                 line[i] = intercepts[k]
         if job.mode != GIVEN and X.by_rows:
-            _dot_lines(lines, count, n_columns, like, vectors[:-1], scores, count < 0, ahead)
+            _dot_lines(lines, count, n_columns, like, vectors, scores, count < 0, ahead)
         elif job.mode != GIVEN:
-            _add_lines(lines, n_columns, count, like, vectors[:-1], scores, count < 0, ahead)
+            _add_lines(lines, n_columns, count, like, vectors, scores, count < 0, ahead)
         process_rows(job, first - count, start, count, tile, total)
         if job.mode == PREDICT:
             continue

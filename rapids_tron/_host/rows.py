@@ -13,6 +13,7 @@ import numpy as np
 from .._data.matrix import type_code
 from .._jit import FAST_MATH, cached, helper, inlined
 from .._losses import ScalarLoss, binary_problem, softmax, softmax_diagonal, softmax_product
+from .._terms import NO_CURVATURE, RUN, sampled_run
 from . import elementary  # noqa: F401  (registers the host's exp and log1p)
 from .intrinsics import call, doubles_at, read, row_address
 
@@ -21,23 +22,31 @@ EVALUATE, PRODUCT, PREDICT, GIVEN = range(4)
 # The planes of a tile, each (outputs, rows). The last two use their first line only.
 SCORES, CURVATURES, TARGETS, WEIGHTS = range(4)
 BYTE = type_code(np.dtype(np.uint8))
+NOTHING = np.empty((0, 0))
 
 
 class Job(NamedTuple):
+    """`loss`, `softmax`, `targets` and `weights` are addresses, 0 for none."""
+
     mode: int
-    curvature: int
-    stride: int
     tile_rows: int
-    is_softmax: bool
-    loss: int  # the address of `tile_loss`'s function
-    settings: np.ndarray
-    targets: int  # an address, as are the weights; 0 when there are none
-    target_size: int
-    target_type: int
-    weights: int
-    kept: np.ndarray  # (outputs, rows): D for later products; empty if not wanted
-    exchange: np.ndarray  # PREDICT: (outputs, rows) scores. GIVEN: (2 outputs, rows) ẑ and D
-    first_row: int  # the position in the sample at which `exchange` starts
+    curvature: int = NO_CURVATURE
+    stride: int = 1
+    loss: int = 0  # from `tile_loss`
+    softmax: int = 0  # from `tile_softmax`
+    settings: np.ndarray = NOTHING
+    targets: int = 0
+    target_size: int = 0
+    target_type: int = 0
+    weights: int = 0
+    kept: np.ndarray = NOTHING  # (outputs, rows): D for later products
+    exchange: np.ndarray = NOTHING  # PREDICT: (outputs, rows) scores. GIVEN: ẑ above D
+    first_row: int = 0  # the position in the sample at which `exchange` starts
+
+
+def _c_function(n_arguments: int) -> Any:
+    signature = numba.void(*[numba.int64] * n_arguments)
+    return functools.partial(numba.cfunc, signature, fastmath=FAST_MATH, error_model="numpy")
 
 
 @functools.cache
@@ -67,12 +76,33 @@ def tile_loss(function: ScalarLoss | None, is_builtin: bool) -> Any:
             loss += softmax(scores, masses, i, tile[TARGETS, 0, i], tile[WEIGHTS, 0, i])
         doubles_at(total)[0] += loss
 
-    decorator = functools.partial(
-        numba.cfunc, numba.void(*[numba.int64] * 6), fastmath=FAST_MATH, error_model="numpy"
-    )
     if not is_builtin:  # Numba would not notice that a user's function has been edited
-        return decorator()(separable)
-    return cached(decorator, coupled if function is None else separable)
+        return _c_function(6)()(separable)
+    return cached(_c_function(6), coupled if function is None else separable)
+
+
+@functools.cache
+def tile_softmax() -> Any:
+    """A C function for the softmax's Hessian: its product with a tile's scores, or its diagonal."""
+
+    def hessian(planes: int, n: int, pitch: int, count: int, mode: int) -> None:
+        tile = numba.carray(doubles_at(planes), (4, n, pitch))
+        for i in range(count):
+            if mode == PRODUCT:
+                softmax_product(tile[SCORES], tile[CURVATURES], i)
+            else:
+                softmax_diagonal(tile[CURVATURES], i)
+
+    return cached(_c_function(5), hessian)
+
+
+@inlined
+def next_tile(job: Job, first: int, last: int) -> tuple[int, int]:
+    """The first row and the height of the tile at position `first` of the sample."""
+    count = min(job.tile_rows, last - first)
+    if job.stride == 1:
+        return first, count
+    return sampled_run(first // RUN, job.stride) * RUN + first % RUN, min(count, RUN - first % RUN)
 
 
 @helper
@@ -100,15 +130,12 @@ def process_rows(
     if job.mode == PRODUCT:
         for k in range(n):
             kept, line = doubles_at(row_address(job.kept, k) + 8 * start), scores[k]
-            if job.is_softmax:
+            if job.softmax:
                 _copy(row_address(job.kept, k) + 8 * start, row_address(curvatures, k), count)
             else:
                 for i in range(count):
                     line[i] *= kept[i]
-        for i in range(count if job.is_softmax else 0):
-            softmax_product(scores, curvatures, i)
-        return
-    if job.mode == GIVEN:
+    elif job.mode == GIVEN:
         for k in range(n):
             _copy(row_address(job.exchange, k) + offset, row_address(scores, k), count)
             _copy(row_address(job.exchange, n + k) + offset, row_address(curvatures, k), count)
@@ -124,10 +151,10 @@ def process_rows(
             _copy(job.weights + 8 * start, row_address(tile, WEIGHTS), count)
         settings = row_address(job.settings, 0)
         call(job.loss, (row_address(tile, 0), n, pitch, count, settings, row_address(total, 0)))
-    for k in range(n if job.kept.size else 0):
+    for k in range(n if job.kept.size and job.mode != PRODUCT else 0):
         _copy(row_address(curvatures, k), row_address(job.kept, k) + 8 * start, count)
-    for i in range(count if job.is_softmax else 0):
-        softmax_diagonal(curvatures, i)
+    if job.softmax:
+        call(job.softmax, (row_address(tile, 0), n, pitch, count, job.mode))
 
 
 @inlined  # or fresh and cached code could each order the sum in their own way

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._data.matrix import Csr, nbytes
 from .._jit import inlined, kernel
-from .._terms import DIAGONAL, GRAM, RUN, sampled_run
+from .._terms import DIAGONAL, GRAM, RUN
 from .._threads import Team
 from .intrinsics import prefetch, row_address
-from .rows import CURVATURES, GIVEN, PREDICT, PRODUCT, SCORES, Job, line_sum, process_rows
+from .rows import CURVATURES, GIVEN, PREDICT, PRODUCT, SCORES, Job, line_sum, next_tile, process_rows
 
 TILE_VALUES = 512
 CACHED_TABLE_BYTES = 2 << 20  # the cells of a larger table are prefetched
@@ -83,12 +83,9 @@ def _sweep(
             cells[j * width] = coefficients[k, j]
     bias = np.uint64(n_cells - 1) * width
     while first < last:
-        start, count = first, min(job.tile_rows, last - first)
-        if job.stride > 1:
-            start = sampled_run(first // RUN, job.stride) * RUN + first % RUN
-            count = min(count, RUN - first % RUN)
+        start, count = next_tile(job, first, last)
         first += count
-        skips = job.mode == PRODUCT and not job.is_softmax
+        skips = job.mode == PRODUCT and not job.softmax
         for k in range(n_outputs if job.mode != GIVEN else 0):
             for i in range(count):
                 score = coefficients[k, n_cells - 1]

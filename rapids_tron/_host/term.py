@@ -12,34 +12,14 @@ from .._terms import NO_CURVATURE, Guess, Penalty, Query, Rows, Sums, sample_siz
 from .._threads import Team
 from .dense import DensePass
 from .dual import dual_guess
-from .rows import EVALUATE, GIVEN, PREDICT, PRODUCT, Job, tile_loss
+from .rows import EVALUATE, GIVEN, NOTHING, PREDICT, PRODUCT, Job, tile_loss, tile_softmax
 from .sparse import SparsePass
 
-NOTHING = np.empty((0, 0))
 MAX_THREADS_FOR_DUAL = 8  # its sweeps are serial, so a larger team does better without them
 
 
 def _pass_over(matrix: Matrix, team: Team) -> DensePass | SparsePass:
     return DensePass(matrix, team) if isinstance(matrix, Dense) else SparsePass(matrix, team)
-
-
-def _job(mode: int, tile_rows: int, exchange: np.ndarray = NOTHING, first_row: int = 0) -> Job:
-    return Job(
-        mode,
-        NO_CURVATURE,
-        1,
-        tile_rows,
-        False,
-        0,
-        NOTHING,
-        0,
-        0,
-        0,
-        0,
-        NOTHING,
-        exchange,
-        first_row,
-    )
 
 
 def host_scores(matrix: Matrix, coefficients: np.ndarray, team: Team) -> tuple[np.ndarray, bool]:
@@ -50,7 +30,7 @@ def host_scores(matrix: Matrix, coefficients: np.ndarray, team: Team) -> tuple[n
 def _scores(X: DensePass | SparsePass, coefficients: np.ndarray) -> tuple[np.ndarray, bool]:
     n_rows = X.size.n_rows
     scores = np.empty((len(coefficients), n_rows))
-    job = _job(PREDICT, X.tile_rows(NO_CURVATURE), scores)
+    job = Job(PREDICT, X.tile_rows(NO_CURVATURE), exchange=scores)
     return scores, X.run(job, range(n_rows), coefficients, True)[0] == 0
 
 
@@ -103,10 +83,12 @@ class HostTerm:
     def _job(self, mode: int, query: Query) -> Job:
         if query.products_follow and not self.kept.size:
             self.kept = np.empty((self.loss.n_outputs, self.n_rows))
-        return _job(mode, self.X.tile_rows(query.curvature))._replace(
-            curvature=query.curvature,
-            stride=query.stride,
-            is_softmax=self.loss.is_softmax,
+        return Job(
+            mode,
+            self.X.tile_rows(query.curvature),
+            query.curvature,
+            query.stride,
+            softmax=tile_softmax().address if self.loss.is_softmax else 0,
             settings=self.settings,
             kept=self.kept if query.products_follow else NOTHING,
         )
