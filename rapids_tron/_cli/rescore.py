@@ -62,16 +62,16 @@ def _load(arguments: Namespace, team: Team) -> tuple[Matches, np.ndarray | None]
         tables.append(pin.table)
         default = default or pin.direction
         del pin
-    matches = make_matches(tables, arguments.unit_norm, arguments.no_terminate, team)
+    matches = make_matches(tables, arguments.unit_norm, arguments.no_terminate)
     if arguments.output_retention_time and "rt" not in matches.text.schema.names:
         raise ValueError("-RT needs an rt column after Label")
     if arguments.init_weights:
         return matches, read_weights(arguments.init_weights, matches)
     if arguments.direction:
         return matches, direction_weights(matches, arguments.direction)
-    return matches, np.array(
-        [*(default.get(name, 0.0) for name in matches.names), 0]
-    ) if default else None
+    if default:
+        return matches, np.array([*(default.get(name, 0.0) for name in matches.names), 0])
+    return matches, None
 
 
 def run(arguments: Namespace) -> None:
@@ -93,7 +93,7 @@ def run(arguments: Namespace) -> None:
         }
         team = stack.enter_context(open_team(arguments.n_jobs))
         matches, first = _load(arguments, team)
-        if not arguments.only_psms and "peptide" not in matches.text.schema.names:
+        if not arguments.only_psms and matches.peptides is None:
             raise ValueError("the input has no Peptide column; give -U")
         log(f"Read {len(matches.is_target)} matches with {len(matches.names)} features.")
         outcome = run_pipeline(matches, options, resources, team, first, arguments.static, log)

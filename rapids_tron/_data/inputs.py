@@ -156,7 +156,7 @@ def _cudf_column(series: Any, what: str) -> DeviceArray:
 
 
 def _pandas_matrix(frame: Any) -> Matrix:
-    if hasattr(frame, "sparse") and all(dtype.fill_value == 0 for dtype in frame.dtypes):
+    if all(getattr(dtype, "fill_value", None) == 0 for dtype in frame.dtypes):
         return _scipy_matrix(frame.sparse.to_coo())
     return Dense([[_pandas_column(series, f"Column {name!r}") for name, series in frame.items()]])
 
@@ -175,6 +175,12 @@ def _pandas_column(series: Any, what: str) -> np.ndarray:
     return _readable(values)
 
 
+def is_arrow_number(kind: Any) -> bool:
+    import pyarrow as pa
+
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)
+
+
 def _arrow_matrix(table: Any) -> Dense:
     import pyarrow as pa
 
@@ -185,9 +191,7 @@ def _arrow_matrix(table: Any) -> Dense:
         kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
         if pa.types.is_decimal(kind):
             kind = pa.float64()
-        if not (
-            pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)
-        ):
+        if not is_arrow_number(kind):
             raise _not_numeric(what, kind)
         if kind != field.type:
             table = table.set_column(at, field.name, column.cast(kind))

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from .._threads import Team
 from .numerals import to_floats
+from .pin_parser import split
 from .streams import FileError, Reader
 
 # Metadata, by the names that it may have. It is metadata only in an unbroken run after the label.
@@ -111,10 +112,10 @@ def read_pin(reader: Reader, team: Team, zero_if_not_finite: bool = False) -> Pi
         yield head[start:], line_at(start)
         yield from blocks
 
-    def parse(block: tuple[bytes, int]) -> pa.Table:
+    def parse(block: tuple[bytes, int]) -> list[Any]:
         return _parse_block(reader.name, *block, names, columns, zero_if_not_finite)
 
-    table = pa.concat_tables(team.stream(parse, all_blocks()))
+    table = pa.table(_stacked(team.stream(parse, all_blocks())), names)
     is_known = pc.is_in(table[1], pa.array([-1.0, 1.0]))
     if n_other := len(table) - (pc.sum(is_known).as_py() or 0):
         warnings.warn(
@@ -124,38 +125,44 @@ def read_pin(reader: Reader, team: Team, zero_if_not_finite: bool = False) -> Pi
     return Pin(table, direction)
 
 
+def _stacked(blocks: Iterator[list[Any]]) -> list[Any]:
+    """Each column of numbers grows in one buffer: the system would not get small ones back."""
+    stores: list[Any] = []
+    for block in blocks:
+        stores = stores or [[] if isinstance(part, pa.Array) else bytearray() for part in block]
+        for store, part in zip(stores, block, strict=True):
+            store += [part] if isinstance(part, pa.Array) else part.data
+    return [pa.chunked_array(s) if isinstance(s, list) else np.frombuffer(s) for s in stores]
+
+
 def _parse_block(
     name: str, text: bytes, first_line: int, names: list[str], columns: Columns, forgiving: bool
-) -> pa.Table:
-    lines = pc.ascii_rtrim_whitespace(
-        pc.split_pattern(pa.array([text]).cast(pa.string()), "\n").flatten()
-    )
-    kept = np.flatnonzero(pc.binary_length(lines))
-    split = pc.split_pattern(lines.take(kept), "\t", max_splits=len(names) - 1)
-    counts = pc.list_value_length(split).to_numpy()
+) -> list[Any]:
+    lines, counts, starts, values = split(np.frombuffer(text, np.uint8), len(names))
     for row in np.flatnonzero(counts < len(names))[:1]:
         cause = f"{counts[row]} cells, but {len(names)} are needed to reach a peptide and a protein"
-        raise FileError(name, cause, first_line + kept[row])
-    cells, out = split.flatten(), []
-    textual = {0, columns.metadata.get("filename"), columns.peptide, columns.peptide + 1}
-    for j, title in enumerate(names):
-        column = cells.take(np.arange(j, len(cells), len(names)))
-        if j in textual:
-            out.append(column)
-            continue
-        try:
-            numbers = column.cast(pa.float64()).to_numpy()
-        except pa.ArrowInvalid:  # a comma is not taken for a decimal mark, nor for a thousands mark
-            column = pc.utf8_trim_whitespace(column)
-            numbers = to_floats(pc.replace_substring(column, ",", "?"))
-        is_whole = j in (1, columns.metadata.get("scan"))
-        is_bad = ~np.isfinite(numbers) | (is_whole and numbers != numbers.round())
-        if forgiving and not is_whole and is_bad.any():
-            is_special = pc.match_substring_regex(column, r"(?i)^[-+]?(nan|inf|infinity)$")
-            numbers, is_bad = np.where(is_bad, 0, numbers), is_bad & ~np.asarray(is_special)
-        for row in np.flatnonzero(is_bad)[:1]:
+        raise FileError(name, cause, first_line + lines[row])
+
+    def cells(j: int) -> pa.Array:
+        """Every other string is a cell of column j, and the rest lie between them."""
+        edges = np.append(np.column_stack([starts[j], starts[j + 1] - 1]), np.int32(len(text)))
+        buffers = pa.py_buffer(edges), pa.py_buffer(text)
+        strings = pa.StringArray.from_buffers(len(edges) - 1, *buffers)
+        return strings.take(np.arange(0, len(strings), 2))
+
+    def numbers(j: int) -> np.ndarray:
+        found, is_whole = values[j], j in (1, columns.metadata.get("scan"))
+        if np.isnan(found).any():  # a comma is taken for neither a decimal nor a thousands mark
+            words = pc.utf8_trim_whitespace(cells(j))
+            found = to_floats(pc.replace_substring(words, ",", "?"))
+            if forgiving and not is_whole:
+                is_special = pc.match_substring_regex(words, r"(?i)^[-+]?(nan|inf|infinity)$")
+                found = np.where(is_special, 0, found)
+        for row in np.flatnonzero(~np.isfinite(found) | (is_whole and found != found.round()))[:1]:
             wanted = "an integer" if is_whole else "a finite number"
-            cause = f"{title} is {column[row].as_py()[:40]!r}, not {wanted}"
-            raise FileError(name, cause, first_line + kept[row])
-        out.append(pa.array(numbers))
-    return pa.table(out, names)
+            cause = f"{names[j]} is {cells(j)[row].as_py()[:40]!r}, not {wanted}"
+            raise FileError(name, cause, first_line + lines[row])
+        return found
+
+    textual = {0, columns.metadata.get("filename"), columns.peptide, columns.peptide + 1}
+    return [(cells if j in textual else numbers)(j) for j in range(len(names))]

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._data.inputs import is_arrow_number
 from .delimited import Table, read_delimited
 from .numerals import decimal_mark, to_floats
 from .streams import FileError, Reader
@@ -120,7 +121,7 @@ def _numbers(table: Table, name: str, decimal: str) -> Any:
     column, kind = table.columns[name], table.columns[name].type
     if table.separator:
         numbers = to_floats(column, decimal)
-    elif pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind == pa.bool_():
+    elif is_arrow_number(kind):
         numbers = (
             column.to_numpy()
             if not column.null_count

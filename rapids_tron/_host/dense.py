@@ -28,7 +28,17 @@ from .intrinsics import (
     store,
     times,
 )
-from .rows import CURVATURES, GIVEN, PREDICT, PRODUCT, SCORES, Job, line_sum, next_tile, process_rows
+from .rows import (
+    CURVATURES,
+    GIVEN,
+    PREDICT,
+    PRODUCT,
+    SCORES,
+    Job,
+    line_sum,
+    next_tile,
+    process_rows,
+)
 
 TILE_BYTES = 1 << 17
 STRETCH = 256  # of a line, which stays in the first-level cache while many outputs use it

@@ -13,7 +13,17 @@ from .._jit import inlined, kernel
 from .._terms import DIAGONAL, GRAM, RUN
 from .._threads import Team
 from .intrinsics import prefetch, row_address
-from .rows import CURVATURES, GIVEN, PREDICT, PRODUCT, SCORES, Job, line_sum, next_tile, process_rows
+from .rows import (
+    CURVATURES,
+    GIVEN,
+    PREDICT,
+    PRODUCT,
+    SCORES,
+    Job,
+    line_sum,
+    next_tile,
+    process_rows,
+)
 
 TILE_VALUES = 512
 CACHED_TABLE_BYTES = 2 << 20  # the cells of a larger table are prefetched

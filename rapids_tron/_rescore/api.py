@@ -87,7 +87,7 @@ def rescore(
     settings, library = Options(**options), library_of(table)
     resources = Resources(backend, parse_bytes(device_memory_limit), memory_resource)
     with open_team(n_jobs) as team:
-        matches = make_matches([_to_arrow(table, library)], settings.unit_norm, False, team)
+        matches = make_matches([_to_arrow(table, library)], settings.unit_norm, False)
         first = direction_weights(matches, settings.direction) if settings.direction else None
         outcome = run_pipeline(matches, settings, resources, team, first)
     result = Bunch()

@@ -13,7 +13,7 @@ from .._placement.sources import Part, Recipe
 from .._solver.solve import is_narrow
 from .._threads import Team
 from .confidence import accepted, best_of_each, error_probabilities, null_share, q_values
-from .matches import Matches, peptide_numbers
+from .matches import Matches
 from .options import Options
 from .training import Learner, Subset, best_feature, split_by_scan
 
@@ -190,7 +190,7 @@ def run_pipeline(
         report = part.report() | {"n_fits": learner.n_fits}
     warn_of_shortage(report)
     peptides = None
-    if "peptide" in matches.text.schema.names:
-        rows = psms.rows[best_of_each(peptide_numbers(matches, psms.rows))]
+    if matches.peptides is not None:
+        rows = psms.rows[best_of_each(matches.peptides[psms.rows])]
         peptides = _ranked(rows, scores, matches, mode, seed)
     return Outcome(psms, peptides, baseline, name, weights, mode, fell_back, report)
