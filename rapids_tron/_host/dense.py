@@ -11,23 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.matrix import ADDRESS, STRIDE, TYPE, Dense, type_code
-from .._jit import helper, inlined, kernel
+from .._jit import helper, kernel
 from .._terms import DIAGONAL, GRAM, RUN
 from .._threads import Team
 from .gram import DEPTH, add_gram, flush_gram, panel_width
-from .intrinsics import (
-    LANES,
-    add_totals,
-    fma,
-    load,
-    load_within,
-    prefetch,
-    read,
-    row_address,
-    splat,
-    store,
-    times,
-)
+from .intrinsics import LANES, read, row_address
+from .lines import add_lines, dot_lines
 from .rows import (
     CURVATURES,
     GIVEN,
@@ -41,7 +30,6 @@ from .rows import (
 )
 
 TILE_BYTES = 1 << 17
-STRETCH = 256  # of a line, which stays in the first-level cache while many outputs use it
 ROWS_PER_FLUSH = 4096  # a float32 Gram matrix joins the float64 one after this many rows
 
 
@@ -59,98 +47,32 @@ class Scratch(NamedTuple):
     partial_gram: np.ndarray
 
 
-@inlined
-def _load_four(four: tuple, j: int, like: np.ndarray, length: int, squared: bool) -> tuple:
-    w, x = load_within(four[0], j, like, length), load_within(four[1], j, like, length)
-    y, z = load_within(four[2], j, like, length), load_within(four[3], j, like, length)
-    return (times(w, w), times(x, x), times(y, y), times(z, z)) if squared else (w, x, y, z)
-
-
 @helper
-def _dot_lines(
-    lines: np.ndarray,
-    n_lines: int,
-    length: int,
-    like: np.ndarray,
-    vectors: np.ndarray,
-    out: np.ndarray,
-    squared: bool,
-    ahead: int,
-) -> None:
-    """out[k, i] += line i · vectors[k], for four lines and two outputs at a time."""
-    stretch = STRETCH if len(out) > 1 else length
-    for first in range(0, length, stretch):
-        for i in range(0, n_lines, 4):
-            four = lines[i], lines[i + 1], lines[i + 2], lines[i + 3]
-            for k in range(0, len(out), 2):
-                is_pair, reach = k + 1 < len(out), 0 if k else ahead
-                a = b = c = d = e = f = g = h = splat(0.0)
-                for j in range(first, min(first + stretch, length), LANES):
-                    w, x, y, z = _load_four(four, j, like, length, squared)
-                    v = load(row_address(vectors, k), j, vectors)
-                    a, b, c, d = fma(w, v, a), fma(x, v, b), fma(y, v, c), fma(z, v, d)
-                    if is_pair:
-                        v = load(row_address(vectors, k + 1), j, vectors)
-                        e, f, g, h = fma(w, v, e), fma(x, v, f), fma(y, v, g), fma(z, v, h)
-                    prefetch(four[0] + j * like.itemsize + reach)
-                    prefetch(four[1] + j * like.itemsize + reach)
-                add_totals(row_address(out, k) + 8 * i, a, b, c, d)
-                if is_pair:
-                    add_totals(row_address(out, k + 1) + 8 * i, e, f, g, h)
-
-
-@inlined
-def _add_four(values: tuple, factors: tuple, target: int, j: int, like: np.ndarray) -> None:
-    (w, x, y, z), (a, b, c, d) = values, factors
-    total = fma(z, splat(d), load(target, j, like))
-    store(target, j, like, fma(w, splat(a), fma(x, splat(b), fma(y, splat(c), total))))
-
-
-@helper
-def _add_lines(
-    lines: np.ndarray,
-    n_lines: int,
-    length: int,
-    like: np.ndarray,
-    factors: np.ndarray,
-    out: np.ndarray,
-    squared: bool,
-    ahead: int,
-) -> None:
-    """out[k] += Σ factors[k, i] × line i, for four lines and two outputs at a time."""
-    stretch = STRETCH if len(out) > 1 else length
-    for first in range(0, length, stretch):
-        for i in range(0, n_lines, 4):
-            four = lines[i], lines[i + 1], lines[i + 2], lines[i + 3]
-            for k in range(0, len(out), 2):
-                is_pair, reach = k + 1 < len(out), 0 if k else ahead
-                f, g = factors[k], factors[k + is_pair]
-                own = f[i], f[i + 1], f[i + 2], f[i + 3]
-                other = g[i], g[i + 1], g[i + 2], g[i + 3]
-                for j in range(first, min(first + stretch, length), LANES):
-                    values = _load_four(four, j, like, length, squared)
-                    _add_four(values, own, row_address(out, k), j, out)
-                    if is_pair:
-                        _add_four(values, other, row_address(out, k + 1), j, out)
-                    prefetch(four[2] + j * like.itemsize + reach)
-                    prefetch(four[3] + j * like.itemsize + reach)
+def _convert(scratch: Scratch, line: int, length: int, step: int, code: int) -> None:
+    """Stand a packed copy in for a line of another type or stride."""
+    for at in range(length):
+        scratch.converted[line, at] = read(scratch.lines[line] + at * step, code)
+    scratch.lines[line] = row_address(scratch.converted, line)
 
 
 @helper
 def _open_tile(X: Source, piece: int, start: int, count: int, scratch: Scratch) -> None:
     """Find the tile's lines, and repeat the last up to a multiple of four."""
     table, lines, converted = X.table[piece], scratch.lines, scratch.converted
-    n_lines, length = (count, len(table)) if X.by_rows else (len(table), count)
-    first = start - X.bounds[piece]
-    for i in range(n_lines):
-        j = 0 if X.by_rows else i
-        address = table[j, ADDRESS] + (first + i - j) * table[j, STRIDE]
-        step = table[1, ADDRESS] - table[0, ADDRESS] if X.by_rows else table[j, STRIDE]
-        if step != converted.itemsize or table[j, TYPE] != X.line_type:
-            for at in range(length):
-                converted[i, at] = read(address + at * step, table[j, TYPE])
-            address = row_address(converted, i)
-        lines[i] = address
+    n_lines, first = count if X.by_rows else len(table), start - X.bounds[piece]
+    if X.by_rows:
+        origin, stride = table[0, ADDRESS], table[0, STRIDE]
+        for i in range(count):
+            lines[i] = origin + (first + i) * stride
+        step = table[1, ADDRESS] - origin
+        if step != converted.itemsize or table[0, TYPE] != X.line_type:
+            for i in range(count):
+                _convert(scratch, i, len(table), step, table[0, TYPE])
+    else:
+        for j in range(len(table)):
+            lines[j] = table[j, ADDRESS] + first * table[j, STRIDE]
+            if table[j, STRIDE] != converted.itemsize or table[j, TYPE] != X.line_type:
+                _convert(scratch, j, count, table[j, STRIDE], table[j, TYPE])
     for i in range(n_lines, n_lines + 3):
         lines[i] = lines[n_lines - 1]
 
@@ -193,9 +115,9 @@ def _sweep(
             for i in range(count):
                 line[i] = intercepts[k]
         if job.mode != GIVEN and X.by_rows:
-            _dot_lines(lines, count, n_columns, like, vectors, scores, count < 0, ahead)
+            dot_lines(lines, count, n_columns, like, vectors, scores, count < 0, ahead)
         elif job.mode != GIVEN:
-            _add_lines(lines, n_columns, count, like, vectors, scores, count < 0, ahead)
+            add_lines(lines, n_columns, count, like, vectors, scores, count < 0, ahead)
         process_rows(job, first - count, start, count, tile, total)
         if job.mode == PREDICT:
             continue
@@ -207,9 +129,9 @@ def _sweep(
                 for i in range(count, count + LANES):
                     factors[k, i] = 0.0
             if X.by_rows:
-                _add_lines(lines, count, n_columns, like, factors, sums[plane], plane == 1, ahead)
+                add_lines(lines, count, n_columns, like, factors, sums[plane], plane == 1, ahead)
             else:
-                _dot_lines(lines, n_columns, count, like, factors, sums[plane], plane == 1, ahead)
+                dot_lines(lines, n_columns, count, like, factors, sums[plane], plane == 1, ahead)
         if job.curvature == GRAM:
             for k in range(n_outputs):
                 buffers = tile[CURVATURES, k], scratch.panels, scratch.partial_gram[k]
