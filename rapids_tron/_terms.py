@@ -62,9 +62,16 @@ class Query:
     products_follow: bool = False  # keep D for them
     precise: bool = True  # if not, products within a tile may be float32
     stride: int = 1  # above 1: only a sample of the rows
-    token: Any = field(
-        default_factory=uuid.uuid4
-    )  # tells a term whether the D it kept is this one's
+    wants_column_sums: bool = False  # the first product will be that of `intercepts_only`
+    # Tells a term whether the D it kept is this one's.
+    token: Any = field(default_factory=uuid.uuid4)
+
+
+def intercepts_only(shape: tuple[int, ...]) -> np.ndarray:
+    """Their product is each column's sum under D. Signs alternate: a softmax ignores a shift."""
+    vectors = np.zeros(shape)
+    vectors[:, -1] = (-1.0) ** np.arange(len(vectors))
+    return vectors
 
 
 @dataclass
@@ -76,14 +83,17 @@ class Sums:
     gradient: np.ndarray
     curvature: np.ndarray | None
     rounding: float = 1e-14  # the relative error to expect in `loss`
+    column_sums: np.ndarray | None = None  # if wanted, and if sending them along saves a wait
 
     def __add__(self, other: "Sums") -> "Sums":
+        ours, theirs = self.column_sums, other.column_sums
         return Sums(
             self.n_rows + other.n_rows,
             self.loss + other.loss,
             self.gradient + other.gradient,
             None if self.curvature is None else self.curvature + other.curvature,
             max(self.rounding, other.rounding),
+            None if ours is None or theirs is None else ours + theirs,
         )
 
 

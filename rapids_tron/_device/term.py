@@ -5,13 +5,13 @@ wait. Nothing as long as the row count crosses the bus.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.matrix import DeviceArray, type_code
 from .._losses import Loss
-from .._terms import DIAGONAL, GRAM, NO_CURVATURE, Query, Rows, Sums, sample_size
+from .._terms import DIAGONAL, GRAM, NO_CURVATURE, Query, Rows, Sums, intercepts_only, sample_size
 from .active import find_active
 from .channel import pinned
 from .footprint import ACTIVE_ROWS, ACTIVE_VALUES, HEADER, LOSS, Footprint, rounded
@@ -71,6 +71,12 @@ class DeviceLoss:
         return FLOAT32_ROUNDING if self.X.is_single(query.precise) else Sums.rounding
 
 
+class Pass(NamedTuple):
+    job: Job
+    coefficients: np.ndarray
+    n_lines: int = 1  # of sums, for each output
+
+
 class DeviceTerm(DeviceLoss):
     inbox = np.empty(0)
 
@@ -86,23 +92,33 @@ class DeviceTerm(DeviceLoss):
             self.space.reserve(self.footprint.kept())
             job, self.kept_token = job._replace(kept=self.space["kept"]), None
         n_lines = 1 + {NO_CURVATURE: 0, DIAGONAL: 1, GRAM: width}[query.curvature]
-        header, lines = self._run(job, query.coefficients, query.precise, n_lines)
+        passes = [Pass(job, query.coefficients, n_lines)]
+        if query.wants_column_sums and job.kept:
+            passes.append(Pass(self._product_of_all_rows(query), intercepts_only((n, width))))
+        (header, lines), *extra = self._run(passes, query.precise)
         if job.kept:
             self.kept_token, self.kept_header, self.product_job = query.token, header, None
         curvature = lines[n:].copy() if query.curvature == DIAGONAL else None
         if query.curvature == GRAM:
             curvature = self.X.symmetrised(lines[n:].reshape(n, width, width))
-        return Sums(job.last, header[LOSS], lines[:n].copy(), curvature, self.rounding(query))
+        column_sums = extra[0][1].copy() if extra else None
+        return Sums(
+            job.last, header[LOSS], lines[:n].copy(), curvature, self.rounding(query), column_sums
+        )
 
     def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         if self.kept_token != query.token:
             self.evaluate(replace(query, curvature=NO_CURVATURE, products_follow=True))
         self.product_job = self.product_job or self._prepare_products(query)
-        return self._run(self.product_job, vectors, query.precise, 1)[1].copy()
+        [(_, lines)] = self._run([Pass(self.product_job, vectors)], query.precise)
+        return lines.copy()
+
+    def _product_of_all_rows(self, query: Query) -> Job:
+        return self.job(PRODUCT, query)._replace(kept=self.space["kept"])
 
     def _prepare_products(self, query: Query) -> Job:
         """Find I, and compact X_I if there is room. The sizes came with the evaluation's sums."""
-        job = self.job(PRODUCT, query)._replace(kept=self.space["kept"])
+        job = self._product_of_all_rows(query)
         n_active, n_values = map(int, self.kept_header[[ACTIVE_ROWS, ACTIVE_VALUES]])
         if not self.space["active"] or query.stride > 1 or n_active > MAX_ACTIVE_SHARE * job.last:
             return job
@@ -115,17 +131,17 @@ class DeviceTerm(DeviceLoss):
         self.X.compact(job)
         return job._replace(is_compact=True)
 
-    def _run(
-        self, job: Job, coefficients: np.ndarray, precise: bool, n_lines: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        count = HEADER + n_lines * coefficients.size
-        if self.inbox.size < count:
-            self.inbox = pinned(8 * count).view(np.float64)
-        self.channel.send(coefficients, job.coefficients)
-        self.channel.clear(job.sums, 8 * count)
-        self.X.run(job, self.loss, precise)
-        self.channel.request(job.sums, self.inbox[:count])
+    def _run(self, passes: list[Pass], precise: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The header and the lines of each pass, for one wait. The lines last until the next."""
+        ends = np.cumsum([HEADER + one.n_lines * one.coefficients.size for one in passes])
+        if self.inbox.size < ends[-1]:
+            self.inbox = pinned(8 * int(ends[-1])).view(np.float64)
+        boxes = np.split(self.inbox, ends)[:-1]
+        for (job, coefficients, _), box in zip(passes, boxes, strict=True):
+            self.channel.send(coefficients, job.coefficients)
+            self.channel.clear(job.sums, box.nbytes)
+            self.X.run(job, self.loss, precise)
+            self.channel.request(job.sums, box)
         self.channel.wait()
-        return self.inbox[:HEADER].copy(), self.inbox[HEADER:count].reshape(
-            -1, coefficients.shape[1]
-        )
+        width = self.size.n_columns + 1
+        return [(box[:HEADER].copy(), box[HEADER:].reshape(-1, width)) for box in boxes]

@@ -30,7 +30,9 @@ CACHED_TABLE_BYTES = 2 << 20  # the cells of a larger table are prefetched
 STREAM_AHEAD, CELLS_AHEAD = np.uint64(512), np.uint64(32)  # in entries
 # The threads' tables together take at most half the size of X, or else this much.
 SMALL_TABLES_BYTES = 64 << 20
-ONE, TWO = np.uint64(1), np.uint64(2)  # unsigned indices need no check for wraparound
+ONE, TWO, THREE, FOUR = np.arange(
+    1, 5, dtype=np.uint64
+)  # unsigned indices need no check for wraparound
 
 
 class Source(NamedTuple):
@@ -42,20 +44,23 @@ class Source(NamedTuple):
 @inlined
 def _gather(X: Source, row: int, cells: np.ndarray, width: np.uint64) -> float:
     at, stop = np.uint64(X.indptr[row]), np.uint64(X.indptr[row + 1])
-    even = odd = 0.0
+    a = b = c = d = 0.0
     is_large, last = cells.nbytes > CACHED_TABLE_BYTES, np.uint64(len(X.indices) - 1)
-    while at + ONE < stop:
+    while at + THREE < stop:
         prefetch(row_address(X.data, at + STREAM_AHEAD))
         prefetch(row_address(X.indices, at + STREAM_AHEAD))
-        if is_large:
-            prefetch(row_address(cells, X.indices[min(at + CELLS_AHEAD, last)] * width))
-            prefetch(row_address(cells, X.indices[min(at + CELLS_AHEAD + ONE, last)] * width))
-        even += X.data[at] * cells[X.indices[at] * width]
-        odd += X.data[at + ONE] * cells[X.indices[at + ONE] * width]
-        at += TWO
-    if at < stop:
-        even += X.data[at] * cells[X.indices[at] * width]
-    return even + odd
+        if is_large and at + CELLS_AHEAD + THREE <= last:
+            for ahead in range(CELLS_AHEAD, CELLS_AHEAD + FOUR):
+                prefetch(row_address(cells, X.indices[at + ahead] * width))
+        a += X.data[at] * cells[X.indices[at] * width]
+        b += X.data[at + ONE] * cells[X.indices[at + ONE] * width]
+        c += X.data[at + TWO] * cells[X.indices[at + TWO] * width]
+        d += X.data[at + THREE] * cells[X.indices[at + THREE] * width]
+        at += FOUR
+    while at < stop:
+        a += X.data[at] * cells[X.indices[at] * width]
+        at += ONE
+    return (a + b) + (c + d)
 
 
 @inlined

@@ -111,7 +111,7 @@ class Explicit(LinearObjective):
         return int(self.size.n_values / self.size.n_rows / (10 if self.size.is_sparse else 200))
 
     def _renew(self, point: Point) -> Operator:
-        query, scale, sums = point.details
+        query, scale, sums, _ = point.details
         self.grams = Grams(scale / self.C * sums, query.precise)
         solvers = self._factor(self.grams)
         if None in solvers and not query.precise:

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from .._terms import DIAGONAL, NotFiniteError
+from .._terms import DIAGONAL, NotFiniteError, intercepts_only
 from .._tron.loop import Point
 from .._tron.subproblem import Model, Operator
+from . import centring
 from .objective import LinearObjective
 
 FLOAT32_STEPS = 40  # a solve that needs more is too ill-conditioned for float32 products
 RECENTRE_STEPS = 10  # after a solve this long, the one product that finds new means repays itself
-LEAST_VARIANCE = 0.1  # as a share of the second moment, since the means may be from an older D
+MIN_VALUES_PER_COLUMN = 10  # with fewer, centring costs as much vector work as the passes it saves
 
 
 class MatrixFree(LinearObjective):
@@ -17,8 +18,6 @@ class MatrixFree(LinearObjective):
 
     Where they are not, it only scatters the eigenvalues that the penalty keeps together at 1.
     Each solve's first product measures which is the case, and sets the share for the next.
-
-    With an intercept, M is that of the centred columns, which no longer compete with it.
     """
 
     share = 0.3
@@ -26,17 +25,24 @@ class MatrixFree(LinearObjective):
     n_products = RECENTRE_STEPS  # of the latest solve
 
     def evaluate(self, w: np.ndarray) -> Point:
-        return self._evaluate(w, DIAGONAL, products_follow=True)
+        return self._evaluate(
+            w, DIAGONAL, products_follow=True, wants_column_sums=self._recentres()
+        )
+
+    def _recentres(self) -> bool:
+        is_tall = self.size.n_values >= MIN_VALUES_PER_COLUMN * self.size.n_columns
+        return (self.has_intercept or is_tall) and self.n_products >= RECENTRE_STEPS
 
     def model(self, point: Point) -> Model:
-        _, scale, sums = point.details
+        _, scale, sums, _ = point.details
         if not np.isfinite(sums.sum()):
             raise NotFiniteError
         product = self._product_at(point)
-        if self.has_intercept and self.n_products >= RECENTRE_STEPS:
-            self.means = self._weighted_means(product)
-        # A user's loss need not be convex.
-        diagonal = np.maximum(self._centred(sums), 0.0).ravel()
+        if self._recentres():
+            self.means = self._weighted_means(point)
+        if self.means is not None:
+            sums = centring.variances(sums, self.means, self.ops)
+        diagonal = np.maximum(sums, 0.0).ravel()  # a user's loss need not be convex
         self.ops.combine(0.0, diagonal, self.share * scale, diagonal)
         diagonal += self.ridge
         if not self.ridge:
@@ -54,32 +60,23 @@ class MatrixFree(LinearObjective):
                     self.share = float(np.clip(3 * np.square(explained / share / found), 0.01, 1))
             return out
 
-        solve = self._preconditioner(lambda r: self._divide(r, diagonal))
-        model = Model(solve, watched, thorough=self.thorough)
+        model = Model(
+            self._preconditioner(self._inverse(diagonal)), watched, thorough=self.thorough
+        )
         return model if self.precise else model._replace(max_steps=FLOAT32_STEPS)
 
-    def _weighted_means(self, product: Operator) -> np.ndarray:
-        """Of each column under D. The signs alternate, as a softmax ignores a common shift."""
-        intercepts = np.zeros(self.shape)
-        intercepts[:, -1] = (-1.0) ** np.arange(len(intercepts))
-        means = product(intercepts.ravel()).reshape(self.shape)
-        means /= means[:, -1:].copy()
+    def _weighted_means(self, point: Point) -> np.ndarray:
+        """Of each column under D."""
+        column_sums = point.details.column_sums
+        if column_sums is None:
+            column_sums = self.term.product(self._query_at(point), intercepts_only(self.shape))
+            self.n_passes += 1
+        means = column_sums / column_sums[:, -1:]
         means[:, -1] = 0.0
         return np.nan_to_num(means, copy=False, posinf=0.0, neginf=0.0)  # where no row is active
 
-    def _centred(self, moments: np.ndarray) -> np.ndarray:
+    def _inverse(self, diagonal: np.ndarray) -> Operator:
         if self.means is None:
-            return moments
-        return np.maximum(moments - moments[:, -1:] * self.means**2, LEAST_VARIANCE * moments)
-
-    def _divide(self, r: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-        """M⁻¹r: into the centred coordinates, through the diagonal, and back."""
-        if self.means is None:
-            return self.ops.apply(np.divide, r, diagonal)
-        centred = r.copy()
-        for means, line in zip(self.means, centred.reshape(self.shape), strict=True):
-            self.ops.combine(-line[-1], means, 1.0, line)
-        z = self.ops.apply(np.divide, centred, diagonal)
-        for means, line in zip(self.means, z.reshape(self.shape), strict=True):
-            line[-1] -= self.ops.dot(means, line)
-        return z
+            return lambda r: self.ops.apply(np.divide, r, diagonal)
+        inverse = centring.with_intercept if self.has_intercept else centring.without_intercept
+        return inverse(diagonal.reshape(self.shape), self.means, self.ops)

@@ -31,6 +31,7 @@ class Details(NamedTuple):
     query: Query
     scale: float  # C, times the ratio of all rows to those that were summed
     curvature: np.ndarray | None
+    column_sums: np.ndarray | None
 
 
 class LinearObjective(ABC):
@@ -68,10 +69,20 @@ class LinearObjective(ABC):
         self.precise = True
         return self.evaluate(point.w)
 
-    def _evaluate(self, w: np.ndarray, curvature: int, products_follow: bool) -> Point:
-        query = Query(w.reshape(self.shape), curvature, products_follow, self.precise, self.stride)
+    def _evaluate(
+        self, w: np.ndarray, curvature: int, products_follow: bool, wants_column_sums: bool = False
+    ) -> Point:
+        query = Query(
+            w.reshape(self.shape),
+            curvature,
+            products_follow,
+            self.precise,
+            self.stride,
+            wants_column_sums,
+        )
         sums = self.term.evaluate(query)
         self.n_passes += sums.n_rows / self.size.n_rows if self.stride == 1 else 1 / self.stride
+        self.n_passes += sums.column_sums is not None
         scale = self.C * self.size.n_rows / max(sums.n_rows, 1)
         gradient = sums.gradient.ravel()
         norm = math.sqrt(self._penalise(w, scale, gradient))
@@ -83,7 +94,7 @@ class LinearObjective(ABC):
         # Near a hard margin, a step that only lets go of some rows gains no more than their
         # tiny loss, yet opens the way to a large one.
         stake = 10 * scale * sums.loss if self.loss.has_active_set and self.ridge else math.inf
-        details = Details(query, scale, sums.curvature)
+        details = Details(query, scale, sums.curvature, sums.column_sums)
         return Point(w, value, gradient, norm, sums.rounding, details, stake)
 
     def _penalise(self, v: np.ndarray, scale: float, out: np.ndarray) -> float:
@@ -96,8 +107,11 @@ class LinearObjective(ABC):
         squares = sum(self.ops.combine(self.ridge, x, scale, y) for x, y in pairs)
         return squares + float(intercepts @ intercepts)
 
+    def _query_at(self, point: Point) -> Query:
+        return replace(point.details.query, precise=self.precise, wants_column_sums=False)
+
     def _product_at(self, point: Point) -> Operator:
-        query = replace(point.details.query, precise=self.precise)
+        query = self._query_at(point)
 
         def product(v: np.ndarray) -> np.ndarray:
             out = self.term.product(query, v.reshape(self.shape)).ravel()
