@@ -14,8 +14,9 @@ from .._links import LABELS, PROBABILITIES, SCORES, Link
 from .._placement.moves import host_vector
 from .._placement.sources import Part, Recipe, Source, Survey
 from .._solver.objective import Problem
+from .._solver.path import PathTerm
 from .._solver.solve import Solution, Start
-from .._terms import Rows
+from .._terms import Rows, Term
 from .._threads import Team
 from .base import public
 from .classifiers import Classifier, HingeClassifier, LogisticClassifier
@@ -80,8 +81,8 @@ class PathSearch(Classifier):
         splitter = check_cv(self.cv, labels, classifier=True)
         folds = list(splitter.split(np.empty((n_rows, 0)), labels, groups))
 
-        def fit_at(C: float, start: Start | None) -> Solution:
-            problem = Problem(term, survey.size, recipe.loss, self._penalty(C))
+        def fit_at(C: float, rows: Term, start: Start | None) -> Solution:
+            problem = Problem(rows, survey.size, recipe.loss, self._penalty(C))
             return self._minimise(problem, team, start)
 
         paths = np.empty((len(folds), len(Cs), recipe.loss.n_outputs, survey.size.n_columns + 1))
@@ -92,28 +93,23 @@ class PathSearch(Classifier):
             check_classes(survey.classes, np.bincount(source.targets, weights, len(survey.classes)))
             term.set_rows(Rows(everything.targets, weights))
             held_out = labels[test], None if source.weights is None else source.weights[test]
-            start = None
+            training, start = PathTerm(term), None
             for at in np.argsort(Cs):  # from the smoothest problem on
-                solution = fit_at(Cs[at], start)
+                solution = fit_at(Cs[at], training, start)
                 warn_unless_converged(solution, self.max_iter)
+                if start is None or solution.result.n_iter:  # or else nothing has moved
+                    fold_scores = term.scores(solution.coefficients).take(test, axis=1).T
+                    score = self._judge(fold_scores, *held_out, survey.classes)
                 start, paths[fold, at] = solution.as_start(), solution.coefficients
-                n_iter[fold, at] = solution.result.n_iter
-                fold_scores = term.scores(solution.coefficients).take(test, axis=1).T
-                scores[fold, at] = self._judge(fold_scores, *held_out, survey.classes)
-        best = (
-            np.broadcast_to(scores.sum(axis=0).argmax(), len(folds))
-            if self.refit
-            else scores.argmax(axis=1)
-        )
-        C, mean = (
-            float(Cs[best[0]] if self.refit else Cs[best].mean()),
-            paths[np.arange(len(folds)), best].mean(axis=0),
-        )
+                scores[fold, at], n_iter[fold, at] = score, solution.result.n_iter
+        best = scores.sum(axis=0).argmax() if self.refit else scores.argmax(axis=1)
+        C, mean = float(Cs[best].mean()), paths[np.arange(len(folds)), best].mean(axis=0)
         term.set_rows(everything)
-        solution = fit_at(C, Start(mean)) if self.refit else solution._replace(coefficients=mean)
-        self._set_path(
-            Cs, C, paths if self.fit_intercept else paths[..., :-1], scores, n_iter, survey.classes
-        )
+        solution = solution._replace(coefficients=mean)
+        if self.refit:
+            solution = fit_at(C, term, Start(mean))
+        paths = paths if self.fit_intercept else paths[..., :-1]
+        self._set_path(Cs, C, paths, scores, n_iter, survey.classes)
         return solution
 
     def _set_path(

@@ -6,6 +6,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit
 from support import BACKENDS, MIXED, problem
 
 from rapids_tron import LinearSVCCV, LogisticRegressionCV
+from rapids_tron._host.term import HostTerm
 
 CS = [3.0, 0.003, 0.1]
 
@@ -37,6 +38,19 @@ def test_svm_path_matches_a_grid_search(cv):
     theirs.fit(X, y, groups=groups)
     assert_allclose(ours.scores_.mean(axis=0)[0], theirs.cv_results_["mean_test_score"])
     assert theirs.best_params_["C"] == ours.C_
+
+
+def test_a_path_makes_no_pass_twice(monkeypatch):
+    passes, evaluate = [], HostTerm.evaluate
+
+    def recorded(term, query):
+        passes.append(query.coefficients.tobytes())
+        return evaluate(term, query)
+
+    monkeypatch.setattr(HostTerm, "evaluate", recorded)
+    folds = [(np.arange(200), np.arange(200, 300))]
+    LogisticRegressionCV(Cs=8, cv=folds, refit=False).fit(*problem(noise=2))
+    assert len(set(passes)) == len(passes) > 8
 
 
 @pytest.mark.emulator
