@@ -1,5 +1,7 @@
 """The entry point. Nothing heavy is imported until the arguments are good, so help is instant."""
 
+import atexit
+import gc
 import importlib
 import os
 import signal
@@ -14,10 +16,20 @@ def _one_line(kind: str, message: Any) -> None:
     print(f"rapids-tron: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def _set_up_process(n_jobs: int | None) -> None:
+    if n_jobs:  # Arrow's readers have a pool of their own, which this sizes
+        os.environ["OMP_NUM_THREADS"] = str(n_jobs)
+    # Unwind, so that unfinished output files are removed.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    # Imports make many objects and little garbage. Searching them, then and at the exit, is slow.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(argv: list[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else argv)
-    if argv is None:  # unwind, so that unfinished output files are removed
-        signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    if argv is None:
+        _set_up_process(getattr(arguments, "n_jobs", None))
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *rest: _one_line("warning", message)

@@ -4,7 +4,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from .streams import FileError, Reader
+from .streams import LINES_PER_WRITE, FileError, Reader
 
 SOLVERS = {
     0: "L2R_LR",
@@ -22,7 +22,6 @@ SOLVERS = {
 # LIBLINEAR has no index 0, and stops reading after the last weight. So the weights of a
 # zero-based file's first feature follow there, and the others keep the indices that they had.
 INDEX_ZERO = b"index_0"
-LINES_PER_WRITE = 1 << 16
 
 
 class Model(NamedTuple):

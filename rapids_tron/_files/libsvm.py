@@ -43,11 +43,8 @@ class Rows(NamedTuple):
         indices -= not zero_based
         if indices.view(np.uint32).max(initial=0) >= n_features:
             kept = indices.view(np.uint32) < n_features
-            indices, values, indptr = (
-                indices[kept],
-                values[kept],
-                np.append(0, kept.cumsum())[indptr],
-            )
+            indices, values = indices[kept], values[kept]
+            indptr = np.append(0, kept.cumsum())[indptr]
         return sp.csr_matrix((values, indices, indptr), (len(self.labels), n_features))
 
 

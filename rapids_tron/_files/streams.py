@@ -16,10 +16,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 from tqdm import tqdm
 
 BLOCK_BYTES = 4 << 20
 MAX_LINE_BYTES = 64 << 20
+LINES_PER_WRITE = 1 << 16
 DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -101,19 +103,21 @@ class Reader:
             raise FileError(self.name, f"this is a {self.format} file, not text")
         rest, line = b"", 1
         for block in self._narrow_blocks():
-            block = rest + block
-            held = block[-1:] if block.endswith(b"\r") else b""  # its \n may be in the next block
-            if b"\r" in block:
+            held = b""
+            if b"\r" in block or rest.endswith(b"\r"):
+                block, rest = rest + block, b""
+                held = b"\r" if block.endswith(b"\r") else b""  # its \n may be in the next block
                 block = block.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
             end = block.rfind(b"\n") + 1
-            if (block.find(b"\n") if end else len(block)) > MAX_LINE_BYTES:
-                raise FileError(
-                    self.name, f"the line is longer than {MAX_LINE_BYTES >> 20} MiB", line
-                )
-            rest = block[end:] + held
+            if len(rest) + (block.find(b"\n") if end else len(block)) > MAX_LINE_BYTES:
+                cause = f"the line is longer than {MAX_LINE_BYTES >> 20} MiB"
+                raise FileError(self.name, cause, line)
             if end:
-                yield block[:end], line
-                line += block.count(b"\n")
+                lines, rest = b"".join((rest, memoryview(block)[:end])), b""
+                yield lines, line
+                # Several times as fast as bytes.count, and the parsers wait for this thread.
+                line += int(np.count_nonzero(np.frombuffer(lines, np.uint8) == ord("\n")))
+            rest += block[end:] + held
         if rest := rest.rstrip(b"\r\x1a"):  # DOS marks the end of a file with Ctrl-Z
             yield rest + b"\n", line
 

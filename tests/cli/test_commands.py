@@ -121,25 +121,19 @@ def test_help_imports_nothing_heavy_and_has_examples():
 @pytest.mark.gpu
 def test_train_on_the_device(cli):
     FRAME.to_parquet("events.parquet")
-    words = (
-        "train",
-        "-q",
-        "-e",
-        1e-8,
-        "-s",
-        2,
-        "--label",
-        "clicked",
-        "--ignore",
-        "id",
-        "events.parquet",
-    )
+    words = "train -q -e 1e-8 -s 2 --label clicked --ignore id events.parquet".split()
     cli(*words, "gpu.model", "--backend", "gpu")
     cli(*words, "cpu.model")
     assert_allclose(load_model("gpu.model").coef_, load_model("cpu.model").coef_, rtol=1e-6)
-    assert "does not fit" in cli(
-        *words, "--backend", "gpu", "--device-memory-limit", "1kB", fails=True
-    )
+    too_small = "--backend", "gpu", "--device-memory-limit", "1kB"
+    assert "does not fit" in cli(*words, *too_small, fails=True)
+
+
+def test_the_thread_count_reaches_arrow():
+    code = "from rapids_tron._cli.main import main; main()\n"
+    code += "import pyarrow; print(pyarrow.cpu_count())"
+    command = [sys.executable, "-c", code, "train", "-m", "7", "-v", "2", "absent"]
+    assert subprocess.run(command, capture_output=True, text=True).stdout == "7\n"
 
 
 @pytest.mark.gpu
