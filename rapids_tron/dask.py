@@ -115,10 +115,8 @@ class _Distributed(LinearModel):
             else np.result_type(self._coef.dtype, *kinds)
         )
         link = Link(kind, dtype, labels)
-        width, model.output_type = (
-            link.width(len(self._coefficients())),
-            None,
-        )  # blocks keep their kind
+        width = link.width(len(self._coefficients()))
+        model.output_type = None  # blocks keep their kind
         if not isinstance(X, da.Array):
             meta = _predict_block(X._meta, model, link, width)
             return X.map_partitions(

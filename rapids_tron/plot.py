@@ -93,11 +93,8 @@ class PathDisplay:
             )
         else:
             self.lines_ = self.ax_.semilogx(Cs, self.coefficients[order], **line_options)
-            for line, name in zip(
-                self.lines_,
-                () if self.names is None or len(self.names) > 10 else self.names,
-                strict=False,
-            ):
+            names = () if self.names is None or len(self.names) > 10 else self.names
+            for line, name in zip(self.lines_, names, strict=False):
                 line.set_label(name)
         self.ax_.axvline(self.best_C, color="grey", linestyle="--", label=f"C = {self.best_C:.3g}")
         self.ax_.set(xlabel="C", ylabel="Held-out score" if kind == "score" else "Coefficient")

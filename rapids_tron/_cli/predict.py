@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._data.inputs import as_input
-from .._files.streams import FileError, atomic_output
+from .._files.streams import LINES_PER_WRITE, FileError, atomic_output
 from .._links import PROBABILITIES, SCORES, Link
 from .._models import load_model, to_liblinear
 from .._placement.ladder import Resources
@@ -16,8 +16,6 @@ from .._threads import open_team
 from .loading import data_to_predict, refuse_overwriting
 from .trainer import label_places
 from .validation import squared_errors
-
-LINES_PER_WRITE = 1 << 16
 
 
 def _spelled(label: Any) -> str:
@@ -49,10 +47,8 @@ def run(arguments: Namespace) -> None:
             _write(file, "%.17g\n", [scores[0]])
             summary = _regression_summary(scores[0], truth, arguments.data)
         else:
-            places, names = (
-                label_places(scores),
-                np.array(list(map(_spelled, model.labels)), object),
-            )
+            places = label_places(scores)
+            names = np.array(list(map(_spelled, model.labels)), object)
             columns = [names[places]]
             if arguments.probabilities:
                 file.write(f"labels {' '.join(names)}\n".encode())

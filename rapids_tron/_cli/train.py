@@ -103,6 +103,10 @@ def _largest_squared_norm(X: Any) -> float:
     return float(np.max(sum(np.square(column.to_numpy(), dtype=float) for column in X.columns)))
 
 
+def _default_model_path(data: str) -> str:
+    return ("stdin" if data == "-" else os.path.basename(os.path.normpath(data))) + ".model"
+
+
 def run(arguments: Namespace) -> None:
     if arguments.solver is None:
         arguments.solver = 2 if arguments.search else 1
@@ -113,17 +117,10 @@ def run(arguments: Namespace) -> None:
     with ExitStack() as stack:
         file = None
         if not (arguments.search or arguments.folds):  # opened first, so a bad path fails at once
-            name = (
-                "stdin"
-                if arguments.data == "-"
-                else os.path.basename(os.path.normpath(arguments.data))
-            )
-            path = arguments.model or f"{name}.model"
+            path = arguments.model or _default_model_path(arguments.data)
             refuse_overwriting([path], [arguments.data])
-            file, arguments.quiet = (
-                stack.enter_context(atomic_output(path)),
-                arguments.quiet or path == "-",
-            )
+            file = stack.enter_context(atomic_output(path))
+            arguments.quiet |= path == "-"
         team = stack.enter_context(open_team(arguments.n_jobs))
         data = training_data(arguments, arguments.solver < 11, team)
         _train(arguments, data, resources, team, file)
@@ -140,10 +137,8 @@ def _train(
         order = _label_order(part)
         labels = [label if isinstance(label, str) else int(label) for label in part.classes[order]]
         targets = np.argsort(order).astype(code_type(len(order)))[targets]
-        class_weights, part.targets = (
-            _class_weights(arguments.weights, labels),
-            (targets == 0).view(np.uint8),
-        )
+        class_weights = _class_weights(arguments.weights, labels)
+        part.targets = (targets == 0).view(np.uint8)
     logs = not (arguments.quiet or arguments.search)
     settings = Settings(
         arguments.tolerance or tolerance, is_dual, arguments.bias, arguments.free_bias, logs
@@ -153,7 +148,7 @@ def _train(
     def open_trainer(epsilon: float) -> Iterator[Trainer]:
         loss = Loss(function, 2 * classifies, epsilon)
         with closing(part):
-            term = part.place(Recipe(loss, None, None, is_narrow(size, loss), resources))
+            term = part.place(Recipe(loss, is_narrow(size, loss), resources))
             yield Trainer(term, targets, class_weights, settings, team)
         warn_of_shortage(part.report())
 
@@ -161,13 +156,9 @@ def _train(
     if arguments.search:
         print(f"Doing parameter search with {n_folds}-fold cross validation.")
         square = _largest_squared_norm(data.X) + max(arguments.bias, 0) ** 2
-        first, folds = (
-            (arguments.C, arguments.epsilon),
-            validation.random_folds(size.n_rows, n_folds),
-        )
-        validation.search(
-            open_trainer, None if classifies else targets, first, square, folds, arguments.quiet
-        )
+        folds = validation.random_folds(size.n_rows, n_folds)
+        first, values = (arguments.C, arguments.epsilon), None if classifies else targets
+        validation.search(open_trainer, values, first, square, folds, arguments.quiet)
         return
     C, epsilon = arguments.C or 1.0, 0.1 if arguments.epsilon is None else arguments.epsilon
     with open_trainer(epsilon) as trainer:

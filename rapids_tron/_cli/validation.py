@@ -34,9 +34,8 @@ def squared_errors(predictions: np.ndarray, truth: np.ndarray) -> tuple[float, f
     """The mean squared error and the squared correlation."""
     a, b = predictions - predictions.mean(), truth - truth.mean()
     spreads = float((a @ a) * (b @ b))
-    return float(np.mean((predictions - truth) ** 2)), float(
-        a @ b
-    ) ** 2 / spreads if spreads else math.nan
+    correlation = float(a @ b) ** 2 / spreads if spreads else math.nan
+    return float(np.mean((predictions - truth) ** 2)), correlation
 
 
 def cross_validate(trainer: Trainer, C: float, folds: np.ndarray) -> None:

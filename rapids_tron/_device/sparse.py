@@ -201,10 +201,8 @@ def check_indices(X: Source, job: Job, n_values: int) -> None:
     """Count what would send the other kernels outside their arrays."""
     n_bad = 0.0
     for row in range(cuda.grid(1), job.n_rows, cuda.gridsize(1)):
-        start, stop = (
-            read_index(X.starts, row, X.extent_size),
-            read_index(X.stops, row, X.extent_size),
-        )
+        start = read_index(X.starts, row, X.extent_size)
+        stop = read_index(X.stops, row, X.extent_size)
         n_bad += not 0 <= start <= stop <= n_values
     for at in range(cuda.grid(1), n_values, cuda.gridsize(1)):
         n_bad += not 0 <= read_index(X.indices, at, X.index_size) < job.n_columns

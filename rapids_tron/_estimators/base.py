@@ -92,7 +92,7 @@ class LinearModel(BaseEstimator):
             if survey.totals is not None and not survey.totals.any():
                 raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
             loss, by_class = self._loss(survey)
-            recipe = Recipe(loss, survey.classes, by_class, is_narrow(survey.size, loss), resources)
+            recipe = Recipe(loss, is_narrow(survey.size, loss), resources, survey.classes, by_class)
             solution = self._solve(source, survey, recipe, team, **options)
             placement = source.report()
         warn_of_shortage(placement)
@@ -245,9 +245,8 @@ class LinearModel(BaseEstimator):
     def _truth(self, X: Any, y: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None]:
         if is_dataset(X):
             y, weights = (X.to_table([v])[0] if isinstance(v, str) else v for v in (y, weights))
-        return host_vector(y, "y"), None if weights is None else host_vector(
-            weights, "sample_weight"
-        )
+        weights = None if weights is None else host_vector(weights, "sample_weight")
+        return host_vector(y, "y"), weights
 
     def as_sklearn(self) -> Any:
         """A fitted scikit-learn estimator that predicts what this one does."""

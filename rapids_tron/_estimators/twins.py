@@ -48,7 +48,8 @@ def cuml_twin(model: Any) -> Any:
     twin = kind(penalty="l2", **parameters)
     for name, value in vars(host).items():
         if name in ("coef_", "intercept_") and np.ndim(value):
-            setattr(twin, name, deliver(np.atleast_2d(value.T), value.ndim == 1, "cupy"))
+            columns, resource = np.atleast_2d(value.T), model.memory_resource
+            setattr(twin, name, deliver(columns, value.ndim == 1, "cupy", resource=resource))
         elif name.endswith("_"):
             setattr(twin, name, value)
     return twin

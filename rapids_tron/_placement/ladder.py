@@ -68,10 +68,8 @@ class Ladder:
         elif host_reason:
             self.levels, self.reason = ["cpu"], host_reason
         elif probe.status().usable:
-            self.levels, self.reason = (
-                [*on_gpu, "mixed", "cpu"],
-                "the fit needs only free GPU memory",
-            )
+            self.levels = [*on_gpu, "mixed", "cpu"]
+            self.reason = "the fit needs only free GPU memory"
         else:
             self.levels, self.reason = ["cpu"], probe.status().reason
             if probe.status().broken:

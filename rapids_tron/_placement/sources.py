@@ -47,10 +47,10 @@ class Recipe(NamedTuple):
     """What the estimator decides from the survey."""
 
     loss: Loss
-    classes: np.ndarray | None
-    class_weights: np.ndarray | None
     narrow: bool
     resources: Resources
+    classes: np.ndarray | None = None
+    class_weights: np.ndarray | None = None
 
     def ladder(self, host_reason: str | None) -> Ladder:
         return Ladder(self.resources, host_reason, self.loss.has_active_set and not self.narrow)
@@ -73,10 +73,11 @@ class Part:
         self.X, self.team = as_input(X)._replace(first_row=first_row), team
         n_rows = self.X.matrix.size.n_rows
         y = as_column(host_vector(y, "y"), "y", n_rows)
-        self.classes: Any
-        self.classes, self.targets = (
-            encode_labels(y, team) if classifies else (None, as_floats(y, "y"))
-        )
+        self.classes: Any = None
+        if classifies:
+            self.classes, self.targets = encode_labels(y, team)
+        else:
+            self.targets = as_floats(y, "y")
         self.weights = None
         if weights is not None:
             weights = host_vector(weights, "sample_weight")

@@ -122,10 +122,8 @@ def _cross_validated(
     for repeat in range(repeats):
         folds = split_by_scan(matches, N_FOLDS, random)
         for fold in range(N_FOLDS):
-            is_member, held_out = (
-                trains & (folds != fold),
-                Subset.of(folds == fold, matches.is_target),
-            )
+            is_member = trains & (folds != fold)
+            held_out = Subset.of(folds == fold, matches.is_target)
             training = Subset.of(is_member, matches.is_target)
             if not all(map(len, (*training, *held_out))):
                 raise ValueError(
@@ -168,7 +166,7 @@ def run_pipeline(
     name = "-" * int(single.sum() < 0) + matches.names[int(abs(single).argmax())]
     loss = Loss(squared_hinge, 2)
     with closing(Part(matches.features, matches.is_target, None, True, team)) as part:
-        recipe = Recipe(loss, None, None, is_narrow(part.X.matrix.size, loss), resources)
+        recipe = Recipe(loss, is_narrow(part.X.matrix.size, loss), resources)
         learner = Learner(matches, part.place(recipe), options, team)
         baseline = rank_psms(learner.scores(single), matches, mode, seed)
         log(f"The best single feature, {name}, finds {baseline.count(options.test_fdr)} matches.")

@@ -108,10 +108,8 @@ def read_weights(path: str, matches: Matches) -> np.ndarray:
     ]
     if len(lines) < 3:
         raise FileError(path, "a weights file has names, normalised weights and raw weights")
-    names, wanted = (
-        [name.strip().lower() for name in lines[0][1].split("\t")],
-        [*matches.names, "m0"],
-    )
+    names = [name.strip().lower() for name in lines[0][1].split("\t")]
+    wanted = [*matches.names, "m0"]
     if sorted(names) != sorted(name.lower() for name in wanted):
         raise FileError(
             path, f"the names are not those of the input's features, {wanted}", lines[0][0]
