@@ -70,6 +70,14 @@ def test_any_partitioning_gives_the_local_optimum(client, name, n_columns, densi
     assert_allclose(client.compute(model.predict(data[0])).result(), local.predict(X), atol=1e-4)
 
 
+def test_wide_data_takes_products_from_the_workers(client):
+    X, y = problem(300, 1500, density=0.05)
+    model = distributed_tron.LogisticRegression(client=client, **TIGHT)
+    model.fit(blocks(X, [100, 120]), blocks(y, [100, 120]))
+    assert model.fit_report_.n_cg_iter > 5
+    assert_same_optimum(model, X, y)
+
+
 def test_frames_with_text_labels_and_an_empty_partition(client):
     X, y = problem(70_000, 3)
     frame = pd.DataFrame(X, columns=list("abc")).assign(label=np.array(["no", "yes"])[y])

@@ -144,3 +144,9 @@ def test_the_callers_data_is_untouched():
     LogisticRegression(class_weight={0: 3}).fit(matrix, y, weights)
     for array, copy in zip((matrix.data, matrix.indices, y, weights), copies, strict=True):
         assert_array_equal(array, copy)
+
+
+def test_scores_that_overflow_are_an_error():
+    model = LogisticRegression().fit(X / 100, Y)
+    with pytest.raises(ValueError, match="scores overflow"):
+        model.predict(np.tile(1.7e308 * np.sign(model.coef_), (3, 1)))

@@ -71,6 +71,15 @@ def test_float_columns_are_read_where_they_lie():
         assert as_input(frame).matrix.table[0, :, ADDRESS].tolist() == addresses
 
 
+@pytest.mark.parametrize(
+    "name", ["sparse", "shape", "dtype", "toarray", "__cuda_array_interface__"]
+)
+def test_a_column_name_is_not_taken_for_an_attribute(truth, name):
+    frame = pd.DataFrame(X, columns=[name, *NAMES[1:]])
+    model = LogisticRegression().fit(frame, Y)
+    assert_allclose(model.predict_proba(frame), truth.predict_proba(X), atol=1e-5)
+
+
 def test_integer_and_bool_columns():
     columns = {"a": X[:, 0].astype("f4"), "b": X[:, 1] > 0, "c": (9 * X[:, 2]).astype("i1")}
     expected = LogisticRegression().fit(np.column_stack(list(columns.values())), Y)

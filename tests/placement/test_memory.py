@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from support import host, on_device, problem
 
 from rapids_tron import LinearSVC, LogisticRegression, LogisticRegressionCV
-from rapids_tron._device.footprint import Footprint, total
+from rapids_tron._device.footprint import DeviceMemoryError, Footprint, total
 from rapids_tron._placement import placed
-from rapids_tron._placement.ladder import parse_bytes
+from rapids_tron._placement.ladder import Ladder, Resources, parse_bytes
 
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("any_size_on_gpu")]
 TIGHT = {"C": 0.01, "tol": 1e-5}
@@ -248,6 +248,21 @@ def test_driver_with_no_memory_of_its_own_steps_down(monkeypatch):
     monkeypatch.setattr(cuda, "pinned_array", refuse)
     with pytest.warns(UserWarning, match="host threads"):
         assert LogisticRegression().fit(*problem()).fit_report_.converged
+
+
+def test_two_batches_that_fail_alike_step_down_once():
+    ladder = Ladder(Resources(), None, compacts=False)
+    for needed in (100, 200):
+        ladder.step_down("gpu", DeviceMemoryError(needed, 10))
+    assert (ladder.level, ladder.report()["needed_device_bytes"]) == ("mixed", 100)
+
+
+def test_bad_indices_end_the_fit_even_if_the_host_cannot_name_them(monkeypatch):
+    X, y = problem(density=0.5)
+    X.indices[5] = 99
+    monkeypatch.setattr(placed, "checked_host_input", lambda X, team: X)
+    with pytest.raises(placed.BadIndicesError):
+        LogisticRegression().fit(on_device(X), y)
 
 
 def test_device_input_is_not_downloaded_when_it_fits(monkeypatch):

@@ -90,3 +90,11 @@ def test_misuse(tmp_path):
         LogisticRegressionCV().fit(dataset, "label")
     with pytest.raises(ValueError, match="no rows"):
         LogisticRegression().fit(dataset.filter(ds.field("x0") > 99), "label")
+
+
+@pytest.mark.gpu
+def test_a_batch_that_does_not_fit_ends_an_explicit_gpu_fit(tmp_path):
+    X, y = problem(3000, 3)
+    model = LogisticRegression(backend="gpu", device_memory_limit=100)
+    with pytest.raises(MemoryError, match="does not fit"):
+        model.fit(written(tmp_path, X, label=y), "label")

@@ -193,3 +193,15 @@ def test_zero_tolerance_ends_at_the_rounding_floor(shape, dtype, backend):
     report = LogisticRegression(tol=0, backend=backend).fit(X.astype(dtype), y).fit_report_
     assert report.converged
     assert report.gradient_norm < 1e-9
+
+
+@pytest.mark.parametrize("hidden", [False, True], ids=["even", "rare_column"])
+def test_a_matrix_from_a_quarter_of_the_rows_leaves_the_optimum(hidden):
+    X, y = problem(16_000, 400, noise=8)
+    if hidden:
+        X[:, 0] = 0
+        X[::4001, 0] = 300
+    model = LogisticRegression(backend="cpu").fit(X, y)
+    truth = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X, y)
+    assert model.fit_report_.n_passes % 1  # some were over a part of the rows
+    assert objective(model, X, y) == pytest.approx(objective(truth, X, y), rel=1e-7)
