@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -159,7 +160,9 @@ def _labels(table: Table, name: str, decimal: str) -> np.ndarray:
         raise _bad_cell(table, name, row)
     spellings: dict[str, str] = {}
     for word in pc.unique(column).to_pylist():
-        if (first := spellings.setdefault(word.casefold(), word)) != word:
-            cause = f"the labels {first!r} and {word!r} differ only in case"
+        plain = unicodedata.normalize("NFKC", word).casefold().rstrip(".")
+        if (first := spellings.setdefault(plain, word)) != word:
+            cause = f"the labels {first!a} and {word!a} differ only in case, "
+            cause += "Unicode form or a final period"
             raise table.error(pc.index(column, word).as_py(), cause)
     return column.to_numpy()
