@@ -42,9 +42,8 @@ class NaiveTerm:
         margins = self.y * self.times(query.coefficients)
         wrong = expit(-margins)
         self.D = wrong * (1 - wrong)
-        squares = (
-            self.X.power(2) if self.size.is_sparse else self.X**2
-        )  # the paper's is on the host too
+        # The paper's preconditioner is on the host too.
+        squares = self.X.power(2) if self.size.is_sparse else self.X**2
         diagonal = np.append(self.D @ squares, self.D.sum())[None]
         gradient = self.transposed_times(-self.y * wrong)
         return Sums(len(self.y), np.logaddexp(0, -margins).sum(), gradient, diagonal)

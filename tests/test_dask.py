@@ -57,11 +57,8 @@ def assert_same_optimum(model, X, y, weights=None):
 )
 def test_any_partitioning_gives_the_local_optimum(client, name, n_columns, density, edges):
     X, y = problem(300, n_columns, 3, density)
-    X, y, weights = (
-        X[np.argsort(y)],
-        np.sort(y),
-        np.linspace(0, 2, 300),
-    )  # so partitions lack classes
+    X, y = X[np.argsort(y)], np.sort(y)  # so partitions lack classes
+    weights = np.linspace(0, 2, 300)
     options = {} if name == "LinearSVR" else {"class_weight": "balanced"}
     data = [blocks(values, edges) for values in (X, y, weights)]
     model = getattr(distributed_tron, name)(client=client, **TIGHT, **options).fit(*data)

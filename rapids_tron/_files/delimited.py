@@ -84,9 +84,8 @@ def _find_header(
             continue
         judged = [cells[j] for j in numeric if j < len(cells) and cells[j]]
         n_words = sum(not _is_number(cell) for cell in judged)
-        counts_up = len(filled) > 2 and filled == [
-            str(j) for j in range(len(filled))
-        ]  # pandas's names
+        # As the names that pandas gives do.
+        counts_up = len(filled) > 2 and filled == [str(j) for j in range(len(filled))]
         if stated is None and not is_known and 0 < n_words <= len(judged) / 2:
             cause = "this line has both numbers and words; say --header or --no-header"
             raise FileError(name, cause, first)

@@ -69,8 +69,7 @@ def dual_guess(X: Source, n_columns: int, rows: Rows, penalty: Penalty, tol: flo
         gap, n_passes = _sweep(X, order, table, w, bias_scale), n_passes + len(order) / len(costs)
         if intercept == 0:  # a free intercept is the multiplier of the constraint Σ αy = 0
             w[-1] += 0.5 * bias_scale * (alphas @ signs)
-        if (
-            not gap > 0.3 * max(tol, 1e-5) ** 2 * alphas.sum() / 2
-        ):  # at the optimum, f is half of Σα
+        optimum = alphas.sum() / 2  # there, f is half of Σα
+        if not gap > 0.3 * max(tol, 1e-5) ** 2 * optimum:
             break
     return Guess(w[None].astype(float), n_passes, costs.sum())

@@ -30,9 +30,8 @@ CACHED_TABLE_BYTES = 2 << 20  # the cells of a larger table are prefetched
 STREAM_AHEAD, CELLS_AHEAD = np.uint64(512), np.uint64(32)  # in entries
 # The threads' tables together take at most half the size of X, or else this much.
 SMALL_TABLES_BYTES = 64 << 20
-ONE, TWO, THREE, FOUR = np.arange(
-    1, 5, dtype=np.uint64
-)  # unsigned indices need no check for wraparound
+# Unsigned indices need no check for wraparound.
+ONE, TWO, THREE, FOUR = np.arange(1, 5, dtype=np.uint64)
 
 
 class Source(NamedTuple):
