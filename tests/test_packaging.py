@@ -16,8 +16,9 @@ PYTHON = "python" + PROJECT["requires-python"]
 
 
 def conda_specs(requirements):
-    """Conda's names have no CUDA suffix and no extras."""
-    return {re.sub(r"-cu1\d|-cuda1\dx|\[.*\]| ", "", text) for text in requirements}
+    """Conda's names have no CUDA suffix and no extras, and a yanked wheel is no concern of its."""
+    shared = [text for text in requirements if not text.startswith("cuda-toolkit!=")]
+    return {re.sub(r"-cu1\d|-cuda1\dx|\[.*\]| ", "", text) for text in shared}
 
 
 def test_recipe_renders_and_is_in_step():
