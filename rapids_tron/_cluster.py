@@ -1,16 +1,20 @@
 """The data term of a Dask collection: partitions stay on their workers, and sums come back."""
 
+import asyncio
 import collections
 import contextlib
 import functools
 import operator
+import os
+import socket
+import uuid
 from collections.abc import Callable
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from distributed import Client, Future, get_worker
+from distributed import Client, Future, Worker, get_worker, wait
 
 from ._placement.ladder import DESCRIPTIONS
 from ._placement.sources import Part, Recipe, Survey
@@ -47,28 +51,36 @@ def aligned_blocks(X: Any, y: Any, weights: Any) -> list[tuple[Any, ...]]:
     return list(zip(*columns, strict=True))
 
 
+def tasks_on(blocks: list[tuple[Any, ...]], function: Callable[..., Any], *rest: Any) -> list[Any]:
+    """`function(block, *rest)` for each block, to be run where that lies."""
+    # Under one name the tasks of many calls would pass for roots, which Dask places anywhere.
+    name, delayed = f"{function.__name__}-{uuid.uuid4().hex}", dask.delayed(function)
+    return [delayed(block, *rest, dask_key_name=(name, n)) for n, block in enumerate(blocks)]
+
+
 class Partition:
     """Lives on a worker. Only its raw data travels, so it can be moved, or rebuilt after a loss."""
 
-    def __init__(self, number: int, data: tuple, classifies: bool, n_jobs: int | None) -> None:
-        self.arguments = number, data, classifies, n_jobs
-        self.is_empty = not data[0].shape[0] and not len(data[1])
+    def __init__(self, block: tuple, classifies: bool, n_jobs: int | None) -> None:
+        if not n_jobs or n_jobs < 0:
+            n_jobs = max(1, get_worker().state.nthreads + 1 + (n_jobs or -1))
+        self.arguments = block, classifies, n_jobs
+        self.number, X, y, _ = block
+        self.is_empty = not X.shape[0] and not len(y)
 
     def __reduce__(self) -> Any:
         return Partition, self.arguments
 
     @functools.cached_property
     def part(self) -> Part:
-        _, (X, y, weights), classifies, n_jobs = self.arguments
-        n_threads = get_worker().state.nthreads
-        size = n_jobs if n_jobs and n_jobs > 0 else max(1, n_threads + 1 + (n_jobs or -1))
-        return Part(X, y, weights, classifies, Team(size))
+        (_, X, y, weights), classifies, n_jobs = self.arguments
+        return Part(X, y, weights, classifies, Team(n_jobs))
 
     def run(self, call: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return call(self.part, *arguments)
         except ValueError as error:
-            raise ValueError(f"In partition {self.arguments[0]}: {error}") from None
+            raise ValueError(f"In partition {self.number}: {error}") from None
 
 
 def _survey(part: Part, wants_totals: bool) -> Survey:
@@ -88,7 +100,7 @@ def _product(part: Part, recipe: Recipe, query: Query, vectors: np.ndarray) -> n
 
 
 def _finish(part: Part) -> list[dict[str, Any]]:
-    reports = [part.report() | {"worker": get_worker().address}] if part.term else []
+    reports = [part.report() | {"worker": (socket.gethostname(), os.getpid())}] if part.term else []
     part.close()
     return reports
 
@@ -106,6 +118,12 @@ def _on_worker(partitions: list[Partition], call: Callable[..., Any], *arguments
     return total
 
 
+async def _directly(keys: dict[str, list[Any]], *work: Any, dask_worker: Worker) -> Any:
+    """Runs on the worker's event loop, and so hands the work to its threads."""
+    partitions = [dask_worker.data[key] for key in keys[dask_worker.address]]
+    return await asyncio.wrap_future(dask_worker.executor.submit(_on_worker, partitions, *work))
+
+
 class Cluster:
     def __init__(
         self,
@@ -118,18 +136,15 @@ class Cluster:
         n_jobs: int | None,
     ) -> None:
         """`team` is the client's own, and has no part in the passes."""
-        make = dask.delayed(Partition, pure=False)
-        blocks = enumerate(aligned_blocks(X, y, weights))
+        blocks = [(n, *data) for n, data in enumerate(aligned_blocks(X, y, weights))]
         self.client = client
-        self.partitions = client.compute([make(n, data, classifies, n_jobs) for n, data in blocks])
+        self.partitions = client.compute(tasks_on(blocks, Partition, classifies, n_jobs))
         self.reports: list[dict[str, Any]] | None = None
 
     def survey(self, wants_totals: bool) -> Survey:
-        surveys = [
-            self.client.submit(_on_worker, [one], _survey, wants_totals, pure=False)
-            for one in self.partitions
-        ]
-        survey = self._gather_total(surveys)
+        with self.client.as_current():
+            wait(self.partitions)  # so that each has a place
+        survey = self._sum(_survey, wants_totals)
         if survey is None:
             raise ValueError("X has no rows.")
         return survey
@@ -181,10 +196,19 @@ class Cluster:
             future.release()
 
     def _sum(self, call: Callable[..., Any], *arguments: Any) -> Any:
-        """One task a worker. If one dies, Dask rebuilds its partitions and moves the task."""
+        """One call a worker: direct if no tree is needed, as that skips the scheduler's delays.
+
+        After a loss it is a task, which Dask moves to wherever it rebuilds the partitions.
+        """
         holders, groups = self.client.who_has(self.partitions), collections.defaultdict(list)
         for partition in self.partitions:
             groups[min(holders.get(partition.key) or [""])].append(partition)
+        if len(groups) <= FAN_IN and "" not in groups:
+            keys = {at: [one.key for one in group] for at, group in groups.items()}
+            # The worker has gone, is closing or lacks a partition. Any other cause will recur.
+            with contextlib.suppress(OSError, RuntimeError, KeyError):
+                sums = self.client.run(_directly, keys, call, *arguments, workers=list(keys))
+                return _total(sums[at] for at in keys)
         where = [{"workers": [at], "allow_other_workers": True} if at else {} for at in groups]
         return self._gather_total(
             [

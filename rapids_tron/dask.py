@@ -11,7 +11,7 @@ import numpy as np
 from distributed import Client, default_client
 from sklearn.utils.validation import check_is_fitted
 
-from ._cluster import Cluster, aligned_blocks, whole_rows
+from ._cluster import Cluster, aligned_blocks, tasks_on, whole_rows
 from ._estimators import classifiers, regressors
 from ._estimators.base import LinearModel
 from ._links import LABELS, SCORES, Link
@@ -29,8 +29,9 @@ def _predict_block(block: Any, model: LinearModel, link: Link, width: int) -> An
     return empty if width > 1 else empty[0].rename(None)
 
 
-def _score_block(X: Any, y: Any, weights: Any, model: Any) -> tuple[float, ...]:
+def _score_block(block: tuple, model: Any) -> tuple[float, ...]:
     """The total weight; then the weighted means of the error, the target and its variation."""
+    X, y, weights = block
     if not X.shape[0]:
         return 0.0, 0.0, 0.0, 0.0
     truth, weights = model._truth(X, y, weights)
@@ -131,11 +132,11 @@ class _Distributed(LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Accuracy or R², summed on the workers."""
-        model, score = self.get_combined_model(), dask.delayed(_score_block, pure=False)
+        model = self.get_combined_model()
         if not dask.is_dask_collection(X):
             return model.score(X, y, sample_weight)
         with self._connected() as client:
-            tasks = [score(*data, model) for data in aligned_blocks(X, y, sample_weight)]
+            tasks = tasks_on(aligned_blocks(X, y, sample_weight), _score_block, model)
             totals, errors, means, spreads = np.transpose(client.compute(tasks, sync=True))
         spreads = spreads + np.square(means - np.average(means, weights=totals))
         return float(1 - totals @ errors / (totals.sum() if self._classifies else totals @ spreads))

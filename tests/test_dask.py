@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import os
 import pickle
@@ -130,6 +131,36 @@ def test_with_no_client_a_local_one_is_started_and_closed():
         Client.current()
 
 
+def test_more_workers_than_one_sum_takes():
+    n_workers = _cluster.FAN_IN + 1
+    X, y = problem(30 * n_workers)
+    options = {"threads_per_worker": 1, "processes": False, "dashboard_address": None}
+    with Client(n_workers=n_workers, **options) as client:
+        model = distributed_tron.LogisticRegression(**TIGHT)
+        assert_same_optimum(model.fit(spread(client, X), spread(client, y)), X, y)
+
+
+def spread(client, values):
+    """An equal block on each worker."""
+    workers = sorted(client.nthreads())
+    parts = np.array_split(values, len(workers))
+    held = [client.scatter(p, workers=[w], hash=False) for p, w in zip(parts, workers, strict=True)]
+    return da.concatenate(
+        [da.from_delayed(one, p.shape, meta=p[:0]) for one, p in zip(held, parts, strict=True)]
+    )
+
+
+def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
+    X, y = (spread(client, values) for values in problem(20_000))
+    fits = [_cluster.Cluster(client, X, y, None, True, None, None) for _ in range(20)]
+    for fit in fits:
+        fit.survey(wants_totals=False)
+        holders = client.who_has(fit.partitions)
+        assert [holders[one.key][0] for one in fit.partitions] == sorted(client.nthreads())
+    for fit in fits:
+        fit.close()
+
+
 def kill_a_worker_in_mid_fit(client, monkeypatch):
     evaluate, calls = _cluster.Cluster.evaluate, itertools.count()
     client.wait_for_workers(2)
@@ -152,6 +183,22 @@ def test_a_killed_worker_costs_only_time(client, monkeypatch, n_columns, density
         blocks(X, edges), blocks(y, edges)
     )
     assert next(calls) > 3
+    assert_same_optimum(model, X, y)
+
+
+def test_a_worker_that_dies_within_a_pass_costs_only_time(client, monkeypatch, tmp_path):
+    def evaluate_or_die(part, recipe, query):
+        if query.coefficients.any():
+            with contextlib.suppress(FileExistsError):
+                (tmp_path / "died").touch(exist_ok=False)
+                os.kill(os.getpid(), signal.SIGKILL)
+        return _cluster._evaluate(part, recipe, query)
+
+    monkeypatch.setattr(_cluster, "_evaluate", evaluate_or_die)  # only here, not on the workers
+    X, y = problem()
+    model = distributed_tron.LogisticRegression(client=client, **TIGHT)
+    model.fit(blocks(X, [100, 200]), blocks(y, [100, 200]))
+    assert (tmp_path / "died").exists()
     assert_same_optimum(model, X, y)
 
 
