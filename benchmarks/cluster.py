@@ -58,7 +58,7 @@ def traffic(client, name):
         workload.X.shape[1],
         report.n_iter,
         report.n_cg_iter,
-        len(trips) + 1,
+        len(trips),
         f"{sent:,}",
         f"{received:,}",
     ]
