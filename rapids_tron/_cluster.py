@@ -19,7 +19,7 @@ from distributed import Client, Future, Worker, get_worker, wait
 from ._placement.ladder import DESCRIPTIONS
 from ._placement.sources import Part, Recipe, Survey
 from ._terms import Penalty, Query, Sums
-from ._threads import Team
+from ._threads import Team, team_size
 
 FAN_IN = 8  # of the tree that sums the workers' results
 
@@ -61,10 +61,8 @@ def tasks_on(blocks: list[tuple[Any, ...]], function: Callable[..., Any], *rest:
 class Partition:
     """Lives on a worker. Only its raw data travels, so it can be moved, or rebuilt after a loss."""
 
-    def __init__(self, block: tuple, classifies: bool, n_jobs: int | None) -> None:
-        if not n_jobs or n_jobs < 0:
-            n_jobs = max(1, get_worker().state.nthreads + 1 + (n_jobs or -1))
-        self.arguments = block, classifies, n_jobs
+    def __init__(self, block: tuple, classifies: bool, n_threads: int) -> None:
+        self.arguments = block, classifies, n_threads
         self.number, X, y, _ = block
         self.is_empty = not X.shape[0] and not len(y)
 
@@ -73,14 +71,19 @@ class Partition:
 
     @functools.cached_property
     def part(self) -> Part:
-        (_, X, y, weights), classifies, n_jobs = self.arguments
-        return Part(X, y, weights, classifies, Team(n_jobs))
+        (_, X, y, weights), classifies, n_threads = self.arguments
+        return Part(X, y, weights, classifies, Team(n_threads))
 
     def run(self, call: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return call(self.part, *arguments)
         except ValueError as error:
             raise ValueError(f"In partition {self.number}: {error}") from None
+
+
+def _partition(block: tuple, classifies: bool, n_jobs: int | None) -> Partition:
+    """Only a task can ask for its worker, and a partition is also unpickled outside of one."""
+    return Partition(block, classifies, team_size(n_jobs, get_worker().state.nthreads))
 
 
 def _survey(part: Part, wants_totals: bool) -> Survey:
@@ -138,7 +141,7 @@ class Cluster:
         """`team` is the client's own, and has no part in the passes."""
         blocks = [(n, *data) for n, data in enumerate(aligned_blocks(X, y, weights))]
         self.client = client
-        self.partitions = client.compute(tasks_on(blocks, Partition, classifies, n_jobs))
+        self.partitions = client.compute(tasks_on(blocks, _partition, classifies, n_jobs))
         self.reports: list[dict[str, Any]] | None = None
 
     def survey(self, wants_totals: bool) -> Survey:

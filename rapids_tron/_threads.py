@@ -98,14 +98,17 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_blas_hold.reset_in_child)
 
 
+def team_size(n_jobs: int | None, available: int) -> int:
+    """None is every available thread; negative counts are joblib's, -1 being the same."""
+    if n_jobs is None:
+        return available
+    return n_jobs if n_jobs > 0 else max(1, available + 1 + n_jobs)
+
+
 @contextmanager
 def open_team(n_jobs: int | None) -> Iterator[Team]:
-    """None is every thread that is allowed; negative counts are joblib's, -1 being the same."""
     with _blas_hold as allowed:
-        available = min(allowed, _cpu_count())
-        if n_jobs is None or n_jobs < 0:
-            n_jobs = max(1, available + 1 + (n_jobs or -1))
-        team = Team(n_jobs)
+        team = Team(team_size(n_jobs, min(allowed, _cpu_count())))
         try:
             yield team
         finally:

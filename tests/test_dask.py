@@ -161,6 +161,16 @@ def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
         fit.close()
 
 
+@pytest.mark.parametrize(("n_jobs", "n_threads"), [(None, 1), (-1, 1), (-5, 1), (3, 3)])
+def test_a_moved_partition_keeps_its_data_and_its_threads(client, n_jobs, n_threads):
+    X, y = problem()
+    fit = _cluster.Cluster(client, blocks(X, []), blocks(y, []), None, True, None, n_jobs)
+    (moved,) = client.gather(fit.partitions)  # unpickled outside any task, as after a spill
+    fit.close()
+    assert moved.part.team.size == n_threads
+    assert moved.part.survey(wants_totals=False).size.n_rows == len(y)
+
+
 def kill_a_worker_in_mid_fit(client, monkeypatch):
     evaluate, calls = _cluster.Cluster.evaluate, itertools.count()
     client.wait_for_workers(2)
