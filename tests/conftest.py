@@ -23,6 +23,11 @@ IS_EMULATED = HAS_RAPIDS and bool(
 )
 if IS_EMULATED:
     from gpu_emulator import plugin
+    from numba import cuda
+
+    # A context keeps the allocator it is made with. Importing cuDF picks one for Numba that needs
+    # the CUDA runtime, so the context is made now, and not by whichever test comes first.
+    cuda.current_context()
 else:
     collect_ignore = ["gpu_emulator"]
 
