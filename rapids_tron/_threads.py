@@ -102,7 +102,7 @@ def team_size(n_jobs: int | None, available: int) -> int:
     """None is every available thread; negative counts are joblib's, -1 being the same."""
     if n_jobs is None:
         return available
-    return n_jobs if n_jobs > 0 else max(1, available + 1 + n_jobs)
+    return max(1, available + 1 + n_jobs) if n_jobs < 0 else n_jobs
 
 
 @contextmanager

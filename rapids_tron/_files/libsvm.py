@@ -125,6 +125,8 @@ def load_svmlight(
         raise ValueError(
             "Give a path, zero_based True, False or 'auto', and n_features of 0 or more."
         )
+    if n_jobs == 0:
+        raise ValueError("load_svmlight does not support n_jobs=0: it must be None, or not 0.")
     files = []
     with open_team(n_jobs) as team:
         for path in paths:

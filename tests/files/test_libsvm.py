@@ -119,6 +119,11 @@ def test_malformed_line_is_named(saved, monkeypatch, line, cause):
         load_svmlight(saved(f"{CLEAN}\n{line}\n{CLEAN}".replace("\n", "\r\n")))
 
 
+def test_no_threads_is_refused_by_name(saved):
+    with pytest.raises(ValueError, match="n_jobs=0"):
+        load_svmlight(saved(CLEAN), n_jobs=0)
+
+
 def test_empty_and_cut_files(saved):
     with pytest.raises(ValueError, match="no rows"):
         load_svmlight(saved("# nothing\n"))
