@@ -28,14 +28,14 @@ def every_kernel():
     from numba import cuda, types
     from numba.cuda.typing.typeof import typeof
 
-    from rapids_tron import _losses
     from rapids_tron._device import active, dense, dense_tiles, predict, rows, sparse
+    from rapids_tron._model import losses
 
     cuda.current_context()
     job, table = typeof(rows.Job(0, 0, 0, 0, 0, 0)), typeof(dense_tiles.Source(0, False))
     csr, word = typeof(sparse.Source(*[0] * 8)), types.int64
     f4, f8 = np.float32, np.float64
-    losses = _losses.logistic, _losses.squared_hinge, _losses.squared_epsilon_insensitive, None
+    functions = losses.logistic, losses.squared_hinge, losses.squared_epsilon_insensitive, None
     precisions = {"f8": (f8, f8), "f4": (f4, f4), "f4 in f8": (f4, f8), "any": (None, f8)}
     kernels = {
         "find_active": (active.find_active, job),
@@ -51,17 +51,17 @@ def every_kernel():
         "sparse_compact": (sparse.compaction(f8, f8, np.int32), csr, job, csr),
         "dense_gram softmax": (dense.gram_pass(True, f8, f8), table, job),
     }
-    for loss in losses:
+    for loss in functions:
         name = loss.__name__ if loss else "softmax"
         for label, (stored, real) in precisions.items():
             kernels[f"dense_gram {label}"] = dense.gram_pass(False, stored, real), table, job
-            if label == "f8" or loss in losses[:2]:
+            if label == "f8" or loss in functions[:2]:
                 kernels[f"dense_pass {name} {label}"] = (
                     dense.fused_pass(loss, True, stored, real),
                     table,
                     job,
                 )
-        for stored in (f8, f4) if loss in losses[:2] else (f8,):
+        for stored in (f8, f4) if loss in functions[:2] else (f8,):
             kernels[f"sparse_pass {name} {np.dtype(stored).str[1:]}"] = (
                 sparse.fused_pass(loss, True, stored),
                 csr,

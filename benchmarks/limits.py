@@ -3,12 +3,12 @@
 import numba
 import numpy as np
 
-from rapids_tron import _losses
 from rapids_tron._data.inputs import as_input
 from rapids_tron._host.term import HostTerm
+from rapids_tron._model import losses
+from rapids_tron._model.terms import DIAGONAL, GRAM, Query, Rows
+from rapids_tron._runtime.threads import open_team
 from rapids_tron._solver.solve import is_narrow
-from rapids_tron._terms import DIAGONAL, GRAM, Query, Rows
-from rapids_tron._threads import open_team
 
 from .race import estimator, forms
 from .timing import THREADS, print_table, timed
@@ -24,7 +24,7 @@ def plain_sum(words):
 
 
 def shares(workload, X, team):
-    matrix, loss = as_input(X).matrix, _losses.Loss(getattr(_losses, workload.loss), 2)
+    matrix, loss = as_input(X).matrix, losses.Loss(getattr(losses, workload.loss), 2)
     term = HostTerm(matrix, loss, Rows((workload.y > 0).view(np.uint8)), team)
     w = np.append(estimator(workload, tol=1e-2).fit(X, workload.y).coef_, 0)[None]
     narrow, words = (

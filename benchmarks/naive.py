@@ -8,11 +8,11 @@ from rapids_tron._device.channel import max_blocks
 from rapids_tron._device.footprint import Footprint
 from rapids_tron._device.memory import Workspace
 from rapids_tron._device.term import DeviceTerm
-from rapids_tron._losses import Loss, logistic
+from rapids_tron._model.losses import Loss, logistic
+from rapids_tron._model.terms import Penalty, Query, Rows, Sums
+from rapids_tron._runtime.threads import Team
 from rapids_tron._solver.matrix_free import MatrixFree
 from rapids_tron._solver.objective import Problem
-from rapids_tron._terms import Penalty, Query, Rows, Sums
-from rapids_tron._threads import Team
 from rapids_tron._tron.loop import Stopping, minimize
 from rapids_tron._tron.vectors import Vectors
 

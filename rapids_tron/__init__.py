@@ -7,10 +7,10 @@ if TYPE_CHECKING:
     from ._estimators.classifiers import LinearSVC, LogisticRegression
     from ._estimators.cv import LinearSVCCV, LogisticRegressionCV
     from ._estimators.regressors import CustomLossRegressor, LinearSVR
+    from ._estimators.storage import load_model, save_model
     from ._files.libsvm import load_svmlight
-    from ._models import load_model, save_model
-    from ._optimize import minimize
     from ._rescore.api import rescore
+    from ._tron.optimize import minimize
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,8 +33,8 @@ _HOMES = {
     "_estimators.cv": ("LinearSVCCV", "LogisticRegressionCV"),
     "_estimators.regressors": ("CustomLossRegressor", "LinearSVR"),
     "_files.libsvm": ("load_svmlight",),
-    "_models": ("load_model", "save_model"),
-    "_optimize": ("minimize",),
+    "_estimators.storage": ("load_model", "save_model"),
+    "_tron.optimize": ("minimize",),
     "_rescore.api": ("rescore",),
 }
 

@@ -11,10 +11,10 @@ import numpy as np
 from distributed import Client, default_client
 from sklearn.utils.validation import check_is_fitted
 
-from ._cluster import Cluster, aligned_blocks, tasks_on, whole_rows
 from ._estimators import classifiers, regressors
 from ._estimators.base import LinearModel
-from ._links import LABELS, SCORES, Link
+from ._model.links import LABELS, SCORES, Link
+from ._sums.cluster import Cluster, aligned_blocks, tasks_on, whole_rows
 
 __all__ = ["LinearSVC", "LinearSVR", "LogisticRegression"]
 

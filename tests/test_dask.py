@@ -18,8 +18,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import problem
 
 import rapids_tron
-from rapids_tron import _cluster
 from rapids_tron import dask as distributed_tron
+from rapids_tron._sums import cluster as clusters
 
 pytestmark = pytest.mark.xdist_group("dask")
 cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import it
@@ -97,7 +97,7 @@ def test_frames_with_text_labels_and_an_empty_partition(client):
 
 
 def live_partitions(dask_worker):
-    return sum(isinstance(value, _cluster.Partition) for value in dask_worker.data.values())
+    return sum(isinstance(value, clusters.Partition) for value in dask_worker.data.values())
 
 
 def assert_released(client):
@@ -132,7 +132,7 @@ def test_with_no_client_a_local_one_is_started_and_closed():
 
 
 def test_more_workers_than_one_sum_takes():
-    n_workers = _cluster.FAN_IN + 1
+    n_workers = clusters.FAN_IN + 1
     X, y = problem(30 * n_workers)
     options = {"threads_per_worker": 1, "processes": False, "dashboard_address": None}
     with Client(n_workers=n_workers, **options) as client:
@@ -152,7 +152,7 @@ def spread(client, values):
 
 def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
     X, y = (spread(client, values) for values in problem(20_000))
-    fits = [_cluster.Cluster(client, X, y, None, True, None, None) for _ in range(20)]
+    fits = [clusters.Cluster(client, X, y, None, True, None, None) for _ in range(20)]
     for fit in fits:
         fit.survey(wants_totals=False)
         holders = client.who_has(fit.partitions)
@@ -164,7 +164,7 @@ def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
 @pytest.mark.parametrize(("n_jobs", "n_threads"), [(None, 1), (-1, 1), (-5, 1), (3, 3)])
 def test_a_moved_partition_keeps_its_data_and_its_threads(client, n_jobs, n_threads):
     X, y = problem()
-    fit = _cluster.Cluster(client, blocks(X, []), blocks(y, []), None, True, None, n_jobs)
+    fit = clusters.Cluster(client, blocks(X, []), blocks(y, []), None, True, None, n_jobs)
     (moved,) = client.gather(fit.partitions)  # unpickled outside any task, as after a spill
     fit.close()
     assert moved.part.team.size == n_threads
@@ -172,7 +172,7 @@ def test_a_moved_partition_keeps_its_data_and_its_threads(client, n_jobs, n_thre
 
 
 def kill_a_worker_in_mid_fit(client, monkeypatch):
-    evaluate, calls = _cluster.Cluster.evaluate, itertools.count()
+    evaluate, calls = clusters.Cluster.evaluate, itertools.count()
     client.wait_for_workers(2)
     pids = client.run(os.getpid)
 
@@ -181,7 +181,7 @@ def kill_a_worker_in_mid_fit(client, monkeypatch):
             os.kill(pids[max(client.who_has(self.partitions).values())[0]], signal.SIGKILL)
         return evaluate(self, query)
 
-    monkeypatch.setattr(_cluster.Cluster, "evaluate", evaluate_after_a_death)
+    monkeypatch.setattr(clusters.Cluster, "evaluate", evaluate_after_a_death)
     return calls
 
 
@@ -202,9 +202,9 @@ def test_a_worker_that_dies_within_a_pass_costs_only_time(client, monkeypatch, t
             with contextlib.suppress(FileExistsError):
                 (tmp_path / "died").touch(exist_ok=False)
                 os.kill(os.getpid(), signal.SIGKILL)
-        return _cluster._evaluate(part, recipe, query)
+        return clusters._evaluate(part, recipe, query)
 
-    monkeypatch.setattr(_cluster, "_evaluate", evaluate_or_die)  # only here, not on the workers
+    monkeypatch.setattr(clusters, "_evaluate", evaluate_or_die)  # only here, not on the workers
     X, y = problem()
     model = distributed_tron.LogisticRegression(client=client, **TIGHT)
     model.fit(blocks(X, [100, 200]), blocks(y, [100, 200]))

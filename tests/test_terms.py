@@ -13,10 +13,8 @@ from scipy.special import logsumexp, softmax
 from support import on_device, problem
 
 from rapids_tron._data.inputs import as_input
-from rapids_tron._losses import Loss, logistic, squared_hinge
-from rapids_tron._placement.ladder import Ladder, Resources
-from rapids_tron._placement.placed import PlacedTerm
-from rapids_tron._terms import (
+from rapids_tron._model.losses import Loss, logistic, squared_hinge
+from rapids_tron._model.terms import (
     DIAGONAL,
     GRAM,
     RUN,
@@ -26,7 +24,9 @@ from rapids_tron._terms import (
     sample_size,
     sampled_run,
 )
-from rapids_tron._threads import open_team
+from rapids_tron._placement.ladder import Ladder, Resources
+from rapids_tron._placement.placed import PlacedTerm
+from rapids_tron._runtime.threads import open_team
 
 LEVELS = [
     "cpu",

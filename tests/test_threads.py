@@ -73,7 +73,7 @@ while True:
 
 
 def test_works_where_no_cache_can_be_written():
-    from rapids_tron._jit import cached
+    from rapids_tron._runtime.jit import cached
 
     def decorator(cache=False):
         if cache:

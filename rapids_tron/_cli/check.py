@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from .. import __version__
 from .._device import probe
 from .._estimators.classifiers import LinearSVC, LogisticRegression
-from .._threads import open_team
+from .._runtime.threads import open_team
 
 PACKAGES = (
     "numpy",

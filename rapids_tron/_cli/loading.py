@@ -10,7 +10,7 @@ import numpy as np
 
 from .._files import libsvm
 from .._files.streams import FileError, Reader
-from .._threads import Team
+from .._runtime.threads import Team
 
 TABLE_SUFFIX = re.compile(r"\.(csv|tsv)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 

@@ -7,12 +7,12 @@ from typing import IO, Any
 import numpy as np
 
 from .._data.inputs import as_input
+from .._estimators.storage import load_model, to_liblinear
 from .._files.streams import LINES_PER_WRITE, FileError, atomic_output
-from .._links import PROBABILITIES, SCORES, Link
-from .._models import load_model, to_liblinear
+from .._model.links import PROBABILITIES, SCORES, Link
 from .._placement.ladder import Resources
 from .._placement.predict import predict
-from .._threads import open_team
+from .._runtime.threads import open_team
 from .loading import data_to_predict, refuse_overwriting
 from .trainer import label_places
 from .validation import squared_errors

@@ -18,7 +18,7 @@ from .._rescore.options import Options
 from .._rescore.pipeline import direction_weights, run_pipeline
 from .._rescore.report import html_report
 from .._rescore.results import read_weights, write_results, write_weights
-from .._threads import Team, open_team
+from .._runtime.threads import Team, open_team
 from .loading import refuse_overwriting
 
 TABLES = ("psms", "decoy_psms", "peptides", "decoy_peptides")

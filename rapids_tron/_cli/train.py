@@ -15,11 +15,11 @@ import scipy.sparse as sp
 from .._data.targets import check_classes, code_type
 from .._files import liblinear
 from .._files.streams import atomic_output
-from .._losses import Loss, logistic, squared_epsilon_insensitive, squared_hinge
+from .._model.losses import Loss, logistic, squared_epsilon_insensitive, squared_hinge
 from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
 from .._placement.sources import Part, Recipe
+from .._runtime.threads import Team, open_team
 from .._solver.solve import is_narrow
-from .._threads import Team, open_team
 from . import validation
 from .loading import Data, refuse_overwriting, training_data
 from .trainer import Settings, Trainer
@@ -172,7 +172,10 @@ def _train(
     if (arguments.model_format or ("native" if data.layout else "liblinear")) == "liblinear":
         liblinear.write_liblinear(model, file)
         return
-    from .._models import from_liblinear, write_model  # scikit-learn takes seconds to import
+    from .._estimators.storage import (  # scikit-learn takes seconds to import
+        from_liblinear,
+        write_model,
+    )
 
     estimator = from_liblinear(model)
     estimator.set_params(C=C, penalized_intercept=arguments.bias > 0 and not arguments.free_bias)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._losses import Loss
+from .._model.losses import Loss
+from .._model.terms import Penalty, Query, Rows
 from .._placement.placed import PlacedTerm
+from .._runtime.threads import Team
 from .._solver.objective import Problem
 from .._solver.solve import Solution, solve
-from .._terms import Penalty, Query, Rows
-from .._threads import Team
 from .._tron.loop import Iteration, Point, Stopping
 
 MAX_ITER = 1000

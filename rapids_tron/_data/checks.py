@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._threads import Team
+from .._runtime.threads import Team
 from .inputs import Input
 from .matrix import Csr, Dense
 

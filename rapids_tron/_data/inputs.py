@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .matrix import TYPES, Csr, Dense, DeviceArray, Matrix
+from .._runtime.addresses import TYPES
+from .matrix import Csr, Dense, DeviceArray, Matrix
 
 
 class Input(NamedTuple):

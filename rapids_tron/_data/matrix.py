@@ -8,15 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._terms import Size
+from .._model.terms import Size
+from .._runtime.addresses import type_code
 
-# A kernel learns a column's type from its place in this list.
-TYPES = [np.dtype(name) for name in ["f8", "f4", "i8", "i4", "i2", "i1", "u8", "u4", "u2", "u1"]]
 ADDRESS, STRIDE, TYPE = range(3)
-
-
-def type_code(dtype: np.dtype) -> int:
-    return TYPES.index(np.dtype("u1") if dtype.kind == "b" else dtype)
 
 
 @dataclass(frozen=True)

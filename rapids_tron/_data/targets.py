@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._threads import Team
+from .._runtime.threads import Team
 
 PROBES = 512  # labels that are looked at to guess the classes
 

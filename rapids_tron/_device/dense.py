@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numba import cuda, int64
 
-from .._losses import ScalarLoss
-from .._terms import DIAGONAL, GRAM
+from .._model.losses import ScalarLoss
+from .._model.terms import DIAGONAL, GRAM
 from .dense_tiles import PITCH, Source, add_gram_tile, flush_gram, load_tile
 from .footprint import ACTIVE_ROWS, CHUNK, HEADER, LOSS, THREADS
 from .intrinsics import WARP, WARPS, add_block_sum, add_to, array_at, device, kernel

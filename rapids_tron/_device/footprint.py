@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from .._data.matrix import Csr, Matrix
-from .._losses import Loss
-from .._terms import RUN, Rows
+from .._model.losses import Loss
+from .._model.terms import RUN, Rows
 
 THREADS = 128  # in a block, and so the rows of a tile
 CHUNK = 32  # the columns of a dense tile

@@ -7,9 +7,9 @@ import numpy as np
 from numba import cuda, int32, int64, types
 from numba.cuda.extending import intrinsic, register_jitable
 
-from .._addresses import emit_read
-from .._jit import cached
-from .._losses import exp_of_negative, log1p_of_fraction
+from .._model.losses import exp_of_negative, log1p_of_fraction
+from .._runtime.addresses import emit_read
+from .._runtime.jit import cached
 from .footprint import THREADS
 
 WARP = 32

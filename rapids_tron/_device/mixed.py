@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._host.term import HostTerm
-from .._losses import Loss
-from .._terms import Query, Rows, Sums
+from .._model.losses import Loss
+from .._model.terms import Query, Rows, Sums
 from .channel import pinned
 from .footprint import HEADER, LOSS, Footprint
 from .memory import Workspace

@@ -7,9 +7,9 @@ import numpy as np
 from numba import cuda
 
 from .._data.matrix import DeviceArray, Matrix
-from .._links import LABELS, LOG_PROBABILITIES, SCORES, Link
-from .._losses import Loss, squared_hinge
-from .._terms import NotFiniteError
+from .._model.links import LABELS, LOG_PROBABILITIES, SCORES, Link
+from .._model.losses import Loss, squared_hinge
+from .._model.terms import NotFiniteError
 from .channel import max_blocks
 from .footprint import HEADER, LOSS, DeviceMemoryError, Footprint, rounded, total
 from .intrinsics import array_at, device, kernel

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.matrix import TYPE, TYPES, Csr, Dense, DeviceArray, Matrix, address_of, type_code
-from .._losses import Loss
-from .._terms import GRAM, NO_CURVATURE, BadIndicesError
+from .._data.matrix import TYPE, Csr, Dense, DeviceArray, Matrix, address_of
+from .._model.losses import Loss
+from .._model.terms import GRAM, NO_CURVATURE, BadIndicesError
+from .._runtime.addresses import TYPES, type_code
 from . import dense, sparse
 from .dense_tiles import Source
 from .footprint import BAD_INDICES, CHUNK, HEADER, THREADS, Footprint, rounded

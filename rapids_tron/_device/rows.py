@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, int64
 
-from .._losses import binary_problem, softmax, softmax_diagonal, softmax_product
-from .._terms import NO_CURVATURE, RUN, sampled_run
+from .._model.losses import binary_problem, softmax, softmax_diagonal, softmax_product
+from .._model.terms import NO_CURVATURE, RUN, sampled_run
 from .footprint import THREADS
 from .intrinsics import array_at, device, read
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, int32, int64
 
-from .._losses import ScalarLoss
-from .._terms import DIAGONAL, GRAM
+from .._model.losses import ScalarLoss
+from .._model.terms import DIAGONAL, GRAM
 from .footprint import ACTIVE_ROWS, ACTIVE_VALUES, BAD_INDICES, HEADER, LOSS, THREADS
 from .intrinsics import (
     EVERY_LANE,

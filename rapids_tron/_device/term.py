@@ -9,9 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.matrix import DeviceArray, type_code
-from .._losses import Loss
-from .._terms import DIAGONAL, GRAM, NO_CURVATURE, Query, Rows, Sums, intercepts_only, sample_size
+from .._data.matrix import DeviceArray
+from .._model.losses import Loss
+from .._model.terms import (
+    DIAGONAL,
+    GRAM,
+    NO_CURVATURE,
+    Query,
+    Rows,
+    Sums,
+    intercepts_only,
+    sample_size,
+)
+from .._runtime.addresses import type_code
 from .active import find_active
 from .channel import pinned
 from .footprint import ACTIVE_ROWS, ACTIVE_VALUES, HEADER, LOSS, Footprint, rounded

@@ -14,16 +14,16 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.inputs import as_input, is_dataset
 from .._data.outputs import DEVICE_KINDS, chosen_kind
 from .._device import probe
-from .._links import SCORES, Link
-from .._losses import Loss
+from .._model.links import SCORES, Link
+from .._model.losses import Loss
+from .._model.terms import Penalty
 from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
 from .._placement.moves import deliver, host_array, host_vector
 from .._placement.predict import predict
 from .._placement.sources import Part, Recipe, Source, Survey
+from .._runtime.threads import Team, open_team
 from .._solver.objective import Problem
 from .._solver.solve import Solution, Start, is_narrow, solve
-from .._terms import Penalty
-from .._threads import Team, open_team
 from .._tron.loop import Stopping
 from .columns import called_by_sklearn, check_columns
 from .parameters import Rule, check_parameters
@@ -40,7 +40,7 @@ def public(kind: Kind) -> Kind:
 
 def local_source(X: Any, y: Any, weights: Any, classifies: bool, team: Team) -> Source:
     if is_dataset(X):
-        from .._placement.stream import Stream
+        from .._sums.stream import Stream
 
         return Stream(X, y, weights, classifies, team)
     return Part(X, y, weights, classifies, team)
@@ -226,7 +226,7 @@ class LinearModel(BaseEstimator):
         return len(getattr(self, "_origin", {}).get("labels") or ()) > 2
 
     def _predict_dataset(self, dataset: Any, kind: int, labels: Any, output: str | None) -> Any:
-        from .._placement.stream import read_tables
+        from .._sums.stream import read_tables
 
         names = list(getattr(self, "feature_names_in_", dataset.schema.names))
         if missing := [name for name in names if name not in dataset.schema.names]:

@@ -10,14 +10,14 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metaestimators import available_if
 
 from .._data.targets import check_classes
-from .._links import LABELS, PROBABILITIES, SCORES, Link
+from .._model.links import LABELS, PROBABILITIES, SCORES, Link
+from .._model.terms import Rows, Term
 from .._placement.moves import host_vector
 from .._placement.sources import Part, Recipe, Source, Survey
+from .._runtime.threads import Team
 from .._solver.objective import Problem
 from .._solver.path import PathTerm
 from .._solver.solve import Solution, Start
-from .._terms import Rows, Term
-from .._threads import Team
 from .base import public
 from .classifiers import Classifier, HingeClassifier, LogisticClassifier
 from .parameters import Rule, one_of

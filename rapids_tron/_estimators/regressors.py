@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from .._losses import Derivatives, Loss, from_user, squared_epsilon_insensitive
+from .._model.losses import Derivatives, Loss, from_user, squared_epsilon_insensitive
 from .._placement.sources import Survey
 from .base import LinearModel, public
 from .parameters import Rule, one_of

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._threads import Team, open_team
+from .._runtime.threads import Team, open_team
 from . import libsvm_parser as parser
 from .streams import FileError, Reader
 

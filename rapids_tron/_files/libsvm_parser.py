@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from .._jit import cached
+from .._runtime.jit import cached
 from .scanning import COLON, HASH, NEWLINE, SPACE, TAB, digit_at, exact, scan_number
 
 MAX_INDEX = 100_000_000

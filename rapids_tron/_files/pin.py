@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._threads import Team
+from .._runtime.threads import Team
 from .numerals import to_floats
 from .pin_parser import split
 from .streams import FileError, Reader

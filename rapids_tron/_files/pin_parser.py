@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from .._jit import cached
+from .._runtime.jit import cached
 from .scanning import NEWLINE, SPACE, TAB, scan_number
 
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.matrix import ADDRESS, STRIDE, TYPE, Dense, type_code
-from .._jit import helper, kernel
-from .._terms import DIAGONAL, GRAM, RUN
-from .._threads import Team
+from .._data.matrix import ADDRESS, STRIDE, TYPE, Dense
+from .._model.terms import DIAGONAL, GRAM, RUN
+from .._runtime.addresses import type_code
+from .._runtime.jit import helper, kernel
+from .._runtime.threads import Team
 from .gram import DEPTH, add_gram, flush_gram, panel_width
 from .intrinsics import LANES, read, row_address
 from .lines import add_lines, dot_lines

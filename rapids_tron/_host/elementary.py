@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from .._losses import exp_of_negative, log1p_of_fraction
+from .._model.losses import exp_of_negative, log1p_of_fraction
 from .intrinsics import power_of_two
 
 LOG2_E = 1 / math.log(2)

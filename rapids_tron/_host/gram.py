@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .._jit import helper
+from .._runtime.jit import helper
 from .intrinsics import (
     I64,
     LANES,

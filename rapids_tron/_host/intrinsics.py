@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic, models, register_model
 
-from .._addresses import DOUBLE, emit_read
+from .._runtime.addresses import DOUBLE, emit_read
 
 _features = config.CPU_FEATURES
 if _features is None:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._jit import helper, inlined
+from .._runtime.jit import helper, inlined
 from .intrinsics import (
     LANES,
     add_totals,

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from .._data.matrix import type_code
-from .._jit import FAST_MATH, cached, helper, inlined
-from .._losses import ScalarLoss, binary_problem, softmax, softmax_diagonal, softmax_product
-from .._terms import NO_CURVATURE, RUN, sampled_run
+from .._model.losses import ScalarLoss, binary_problem, softmax, softmax_diagonal, softmax_product
+from .._model.terms import NO_CURVATURE, RUN, sampled_run
+from .._runtime.addresses import type_code
+from .._runtime.jit import FAST_MATH, cached, helper, inlined
 from . import elementary  # noqa: F401  (registers the host's exp and log1p)
 from .intrinsics import call, doubles_at, read, row_address
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.matrix import Csr, nbytes
-from .._jit import inlined, kernel
-from .._terms import DIAGONAL, GRAM, RUN
-from .._threads import Team
+from .._model.terms import DIAGONAL, GRAM, RUN
+from .._runtime.jit import inlined, kernel
+from .._runtime.threads import Team
 from .intrinsics import prefetch, row_address
 from .rows import (
     CURVATURES,

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._data.matrix import Dense, Matrix, address_of, type_code
-from .._losses import Loss, squared_hinge
-from .._terms import NO_CURVATURE, Guess, Penalty, Query, Rows, Sums, sample_size
-from .._threads import Team
+from .._data.matrix import Dense, Matrix, address_of
+from .._model.losses import Loss, squared_hinge
+from .._model.terms import NO_CURVATURE, Guess, Penalty, Query, Rows, Sums, sample_size
+from .._runtime.addresses import type_code
+from .._runtime.threads import Team
 from .dense import DensePass
 from .dual import dual_guess
 from .rows import EVALUATE, GIVEN, NOTHING, PREDICT, PRODUCT, Job, tile_loss, tile_softmax

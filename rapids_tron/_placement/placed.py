@@ -12,9 +12,9 @@ from .._data.inputs import Input
 from .._data.matrix import Csr
 from .._device.footprint import DeviceMemoryError, Footprint
 from .._host.term import HostTerm
-from .._losses import Loss
-from .._terms import BadIndicesError, Guess, Penalty, Query, Rows, Sums
-from .._threads import Team
+from .._model.losses import Loss
+from .._model.terms import BadIndicesError, Guess, Penalty, Query, Rows, Sums
+from .._runtime.threads import Team
 from .ladder import Ladder
 from .moves import host_input
 

@@ -12,9 +12,9 @@ from .._data.outputs import DEVICE_KINDS
 from .._data.targets import code_type
 from .._device.footprint import DeviceMemoryError
 from .._host.term import host_scores
-from .._links import Link
-from .._terms import BadIndicesError, NotFiniteError
-from .._threads import open_team
+from .._model.links import Link
+from .._model.terms import BadIndicesError, NotFiniteError
+from .._runtime.threads import open_team
 from .ladder import Resources
 from .moves import deliver, host_array, host_twin, require_gpu
 from .placed import checked_host_input

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._data.inputs import as_input
 from .._data.targets import as_column, as_floats, as_weights, code_type, encode_labels
-from .._losses import Loss
-from .._terms import Rows, Size, Term
-from .._threads import Team
+from .._model.losses import Loss
+from .._model.terms import Rows, Size, Term
+from .._runtime.threads import Team
 from .ladder import SMALL_INPUT_VALUES, Ladder, Resources
 from .moves import host_vector
 from .placed import PlacedTerm

@@ -11,7 +11,7 @@ from .._data.inputs import library_of
 from .._estimators.parameters import check_parameters
 from .._placement.ladder import Resources, parse_bytes
 from .._placement.moves import deliver, host_vector
-from .._threads import open_team
+from .._runtime.threads import open_team
 from .matches import make_matches
 from .options import Options
 from .pipeline import direction_weights, run_pipeline

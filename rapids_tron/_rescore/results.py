@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._files.streams import FileError, Reader
-from .._threads import Team
+from .._runtime.threads import Team
 from .matches import Matches
 from .pipeline import Outcome, Ranking
 

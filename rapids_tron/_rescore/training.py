@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.terms import Penalty, Rows
 from .._placement.placed import PlacedTerm
+from .._runtime.threads import Team
 from .._solver.objective import Problem
 from .._solver.solve import Start, solve
-from .._terms import Penalty, Rows
-from .._threads import Team
 from .._tron.loop import Stopping
 from .confidence import Accepted, accepted
 from .matches import Matches

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._terms import GRAM, NO_CURVATURE, RUN, NotFiniteError, Query
+from .._model.terms import GRAM, NO_CURVATURE, RUN, NotFiniteError, Query
 from .._tron.loop import Point
 from .._tron.subproblem import Model, Operator
 from . import factor

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._terms import DIAGONAL, NotFiniteError, intercepts_only
+from .._model.terms import DIAGONAL, NotFiniteError, intercepts_only
 from .._tron.loop import Point
 from .._tron.subproblem import Model, Operator
 from . import centring

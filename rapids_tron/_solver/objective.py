@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._losses import Loss
-from .._terms import DIAGONAL, Penalty, Query, Size, Term
+from .._model.losses import Loss
+from .._model.terms import DIAGONAL, Penalty, Query, Size, Term
 from .._tron.loop import Point
 from .._tron.subproblem import Model, Operator
 from .._tron.vectors import Vectors

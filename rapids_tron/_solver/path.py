@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._terms import NO_CURVATURE, Guess, Penalty, Query, Sums, Term
+from .._model.terms import NO_CURVATURE, Guess, Penalty, Query, Sums, Term
 
 
 class PathTerm:

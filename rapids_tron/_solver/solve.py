@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._losses import Loss
-from .._terms import NotFiniteError, Size
-from .._threads import Team
+from .._model.losses import Loss
+from .._model.terms import NotFiniteError, Size
+from .._runtime.threads import Team
 from .._tron.loop import Iteration, Point, Result, Stopping, minimize
 from .._tron.vectors import Vectors
 from .continuation import minimize_with_kinks

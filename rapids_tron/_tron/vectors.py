@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._jit import kernel
-from .._threads import Team
+from .._runtime.jit import kernel
+from .._runtime.threads import Team
 
 
 @kernel

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from rapids_tron._files import liblinear, libsvm, pin, tables
 from rapids_tron._files.streams import FileError, Reader
-from rapids_tron._threads import Team
+from rapids_tron._runtime.threads import Team
 
 TEAM = Team(1)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import BACKENDS, CLASSIFIERS, MIXED, problem
 
 from rapids_tron import LinearSVR, LogisticRegression, LogisticRegressionCV
-from rapids_tron._placement import stream
+from rapids_tron._sums import stream
 
 
 @pytest.fixture(autouse=True)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from sklearn.preprocessing import normalize
 
 from rapids_tron import LogisticRegression
+from rapids_tron._runtime.threads import Team
 from rapids_tron._solver import centring, matrix_free
-from rapids_tron._threads import Team
 from rapids_tron._tron.vectors import Vectors
 
 

@@ -14,11 +14,11 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
-from .._terms import Penalty, Query, Sums
-from .._threads import Team
-from .ladder import Ladder
-from .placed import PlacedTerm
-from .sources import Part, Recipe, Survey
+from .._model.terms import Penalty, Query, Sums
+from .._placement.ladder import Ladder
+from .._placement.placed import PlacedTerm
+from .._placement.sources import Part, Recipe, Survey
+from .._runtime.threads import Team
 
 T = TypeVar("T")
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ._threads import Team
-from ._tron import loop
-from ._tron.subproblem import Model
-from ._tron.vectors import Vectors
+from .._runtime.threads import Team
+from . import loop
+from .subproblem import Model
+from .vectors import Vectors
 
 
 class _Function:

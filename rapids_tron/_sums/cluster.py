@@ -16,10 +16,10 @@ import dask.array as da
 import numpy as np
 from distributed import Client, Future, Worker, get_worker, wait
 
-from ._placement.ladder import DESCRIPTIONS
-from ._placement.sources import Part, Recipe, Survey
-from ._terms import Penalty, Query, Sums
-from ._threads import Team, team_size
+from .._model.terms import Penalty, Query, Sums
+from .._placement.ladder import DESCRIPTIONS
+from .._placement.sources import Part, Recipe, Survey
+from .._runtime.threads import Team, team_size
 
 FAN_IN = 8  # of the tree that sums the workers' results
 

@@ -10,13 +10,13 @@ from typing import IO, Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from . import __version__
-from ._estimators.classifiers import LinearSVC, LogisticRegression
-from ._estimators.cv import LinearSVCCV, LogisticRegressionCV
-from ._estimators.regressors import CustomLossRegressor, LinearSVR
-from ._files import liblinear
-from ._files.archive import decode, read_document, write_archive
-from ._files.streams import FileError, Reader, atomic_output
+from .. import __version__
+from .._files import liblinear
+from .._files.archive import decode, read_document, write_archive
+from .._files.streams import FileError, Reader, atomic_output
+from .classifiers import LinearSVC, LogisticRegression
+from .cv import LinearSVCCV, LogisticRegressionCV
+from .regressors import CustomLossRegressor, LinearSVR
 
 FORMAT, FORMAT_VERSION = "rapids_tron model", 1
 KINDS = {

@@ -5,11 +5,16 @@ With it one compiled kernel serves frames whose columns have any mix of types.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
-from ._data.matrix import TYPES
-
+# A kernel learns a column's type from its place in this list.
+TYPES = [np.dtype(name) for name in ["f8", "f4", "i8", "i4", "i2", "i1", "u8", "u4", "u2", "u1"]]
 DOUBLE = ir.DoubleType()
+
+
+def type_code(dtype: np.dtype) -> int:
+    return TYPES.index(np.dtype("u1") if dtype.kind == "b" else dtype)
 
 
 def emit_read(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

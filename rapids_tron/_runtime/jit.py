@@ -12,12 +12,14 @@ import numba
 # the kernels find bad input by letting it reach the loss.
 FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 # What kernels compile in from outside their own folder.
-SHARED = ("_addresses.py", "_jit.py", "_losses.py", "_terms.py", "_data/matrix.py")
+SHARED = ("_runtime/*.py", "_model/*.py", "_data/matrix.py")
 
 
 @functools.cache
 def _fingerprint(folder: Path) -> str:
-    sources = [*sorted(folder.glob("*.py")), *(Path(__file__).parent / name for name in SHARED)]
+    package = Path(__file__).parent.parent
+    shared = (path for pattern in SHARED for path in package.glob(pattern))
+    sources = sorted({*folder.glob("*.py"), *shared})
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 

@@ -1,0 +1,1 @@
+"""Compiling, host threads and raw addresses."""
