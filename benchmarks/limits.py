@@ -8,7 +8,7 @@ from rapids_tron._host.term import HostTerm
 from rapids_tron._model import losses
 from rapids_tron._model.terms import DIAGONAL, GRAM, Query, Rows
 from rapids_tron._runtime.threads import open_team
-from rapids_tron._solver.solve import is_narrow
+from rapids_tron._solver.costs import is_narrow
 
 from .race import estimator, forms
 from .timing import THREADS, print_table, timed

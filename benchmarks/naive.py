@@ -9,7 +9,8 @@ from rapids_tron._device.footprint import Footprint
 from rapids_tron._device.memory import Workspace
 from rapids_tron._device.term import DeviceTerm
 from rapids_tron._model.losses import Loss, logistic
-from rapids_tron._model.terms import Penalty, Query, Rows, Sums
+from rapids_tron._model.penalties import Penalty
+from rapids_tron._model.terms import Query, Rows, Sums
 from rapids_tron._runtime.threads import Team
 from rapids_tron._solver.matrix_free import MatrixFree
 from rapids_tron._solver.objective import Problem

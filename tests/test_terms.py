@@ -20,7 +20,6 @@ from rapids_tron._model.terms import (
     RUN,
     Query,
     Rows,
-    intercepts_only,
     sample_size,
     sampled_run,
 )
@@ -99,19 +98,6 @@ def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11):
 def test_sums(level, loss, n_columns, density):
     X, _ = problem(700, n_columns, density=density)
     check(X, X, LOSSES[loss], level)
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("density", [None, 0.1])
-def test_column_sums_come_with_the_evaluation(loss, density):
-    (X, y), loss = problem(300, 70, LOSSES[loss].n_classes, density), LOSSES[loss]
-    w, weights = np.random.default_rng(0).normal(size=(loss.n_outputs, 71)), np.linspace(0, 2, 300)
-    with placed(X, loss, Rows(y.astype(np.uint8), weights), "compact", False) as term:
-        sums = term.evaluate(Query(w, DIAGONAL, True, wants_column_sums=True))
-    _, gradient, _, column_sums = expected(X, y, weights, loss, w, intercepts_only(w.shape))
-    assert_allclose(sums.gradient, gradient, atol=1e-9)
-    assert_allclose((sums + sums).column_sums, 2 * column_sums, atol=1e-9)
 
 
 @pytest.mark.parametrize("level", LEVELS)

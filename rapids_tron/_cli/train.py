@@ -19,7 +19,7 @@ from .._model.losses import Loss, logistic, squared_epsilon_insensitive, squared
 from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
 from .._placement.sources import Part, Recipe
 from .._runtime.threads import Team, open_team
-from .._solver.solve import is_narrow
+from .._solver.costs import is_narrow
 from . import validation
 from .loading import Data, refuse_overwriting, training_data
 from .trainer import Settings, Trainer

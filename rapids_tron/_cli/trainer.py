@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.losses import Loss
-from .._model.terms import Penalty, Query, Rows
+from .._model.penalties import Penalty
+from .._model.terms import Query, Rows
 from .._placement.placed import PlacedTerm
 from .._runtime.threads import Team
-from .._solver.objective import Problem
-from .._solver.solve import Solution, solve
+from .._solver.objective import Problem, weighted_squares
+from .._solver.solve import Solution, solve, solver_vectors
 from .._tron.loop import Iteration, Point, Stopping
+from .._tron.vectors import Vector
 
 MAX_ITER = 1000
 # A dual solver's -e bounds a violation that the primal has no measure of. This much of it, as
@@ -90,14 +92,16 @@ class Trainer:
         size = self.term.X.matrix.size
         penalty = Penalty(C, None if bias <= 0 else 0.0 if free_bias else bias**-2)
 
-        def norm(gradient: np.ndarray) -> float:
+        ops = solver_vectors(self.term, size, self.loss, self.team)
+
+        def norm(gradient: Vector) -> float:
             """In LIBLINEAR's coordinates, where the bias's weight is b / B."""
-            return math.hypot(np.linalg.norm(gradient[:-1]), gradient[-1] * max(bias, 0))
+            squares = ops.apply(weighted_squares, (gradient,), (1.0, max(bias, 0.0) ** 2))
+            return math.sqrt(float(squares))
 
         stopping = Stopping(TOL_PER_DUAL_TOLERANCE * tolerance, MAX_ITER)
         if not is_dual:
-            at_zero = self.term.evaluate(Query(np.zeros((1, size.n_columns + 1)))).gradient[0]
-            limit = tolerance * share * C * norm(at_zero)
+            limit = tolerance * share * C * norm(self.term.evaluate(Query(ops.zeros())).gradient)
             stopping = Stopping(0.0, MAX_ITER, lambda point: norm(point.gradient) <= limit)
         problem = Problem(self.term, size, self.loss, penalty)
         solution = solve(

@@ -58,7 +58,7 @@ class Footprint(NamedTuple):
 
     def forward(self) -> Buffers:
         """What any pass needs."""
-        matrix, (n_rows, n_columns, _, _) = self.matrix, self.matrix.size
+        matrix, (n_rows, n_columns, *_) = self.matrix, self.matrix.size
         buffers = {"coefficients": 8 * self.n_coefficients, "sums": 8 * HEADER}
         if self.n_outputs > 1:  # a single output's tile lives in shared memory
             buffers["scratch"] = 16 * self.blocks * self.n_outputs * THREADS

@@ -72,7 +72,7 @@ class DenseResident(Resident):
         )
 
     def _upload(self, matrix: Dense) -> Dense:
-        n_rows, n_columns, _, _ = self.size
+        n_rows, n_columns, *_ = self.size
         if matrix.by_rows:
             block = DeviceArray.packed(self.space["data"], (n_rows, n_columns), self.dtype, None)
             self.channel.send(matrix.as_rows(), block.address, self.dtype)

@@ -18,7 +18,6 @@ from .._model.terms import (
     Query,
     Rows,
     Sums,
-    intercepts_only,
     sample_size,
 )
 from .._runtime.addresses import type_code
@@ -103,18 +102,13 @@ class DeviceTerm(DeviceLoss):
             job, self.kept_token = job._replace(kept=self.space["kept"]), None
         n_lines = 1 + {NO_CURVATURE: 0, DIAGONAL: 1, GRAM: width}[query.curvature]
         passes = [Pass(job, query.coefficients, n_lines)]
-        if query.wants_column_sums and job.kept:
-            passes.append(Pass(self._product_of_all_rows(query), intercepts_only((n, width))))
-        (header, lines), *extra = self._run(passes, query.precise)
+        [(header, lines)] = self._run(passes, query.precise)
         if job.kept:
             self.kept_token, self.kept_header, self.product_job = query.token, header, None
         curvature = lines[n:].copy() if query.curvature == DIAGONAL else None
         if query.curvature == GRAM:
             curvature = self.X.symmetrised(lines[n:].reshape(n, width, width))
-        column_sums = extra[0][1].copy() if extra else None
-        return Sums(
-            job.last, header[LOSS], lines[:n].copy(), curvature, self.rounding(query), column_sums
-        )
+        return Sums(job.last, header[LOSS], lines[:n].copy(), curvature, self.rounding(query))
 
     def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         if self.kept_token != query.token:

@@ -16,14 +16,15 @@ from .._data.outputs import DEVICE_KINDS, chosen_kind
 from .._device import probe
 from .._model.links import SCORES, Link
 from .._model.losses import Loss
-from .._model.terms import Penalty
+from .._model.penalties import Penalty
 from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
 from .._placement.moves import deliver, host_array, host_vector
 from .._placement.predict import predict
 from .._placement.sources import Part, Recipe, Source, Survey
 from .._runtime.threads import Team, open_team
+from .._solver.costs import is_narrow
 from .._solver.objective import Problem
-from .._solver.solve import Solution, Start, is_narrow, solve
+from .._solver.solve import Solution, Start, solve
 from .._tron.loop import Stopping
 from .columns import called_by_sklearn, check_columns
 from .parameters import Rule, check_parameters

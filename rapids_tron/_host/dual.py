@@ -6,7 +6,8 @@ on the dual (Hsieh et al. 2008) finds in a few cheap sweeps. TRON then finishes 
 
 import numpy as np
 
-from .._model.terms import Guess, Penalty, Rows
+from .._model.penalties import Penalty
+from .._model.terms import Guess, Rows
 from .._runtime.jit import kernel
 from .intrinsics import prefetch, row_address
 from .sparse import ONE, TWO, Source

@@ -194,6 +194,20 @@ def doubles_at(typing: Any, address: Any) -> Any:
 
 
 @intrinsic
+def entries_at(typing: Any, addresses: Any, index: Any) -> Any:
+    """Entry `index` of the float64 array at each of the addresses."""
+    result = types.Tuple([types.float64] * len(addresses))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        firsts = cgutils.unpack_tuple(builder, arguments[0], len(addresses))
+        pointers = (builder.inttoptr(first, DOUBLE.as_pointer()) for first in firsts)
+        entries = [builder.load(builder.gep(pointer, [arguments[1]])) for pointer in pointers]
+        return context.make_tuple(builder, result, entries)
+
+    return result(addresses, types.int64), emit
+
+
+@intrinsic
 def power_of_two(typing: Any, shifted: Any) -> Any:
     """2ⁿ from n + 1023 + 2⁵², which holds the wanted exponent field in its lowest bits."""
 

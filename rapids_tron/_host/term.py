@@ -8,7 +8,8 @@ import numpy as np
 
 from .._data.matrix import Dense, Matrix, address_of
 from .._model.losses import Loss, squared_hinge
-from .._model.terms import NO_CURVATURE, Guess, Penalty, Query, Rows, Sums, sample_size
+from .._model.penalties import Penalty
+from .._model.terms import NO_CURVATURE, Guess, Query, Rows, Sums, sample_size
 from .._runtime.addresses import type_code
 from .._runtime.threads import Team
 from .dense import DensePass

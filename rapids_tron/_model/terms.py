@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numba.extending import register_jitable
 
+from .penalties import Penalty
+
 # The curvature that an evaluation sums, for each output: none, diag(XᵀDX) or XᵀDX.
 NO_CURVATURE, DIAGONAL, GRAM = range(3)
 
@@ -53,25 +55,18 @@ class Size(NamedTuple):
     n_columns: int
     n_values: int  # stored values: all of them, unless sparse
     is_sparse: bool
+    n_blocks: int = 1
 
 
 @dataclass(frozen=True)
 class Query:
-    coefficients: np.ndarray
+    coefficients: Any  # an array, or one of the term's own vectors; the sums are of the same kind
     curvature: int = NO_CURVATURE
     products_follow: bool = False  # keep D for them
     precise: bool = True  # if not, products within a tile may be float32
     stride: int = 1  # above 1: only a sample of the rows
-    wants_column_sums: bool = False  # the first product will be that of `intercepts_only`
     # Tells a term whether the D it kept is this one's.
     token: Any = field(default_factory=uuid.uuid4)
-
-
-def intercepts_only(shape: tuple[int, ...]) -> np.ndarray:
-    """Their product is each column's sum under D. Signs alternate: a softmax ignores a shift."""
-    vectors = np.zeros(shape)
-    vectors[:, -1] = (-1.0) ** np.arange(len(vectors))
-    return vectors
 
 
 @dataclass
@@ -79,27 +74,36 @@ class Sums:
     """The caller owns the arrays."""
 
     n_rows: int
-    loss: float
-    gradient: np.ndarray
-    curvature: np.ndarray | None
+    loss: Any  # what `float()` takes
+    gradient: Any
+    curvature: Any
     rounding: float = 1e-14  # the relative error to expect in `loss`
-    column_sums: np.ndarray | None = None  # if wanted, and if sending them along saves a wait
 
     def __add__(self, other: "Sums") -> "Sums":
-        ours, theirs = self.column_sums, other.column_sums
         return Sums(
             self.n_rows + other.n_rows,
             self.loss + other.loss,
             self.gradient + other.gradient,
             None if self.curvature is None else self.curvature + other.curvature,
             max(self.rounding, other.rounding),
-            None if ours is None or theirs is None else ours + theirs,
         )
 
 
-class Penalty(NamedTuple):
-    C: float  # infinite for no penalty
-    intercept: float | None  # the factor of ½b² in the objective; None if there is no intercept
+class Costs(NamedTuple):
+    """What a place pays for an explicit Hessian. The unit is the reading of one value of X."""
+
+    # The length of a row at which summing XᵀDX takes as long as a pass.
+    dense_gram_length: float
+    sparse_gram_length: float
+    factoring: float  # for each of width³. It is the host's work in any case
+    shortest_pass: float  # what even a pass over no rows costs
+
+
+# Timed with `python -m benchmarks limits` and LAPACK's Cholesky factorisation.
+HOST_COSTS = Costs(200, 10, 1 / 40, 2e5)
+# The lengths are counted by `python -m benchmarks device`, for an A100's rates. Its memory is some
+# 50 times as fast as the host's, which makes the same factoring and the same fixed cost so dear.
+DEVICE_COSTS = Costs(60, 6, 50 / 40, 50 * 2e5)
 
 
 class Guess(NamedTuple):
@@ -111,10 +115,16 @@ class Guess(NamedTuple):
 class Term(Protocol):
     """Calls may come in any order, so one term can take over from another in mid-fit."""
 
+    @property
+    def costs(self) -> Costs: ...
+
     def evaluate(self, query: Query) -> Sums: ...
 
-    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+    def product(self, query: Query, vectors: Any) -> Any:
         """XᵀDX times `vectors`, with D taken at the query's coefficients."""
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         """A start near the optimum, if this term knows a cheap way to one."""
+
+    def own_vectors(self) -> Any:
+        """A `Vectors` that keeps the solver's vectors beside the data; None leaves them be."""

@@ -13,7 +13,8 @@ from .._data.matrix import Csr
 from .._device.footprint import DeviceMemoryError, Footprint
 from .._host.term import HostTerm
 from .._model.losses import Loss
-from .._model.terms import BadIndicesError, Guess, Penalty, Query, Rows, Sums
+from .._model.penalties import Penalty
+from .._model.terms import HOST_COSTS, BadIndicesError, Costs, Guess, Query, Rows, Sums
 from .._runtime.threads import Team
 from .ladder import Ladder
 from .moves import host_input
@@ -47,6 +48,13 @@ class PlacedTerm:
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         self.open()
         return self.term.guess(penalty, tol) if self.level == "cpu" else None
+
+    def own_vectors(self) -> None:
+        return None
+
+    @property
+    def costs(self) -> Costs:
+        return HOST_COSTS
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         return self._attempt(lambda term: term.scores(coefficients))

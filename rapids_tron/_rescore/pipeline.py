@@ -11,7 +11,7 @@ from .._model.losses import Loss, squared_hinge
 from .._placement.ladder import Resources, warn_of_shortage
 from .._placement.sources import Part, Recipe
 from .._runtime.threads import Team
-from .._solver.solve import is_narrow
+from .._solver.costs import is_narrow
 from .confidence import accepted, best_of_each, error_probabilities, null_share, q_values
 from .matches import Matches
 from .options import Options

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.terms import Penalty, Rows
+from .._model.penalties import Penalty
+from .._model.terms import Rows
 from .._placement.placed import PlacedTerm
 from .._runtime.threads import Team
 from .._solver.objective import Problem

@@ -1,7 +1,4 @@
-"""LLVM code that reads a value of a run-time type from a raw address, for host and device alike.
-
-With it one compiled kernel serves frames whose columns have any mix of types.
-"""
+"""LLVM code that reads from raw addresses, for host and device alike."""
 
 from typing import Any
 
@@ -18,7 +15,10 @@ def type_code(dtype: np.dtype) -> int:
 
 
 def emit_read(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The body of `read(address, type_code) -> float64`."""
+    """The body of `read(address, type_code) -> float64`.
+
+    With it one compiled kernel serves columns of any type.
+    """
     address, code = arguments
     done = builder.append_basic_block()
     cases = [builder.append_basic_block() for _ in TYPES]

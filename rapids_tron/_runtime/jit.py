@@ -12,7 +12,8 @@ import numba
 # the kernels find bad input by letting it reach the loss.
 FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 # What kernels compile in from outside their own folder.
-SHARED = ("_runtime/*.py", "_model/*.py", "_data/matrix.py")
+SHARED: tuple[str, ...] = ("_runtime/*.py", "_model/*.py", "_data/matrix.py")
+SHARED += ("_tron/vectors.py", "_solver/*.py")
 
 
 @functools.cache

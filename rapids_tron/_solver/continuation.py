@@ -10,9 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from .._tron.loop import Iteration, Point, Result, Stopping, minimize
+from .._tron.vectors import Vector
 from .objective import LinearObjective
+from .shortcuts import Event
 
-REJECTIONS = 3  # the sign of that regime
+REJECTIONS = 3  # so many rejected steps are the sign of that regime
+# A stage multiplies C by the ratio, and is solved to a gap of about 1e-3.
 STAGE_RATIO, MAX_STAGES, STAGE_TOL = 10, 20, 0.03
 
 
@@ -23,17 +26,21 @@ def minimize_with_kinks(
     observe: Callable[[Iteration, Point], None] | None,
 ) -> Result:
     history: list[Iteration] = []
-    n_iter = n_cg_iter = 0
+    ops, n_iter, n_cg_iter = objective.ops, 0, 0
 
     def record(step: Iteration, held: Point) -> None:
         history.append(step._replace(iteration=n_iter + step.iteration))
         if observe:
             observe(history[-1], held)
 
-    def run(first: Point, until: Stopping) -> Result:
+    def run(w: Vector, until: Stopping) -> Result:
+        return add_up(minimize(objective, objective.evaluate(w), remaining(until), ops, record))
+
+    def remaining(until: Stopping) -> Stopping:
+        return until._replace(max_iter=stopping.max_iter - n_iter)
+
+    def add_up(result: Result) -> Result:
         nonlocal n_iter, n_cg_iter
-        until = until._replace(max_iter=stopping.max_iter - n_iter)
-        result = minimize(objective, first, until, objective.ops, record)
         n_iter, n_cg_iter = n_iter + result.n_iter, n_cg_iter + result.n_cg_iter
         return result._replace(n_iter=n_iter, n_cg_iter=n_cg_iter, history=history)
 
@@ -43,15 +50,20 @@ def minimize_with_kinks(
     def is_done_or_stuck(held: Point) -> bool:
         return is_stuck() or bool(stopping.rule and stopping.rule(held))
 
-    result = run(point, stopping._replace(rule=is_done_or_stuck))
+    result = add_up(
+        minimize(objective, point, stopping._replace(rule=is_done_or_stuck), ops, record)
+    )
     if not is_stuck():
         return result
-    C, w, objective.thorough = objective.C, result.point.w, True
+    objective.note(Event.HARD_MARGIN)
+    C, w = objective.C, result.point.w
+    del result
+    # The loss's curvature for a mean row over the penalty's. The first stage brings it to 1.
     stiffness = C * objective.mean_curvature()
     if STAGE_RATIO**2 < stiffness < math.inf:
-        n_stages, w = min(int(math.log(stiffness, STAGE_RATIO)), MAX_STAGES), np.zeros(w.size)
+        n_stages, w = min(int(math.log(stiffness, STAGE_RATIO)), MAX_STAGES), ops.zeros()
         for smaller in np.geomspace(C / stiffness, C, n_stages + 1)[:-1]:
-            objective.set_C(smaller)
-            w = run(objective.evaluate(w), Stopping(STAGE_TOL, 0)).point.w
+            objective.set_C(float(smaller))
+            w = run(w, Stopping(STAGE_TOL, 0)).point.w
     objective.set_C(C)
-    return run(objective.evaluate(w), stopping)
+    return run(w, stopping)

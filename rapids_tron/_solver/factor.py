@@ -39,7 +39,10 @@ def blockwise(solvers: list[Operator]) -> Operator:
 
 
 def bfgs_update(solve: Operator, s: np.ndarray, y: np.ndarray) -> Operator:
-    """Correct an inverse Hessian with the change y of the gradient over the step s."""
+    """Correct an inverse Hessian with the change y of the gradient over the step s.
+
+    H⁻¹ becomes (I - syᵀ/sᵀy) H⁻¹ (I - ysᵀ/sᵀy) + ssᵀ/sᵀy.
+    """
     sy = s @ y
     if not sy > 0:
         return solve

@@ -1,10 +1,10 @@
 """Fits of the same rows at one C after another, each of which starts where the last one ended."""
 
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
-
-from .._model.terms import NO_CURVATURE, Guess, Penalty, Query, Sums, Term
+from .._model.penalties import Penalty
+from .._model.terms import DIAGONAL, NO_CURVATURE, Costs, Guess, Query, Sums, Term
 
 
 class PathTerm:
@@ -15,7 +15,7 @@ class PathTerm:
         self.latest: tuple[Query, Sums] | None = None
 
     def evaluate(self, query: Query) -> Sums:
-        if query.stride > 1 or query.products_follow:
+        if query.stride > 1 or query.products_follow or query.curvature == DIAGONAL:
             return self.term.evaluate(query)
         if self.latest and query.curvature == NO_CURVATURE:
             last, sums = self.latest
@@ -26,8 +26,15 @@ class PathTerm:
         self.latest = replace(query, coefficients=query.coefficients.copy()), kept
         return sums
 
-    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+    def product(self, query: Query, vectors: Any) -> Any:
         return self.term.product(query, vectors)
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         return self.term.guess(penalty, tol)
+
+    def own_vectors(self) -> Any:
+        return self.term.own_vectors()
+
+    @property
+    def costs(self) -> Costs:
+        return self.term.costs

@@ -6,19 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._host.vectors import HostVectors
 from .._model.losses import Loss
-from .._model.terms import NotFiniteError, Size
+from .._model.terms import Guess, NotFiniteError, Size, Term
 from .._runtime.threads import Team
 from .._tron.loop import Iteration, Point, Result, Stopping, minimize
 from .._tron.vectors import Vectors
 from .continuation import minimize_with_kinks
+from .costs import factoring_passes, is_narrow, summing_passes
 from .explicit import Explicit, Grams
 from .matrix_free import MatrixFree
 from .objective import LinearObjective, Problem
+from .shortcuts import Event
 
-MAX_EXPLICIT_COLUMNS = 1024
 SAMPLE_RATIO = 16  # between the sizes of successive samples
 SAMPLE_STOPPING = Stopping(tol=0.03, max_iter=15)
+# What a Newton step by conjugate gradient takes on the benchmark's `mnist`, whose columns are
+# strongly correlated; and how many explicit Hessians a fit of it sums.
+PASSES_PER_SOLVE, GRAMS_PER_FIT = 16, 4
 
 
 class Start(NamedTuple):
@@ -36,15 +41,16 @@ class Solution(NamedTuple):
         return Start(self.coefficients, self.grams)
 
 
-def is_narrow(size: Size, loss: Loss) -> bool:
-    """Whether summing and factoring XᵀDX costs less than the conjugate gradient that it saves."""
-    width, per_row = size.n_columns + 1, size.n_values / size.n_rows
-    if width <= 64:
-        return True
-    if width * math.sqrt(loss.n_outputs) > MAX_EXPLICIT_COLUMNS:
-        return False
-    factoring = width**3 / 40  # in the time that a pass takes for one value
-    return factoring <= max(5 * size.n_values, 1e6) and (per_row <= 64 or not size.is_sparse)
+class Outset(NamedTuple):
+    """A start that was worked out, if any, and the passes that went into it."""
+
+    start: Start | None
+    n_passes: float = 0.0
+    ceiling: float = math.inf  # about f(0), which the start must beat
+
+
+def solver_vectors(term: Term, size: Size, loss: Loss, team: Team) -> Vectors:
+    return term.own_vectors() or HostVectors((loss.n_outputs, size.n_columns + 1), team)
 
 
 def sample_strides(size: Size, loss: Loss) -> list[int]:
@@ -62,57 +68,85 @@ def solve(
     observe: Callable[[Iteration, Point], None] | None = None,
 ) -> Solution:
     """Raises NotFiniteError if the data's values make the sums overflow."""
-    ops = Vectors(team)
+    ops = solver_vectors(problem.term, problem.size, problem.loss, team)
     kind = Explicit if is_narrow(problem.size, problem.loss) else MatrixFree
-    zero = Start(np.zeros((problem.loss.n_outputs, problem.size.n_columns + 1)))
     with np.errstate(all="ignore"):
-        guess = None
-        if start is None and kind is Explicit:
-            start, n_passes, ceiling = _from_samples(problem, ops, zero)
-        else:
-            guess = None if start else problem.term.guess(problem.penalty, stopping.tol)
-            n_passes, ceiling = guess[1:] if guess else (0.0, math.inf)
-        start = Start(guess.coefficients) if guess else start
+        start, n_passes, ceiling = Outset(start) if start else _outset(problem, kind, stopping, ops)
         objective: LinearObjective = kind(problem, ops)
-        point = _begin(objective, start or zero)
+        point = _begin(objective, start)
         if start and not point.value <= ceiling:  # the warm start is worse than none
             n_passes, objective = n_passes + objective.n_passes, kind(problem, ops)
-            point = _begin(objective, zero)
+            point = _begin(objective, None)
         if not _is_finite(point):
             raise NotFiniteError
         if problem.loss.has_active_set and objective.ridge:
             result = minimize_with_kinks(objective, point, stopping, observe)
         else:
             result = minimize(objective, point, stopping, ops, observe)
-    grams = objective.grams if isinstance(objective, Explicit) else None
-    coefficients = result.point.w.reshape(objective.shape)
-    return Solution(coefficients, grams, result, n_passes + objective.n_passes)
+    hessian = objective.hessian if isinstance(objective, Explicit) else None
+    # A solution outlives the term's own vectors.
+    point = result.point._replace(w=ops.to_host(result.point.w), gradient=None, details=None)
+    result = result._replace(point=point, untried=None)
+    return Solution(
+        point.w, hessian.grams if hessian else None, result, n_passes + objective.n_passes
+    )
 
 
-def _begin(objective: LinearObjective, start: Start) -> Point:
-    if isinstance(objective, Explicit):
+def _begin(objective: LinearObjective, start: Start | None) -> Point:
+    if start and start.grams and isinstance(objective, Explicit):
         objective.adopt(start.grams)
-    point = objective.evaluate(start.coefficients.ravel())
+    ops = objective.ops
+    point = objective.evaluate(ops.from_host(start.coefficients) if start else ops.zeros())
     if not _is_finite(point):  # float32 may be what overflowed
-        objective.precise = True
+        objective.note(Event.ROUNDING)
         point = objective.evaluate(point.w)
     return point
 
 
-def _from_samples(problem: Problem, ops: Vectors, zero: Start) -> tuple[Start | None, float, float]:
-    """Fit ever larger row samples. Returns a start, the passes spent and an estimate of f(0)."""
+def _outset(problem: Problem, kind: type, stopping: Stopping, ops: Vectors) -> Outset:
+    if kind is MatrixFree:
+        guess: Guess | None = problem.term.guess(problem.penalty, stopping.tol)
+        return Outset(Start(guess.coefficients), *guess[1:]) if guess else Outset(None)
+    size, costs = problem.size, problem.term.costs
+    gram_passes = summing_passes(size, costs) + factoring_passes(size, costs)
+    if gram_passes > PASSES_PER_SOLVE:
+        return _by_conjugate_gradient(problem, stopping, GRAMS_PER_FIT * gram_passes, ops)
+    return _from_samples(problem, ops)
+
+
+def _by_conjugate_gradient(
+    problem: Problem, stopping: Stopping, max_passes: float, ops: Vectors
+) -> Outset:
+    """Where an explicit Hessian is dear, go without, and leave it only to confirm the optimum.
+
+    If that comes to cost what the Hessians would have, the columns are hard, and they take over.
+    """
+    objective = MatrixFree(problem, ops)
+    point = _begin(objective, None)
+    if not _is_finite(point):
+        raise NotFiniteError
+
+    def is_over(held: Point) -> bool:
+        return objective.n_passes > max_passes or bool(stopping.rule and stopping.rule(held))
+
+    result = minimize(objective, point, stopping._replace(rule=is_over), ops)
+    return Outset(Start(result.point.w), objective.n_passes)
+
+
+def _from_samples(problem: Problem, ops: Vectors) -> Outset:
+    """Fit ever larger row samples."""
     start, n_passes, value_at_zero = None, 0.0, math.inf
     for stride in sample_strides(problem.size, problem.loss):
         objective = Explicit(problem, ops, stride)
-        point = _begin(objective, Start((start or zero).coefficients))
+        point = _begin(objective, start and Start(start.coefficients))
         value_at_zero = value_at_zero if start else point.value or math.inf
         is_usable = _is_finite(point) and point.value != 0  # small partitions yield no sample
         result = minimize(objective, point, SAMPLE_STOPPING, ops) if is_usable else None
         start, n_passes = None, n_passes + objective.n_passes
         if result and result.converged:  # a sample that lacks a class has no optimum
             w = result.point.w + (0 if result.untried is None else result.untried)
-            start = Start(w.reshape(objective.shape), objective.grams)
-    return start, n_passes, value_at_zero
+            start = Start(w, objective.hessian.grams if objective.hessian else None)
+    return Outset(start, n_passes, value_at_zero)
 
 
 def _is_finite(point: Point) -> bool:

@@ -16,7 +16,8 @@ import dask.array as da
 import numpy as np
 from distributed import Client, Future, Worker, get_worker, wait
 
-from .._model.terms import Penalty, Query, Sums
+from .._model.penalties import Penalty
+from .._model.terms import HOST_COSTS, Query, Sums
 from .._placement.ladder import DESCRIPTIONS
 from .._placement.sources import Part, Recipe, Survey
 from .._runtime.threads import Team, team_size
@@ -128,6 +129,8 @@ async def _directly(keys: dict[str, list[Any]], *work: Any, dask_worker: Worker)
 
 
 class Cluster:
+    costs = HOST_COSTS  # wherever the parts run, a pass is dear beside a Gram matrix
+
     def __init__(
         self,
         client: Client,
@@ -167,6 +170,9 @@ class Cluster:
         return self._sum(_product, self.recipe, query, vectors)
 
     def guess(self, penalty: Penalty, tol: float) -> None:
+        return None
+
+    def own_vectors(self) -> None:
         return None
 
     def report(self) -> dict[str, Any]:

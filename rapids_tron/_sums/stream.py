@@ -14,7 +14,8 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
-from .._model.terms import Penalty, Query, Sums
+from .._model.penalties import Penalty
+from .._model.terms import HOST_COSTS, Query, Sums
 from .._placement.ladder import Ladder
 from .._placement.placed import PlacedTerm
 from .._placement.sources import Part, Recipe, Survey
@@ -89,6 +90,8 @@ def column_names(dataset: Any, y: Any, weights: Any) -> list[str]:
 
 
 class Stream:
+    costs = HOST_COSTS  # wherever the parts run, a pass is dear beside a Gram matrix
+
     def __init__(self, dataset: Any, y: Any, weights: Any, classifies: bool, team: Team) -> None:
         self.dataset, self.y, self.weights = dataset, y, weights
         self.features = column_names(dataset, y, weights)
@@ -126,6 +129,9 @@ class Stream:
         return self._sum(query, lambda term, query: term.product(query, vectors))
 
     def guess(self, penalty: Penalty, tol: float) -> None:
+        return None
+
+    def own_vectors(self) -> None:
         return None
 
     def report(self) -> dict[str, Any]:

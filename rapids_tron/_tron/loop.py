@@ -2,38 +2,41 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
 from .subproblem import Model, Step, solve
-from .vectors import Vectors
+from .vectors import Vector, Vectors
 
-ACCEPT, POOR, GOOD = 1e-4, 0.25, 0.75  # thresholds on actual / predicted decrease
+ACCEPT, POOR, GOOD = 1e-4, 0.25, 0.75  # LIBLINEAR's thresholds on actual / predicted decrease
 
 
-@dataclass
-class Point:
-    w: np.ndarray
+class Point(NamedTuple):
+    w: Vector
     value: float
-    gradient: np.ndarray
+    gradient: Vector
     gradient_norm: float
     rounding: float = 1e-14  # the relative error to expect in `value`
     details: Any = None  # the objective's own
-    stake: float = math.inf  # what a step's predicted decrease is compared with, if less than |f|
+    # A predicted decrease ends the fit only if it is small beside both this and |f|.
+    decrease_scale: float = math.inf
 
 
 class Objective(Protocol):
     convexity: float  # a lower bound on the Hessian's eigenvalues, or 0
 
-    def evaluate(self, w: np.ndarray) -> Point: ...
+    def evaluate(self, w: Vector) -> Point: ...
 
-    def model(self, point: Point) -> Model:
-        """The quadratic model at a point that the loop has moved to."""
+    def model(self, point: Point) -> tuple[Point, Model]:
+        """The quadratic model at a point that the loop has moved to, and that point.
 
-    def sharpen(self, point: Point, stalled: bool) -> Point | None:
-        """After a rejected step or a stall: drop a shortcut and evaluate again, or return None."""
+        It is a new evaluation if the first was too rough to make a model from.
+        """
+
+    def learn(self, step: Step) -> None:
+        """Take note of how the latest model was solved."""
+
+    def drop_shortcut(self, point: Point, stalled: bool) -> Point | None:
+        """After a rejected step or a stall: evaluate again more exactly, or return None."""
 
 
 class Iteration(NamedTuple):
@@ -56,7 +59,7 @@ class Result(NamedTuple):
     n_iter: int
     n_cg_iter: int
     history: list[Iteration]
-    untried: np.ndarray | None  # the step that was too small to be worth an evaluation
+    untried: Vector | None  # the step that was too small to be worth an evaluation
 
 
 class Stopping(NamedTuple):
@@ -82,7 +85,7 @@ def minimize(
     negligible = 0.0 if objective.convexity else 1e-6 * abs(point.value)
     retry: Step | None = None
 
-    def result(converged: bool, untried: np.ndarray | None = None) -> Result:
+    def result(converged: bool, untried: Vector | None = None) -> Result:
         return Result(point, converged, n_iter, n_cg_iter, history, untried)
 
     while True:
@@ -92,28 +95,23 @@ def minimize(
             return result(True)
         if stopping.rule and stopping.rule(point):
             return result(True)
-        step = retry or solve(
-            objective.model(point), point.gradient, radius, goal, objective.convexity, ops
-        )
+        if (step := retry) is None:
+            point, model = objective.model(point)
+            step = solve(model, point.gradient, radius, goal, objective.convexity, ops)
+            objective.learn(step)
+            del model  # vectors can be as large as the data
         n_cg_iter += step.n_products
-        is_last = step.predicted <= min(goal, stopping.tol**2 * point.stake) and not step.cut_short
+        least_decrease = min(goal, stopping.tol**2 * point.decrease_scale)
+        is_last = step.predicted <= least_decrease and not step.cut_short
         if is_last and not step.n_products:
             return result(True, step.s)
         if n_iter >= stopping.max_iter:
             return result(False)
 
-        trial = objective.evaluate(ops.apply(np.add, point.w, step.s))
-        slope = ops.dot(point.gradient, step.s)
-        end_slope = ops.dot(trial.gradient, step.s)
-        actual = float(point.value - trial.value)
         noise = point.rounding * max(abs(point.value), negligible)
-        in_noise = step.predicted <= noise
-        if in_noise and abs(actual) <= 10 * noise:  # f cannot show such a step; the gradients can
-            actual = -(slope + end_slope) / 2
-        if not (math.isfinite(actual) and math.isfinite(trial.gradient_norm)):
-            actual = -math.inf
-        accepted = actual > ACCEPT * step.predicted
-        retry = None if accepted else _shortened(step, actual, slope, end_slope)
+        trial, actual, slope = _try(objective, point, step, noise, ops)
+        accepted, in_noise = actual > ACCEPT * step.predicted, step.predicted <= noise
+        retry = None if accepted else _shortened(step, actual, slope, trial, ops)
         radius = retry.length if retry else _next_radius(radius, step, actual, slope)
         if in_noise and not step.cut_short:  # rounding says nothing of how far to trust the model
             radius = math.inf
@@ -134,24 +132,40 @@ def minimize(
         if accepted:
             point, n_iter = trial, n_iter + 1
             last_predicted = math.inf if step.cut_short else step.predicted
+        del trial, step
         if observe:
             observe(history[-1], point)
         if is_last:
             return result(True)
         if stalled or not accepted:
-            if sharper := objective.sharpen(point, stalled):
-                point, retry, radius, last_predicted = sharper, None, math.inf, math.inf
+            if exact := objective.drop_shortcut(point, stalled):
+                point, retry, radius, last_predicted = exact, None, math.inf, math.inf
+                del exact
             elif stalled:  # as close as rounding allows, unless the region has collapsed
-                return result(not step.cut_short)
+                return result(not history[-1].on_boundary)
 
 
-def _shortened(step: Step, actual: float, slope: float, end_slope: float) -> Step:
+def _try(
+    objective: Objective, point: Point, step: Step, noise: float, ops: Vectors
+) -> tuple[Point, float, float]:
+    """The point at the step's end, the actual decrease, and the slope at the step's start."""
+    slope = ops.dot(point.gradient, step.s)
+    trial = objective.evaluate(ops.add(point.w, step.s))
+    slope, actual = float(slope), float(point.value - trial.value)
+    if step.predicted <= noise and abs(actual) <= 10 * noise:
+        # f's rounding hides such a step, but the trapezoid rule on the slopes shows it.
+        actual = -(slope + float(ops.dot(trial.gradient, step.s))) / 2
+    is_finite = math.isfinite(actual) and math.isfinite(trial.gradient_norm)
+    return trial, actual if is_finite else -math.inf, slope
+
+
+def _shortened(step: Step, actual: float, slope: float, trial: Point, ops: Vectors) -> Step:
     """Back along a rejected step, which takes no new conjugate gradient.
 
     Along it, f is taken for the model plus c (t - t₀)² beyond some t₀, as when rows join the
     active set. The value and the slope at the far end give c and t₀.
     """
-    curvature = -2 * (slope + step.predicted)
+    curvature, end_slope = -2 * (slope + step.predicted), float(ops.dot(trial.gradient, step.s))
     excess, excess_slope = step.predicted - actual, end_slope - slope - curvature
     share = 0.1
     if 0 < excess < math.inf:
@@ -159,7 +173,7 @@ def _shortened(step: Step, actual: float, slope: float, end_slope: float) -> Ste
         wall = 2 * excess / reach**2
         share = min(max((wall * (1 - reach) - slope) / (max(curvature, 0) + wall), 0.02), 0.9)
     predicted = -share * (slope + share * curvature / 2)
-    return Step(share * step.s, share * step.length, predicted, 0, True)
+    return Step(ops.scaled(share, step.s), share * step.length, predicted, 0, True)
 
 
 def _next_radius(radius: float, step: Step, actual: float, slope: float) -> float:

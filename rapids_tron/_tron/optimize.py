@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._runtime.threads import Team
 from . import loop
-from .subproblem import Model
+from .subproblem import Model, Step
 from .vectors import Vectors
 
 
@@ -22,22 +21,27 @@ class _Function:
         self.n_evaluations = 0
 
     def evaluate(self, w: np.ndarray) -> loop.Point:
+        """The loop's vectors have one line, which is what the user's functions see."""
         self.n_evaluations += 1
-        value = self.fun(w.copy(), *self.args)
-        value, gradient = value if self.jac is True else (value, self.jac(w.copy(), *self.args))
+        value = self.fun(w.flatten(), *self.args)
+        value, gradient = value if self.jac is True else (value, self.jac(w.flatten(), *self.args))
         gradient = _vector(gradient, w, "The gradient")
         return loop.Point(w, np.asarray(value).item(), gradient, float(np.linalg.norm(gradient)))
 
-    def model(self, point: loop.Point) -> Model:
-        matrix = self.hess(point.w.copy(), *self.args) if self.hess else None
+    def model(self, point: loop.Point) -> tuple[loop.Point, Model]:
+        w = point.w
+        matrix = self.hess(w.flatten(), *self.args) if self.hess else None
 
         def product(v: np.ndarray) -> np.ndarray:
-            out = matrix @ v if self.hess else self.hessp(point.w.copy(), v.copy(), *self.args)
+            out = matrix @ v[0] if self.hess else self.hessp(w.flatten(), v.flatten(), *self.args)
             return _vector(out, v, "The Hessian-vector product")
 
-        return Model(np.copy, product)
+        return point, Model(lambda r: (r.copy(), np.vdot(r, r)), product)
 
-    def sharpen(self, point: loop.Point, stalled: bool) -> None:
+    def learn(self, step: Step) -> None:
+        """A user's function has no shortcuts to choose among."""
+
+    def drop_shortcut(self, point: loop.Point, stalled: bool) -> None:
         return None
 
 
@@ -45,7 +49,7 @@ def _vector(values: Any, like: np.ndarray, what: str) -> np.ndarray:
     vector = np.array(values, float).ravel()
     if vector.size != like.size:
         raise ValueError(f"{what} has {vector.size} entries, but x0 has {like.size}.")
-    return vector
+    return vector.reshape(like.shape)
 
 
 def minimize(
@@ -75,7 +79,7 @@ def minimize(
     if not (jac is True or callable(jac)) or not (callable(hessp) or callable(hess)):
         raise ValueError("TRON needs jac, and hessp or hess, as functions.")
     function = _Function(fun, jac, hess, hessp, args if isinstance(args, tuple) else (args,))
-    first = function.evaluate(np.array(x0, float).ravel())
+    first = function.evaluate(np.array(x0, float).reshape(1, -1))
     if not math.isfinite(first.value + first.gradient_norm):
         raise ValueError("The function or its gradient is not finite at x0.")
     wants_result = callback and set(inspect.signature(callback).parameters) == {
@@ -89,7 +93,7 @@ def minimize(
             print(f"iter {step.iteration:3d}  f {point.value:.10e}  |g| {point.gradient_norm:.3e}")
         try:
             if callback and step.accepted:
-                state = OptimizeResult(x=point.w.copy(), fun=point.value)
+                state = OptimizeResult(x=point.w.flatten(), fun=point.value)
                 callback(state if wants_result else state.x)
         except StopIteration:
             interrupted = True
@@ -98,7 +102,7 @@ def minimize(
     stopping = loop.Stopping(
         0.0, maxiter, lambda point: interrupted or point.gradient_norm <= limit
     )
-    result = loop.minimize(function, first, stopping, Vectors(Team(1)), observe)
+    result = loop.minimize(function, first, stopping, Vectors(first.w.shape), observe)
     if interrupted:
         status, message = 99, "The callback raised StopIteration."
     elif result.converged:
@@ -108,9 +112,9 @@ def minimize(
     else:
         status, message = 2, "No step lowers the function. Check its derivatives."
     return OptimizeResult(
-        x=result.point.w,
+        x=result.point.w[0],
         fun=result.point.value,
-        jac=result.point.gradient,
+        jac=result.point.gradient[0],
         success=status == 0,
         status=status,
         message=message,

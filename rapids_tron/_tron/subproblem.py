@@ -4,57 +4,67 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
+from .vectors import Scalar, Vector, Vectors
 
-from .vectors import Vectors
+Operator = Callable[[Vector], Vector]
+Preconditioner = Callable[[Vector], tuple[Vector, Scalar]]  # M⁻¹r, and rᵀM⁻¹r
 
-Operator = Callable[[np.ndarray], np.ndarray]
-
-# The share of the residual at which conjugate gradient stops. A step so small that it would end
-# the fit must pass the stricter test, or flat directions could go unseen.
-FORCING, FINAL_FORCING = 0.1, 1e-3
-THOROUGH_FORCING = 1e-7
+# Forcing terms: the share of the residual at which conjugate gradient stops. The first is
+# LIBLINEAR's. A step so small that it would end the fit must pass the second, or flat directions
+# could go unseen. The third is about the least that float64 products reach.
+FORCING, FINAL_FORCING, FULL_FORCING = 0.1, 1e-3, 1e-7
 
 
 class Model(NamedTuple):
-    """Both operators return a new array."""
+    """The preconditioner and the product return new vectors."""
 
-    precondition: Operator  # M⁻¹r
+    precondition: Preconditioner
     product: Operator | None = None  # Hv; None when M is H itself
     max_steps: int = 2000
-    thorough: bool = False  # ignore the radius, and be sure of 90% of the model's decrease
+    is_truncated: bool = True  # if not, ignore the radius, and be sure of 90% of the decrease
+    known_curvature: Callable[[Vector], Scalar] | None = None  # vᵀKv, K being in both M and H
 
 
 class Step(NamedTuple):
-    s: np.ndarray
+    s: Vector
     length: float
     predicted: float  # the model's decrease
     n_products: int
     cut_short: bool  # by the radius or the limit on steps: the model may fall much further
+    # vᵀ(M - K)v and vᵀ(H - K)v along v = M⁻¹g, which tell how well M models H.
+    first_curvatures: tuple[float, float] = (0.0, 0.0)
 
 
 def solve(
-    model: Model, gradient: np.ndarray, radius: float, goal: float, convexity: float, ops: Vectors
+    model: Model, gradient: Vector, radius: float, goal: float, convexity: float, ops: Vectors
 ) -> Step:
     """Steihaug's truncated conjugate gradient. A decrease below `goal` is of no interest.
 
     `convexity` is a lower bound on the eigenvalues of H, or 0. The residual is kept as g + Hs.
     """
-    z = model.precondition(gradient)
-    rz = ops.dot(gradient, z)
-    if not rz > 0:
-        return Step(np.zeros_like(z), 0.0, 0.0, 0, False)
+    uphill, rz = model.precondition(gradient)
     if model.product is None:
-        share = min(1.0, radius / math.sqrt(rz))
-        return Step(-share * z, share * math.sqrt(rz), rz * share * (1 - share / 2), 0, share < 1)
+        return _newton_step(uphill, float(rz), radius, ops)
 
-    s, residual, uphill = np.zeros(z.size), gradient.copy(), z
-    first_rz, predicted, radius = rz, 0.0, math.inf if model.thorough else radius
-    # The M-inner products of the step s and the direction d = -uphill follow by recurrence.
-    ss, sd, dd = 0.0, 0.0, rz
+    s, residual = ops.zeros(), ops.scaled(1.0, gradient)
+    known = model.known_curvature(uphill) if model.known_curvature else 0.0
+    predicted, radius = 0.0, radius if model.is_truncated else math.inf
     for n_products in range(1, model.max_steps + 1):
+        # All of a step's sums are asked for before any is read, so that a device is waited for
+        # once. If the step turns out to cross the boundary, the new residual goes unused.
         bent = model.product(uphill)
         curvature = ops.dot(uphill, bent)
+        rr = ops.subtract_quotient(rz, curvature, bent, residual)
+        del bent  # vectors can be as large as the data
+        z, next_rz = model.precondition(residual)
+        rz, curvature, rr, next_rz = map(float, (rz, curvature, rr, next_rz))
+        if n_products == 1:
+            if not rz > 0:
+                return Step(s, 0.0, 0.0, 0, False)
+            first_rz, first = rz, (rz - float(known), curvature - float(known))
+            # The M-inner products of the step s and the direction d = -uphill follow by recurrence.
+            ss, sd, dd = 0.0, 0.0, rz
+
         alpha = rz / curvature if curvature > 0 else math.inf
         if alpha == math.inf and radius == math.inf:
             radius = 2 * math.sqrt(max(ss, first_rz))
@@ -63,19 +73,29 @@ def solve(
             alpha = room / (sd + math.sqrt(sd * sd + dd * room)) if room else 0.0
             ops.combine(-alpha, uphill, 1.0, s)
             predicted += alpha * (rz - alpha * curvature / 2)
-            return Step(s, radius, predicted, n_products, True)
+            return Step(s, radius, predicted, n_products, True, first)
         ops.combine(-alpha, uphill, 1.0, s)
-        rr = ops.combine(-alpha, bent, 1.0, residual)
         ss += alpha * (2 * sd + alpha * dd)
         predicted += alpha * rz / 2
-        z = model.precondition(residual)
-        previous_rz, rz = rz, ops.dot(residual, z)
+
         forcing = FORCING if predicted > goal else FINAL_FORCING
-        if model.thorough and rr > 0.2 * convexity * predicted:
-            forcing = THOROUGH_FORCING
-        if rz <= forcing**2 * first_rz or rr <= convexity * goal:
-            return Step(s, math.sqrt(ss), predicted, n_products, False)
-        beta = rz / previous_rz
+        # The model can fall by at most ‖r‖² / (2 convexity) more.
+        if not model.is_truncated and rr > 0.2 * convexity * predicted:
+            forcing = FULL_FORCING
+        if next_rz <= forcing**2 * first_rz or rr <= convexity * goal:
+            return Step(s, math.sqrt(ss), predicted, n_products, False, first)
+        beta, rz = next_rz / rz, next_rz
         sd, dd = beta * (sd + alpha * dd), rz + beta * beta * dd
         ops.combine(1.0, z, beta, uphill)
-    return Step(s, math.sqrt(ss), predicted, model.max_steps, True)
+        del z
+    return Step(s, math.sqrt(ss), predicted, model.max_steps, True, first)
+
+
+def _newton_step(uphill: Vector, decrement: float, radius: float, ops: Vectors) -> Step:
+    """With M = H, the model's minimum within any radius lies along -H⁻¹g."""
+    if not decrement > 0:
+        return Step(ops.zeros(), 0.0, 0.0, 0, False)
+    length = math.sqrt(decrement)
+    share = min(1.0, radius / length)
+    predicted = decrement * share * (1 - share / 2)
+    return Step(ops.scaled(-share, uphill), share * length, predicted, 0, share < 1)

@@ -1,40 +1,131 @@
-"""Threaded vector work: with millions of columns it rivals the passes over the data."""
+"""The solver's vector work, as formulas of single entries that can run wherever the vectors lie.
+
+A vector is a table of lines: for a linear model, one for each output, which ends in the intercept.
+A formula takes whether the entry is its line's last, that entry of each vector, and constants. It
+returns the first vector's new entry and a term of a sum. NumPy applies it to whole arrays, and the
+host and the device each compile it into a kernel.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload, register_jitable
 
-from .._runtime.jit import kernel
-from .._runtime.threads import Team
-
-
-@kernel
-def _dot(x: np.ndarray, y: np.ndarray) -> float:
-    total = 0.0
-    for j in range(x.size):
-        total += x[j] * y[j]
-    return total
+Vector = Any  # an array, or a handle of device memory
+# A sum that the device may still be working on. It serves as a constant of later formulas as it
+# is, while `float()` waits for it.
+Scalar = Any
+Formula = Callable[..., tuple[Any, Any]]
+formula = register_jitable(forceinline=True, error_model="numpy")
 
 
-@kernel
-def _combine(a: float, x: np.ndarray, b: float, y: np.ndarray) -> float:
-    total = 0.0
-    for j in range(x.size):
-        y[j] = a * x[j] + b * y[j]
-        total += y[j] * y[j]
-    return total
+class LastEntries(NamedTuple):
+    """A constant that has, on each line, the value of that line's last entry in `vector`."""
+
+    vector: Vector
+
+
+def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """The formulas' conditional, which serves arrays and single entries."""
+    return np.where(condition, if_true, if_false)
+
+
+@overload(choose, jit_options={"forceinline": True})
+def _choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+    def either(condition: Any, if_true: Any, if_false: Any) -> Any:
+        return if_true if condition else if_false
+
+    return either
+
+
+@formula
+def _dot(is_last: Any, x: Any, y: Any) -> Any:
+    return x, x * y
+
+
+@formula
+def _combine(is_last: Any, y: Any, x: Any, a: Any, b: Any) -> Any:
+    return a * x + b * y, 0.0
+
+
+@formula
+def _linear(is_last: Any, _: Any, x: Any, y: Any, a: Any, b: Any) -> Any:
+    return a * x + b * y, 0.0
+
+
+@formula
+def _subtract_quotient(is_last: Any, y: Any, x: Any, numerator: Any, denominator: Any) -> Any:
+    y = y - numerator / denominator * x
+    return y, y * y
 
 
 class Vectors:
-    def __init__(self, team: Team) -> None:
-        self.team = team
+    """Vectors of one shape, (lines, width), as NumPy arrays."""
 
-    def dot(self, x: np.ndarray, y: np.ndarray) -> float:
-        return sum(self.team.over(x.size, lambda part: _dot(x[part], y[part]), 0.5))
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.shape = shape
 
-    def combine(self, a: float, x: np.ndarray, b: float, y: np.ndarray) -> float:
-        """Set y to a·x + b·y, and return its squared norm."""
-        return sum(self.team.over(x.size, lambda part: _combine(a, x[part], b, y[part]), 0.5))
+    def empty(self) -> Vector:
+        return np.empty(self.shape)
 
-    def apply(self, ufunc: np.ufunc, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        out = np.empty(x.size)
-        self.team.over(x.size, lambda part: ufunc(x[part], y[part], out=out[part]), 0.5)
+    def zeros(self) -> Vector:
+        return np.zeros(self.shape)
+
+    def from_host(self, values: np.ndarray) -> Vector:
+        return np.ascontiguousarray(values, float).reshape(self.shape)
+
+    def to_host(self, x: Vector) -> np.ndarray:
+        return np.asarray(x)
+
+    def centred(self, x: Vector) -> Vector:
+        """x less the mean of its lines."""
+        return np.asarray(x) - np.mean(x, axis=0)
+
+    def apply(
+        self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False
+    ) -> Scalar:
+        """Rewrite `vectors[0]` by a formula, and return the sum of its terms: all, or each line's.
+
+        A constant is a number, the sums of an earlier call, or `LastEntries`.
+        """
+        first, *others = map(np.asarray, vectors)
+        is_last = np.zeros(self.shape[1], bool)
+        is_last[-1] = True
+        with np.errstate(all="ignore"):
+            entries, terms = function(is_last, first, *others, *map(as_column, constants))
+            if entries is not first:
+                first[...] = entries
+            if isinstance(terms, float):
+                return terms
+            return terms.sum(axis=1) if by_line else float(terms.sum())
+
+    def dot(self, x: Vector, y: Vector) -> Scalar:
+        return self.apply(_dot, (x, y))
+
+    def combine(self, a: float, x: Vector, b: float, y: Vector) -> None:
+        """Set y to a·x + b·y."""
+        self.apply(_combine, (y, x), (a, b))
+
+    def add(self, x: Vector, y: Vector) -> Vector:
+        self.apply(_linear, (out := self.empty(), x, y), (1.0, 1.0))
         return out
+
+    def scaled(self, a: float, x: Vector) -> Vector:
+        self.apply(_linear, (out := self.empty(), x, x), (a, 0.0))
+        return out
+
+    def subtract_quotient(
+        self, numerator: Scalar, denominator: Scalar, x: Vector, y: Vector
+    ) -> Scalar:
+        """Set y to y - (numerator / denominator)·x with no wait for either, and return ‖y‖²."""
+        return self.apply(_subtract_quotient, (y, x), (numerator, denominator))
+
+
+def as_column(constant: Any) -> Any:
+    """A formula's constant as a NumPy number, or as a column with one for each line."""
+    if isinstance(constant, float):
+        return np.float64(constant)
+    if isinstance(constant, LastEntries):
+        return np.asarray(constant.vector)[:, -1:]
+    return np.asarray(constant, float).reshape(-1, 1)

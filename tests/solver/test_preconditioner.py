@@ -7,19 +7,19 @@ from numpy.testing import assert_allclose
 from sklearn.preprocessing import normalize
 
 from rapids_tron import LogisticRegression
-from rapids_tron._runtime.threads import Team
-from rapids_tron._solver import centring, matrix_free
+from rapids_tron._solver import matrix_free, preconditioner
 from rapids_tron._tron.vectors import Vectors
 
 
 @given(st.integers(0, 999), st.integers(1, 3), st.integers(1, 6))
 def test_the_inverses_are_those_of_the_stated_matrix(seed, n_outputs, n_columns):
-    random, ops = np.random.default_rng(seed), Vectors(Team(1))
-    diagonal = random.uniform(0.1, 9, (n_outputs, n_columns + 1))
+    random, ops = np.random.default_rng(seed), Vectors((n_outputs, n_columns + 1))
+    diagonal = random.uniform(0.1, 9, ops.shape)
     means, r = random.normal(size=(2, *diagonal.shape))
     means[:, -1] = 0
-    free = centring.with_intercept(diagonal, means, ops)(r.ravel()).reshape(r.shape)
-    fixed = centring.without_intercept(diagonal, means, ops)(r.ravel()).reshape(r.shape)
+    free, free_rz = preconditioner.with_intercept(diagonal, means, ops)(r)
+    fixed, fixed_rz = preconditioner.without_intercept(diagonal, means, ops)(r)
+    assert_allclose([free_rz, fixed_rz], [np.vdot(r, free), np.vdot(r, fixed)])
     for k, (*variances, mass) in enumerate(diagonal):
         mean = np.append(means[k, :-1], 1)
         M = np.diag([*variances, 0]) + mass * np.outer(mean, mean)
@@ -37,7 +37,7 @@ def test_word_counts_take_fewer_passes(monkeypatch, fit_intercept):
     y = 4 * (hidden - np.median(hidden)) > random.logistic(size=len(hidden))
     model = LogisticRegression(C=4, fit_intercept=fit_intercept)
     centred = model.fit(X, y).fit_report_
-    monkeypatch.setattr(matrix_free, "RECENTRE_STEPS", np.inf)
+    monkeypatch.setattr(matrix_free.MatrixFree, "_recentres", lambda self: False)
     plain = model.fit(X, y).fit_report_
     assert centred.n_passes < 0.85 * plain.n_passes
     assert centred.objective == pytest.approx(plain.objective, rel=1e-8)

@@ -1,0 +1,113 @@
+"""A diagonal preconditioner that can know the columns' means.
+
+Columns that are not centred, such as counts, give XᵀDX one huge eigenvalue, which no diagonal can
+remove. So M is a diagonal of variances plus m μμᵀ, with μ the means under D and m the intercept's
+entry. The means end in 0, in the intercept's place.
+"""
+
+import math
+from typing import Any
+
+from .._tron.subproblem import Preconditioner
+from .._tron.vectors import LastEntries, Scalar, Vector, Vectors, choose, formula
+
+LEAST_VARIANCE = 0.1  # as a share of the second moment, since the means may be from an older D
+
+
+@formula
+def _mean(is_last: Any, column_sum: Any, mass: Any) -> Any:
+    mean = column_sum / mass
+    return choose(is_last, 0.0, choose(abs(mean) < math.inf, mean, 0.0)), 0.0  # if no row is active
+
+
+def weighted_means(column_sums: Vector, ops: Vectors) -> Vector:
+    """Turn Σ Dᵢxᵢ, which ends in Σ Dᵢ, into the means, in place."""
+    masses = ops.apply(_last, (column_sums,), by_line=True)
+    ops.apply(_mean, (column_sums,), (masses,))
+    return column_sums
+
+
+@formula
+def _last(is_last: Any, x: Any) -> Any:
+    return x, choose(is_last, x, 0.0)
+
+
+@formula
+def _diagonal(
+    is_last: Any, _: Any, moment: Any, mean: Any, mass: Any, scale: Any, ridge: Any
+) -> Any:
+    variance = moment - mass * mean * mean
+    variance = choose(variance > LEAST_VARIANCE * moment, variance, LEAST_VARIANCE * moment)
+    entry = ridge + scale * choose(variance > 0.0, variance, 0.0)  # a user's loss may be concave
+    return choose(entry == 0.0, 1.0, entry), 0.0
+
+
+def diagonal(
+    moments: Vector, means: Vector | None, scale: float, ridge: float, ops: Vectors
+) -> Vector:
+    """ridge + scale × the variances under D, or with no means, the moments Σ Dᵢxᵢ² themselves."""
+    means, mass = (ops.zeros(), 0.0) if means is None else (means, LastEntries(moments))
+    ops.apply(_diagonal, (out := ops.empty(), moments, means), (mass, scale, ridge))
+    return out
+
+
+@formula
+def _divide(is_last: Any, _: Any, r: Any, diagonal: Any) -> Any:
+    z = r / diagonal
+    return z, r * z
+
+
+def uncentred(diagonal: Vector, ops: Vectors) -> Preconditioner:
+    def solve(r: Vector) -> tuple[Vector, Scalar]:
+        z = ops.empty()
+        return z, ops.apply(_divide, (z, r, diagonal))
+
+    return solve
+
+
+@formula
+def _divide_centred(is_last: Any, _: Any, r: Any, diagonal: Any, mean: Any, shift: Any) -> Any:
+    z = (r - shift * mean) / diagonal
+    return z, mean * z
+
+
+@formula
+def _move_intercept(is_last: Any, z: Any, r: Any, mean_score: Any) -> Any:
+    z = choose(is_last, z - mean_score, z)
+    return z, r * z
+
+
+def with_intercept(diagonal: Vector, means: Vector, ops: Vectors) -> Preconditioner:
+    """M⁻¹r: into the centred coordinates, through the diagonal, and back."""
+
+    def solve(r: Vector) -> tuple[Vector, Scalar]:
+        z = ops.empty()
+        along = ops.apply(_divide_centred, (z, r, diagonal, means), (LastEntries(r),), by_line=True)
+        return z, ops.apply(_move_intercept, (z, r), (along,))
+
+    return solve
+
+
+@formula
+def _inverse_gain(is_last: Any, diagonal: Any, mean: Any) -> Any:
+    return diagonal, choose(is_last, 1.0, mean * mean) / diagonal
+
+
+@formula
+def _correct(
+    is_last: Any, z: Any, r: Any, diagonal: Any, mean: Any, along: Any, inverse_gain: Any
+) -> Any:
+    z = z - along / inverse_gain * mean / diagonal
+    return z, r * z
+
+
+def without_intercept(diagonal: Vector, means: Vector, ops: Vectors) -> Preconditioner:
+    """M⁻¹r = z - V⁻¹μ μᵀz / (1/m + μᵀV⁻¹μ), where z = V⁻¹r (Sherman and Morrison)."""
+    inverse_gain = ops.apply(_inverse_gain, (diagonal, means), by_line=True)
+
+    def solve(r: Vector) -> tuple[Vector, Scalar]:
+        z = ops.empty()
+        along = ops.apply(_divide_centred, (z, r, diagonal, means), (0.0,), by_line=True)
+        return z, ops.apply(_correct, (z, r, diagonal, means), (along, inverse_gain))
+
+    return solve
