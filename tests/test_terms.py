@@ -14,15 +14,8 @@ from support import on_device, problem
 
 from rapids_tron._data.inputs import as_input
 from rapids_tron._model.losses import Loss, logistic, squared_hinge
-from rapids_tron._model.terms import (
-    DIAGONAL,
-    GRAM,
-    RUN,
-    Query,
-    Rows,
-    sample_size,
-    sampled_run,
-)
+from rapids_tron._model.passes import sample_size, sampled_row
+from rapids_tron._model.terms import DIAGONAL, GRAM, Query, Rows
 from rapids_tron._placement.ladder import Ladder, Resources
 from rapids_tron._placement.placed import PlacedTerm
 from rapids_tron._runtime.threads import open_team
@@ -77,7 +70,7 @@ def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11):
     y = (scores[:, 0] > 0 if loss.n_outputs == 1 else scores.argmax(axis=1)).astype(np.uint8)
     y[::7], weights = 1, random.random(n_rows) * (random.random(n_rows) < 0.6)
     at = np.arange(sample_size(n_rows, stride))
-    at = sampled_run(at // RUN, stride) * RUN + at % RUN
+    at = sampled_row(at, stride)
     value, gradient, grams, product = expected(
         X[at], y[at], weights[at], loss, coefficients, vectors
     )

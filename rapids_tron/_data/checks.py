@@ -4,7 +4,7 @@ import numpy as np
 
 from .._runtime.threads import Team
 from .inputs import Input
-from .matrix import Csr, Dense
+from .matrix import Categorical, Csr, Dense
 
 BLOCK_VALUES = 1 << 20
 
@@ -27,12 +27,14 @@ def check_indices(X: Csr, team: Team) -> None:
 
 def check_finite(X: Input) -> None:
     """Raise if there is a NaN or an infinity. Passes notice them; this says where they are."""
-    found = _first_in_csr(X.matrix) if isinstance(X.matrix, Csr) else _first_in_dense(X.matrix)
-    if found:
-        row, column, value = found
-        name = repr(X.columns[column]) if X.columns else column
-        what = "NaN" if np.isnan(value) else "infinity"
-        raise ValueError(f"X contains {what} in row {X.first_row + row}, column {name}.")
+    for block, start in zip(X.matrix.blocks, X.matrix.starts, strict=True):
+        if isinstance(block, Categorical):
+            continue
+        if found := _first_in_csr(block) if isinstance(block, Csr) else _first_in_dense(block):
+            row, column, value = found
+            name = repr(X.columns[start + column]) if X.columns else start + column
+            what = "NaN" if np.isnan(value) else "infinity"
+            raise ValueError(f"X contains {what} in row {X.first_row + row}, column {name}.")
 
 
 def _row_of(X: Csr, at: int | np.integer) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.addresses import TYPES
-from .matrix import Csr, Dense, DeviceArray, Matrix
+from .matrix import Block, Csr, Dense, DeviceArray, Matrix
 
 
 class Input(NamedTuple):
@@ -43,18 +43,18 @@ def as_input(X: Any) -> Input:
         raise _empty(X.shape)
     if library == "cudf":
         columns: list[Any] = [_cudf_column(X[name], f"Column {name!r}") for name in X.columns]
-        return Input(Dense([columns]), "cudf", list(X.columns), X.index)
+        return Input(Matrix([Dense([columns])]), "cudf", list(X.columns), X.index)
     if library == "pandas":
-        return Input(_pandas_matrix(X), "pandas", list(X.columns), X.index)
+        return Input(Matrix([_pandas_block(X)]), "pandas", list(X.columns), X.index)
     if library:
         table = X.to_arrow() if library == "polars" else X
         kind = "polars" if library == "polars" else "arrow"
-        return Input(_arrow_matrix(table), kind, table.schema.names)
+        return Input(Matrix([_arrow_block(table)]), kind, table.schema.names)
     if is_on_device(X):
-        return Input(Dense([[_device_matrix(X)]]), "cupy")
+        return Input(Matrix([Dense([[_device_matrix(X)]])]), "cupy")
     if hasattr(X, "format") and is_on_device(getattr(X, "data", None)):
-        return Input(_device_csr(X), "cupy")
-    return Input(_scipy_matrix(X) if sp.issparse(X) else _numpy_matrix(X), "numpy")
+        return Input(Matrix([_device_csr(X)]), "cupy")
+    return Input(Matrix([_scipy_block(X) if sp.issparse(X) else _numpy_block(X)]), "numpy")
 
 
 def _empty(shape: tuple[int, ...]) -> ValueError:
@@ -73,7 +73,7 @@ def _readable(array: np.ndarray) -> np.ndarray:
     return array.astype(np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else float)
 
 
-def _numpy_matrix(X: Any) -> Dense:
+def _numpy_block(X: Any) -> Dense:
     if np.ma.is_masked(X):
         row, column = np.argwhere(X.mask)[0]
         raise ValueError(f"X has a masked value in row {row}, column {column}.")
@@ -86,7 +86,7 @@ def _numpy_matrix(X: Any) -> Dense:
     return Dense([[_readable(X)]])
 
 
-def _scipy_matrix(X: Any) -> Csr:
+def _scipy_block(X: Any) -> Csr:
     _check_array_shape(X.shape)
     if X.dtype.kind == "c":
         raise ValueError("Complex data not supported.")
@@ -156,9 +156,9 @@ def _cudf_column(series: Any, what: str) -> DeviceArray:
     return device_array(series, what)
 
 
-def _pandas_matrix(frame: Any) -> Matrix:
+def _pandas_block(frame: Any) -> Block:
     if all(getattr(dtype, "fill_value", None) == 0 for dtype in frame.dtypes):
-        return _scipy_matrix(frame.sparse.to_coo())
+        return _scipy_block(frame.sparse.to_coo())
     return Dense([[_pandas_column(series, f"Column {name!r}") for name, series in frame.items()]])
 
 
@@ -182,7 +182,7 @@ def is_arrow_number(kind: Any) -> bool:
     return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)
 
 
-def _arrow_matrix(table: Any) -> Dense:
+def _arrow_block(table: Any) -> Dense:
     import pyarrow as pa
 
     table = pa.table(table) if isinstance(table, pa.RecordBatch) else table

@@ -1,6 +1,7 @@
-"""The two matrix views that kernels read. Either may lie on the host or on the device."""
+"""A matrix as a list of column blocks: views that kernels read, on the host or on the device."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -81,10 +82,6 @@ class Dense:
     def arrays(self) -> list[Array]:
         return [array for piece in self.pieces for array in piece]
 
-    @property
-    def on_device(self) -> bool:
-        return isinstance(self.pieces[0][0], DeviceArray)
-
     @functools.cached_property
     def dtype(self) -> np.dtype:
         """float32 if that holds every value exactly."""
@@ -153,10 +150,6 @@ class Csr:
         return [self.data, self.indices, self.indptr]
 
     @property
-    def on_device(self) -> bool:
-        return isinstance(self.data, DeviceArray)
-
-    @property
     def dtype(self) -> np.dtype:
         return np.result_type(np.float32, self.data.dtype)
 
@@ -168,8 +161,57 @@ class Csr:
         return Csr(move(self.data), move(self.indices), move(self.indptr), self.n_columns)
 
 
-Matrix = Dense | Csr
+@dataclass(frozen=True)
+class Categorical:
+    """One column for each level, of which a row has a 1 in that of its code, if it is in range."""
+
+    codes: Array  # contiguous integers
+    n_levels: int
+    dtype = np.dtype(np.float32)
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [self.codes]
+
+    @property
+    def size(self) -> Size:
+        return Size(len(self.codes), self.n_levels, len(self.codes), is_sparse=True)
+
+    def map(self, move: Callable[[Any], Array]) -> "Categorical":
+        return Categorical(move(self.codes), self.n_levels)
 
 
-def nbytes(matrix: Matrix) -> int:
-    return sum(array.nbytes for array in matrix.arrays)
+Block = Dense | Csr | Categorical
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Blocks side by side, all on the host or all on the device."""
+
+    blocks: list[Block]
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [array for block in self.blocks for array in block.arrays]
+
+    @functools.cached_property
+    def on_device(self) -> bool:
+        return isinstance(self.blocks[0].arrays[0], DeviceArray)
+
+    @functools.cached_property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(block.dtype for block in self.blocks))
+
+    @property
+    def starts(self) -> list[int]:
+        """Each block's first column."""
+        widths = (block.size.n_columns for block in self.blocks[:-1])
+        return list(itertools.accumulate(widths, initial=0))
+
+    @functools.cached_property
+    def size(self) -> Size:
+        n_rows, widths, counts, are_sparse, _ = zip(*(b.size for b in self.blocks), strict=True)
+        return Size(n_rows[0], sum(widths), sum(counts), any(are_sparse), len(self.blocks))
+
+    def map(self, move: Callable[[Any], Array]) -> "Matrix":
+        return Matrix([block.map(move) for block in self.blocks])

@@ -3,9 +3,10 @@
 import math
 from typing import NamedTuple
 
-from .._data.matrix import Csr, Matrix
+from .._data.matrix import Block, Csr, Matrix
 from .._model.losses import Loss
-from .._model.terms import RUN, Rows
+from .._model.passes import RUN
+from .._model.terms import Rows
 
 THREADS = 128  # in a block, and so the rows of a tile
 CHUNK = 32  # the columns of a dense tile
@@ -35,7 +36,7 @@ def total(buffers: Buffers) -> int:
 
 
 class Footprint(NamedTuple):
-    matrix: Matrix
+    matrix: Block
     n_outputs: int
     max_blocks: int
 
@@ -64,7 +65,7 @@ class Footprint(NamedTuple):
             buffers["scratch"] = 16 * self.blocks * self.n_outputs * THREADS
         if not isinstance(matrix, Csr):
             buffers["table"] = 24 * n_columns
-        if matrix.on_device:
+        if Matrix([matrix]).on_device:
             return buffers
         if isinstance(matrix, Csr):
             names = ("data", "indices", "indptr")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import cuda
 
-from .._data.matrix import DeviceArray, Matrix
+from .._data.matrix import Block, DeviceArray
 from .._model.links import LABELS, LOG_PROBABILITIES, SCORES, Link
 from .._model.losses import Loss, squared_hinge
 from .._model.terms import NotFiniteError
@@ -56,7 +56,7 @@ def _finish(
 
 
 def device_predict(
-    matrix: Matrix, coefficients: np.ndarray, link: Link, resource: Any, limit: int | None
+    matrix: Block, coefficients: np.ndarray, link: Link, resource: Any, limit: int | None
 ) -> DeviceArray:
     """A (columns of the answer, rows) array."""
     n_outputs, n_rows = len(coefficients), matrix.size.n_rows

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.matrix import TYPE, Csr, Dense, DeviceArray, Matrix, address_of
+from .._data.matrix import TYPE, Block, Csr, Dense, DeviceArray, Matrix, address_of
 from .._model.losses import Loss
 from .._model.terms import GRAM, NO_CURVATURE, BadIndicesError
 from .._runtime.addresses import TYPES, type_code
@@ -54,7 +54,7 @@ class Resident:
 class DenseResident(Resident):
     def __init__(self, matrix: Dense, footprint: Footprint, space: Workspace) -> None:
         super().__init__(footprint, space)
-        if not matrix.on_device:
+        if not Matrix([matrix]).on_device:
             matrix = self._upload(matrix)
         self.channel.send(matrix.table[0], space["table"])
         self.X = Source(space["table"], matrix.by_rows)
@@ -133,7 +133,7 @@ class SparseResident(Resident):
                 8,
             ),
         )
-        if matrix.on_device:  # a host matrix was checked there
+        if Matrix([matrix]).on_device:  # a host matrix was checked there
             job = self.job(PREDICT, 0, self.size.n_rows)
             self.channel.clear(job.sums, 8 * HEADER)
             self.channel.launch(
@@ -144,7 +144,7 @@ class SparseResident(Resident):
 
     def _place(self, matrix: Csr, name: str) -> int:
         array = getattr(matrix, name)
-        if matrix.on_device:
+        if Matrix([matrix]).on_device:
             return address_of(array)
         self.channel.send(array, self.space[name])
         return self.space[name]
@@ -164,7 +164,7 @@ class SparseResident(Resident):
 
 
 def make_resident(footprint: Footprint, space: Workspace) -> Resident:
-    matrix: Matrix = footprint.matrix
+    matrix: Block = footprint.matrix
     if isinstance(matrix, Dense):
         return DenseResident(matrix, footprint, space)
     return SparseResident(matrix, footprint, space)

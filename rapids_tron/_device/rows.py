@@ -6,7 +6,8 @@ import numpy as np
 from numba import cuda, int64
 
 from .._model.losses import binary_problem, softmax, softmax_diagonal, softmax_product
-from .._model.terms import NO_CURVATURE, RUN, sampled_run
+from .._model.passes import sampled_row
+from .._model.terms import NO_CURVATURE
 from .footprint import THREADS
 from .intrinsics import array_at, device, read
 
@@ -52,7 +53,7 @@ def row_at(job: Job, position: int) -> Any:
     if job.active:
         return array_at(job.active, np.int64, (job.last,))[position]
     if job.stride > 1:
-        return sampled_run(position // RUN, job.stride) * RUN + position % RUN
+        return sampled_row(position, job.stride)
     return position
 
 

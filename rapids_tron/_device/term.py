@@ -11,6 +11,7 @@ import numpy as np
 
 from .._data.matrix import DeviceArray
 from .._model.losses import Loss
+from .._model.passes import sample_size
 from .._model.terms import (
     DIAGONAL,
     GRAM,
@@ -18,7 +19,6 @@ from .._model.terms import (
     Query,
     Rows,
     Sums,
-    sample_size,
 )
 from .._runtime.addresses import type_code
 from .active import find_active

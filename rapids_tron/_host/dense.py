@@ -11,24 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.matrix import ADDRESS, STRIDE, TYPE, Dense
-from .._model.terms import DIAGONAL, GRAM, RUN
+from .._model.passes import RUN, Job
+from .._model.terms import DIAGONAL, GRAM
 from .._runtime.addresses import type_code
 from .._runtime.jit import helper, kernel
 from .._runtime.threads import Team
 from .gram import DEPTH, add_gram, flush_gram, panel_width
-from .intrinsics import LANES, read, row_address
+from .intrinsics import LANES, job_at, read, row_address
 from .lines import add_lines, dot_lines
-from .rows import (
-    CURVATURES,
-    GIVEN,
-    PREDICT,
-    PRODUCT,
-    SCORES,
-    Job,
-    line_sum,
-    next_tile,
-    process_rows,
-)
+from .rows import CURVATURES, SCORES, Step, kept_at, line_sum, next_tile, run_step
 
 TILE_BYTES = 1 << 17
 ROWS_PER_FLUSH = 4096  # a float32 Gram matrix joins the float64 one after this many rows
@@ -81,7 +72,8 @@ def _open_tile(X: Source, piece: int, start: int, count: int, scratch: Scratch) 
 @kernel
 def _sweep(
     X: Source,
-    job: Job,
+    step: Step,
+    tile_rows: int,
     first: int,
     last: int,
     vectors: np.ndarray,
@@ -94,33 +86,34 @@ def _sweep(
     total: np.ndarray,
 ) -> None:
     """Rows `first` to `last` of the sample. Plane 0 of the sums is Xᵀẑ; plane 1, the diagonal."""
-    n_outputs, n_columns = len(intercepts), X.table.shape[1]
+    job, n_outputs, n_columns = job_at(step.job), len(intercepts), X.table.shape[1]
     lines, like, scores = scratch.lines, scratch.converted, tile[SCORES]
     piece = unflushed = first * 0  # an int64, not a literal that would compile helpers twice
     while first < last:
-        start, count = next_tile(job, first, last)
+        start, count = next_tile(job, first, last, tile_rows)
         while X.bounds[piece + 1] <= start:
             piece += 1
         count = min(count, X.bounds[piece + 1] - start)
-        first += count
+        position, first = first, first + count
         _open_tile(X, piece, start, count, scratch)
         # Each half of the pass prefetches half of the next tile, so that memory is never idle.
         ahead = count * X.table[piece, 0, STRIDE]
-        if job.mode == PRODUCT and X.by_rows and n_outputs == 1:
+        if step.skips_inactive and X.by_rows and n_outputs == 1:
+            kept = kept_at(job, 0, position)
             for i in range(count):
                 # Outside the active set, read a cached line of zeros instead.
-                lines[i] = lines[i] if job.kept[0, start + i] else row_address(vectors, 1)
+                lines[i] = lines[i] if kept[i] else row_address(vectors, 1)
 
         for k in range(n_outputs):
             line = scores[k]
             for i in range(count):
                 line[i] = intercepts[k]
-        if job.mode != GIVEN and X.by_rows:
+        if step.finds_scores and X.by_rows:
             dot_lines(lines, count, n_columns, like, vectors, scores, count < 0, ahead)
-        elif job.mode != GIVEN:
+        elif step.finds_scores:
             add_lines(lines, n_columns, count, like, vectors, scores, count < 0, ahead)
-        process_rows(job, first - count, start, count, tile, total)
-        if job.mode == PREDICT:
+        run_step(step, tile, position, start, count, total)
+        if not step.finds_sums:
             continue
 
         for plane in range(2 if job.curvature == DIAGONAL else 1):
@@ -155,21 +148,22 @@ def _padded(length: int) -> int:
     return (length // 16 + 1) * 16
 
 
-class DensePass:
+class DenseBlock:
     def __init__(self, matrix: Dense, team: Team) -> None:
         self.matrix, self.team, self.size = matrix, team, matrix.size
 
-    def tile_rows(self, curvature: int) -> int:
+    def _tile_rows(self, curvature: int) -> int:
         if curvature == GRAM:
             return DEPTH
         fitting = TILE_BYTES // (self.size.n_columns * self.matrix.dtype.itemsize)
         return int(np.clip(fitting // 8 * 8, 8 if self.matrix.by_rows else 128, RUN))
 
     def run(
-        self, job: Job, rows: range, coefficients: np.ndarray, precise: bool
+        self, step: Step, job: Job, coefficients: np.ndarray, precise: bool
     ) -> tuple[float, np.ndarray, np.ndarray | None]:
         matrix, (n, width) = self.matrix, coefficients.shape
         X = Source(matrix.table, matrix.bounds, matrix.by_rows, type_code(matrix.dtype))
+        rows, tile_rows = range(job.first, job.last), self._tile_rows(job.curvature)
         n_grams = n if job.curvature == GRAM else 0
         real = np.float64 if precise and n_grams else np.float32
         vectors = _aligned((n + 1, _padded(width + 3)))  # the last line stays zero
@@ -177,16 +171,17 @@ class DensePass:
         intercepts = coefficients[:, -1].copy()
 
         def prepare() -> tuple:
-            tile = _aligned((4, n, _padded(job.tile_rows + LANES - 1)))
+            tile = _aligned((4, n, _padded(tile_rows + LANES - 1)))
             tile[-1] = 1.0
-            scratch = self._scratch(job, n_grams, real)
+            scratch = self._scratch(tile_rows, n_grams, real)
             sums = _aligned((2, n, vectors.shape[1]))
             gram = np.zeros((n_grams, width, width))
             return tile, scratch, sums, np.zeros((2, n)), gram, np.zeros(1)
 
         def sweep(part: slice) -> tuple[float, np.ndarray, np.ndarray]:
             *_, sums, intercept_sums, gram, total = buffers = prepare()
-            _sweep(X, job, rows[part].start, rows[part].stop, vectors, intercepts, *buffers)
+            own = rows[part]
+            _sweep(X, step, tile_rows, own.start, own.stop, vectors, intercepts, *buffers)
             sums[:, :, width - 1] = intercept_sums
             return total[0], sums[:, :, :width], gram
 
@@ -196,9 +191,9 @@ class DensePass:
             return loss, sums[0].copy(), gram + np.tril(gram, -1).transpose(0, 2, 1)
         return loss, sums[0].copy(), sums[1].copy() if job.curvature == DIAGONAL else None
 
-    def _scratch(self, job: Job, n_grams: int, real: type) -> Scratch:
+    def _scratch(self, tile_rows: int, n_grams: int, real: type) -> Scratch:
         width, panel = self.size.n_columns + 1, panel_width(real)
-        n_lines, length = (job.tile_rows, width) if self.matrix.by_rows else (width, job.tile_rows)
+        n_lines, length = (tile_rows, width) if self.matrix.by_rows else (width, tile_rows)
         n_panels = math.ceil(width / panel) if n_grams else 0
         return Scratch(
             lines=np.empty(n_lines + 3, np.int64),

@@ -12,6 +12,7 @@ from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic, models, register_model
 
+from .._model.passes import Job
 from .._runtime.addresses import DOUBLE, emit_read
 
 _features = config.CPU_FEATURES
@@ -191,6 +192,28 @@ def doubles_at(typing: Any, address: Any) -> Any:
         return builder.inttoptr(arguments[0], DOUBLE.as_pointer())
 
     return types.CPointer(types.float64)(types.int64), emit
+
+
+@intrinsic
+def pointer_at(typing: Any, address: Any, kind: Any) -> Any:
+    result = types.CPointer(kind.instance_type)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(result))
+
+    return result(types.int64, kind), emit
+
+
+@intrinsic
+def job_at(typing: Any, address: Any) -> Any:
+    """The Job whose fields lie at an address. A C function can take no tuple."""
+    result = types.NamedUniTuple(types.int64, len(Job._fields), Job)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        fields = builder.inttoptr(arguments[0], context.get_value_type(result).as_pointer())
+        return builder.load(fields)
+
+    return result(types.int64), emit
 
 
 @intrinsic

@@ -1,7 +1,7 @@
-"""The middle of a pass: from a tile's scores z to the slopes ẑ and curvatures D of its rows.
+"""The steps of a pass, for a tile of rows: from their scores z to what Xᵀ is multiplied with.
 
-The loss is a separately compiled function that is called once a tile, so a new loss does not
-compile the matrix kernels again.
+Each is a separately compiled C function that is called once a tile, so that neither a new loss
+nor another kind of pass compiles the matrix kernels again.
 """
 
 import functools
@@ -10,55 +10,110 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from .._model.losses import ScalarLoss, binary_problem, softmax, softmax_diagonal, softmax_product
-from .._model.terms import NO_CURVATURE, RUN, sampled_run
-from .._runtime.addresses import type_code
-from .._runtime.jit import FAST_MATH, cached, helper, inlined
+from .._data.matrix import address_of
+from .._model.losses import (
+    Loss,
+    ScalarLoss,
+    binary_problem,
+    softmax,
+    softmax_diagonal,
+    softmax_product,
+)
+from .._model.passes import ABSORB, EVALUATE, PRODUCT, RUN, SCORE, Job, Pass, sampled_row
+from .._runtime.jit import FAST_MATH, cached, inlined, kernel
 from . import elementary  # noqa: F401  (registers the host's exp and log1p)
-from .intrinsics import call, doubles_at, read, row_address
+from .intrinsics import call, doubles_at, job_at, pointer_at, row_address
 
-# What a pass does. GIVEN is the mixed solver's: ẑ and D have come from the device.
-EVALUATE, PRODUCT, PREDICT, GIVEN = range(4)
 # The planes of a tile, each (outputs, rows). The last two use their first line only.
 SCORES, CURVATURES, TARGETS, WEIGHTS = range(4)
-BYTE = type_code(np.dtype(np.uint8))
-NOTHING = np.empty((0, 0))
+
+_c_function = functools.partial(
+    numba.cfunc, numba.void(*[numba.int64] * 7), fastmath=FAST_MATH, error_model="numpy"
+)
 
 
-class Job(NamedTuple):
-    """`loss`, `softmax`, `targets` and `weights` are addresses, 0 for none."""
+class Step(NamedTuple):
+    """A pass as the matrix kernels take it."""
 
-    mode: int
-    tile_rows: int
-    curvature: int = NO_CURVATURE
-    stride: int = 1
-    loss: int = 0  # from `tile_loss`
-    softmax: int = 0  # from `tile_softmax`
-    settings: np.ndarray = NOTHING
-    targets: int = 0
-    target_size: int = 0
-    target_type: int = 0
-    weights: int = 0
-    kept: np.ndarray = NOTHING  # (outputs, rows): D for later products
-    exchange: np.ndarray = NOTHING  # PREDICT: (outputs, rows) scores. GIVEN: ẑ above D
-    first_row: int = 0  # the position in the sample at which `exchange` starts
+    function: int  # the address of (job, planes, pitch, position, start, count, total)
+    job: int  # the address of a Job's fields
+    finds_scores: bool
+    finds_sums: bool
+    is_product: bool  # it shapes only a step, so float32 may do
+    skips_inactive: bool  # rows whose kept D is zero need not be read
 
 
-def _c_function(n_arguments: int) -> Any:
-    signature = numba.void(*[numba.int64] * n_arguments)
-    return functools.partial(numba.cfunc, signature, fastmath=FAST_MATH, error_model="numpy")
+@inlined
+def run_step(
+    step: Step, tile: np.ndarray, position: int, start: int, count: int, total: np.ndarray
+) -> None:
+    """For the `count` rows from row `start`, which is at `position` of the sample."""
+    planes, pitch = row_address(tile, 0), tile.shape[2]
+    call(step.function, (step.job, planes, pitch, position, start, count, row_address(total, 0)))
+
+
+@inlined
+def next_tile(job: Job, first: int, last: int, tile_rows: int) -> tuple[int, int]:
+    """The first row and the height of the tile at position `first` of the sample."""
+    count = min(tile_rows, last - first)
+    if job.stride == 1:
+        return first, count
+    return sampled_row(first, job.stride), min(count, RUN - first % RUN)
+
+
+@inlined
+def kept_at(job: Job, k: int, position: int) -> Any:
+    return doubles_at(job.kept + 8 * (k * job.kept_pitch + position))
+
+
+@inlined
+def _exchange_at(job: Job, line: int, position: int) -> Any:
+    return doubles_at(job.exchange + 8 * (line * job.exchange_pitch + position - job.first))
+
+
+@inlined
+def _copy(source: Any, target: Any, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@inlined
+def _keep(job: Job, tile: np.ndarray, position: int, count: int) -> None:
+    for k in range(job.n_outputs if job.kept else 0):
+        _copy(tile[CURVATURES, k], kept_at(job, k, position), count)
+
+
+@inlined
+def _load_rows(job: Job, tile: np.ndarray, start: int, count: int) -> None:
+    first, targets = job.targets + start * job.target_size, tile[TARGETS, 0]
+    if job.target_size == 1:
+        _copy(pointer_at(first, np.uint8), targets, count)
+    elif job.target_size == 4:
+        _copy(pointer_at(first, np.int32), targets, count)
+    else:
+        _copy(doubles_at(first), targets, count)
+    if job.weights:
+        _copy(doubles_at(job.weights + 8 * start), tile[WEIGHTS, 0], count)
+
+
+def evaluate(loss: Loss) -> Any:
+    return _evaluate(loss.function, loss.is_builtin)
 
 
 @functools.cache
-def tile_loss(function: ScalarLoss | None, is_builtin: bool) -> Any:
-    """A C function that applies the loss to a tile and adds the result to `total[0]`."""
-
-    def separable(planes: int, n: int, pitch: int, count: int, settings: int, total: int) -> None:
-        tile = numba.carray(doubles_at(planes), (4, n, pitch))
-        targets, weights = tile[TARGETS, 0], tile[WEIGHTS, 0]
-        loss = 0.0
-        for k in range(n):
-            positive, boost, parameter = numba.carray(doubles_at(settings), (n, 3))[k]
+def _evaluate(function: ScalarLoss | None, is_builtin: bool) -> Any:
+    def separable(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile, settings = (
+            numba.carray(doubles_at(planes), (4, job.n_outputs, pitch)),
+            doubles_at(job.settings),
+        )
+        _load_rows(job, tile, start, count)
+        targets, weights, loss = tile[TARGETS, 0], tile[WEIGHTS, 0], 0.0
+        for k in range(job.n_outputs):
+            positive, boost, parameter = settings[3 * k], settings[3 * k + 1], settings[3 * k + 2]
             scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
             for i in range(count):
                 y, weight = binary_problem(targets[i], weights[i], positive, boost)
@@ -66,95 +121,123 @@ def tile_loss(function: ScalarLoss | None, is_builtin: bool) -> Any:
                 loss += weight * value + 0.0 * scores[i]  # NaN, if X holds NaN or infinity
                 scores[i], curvatures[i] = weight * slope, weight * curvature
         doubles_at(total)[0] += loss
+        _keep(job, tile, position, count)
 
-    def coupled(planes: int, n: int, pitch: int, count: int, settings: int, total: int) -> None:
-        tile = numba.carray(doubles_at(planes), (4, n, pitch))
-        scores, masses = tile[SCORES], tile[CURVATURES]
-        loss = 0.0
+    def coupled(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
+        _load_rows(job, tile, start, count)
+        scores, masses, loss = tile[SCORES], tile[CURVATURES], 0.0
         for i in range(count):
             loss += 0.0 * scores[0, i]
             loss += softmax(scores, masses, i, tile[TARGETS, 0, i], tile[WEIGHTS, 0, i])
         doubles_at(total)[0] += loss
+        _keep(job, tile, position, count)
+        for i in range(count):
+            softmax_diagonal(masses, i)
 
     if not is_builtin:  # Numba would not notice that a user's function has been edited
-        return _c_function(6)()(separable)
-    return cached(_c_function(6), coupled if function is None else separable)
+        return _c_function()(separable)
+    return cached(_c_function, coupled if function is None else separable)
+
+
+def multiply(loss: Loss) -> Any:
+    return _multiply(loss.is_softmax)
 
 
 @functools.cache
-def tile_softmax() -> Any:
-    """A C function for the softmax's Hessian: its product with a tile's scores, or its diagonal."""
-
-    def hessian(planes: int, n: int, pitch: int, count: int, mode: int) -> None:
-        tile = numba.carray(doubles_at(planes), (4, n, pitch))
-        for i in range(count):
-            if mode == PRODUCT:
-                softmax_product(tile[SCORES], tile[CURVATURES], i)
-            else:
-                softmax_diagonal(tile[CURVATURES], i)
-
-    return cached(_c_function(5), hessian)
-
-
-@inlined
-def next_tile(job: Job, first: int, last: int) -> tuple[int, int]:
-    """The first row and the height of the tile at position `first` of the sample."""
-    count = min(job.tile_rows, last - first)
-    if job.stride == 1:
-        return first, count
-    return sampled_run(first // RUN, job.stride) * RUN + first % RUN, min(count, RUN - first % RUN)
-
-
-@helper
-def _copy(source: int, target: int, count: int) -> None:
-    for i in range(count):
-        doubles_at(target)[i] = doubles_at(source)[i]
-
-
-@helper
-def process_rows(
-    job: Job, position: int, start: int, count: int, tile: np.ndarray, total: np.ndarray
-) -> None:
-    """Replace the scores of rows `start` to `start + count` by what Xᵀ is to be multiplied with."""
-    scores, curvatures = tile[SCORES], tile[CURVATURES]
-    n, pitch = scores.shape
-    offset = 8 * (position - job.first_row)
-    if job.mode == PREDICT:
-        for k in range(n):
-            _copy(row_address(scores, k), row_address(job.exchange, k) + offset, count)
-        poison = 0.0
-        for i in range(count):
-            poison += 0.0 * scores[0, i]
-        total[0] += poison
-        return
-    if job.mode == PRODUCT:
-        for k in range(n):
-            kept, line = doubles_at(row_address(job.kept, k) + 8 * start), scores[k]
-            if job.softmax:
-                _copy(row_address(job.kept, k) + 8 * start, row_address(curvatures, k), count)
+def _multiply(is_softmax: bool) -> Any:
+    def multiply(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
+        for k in range(job.n_outputs):
+            kept, line = kept_at(job, k, position), tile[SCORES, k]
+            if is_softmax:
+                _copy(kept, tile[CURVATURES, k], count)
             else:
                 for i in range(count):
                     line[i] *= kept[i]
-    elif job.mode == GIVEN:
+        if is_softmax:
+            for i in range(count):
+                softmax_product(tile[SCORES], tile[CURVATURES], i)
+
+    return cached(_c_function, multiply)
+
+
+def put_scores(loss: Loss | None) -> Any:
+    return _put_scores()
+
+
+@functools.cache
+def _put_scores() -> Any:
+    def put_scores(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile, poison = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch)), 0.0
+        for k in range(job.n_outputs):
+            out, scores = _exchange_at(job, k, position), tile[SCORES, k]
+            for i in range(count):
+                out[i] = scores[i] + (out[i] if job.adds_scores else 0.0)
+                poison += 0.0 * out[i]  # NaN, unless all are finite
+        doubles_at(total)[0] += poison
+
+    return cached(_c_function, put_scores)
+
+
+def take_derivatives(loss: Loss | None) -> Any:
+    return _take_derivatives(bool(loss and loss.is_softmax))
+
+
+@functools.cache
+def _take_derivatives(has_masses: bool) -> Any:
+    """In the place of D, the exchange may have the softmax's masses, which are what is kept."""
+
+    def take_derivatives(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile, n = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch)), job.n_outputs
         for k in range(n):
-            _copy(row_address(job.exchange, k) + offset, row_address(scores, k), count)
-            _copy(row_address(job.exchange, n + k) + offset, row_address(curvatures, k), count)
-    else:
-        targets, first = tile[TARGETS, 0], job.targets + start * job.target_size
-        if job.target_size == 1:  # the usual case gets a loop that vectorises
+            _copy(_exchange_at(job, k, position), tile[SCORES, k], count)
+            _copy(_exchange_at(job, n + k, position), tile[CURVATURES, k], count)
+        _keep(job, tile, position, count)
+        if has_masses:
             for i in range(count):
-                targets[i] = read(first + i, BYTE)
-        else:
-            for i in range(count):
-                targets[i] = read(first + i * job.target_size, job.target_type)
-        if job.weights:
-            _copy(job.weights + 8 * start, row_address(tile, WEIGHTS), count)
-        settings = row_address(job.settings, 0)
-        call(job.loss, (row_address(tile, 0), n, pitch, count, settings, row_address(total, 0)))
-    for k in range(n if job.kept.size and job.mode != PRODUCT else 0):
-        _copy(row_address(curvatures, k), row_address(job.kept, k) + 8 * start, count)
-    if job.softmax:
-        call(job.softmax, (row_address(tile, 0), n, pitch, count, job.mode))
+                softmax_diagonal(tile[CURVATURES], i)
+
+    return cached(_c_function, take_derivatives)
+
+
+STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, ABSORB: take_derivatives}
+
+
+def step_of(kind: Pass, loss: Any, fields: np.ndarray) -> Step:
+    """`fields` are a Job's, and must outlive the step."""
+    function, is_product = STEPS[kind](loss).address, kind == PRODUCT
+    skips = is_product and not loss.is_softmax
+    return Step(function, address_of(fields), kind.finds_scores, kind.finds_sums, is_product, skips)
+
+
+@kernel
+def step_in_exchange(
+    step: Step, first: int, last: int, tile: np.ndarray, total: np.ndarray
+) -> None:
+    """The middle stage of a pass over several blocks."""
+    job = job_at(step.job)
+    while first < last:
+        start, count = next_tile(job, first, last, tile.shape[2])
+        for k in range(job.n_outputs):
+            _copy(_exchange_at(job, k, first), tile[SCORES, k], count)
+        run_step(step, tile, first, start, count, total)
+        for k in range(job.n_outputs):
+            _copy(tile[SCORES, k], _exchange_at(job, k, first), count)
+            _copy(tile[CURVATURES, k], _exchange_at(job, job.n_outputs + k, first), count)
+        first += count
 
 
 @inlined  # or fresh and cached code could each order the sum in their own way

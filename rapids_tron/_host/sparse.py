@@ -8,22 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.matrix import Csr, nbytes
-from .._model.terms import DIAGONAL, GRAM, RUN
+from .._data.matrix import Csr
+from .._model.passes import RUN, Job
+from .._model.terms import DIAGONAL, GRAM
 from .._runtime.jit import inlined, kernel
 from .._runtime.threads import Team
-from .intrinsics import prefetch, row_address
-from .rows import (
-    CURVATURES,
-    GIVEN,
-    PREDICT,
-    PRODUCT,
-    SCORES,
-    Job,
-    line_sum,
-    next_tile,
-    process_rows,
-)
+from .intrinsics import job_at, prefetch, row_address
+from .rows import CURVATURES, SCORES, Step, kept_at, line_sum, next_tile, run_step
 
 TILE_VALUES = 512
 CACHED_TABLE_BYTES = 2 << 20  # the cells of a larger table are prefetched
@@ -78,7 +69,7 @@ def _add_outer_product(X: Source, row: int, curvature: float, gram: np.ndarray) 
 @kernel
 def _sweep(
     X: Source,
-    job: Job,
+    step: Step,
     first: int,
     last: int,
     coefficients: np.ndarray,
@@ -88,7 +79,7 @@ def _sweep(
     total: np.ndarray,
 ) -> None:
     """Rows `first` to `last` of the sample. A cell is (w, Xᵀẑ), then the diagonal if wanted."""
-    n_outputs, n_cells = coefficients.shape
+    job, (n_outputs, n_cells) = job_at(step.job), coefficients.shape
     width = np.uint64(table.shape[1] // n_cells)
     for k in range(n_outputs):
         cells = table[k]
@@ -97,17 +88,17 @@ def _sweep(
             cells[j * width] = coefficients[k, j]
     bias = np.uint64(n_cells - 1) * width
     while first < last:
-        start, count = next_tile(job, first, last)
-        first += count
-        skips = job.mode == PRODUCT and not job.softmax
-        for k in range(n_outputs if job.mode != GIVEN else 0):
+        start, count = next_tile(job, first, last, tile.shape[2])
+        position, first = first, first + count
+        for k in range(n_outputs if step.finds_scores else 0):
+            kept = kept_at(job, k, position)
             for i in range(count):
                 score = coefficients[k, n_cells - 1]
-                if not (skips and job.kept[k, start + i] == 0.0):
+                if not (step.skips_inactive and kept[i] == 0.0):
                     score += _gather(X, start + i, table[k], width)
                 tile[SCORES, k, i] = score
-        process_rows(job, first - count, start, count, tile, total)
-        for k in range(n_outputs if job.mode != PREDICT else 0):
+        run_step(step, tile, position, start, count, total)
+        for k in range(n_outputs if step.finds_sums else 0):
             cells = table[k]
             for i in range(count):
                 slope, curvature = tile[SCORES, k, i], tile[CURVATURES, k, i]
@@ -145,24 +136,22 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-class SparsePass:
+class SparseBlock:
     def __init__(self, matrix: Csr, team: Team) -> None:
         data, indices, indptr = map(np.asarray, matrix.arrays)
         unsigned = indices.view(f"u{indices.itemsize}")
         self.X = Source(*map(_read_only, (data, unsigned, indptr)))
         self.team, self.size = team, matrix.size
-        self.budget = max(nbytes(matrix) // 2, SMALL_TABLES_BYTES)
+        self.budget = max(sum(array.nbytes for array in matrix.arrays) // 2, SMALL_TABLES_BYTES)
         self.memory = np.empty(0, np.uint8)
-
-    def tile_rows(self, curvature: int) -> int:
         rows = TILE_VALUES * self.size.n_rows // max(self.size.n_values, 1)
-        return int(np.clip(rows // 4 * 4, 4, RUN))
+        self.tile_rows = min(max(rows // 4 * 4, 4), RUN)
 
     def run(
-        self, job: Job, rows: range, coefficients: np.ndarray, precise: bool
+        self, step: Step, job: Job, coefficients: np.ndarray, precise: bool
     ) -> tuple[float, np.ndarray, np.ndarray | None]:
-        n, width = coefficients.shape
-        real = np.dtype(np.float32 if job.mode == PRODUCT and not precise else np.float64)
+        (n, width), rows = coefficients.shape, range(job.first, job.last)
+        real = np.dtype(np.float32 if step.is_product and not precise else np.float64)
         table_bytes = (3 if job.curvature == DIAGONAL else 2) * n * width * real.itemsize
         gram_shape = (n, width, width) if job.curvature == GRAM else (0, 0, 0)
         work = n * self.size.n_values * len(rows) / self.size.n_rows
@@ -174,9 +163,9 @@ class SparsePass:
         edges = self._edges(rows, job.stride, n_parts)
 
         def sweep(part: int) -> tuple[float, np.ndarray]:
-            tile, gram, total = np.ones((4, n, job.tile_rows)), np.zeros(gram_shape), np.zeros(1)
+            tile, gram, total = np.ones((4, n, self.tile_rows)), np.zeros(gram_shape), np.zeros(1)
             table = tables[part].reshape(n, -1)
-            _sweep(self.X, job, *edges[part : part + 2], coefficients, tile, table, gram, total)
+            _sweep(self.X, step, *edges[part : part + 2], coefficients, tile, table, gram, total)
             return total[0], gram
 
         def summed(field: int) -> np.ndarray:

@@ -6,41 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from .._data.matrix import Dense, Matrix, address_of
+from .._data.matrix import Matrix, address_of
 from .._model.losses import Loss, squared_hinge
+from .._model.passes import ABSORB, EVALUATE, PRODUCT, Job, Pass, sample_size
 from .._model.penalties import Penalty
-from .._model.terms import NO_CURVATURE, Guess, Query, Rows, Sums, sample_size
-from .._runtime.addresses import type_code
+from .._model.terms import NO_CURVATURE, Guess, Query, Rows, Sums
 from .._runtime.threads import Team
-from .dense import DensePass
 from .dual import dual_guess
-from .rows import EVALUATE, GIVEN, NOTHING, PREDICT, PRODUCT, Job, tile_loss, tile_softmax
-from .sparse import SparsePass
+from .matrix import HostMatrix
+from .sparse import SparseBlock
 
 MAX_THREADS_FOR_DUAL = 8  # its sweeps are serial, so a larger team does better without them
 
 
-def _pass_over(matrix: Matrix, team: Team) -> DensePass | SparsePass:
-    return DensePass(matrix, team) if isinstance(matrix, Dense) else SparsePass(matrix, team)
-
-
-def host_scores(matrix: Matrix, coefficients: np.ndarray, team: Team) -> tuple[np.ndarray, bool]:
-    """The (outputs, rows) scores, and whether they are finite."""
-    return _scores(_pass_over(matrix, team), coefficients)
-
-
-def _scores(X: DensePass | SparsePass, coefficients: np.ndarray) -> tuple[np.ndarray, bool]:
-    n_rows = X.size.n_rows
-    scores = np.empty((len(coefficients), n_rows))
-    job = Job(PREDICT, X.tile_rows(NO_CURVATURE), exchange=scores)
-    return scores, X.run(job, range(n_rows), coefficients, True)[0] == 0
-
-
 class HostTerm:
     def __init__(self, matrix: Matrix, loss: Loss, rows: Rows, team: Team) -> None:
-        self.X, self.n_rows = _pass_over(matrix, team), matrix.size.n_rows
+        self.X, self.n_rows = HostMatrix(matrix, team), matrix.size.n_rows
         self.loss, self.settings = loss, loss.settings()
-        self.kept = NOTHING
+        self.kept = np.empty(0)
         self.set_rows(rows)
 
     def set_rows(self, rows: Rows) -> None:
@@ -49,54 +32,56 @@ class HostTerm:
 
     def evaluate(self, query: Query) -> Sums:
         targets, weights = self.rows
-        job = self._job(EVALUATE, query)._replace(
-            loss=tile_loss(self.loss.function, self.loss.is_builtin).address,
+        job = self._job(query)._replace(
+            settings=address_of(self.settings),
             targets=address_of(targets),
             target_size=targets.itemsize,
-            target_type=type_code(targets.dtype),
             weights=0 if weights is None else address_of(weights),
         )
-        return self._sums(job, query, range(sample_size(self.n_rows, query.stride)))
+        return self._sums(EVALUATE, job, query)
 
     def absorb(self, query: Query, rows: range, derivatives: np.ndarray) -> Sums:
         """The sums over some rows of the sample, given their ẑ and then their D, one line each."""
-        job = self._job(GIVEN, query)._replace(exchange=derivatives, first_row=rows.start)
-        return self._sums(job, query, rows)
+        job = self._job(query)._replace(
+            first=rows.start,
+            last=rows.stop,
+            exchange=address_of(derivatives),
+            exchange_pitch=derivatives.shape[1],
+        )
+        return self._sums(ABSORB, job, query)
 
-    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+    def product(self, query: Query, vectors: Any) -> np.ndarray:
         query = replace(query, curvature=NO_CURVATURE, products_follow=True)
         if self.kept_token != query.token:
             self.evaluate(query)
-        rows = range(sample_size(self.n_rows, query.stride))
-        return self.X.run(self._job(PRODUCT, query), rows, vectors, query.precise)[1]
+        job = self._job(query)
+        return self.X.run(PRODUCT, self.loss, job, np.asarray(vectors), query.precise)[1]
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
-        X, loss = self.X, self.loss
+        (X, *others), loss = self.X.blocks, self.loss
         is_binary_svm = loss.function is squared_hinge and loss.n_outputs == 1
-        if not (isinstance(X, SparsePass) and is_binary_svm and math.isfinite(penalty.C)):
+        if others or not (
+            isinstance(X, SparseBlock) and is_binary_svm and math.isfinite(penalty.C)
+        ):
             return None
         if X.size.n_rows > X.size.n_columns or X.team.size > MAX_THREADS_FOR_DUAL:
             return None
         return dual_guess(X.X, X.size.n_columns, self.rows, penalty, tol)
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
-        return _scores(self.X, coefficients)[0]
+        return self.X.scores(coefficients)[0]
 
-    def _job(self, mode: int, query: Query) -> Job:
+    def _job(self, query: Query) -> Job:
+        n_outputs, last = self.loss.n_outputs, sample_size(self.n_rows, query.stride)
         if query.products_follow and not self.kept.size:
-            self.kept = np.empty((self.loss.n_outputs, self.n_rows))
+            self.kept = np.empty((n_outputs, self.n_rows))
+        kept = address_of(self.kept) if query.products_follow else 0
         return Job(
-            mode,
-            self.X.tile_rows(query.curvature),
-            query.curvature,
-            query.stride,
-            softmax=tile_softmax().address if self.loss.is_softmax else 0,
-            settings=self.settings,
-            kept=self.kept if query.products_follow else NOTHING,
+            0, last, n_outputs, query.stride, query.curvature, kept=kept, kept_pitch=self.n_rows
         )
 
-    def _sums(self, job: Job, query: Query, rows: range) -> Sums:
-        sums = Sums(len(rows), *self.X.run(job, rows, query.coefficients, query.precise))
+    def _sums(self, kind: Pass, job: Job, query: Query) -> Sums:
+        totals = self.X.run(kind, self.loss, job, np.asarray(query.coefficients), query.precise)
         if query.products_follow:
             self.kept_token = query.token
-        return sums
+        return Sums(job.last - job.first, *totals)

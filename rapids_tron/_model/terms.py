@@ -8,25 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numba.extending import register_jitable
 
 from .penalties import Penalty
 
 # The curvature that an evaluation sums, for each output: none, diag(XᵀDX) or XᵀDX.
 NO_CURVATURE, DIAGONAL, GRAM = range(3)
-
-# A row sample is made of whole runs of this many rows, so that it is read at full bandwidth.
-RUN = 256
-
-
-@register_jitable
-def sampled_run(index: int, stride: int) -> int:
-    """One run out of every `stride`, at a scrambled offset so that periodic data cannot alias."""
-    return index * stride + ((index % 65536) * 2654435761 >> 16) % stride
-
-
-def sample_size(n_rows: int, stride: int) -> int:
-    return n_rows if stride == 1 else n_rows // (RUN * stride) * RUN
 
 
 class NotFiniteError(ValueError):

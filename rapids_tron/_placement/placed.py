@@ -107,7 +107,7 @@ class PlacedTerm:
         from .._device.term import DeviceTerm
 
         matrix = self.X.matrix if self.X.matrix.on_device else self._host_input.matrix
-        footprint = Footprint(matrix, self.loss.n_outputs, max_blocks())
+        footprint = Footprint(matrix.blocks[0], self.loss.n_outputs, max_blocks())
         self.space = Workspace(self.ladder.resources.resource, self.ladder.resources.limit)
         self.space.reserve(footprint.placement(self.level, self.loss, self.rows, self.narrow))
         try:
@@ -121,6 +121,7 @@ class PlacedTerm:
 
 def checked_host_input(X: Input, team: Team) -> Input:
     X = host_input(X)
-    if isinstance(X.matrix, Csr):
-        check_indices(X.matrix, team)
+    for block in X.matrix.blocks:
+        if isinstance(block, Csr):
+            check_indices(block, team)
     return X

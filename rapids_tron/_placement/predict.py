@@ -11,7 +11,7 @@ from .._data.matrix import Array
 from .._data.outputs import DEVICE_KINDS
 from .._data.targets import code_type
 from .._device.footprint import DeviceMemoryError
-from .._host.term import host_scores
+from .._host.matrix import HostMatrix
 from .._model.links import Link
 from .._model.terms import BadIndicesError, NotFiniteError
 from .._runtime.threads import open_team
@@ -58,16 +58,18 @@ def _on_device(X: Input, coefficients: np.ndarray, link: Link, resources: Resour
 
     memory = resources.resource, resources.limit
     if link.labels is None or link.dtype.kind in "biuf":
-        return device_predict(X.matrix, coefficients, link, *memory)
+        return device_predict(X.matrix.blocks[0], coefficients, link, *memory)
     codes: np.ndarray = np.arange(len(link.labels), dtype=code_type(len(link.labels)))
     by_code = Link(link.kind, codes.dtype, codes)
-    return link.labels[host_array(device_predict(X.matrix, coefficients, by_code, *memory))]
+    return link.labels[
+        host_array(device_predict(X.matrix.blocks[0], coefficients, by_code, *memory))
+    ]
 
 
 def _on_host(X: Input, coefficients: np.ndarray, link: Link, n_jobs: int | None) -> np.ndarray:
     with open_team(n_jobs) as team:
         X = checked_host_input(X, team)
-        scores, is_finite = host_scores(X.matrix, coefficients, team)
+        scores, is_finite = HostMatrix(X.matrix, team).scores(coefficients)
     if not is_finite:
         check_finite(X)
         raise ValueError("The values of X are so large that the scores overflow float64.")

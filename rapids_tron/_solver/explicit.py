@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.terms import GRAM, NO_CURVATURE, RUN, NotFiniteError, Query
+from .._model.passes import RUN
+from .._model.terms import GRAM, NO_CURVATURE, NotFiniteError, Query
 from .._tron.loop import Point
 from .._tron.subproblem import Model, Operator, Step
 from . import factor

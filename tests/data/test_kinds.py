@@ -68,7 +68,7 @@ def test_host_kinds(truth, data, flat, table):
 def test_float_columns_are_read_where_they_lie():
     addresses = [column.ctypes.data for column in COLUMNS.values()]
     for frame in (pa.table(COLUMNS), pd.DataFrame(COLUMNS, copy=False)):
-        assert as_input(frame).matrix.table[0, :, ADDRESS].tolist() == addresses
+        assert as_input(frame).matrix.blocks[0].table[0, :, ADDRESS].tolist() == addresses
 
 
 @pytest.mark.parametrize(

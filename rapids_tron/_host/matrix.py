@@ -1,0 +1,75 @@
+"""Passes over a matrix in host memory, whatever its blocks."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.matrix import Categorical, Csr, Dense, Matrix, address_of
+from .._model.losses import Loss
+from .._model.passes import ABSORB, RUN, SCORE, Job, Pass
+from .._model.terms import NO_CURVATURE
+from .._runtime.threads import Team
+from .categorical import CategoricalBlock
+from .dense import DenseBlock
+from .rows import step_in_exchange, step_of
+from .sparse import SparseBlock
+
+KINDS: dict[type, Any] = {Dense: DenseBlock, Csr: SparseBlock, Categorical: CategoricalBlock}
+Totals = tuple[float, np.ndarray, np.ndarray | None]  # the loss, Xᵀẑ and the curvature
+
+
+class HostMatrix:
+    def __init__(self, matrix: Matrix, team: Team) -> None:
+        self.blocks = [KINDS[type(block)](block, team) for block in matrix.blocks]
+        self.starts, self.size, self.team = matrix.starts, matrix.size, team
+
+    def run(
+        self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
+    ) -> Totals:
+        if len(self.blocks) == 1:
+            return _run_block(self.blocks[0], kind, loss, job, coefficients, precise)
+        if kind.finds_scores and kind.finds_sums:
+            return self._in_stages(kind, loss, job, coefficients, precise)
+        totals = []
+        for at, (block, start) in enumerate(zip(self.blocks, self.starts, strict=True)):
+            own = coefficients[:, start : start + block.size.n_columns + 1].copy()
+            own[:, -1] *= block is self.blocks[-1]  # the last block has the intercept
+            totals.append(_run_block(block, kind, loss, job._replace(adds_scores=at), own, precise))
+        losses, gradients, diagonals = zip(*totals, strict=True)
+        return sum(losses), _joined(gradients), _joined(diagonals) if job.curvature else None
+
+    def scores(self, coefficients: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The (outputs, rows) scores, and whether they are finite."""
+        scores, n_rows = np.empty((len(coefficients), self.size.n_rows)), self.size.n_rows
+        job = Job(0, n_rows, len(scores), exchange=address_of(scores), exchange_pitch=n_rows)
+        return scores, self.run(SCORE, None, job, coefficients, True)[0] == 0
+
+    def _in_stages(
+        self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
+    ) -> Totals:
+        rows = range(job.first, job.last)
+        exchange = np.empty((2 * job.n_outputs, len(rows)))
+        job = job._replace(exchange=address_of(exchange), exchange_pitch=len(rows))
+        self.run(SCORE, None, job._replace(curvature=NO_CURVATURE), coefficients, precise)
+        step = step_of(kind, loss, fields := np.array(job))
+
+        def middle(part: slice) -> float:
+            tile, total = np.ones((4, job.n_outputs, RUN)), np.zeros(1)
+            step_in_exchange(step, rows[part].start, rows[part].stop, tile, total)
+            return total[0]
+
+        value = sum(self.team.over(len(rows), middle, 10 * job.n_outputs))
+        del fields
+        return value, *self.run(ABSORB, None, job._replace(kept=0), coefficients, precise)[1:]
+
+
+def _run_block(
+    block: Any, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
+) -> Totals:
+    fields = np.array(job)  # the step holds its address
+    return block.run(step_of(kind, loss, fields), job, coefficients, precise)
+
+
+def _joined(sums: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Each block's sums end in the intercept's, which is wanted once."""
+    return np.hstack([*(lines[:, :-1] for lines in sums), sums[-1][:, -1:]])
