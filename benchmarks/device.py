@@ -3,6 +3,7 @@
 import functools
 import sys
 
+from . import work
 from .naive import naive_fit
 from .race import estimator
 from .timing import best_of, print_table
@@ -50,8 +51,10 @@ def clocked(fit, workload):
 
 
 def main(*names, real_gpu=False):
+    if not real_gpu:
+        work.main(*names)
     rows = []
-    for name in names or STANDARD:
+    for name in [name for name in STANDARD if not names or name in names]:
         workload = STANDARD[name](1.0 if real_gpu else REDUCED[name])
         fits = {
             backend: functools.partial(library_fit, workload, backend)

@@ -1,13 +1,18 @@
-"""Registers, spills and occupancy of every device kernel, as `ptxas -v` reports them."""
+"""Registers, spills and occupancy of the device kernels, as `ptxas -v` reports them."""
 
 import re
 import subprocess
 import sysconfig
 import tempfile
+import warnings
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
+import scipy.sparse as sp
+
+from rapids_tron import LinearSVC, LinearSVR, LogisticRegression
 
 from .timing import print_table
 
@@ -15,94 +20,130 @@ from .timing import print_table
 ARCHITECTURES = {"sm_80": 164, "sm_90": 228}
 
 
+class Launched(NamedTuple):
+    name: str
+    ptx: str
+    n_threads: int
+    shared_bytes: int
+
+    @property
+    def loads_in_flight(self):
+        """The most global loads that straight-line code issues before it uses any of them."""
+        most, waiting = 0, []
+        for statement in self.ptx.split(";"):
+            if set(re.findall(r"%\w+", statement)) & set(waiting) or re.search(
+                r"bra|bar|:\s", statement
+            ):
+                waiting = []
+            waiting += re.findall(r"ld\.global\S*\s+(%\w+)", statement)
+            most = max(most, len(waiting))
+        return most
+
+
 class Usage(NamedTuple):
     registers: int
-    shared: int
     stack: int
     spills: int
     occupancy: float
 
 
-def every_kernel():
-    """The PTX of each kernel, for each built-in loss and type of data."""
-    from numba import cuda, types
-    from numba.cuda.typing.typeof import typeof
+def _inputs(dtype):
+    from gpu_emulator import arrays
 
-    from rapids_tron._device import active, dense, dense_tiles, predict, rows, sparse
-    from rapids_tron._model import losses
-
-    cuda.current_context()
-    job, table = typeof(rows.Job(0, 0, 0, 0, 0, 0)), typeof(dense_tiles.Source(0, False))
-    csr, word = typeof(sparse.Source(*[0] * 8)), types.int64
-    f4, f8 = np.float32, np.float64
-    functions = losses.logistic, losses.squared_hinge, losses.squared_epsilon_insensitive, None
-    precisions = {"f8": (f8, f8), "f4": (f4, f4), "f4 in f8": (f4, f8), "any": (None, f8)}
-    kernels = {
-        "find_active": (active.find_active, job),
-        "check_indices": (sparse.check_indices, csr, job, word),
-        "finish": (
-            predict._finish,
-            *[word] * 3,
-            types.boolean,
-            word,
-            types.Array(types.float64, 2, "C"),
-        ),
-        "dense_compact": (dense.compaction(f8, f8), table, job, word, word),
-        "sparse_compact": (sparse.compaction(f8, f8, np.int32), csr, job, csr),
-        "dense_gram softmax": (dense.gram_pass(True, f8, f8), table, job),
-    }
-    for loss in functions:
-        name = loss.__name__ if loss else "softmax"
-        for label, (stored, real) in precisions.items():
-            kernels[f"dense_gram {label}"] = dense.gram_pass(False, stored, real), table, job
-            if label == "f8" or loss in functions[:2]:
-                kernels[f"dense_pass {name} {label}"] = (
-                    dense.fused_pass(loss, True, stored, real),
-                    table,
-                    job,
-                )
-        for stored in (f8, f4) if loss in functions[:2] else (f8,):
-            kernels[f"sparse_pass {name} {np.dtype(stored).str[1:]}"] = (
-                sparse.fused_pass(loss, True, stored),
-                csr,
-                job,
-            )
-    return {name: _ptx(kernel, tuple(signature)) for name, (kernel, *signature) in kernels.items()}
+    random = np.random.default_rng(0)
+    for shape, orders in (
+        ((800, 28), "CF"),
+        ((400, 100), "F"),
+        ((60, 800), "CF"),
+        ((20, 2000), "C"),
+    ):
+        X = random.normal(size=shape).astype(dtype)
+        yield from (arrays.cupy_array(np.asarray(X, order=order)) for order in orders)
+    columns = random.normal(size=(4, 6000)) * 9
+    yield arrays.frame({j: x.astype(["i2", dtype][j % 2]) for j, x in enumerate(columns)})
+    yield from (sp.random(n, 5 * 10**5 // n, 0.05, "csr", dtype, random) for n in (5000, 250))
 
 
-def _ptx(kernel, signature):
-    return kernel.compile(signature).inspect_asm((8, 0))
+def _exercise():
+    """A few steps of each kind of fit, on each kind of data, and each kind of prediction."""
+    from gpu_emulator import arrays
+
+    options = {"backend": "gpu", "max_iter": 2, "C": 100}
+    for dtype in ("f4", "f8"):
+        for X in _inputs(dtype):
+            y = arrays.series(np.arange(X.shape[0]) % 2)
+            for kind in (LogisticRegression, LinearSVC):
+                kind(**options).fit(X, y).score(X, y)
+    X, y = next(_inputs("f8")), arrays.series(np.arange(800) % 3)
+    LinearSVR(**options).fit(X, y).score(X, y)
+    LinearSVC(**options | {"backend": "mixed"}).fit(X, y).predict(X)
+    softmax = LogisticRegression(**options).fit(X, y)
+    softmax.predict_proba(X), softmax.decision_function(X)
 
 
-def usage(ptx, architecture):
+def launched_kernels():
+    """Every kernel that those fits launch, with the block that it first has."""
+    from rapids_tron._device.channel import Channel
+
+    found, launch = {}, Channel.launch
+
+    def recorded(channel, kernel, grid, *arguments):
+        launch(channel, kernel, grid, *arguments)
+        found.setdefault(kernel, grid)
+
+    with mock.patch.object(Channel, "launch", recorded), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        _exercise()
+    return [
+        Launched(_name(kernel.py_func), ptx, grid.n_threads, grid.shared_bytes)
+        for kernel, grid in found.items()
+        for ptx in kernel.inspect_asm().values()
+    ]
+
+
+def _name(function):
+    """That of the kernel, and of the kind of pass."""
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    steps = [cell.__name__ for cell in cells if getattr(cell, "__module__", "").endswith(".rows")]
+    return " ".join([function.__name__, *steps])
+
+
+def usage(kernel, architecture):
     # The wheel's ptxas is of the same release as the compiler that wrote the PTX.
     ptxas = next(Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/ptxas"), "ptxas")
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "kernel.ptx")
-        source.write_text(ptx)
+        source.write_text(re.sub(r"\.target sm_\w+", f".target {architecture}", kernel.ptx))
         command = [ptxas, "-v", f"-arch={architecture}", source, "-o", source.with_suffix(".cubin")]
         log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
 
     def total(unit):
         return sum(map(int, re.findall(rf"(\d+) {unit}", log)))
 
-    registers, shared = total("registers"), total("bytes smem")
-    # Blocks of 128 threads; each also reserves 1 KiB of shared memory.
+    registers, n_warps = total("registers"), -(-kernel.n_threads // 32)
+    # A multiprocessor has 64 warps and 2048 registers a lane. A block reserves 1 KiB more.
     blocks = min(
-        16, 512 // (-(-registers // 8) * 8), ARCHITECTURES[architecture] * 1024 // (shared + 1024)
+        64 // n_warps,
+        2048 // (-(-registers // 8) * 8) // n_warps,
+        ARCHITECTURES[architecture] * 1024 // (kernel.shared_bytes + total("bytes smem") + 1024),
     )
     assert "bytes stack frame" in log
-    return Usage(registers, shared, total("bytes stack frame"), total("bytes spill"), blocks / 16)
+    return Usage(registers, total("bytes stack frame"), total("bytes spill"), blocks * n_warps / 64)
 
 
 def main():
-    rows = []
-    for name, ptx in sorted(every_kernel().items()):
-        found = [usage(ptx, architecture) for architecture in ARCHITECTURES]
-        registers = " / ".join(str(one.registers) for one in found)
-        occupancy = " / ".join(f"{one.occupancy:.0%}" for one in found)
-        spilled = sum(one.spills + one.stack for one in found)
-        rows.append([name, registers, found[0].shared, occupancy, spilled])
-    print_table(
-        ["Kernel", "Registers", "Shared bytes", "Occupancy", "Spilled or local bytes"], rows
-    )
+    kernels, rows = launched_kernels(), []
+    for name in sorted({kernel.name for kernel in kernels}):
+        variants = [kernel for kernel in kernels if kernel.name == name]
+        found = [
+            usage(kernel, architecture) for kernel in variants for architecture in ARCHITECTURES
+        ]
+        registers, stacks, spills, occupancies = zip(*found, strict=True)
+        loads = min(kernel.loads_in_flight for kernel in variants)
+        ranges = (
+            f"{min(registers)}–{max(registers)}",
+            f"{min(occupancies):.0%}–{max(occupancies):.0%}",
+        )
+        rows.append([name, len(variants), *ranges, loads, sum(stacks) + sum(spills)])
+    header = ["Kernel", "Variants", "Registers", "Occupancy", "Loads in flight, at least"]
+    print_table([*header, "Spilled or local bytes"], rows)

@@ -4,8 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from rapids_tron._data.inputs import as_input
-from rapids_tron._device.channel import max_blocks
-from rapids_tron._device.footprint import Footprint
+from rapids_tron._device.footprint import Footprint, Rung
 from rapids_tron._device.memory import Workspace
 from rapids_tron._device.term import DeviceTerm
 from rapids_tron._model.losses import Loss, logistic
@@ -26,10 +25,10 @@ class NaiveTerm:
     def __init__(self, workload, space):
         self.X, self.y, matrix = workload.X, workload.y, as_input(workload.X).matrix
         self.size, self.loss = matrix.size, Loss(logistic, 2)
-        self.labels, footprint = np.ones(len(self.y), np.uint8), Footprint(matrix, 1, max_blocks())
+        self.labels, footprint = np.ones(len(self.y), np.uint8), Footprint(matrix, 1)
         rows = Rows(self.labels, np.ones(len(self.y)))
-        space.reserve(footprint.placement("gpu", self.loss, rows, narrow=False))
-        self.device = DeviceTerm(footprint, space, self.loss, rows)
+        space.reserve(footprint.placement(Rung("gpu"), self.loss, rows, narrow=False))
+        self.device = DeviceTerm(footprint, space, self.loss, rows, Team(1))
 
     def times(self, vector):
         return self.device.scores(vector)[0]
@@ -55,12 +54,9 @@ class NaiveTerm:
 
 def naive_fit(workload, tol):
     """The objective, the passes over X and the peak of device memory."""
-    space, ops = Workspace(None, None), Vectors(Team(1))
-    try:
+    ops = Vectors((1, workload.X.shape[1] + 1))
+    with Workspace(None, None) as space:
         term = NaiveTerm(workload, space)
         objective = MatrixFree(Problem(term, term.size, term.loss, Penalty(C, None)), ops)
-        first = objective.evaluate(np.zeros(term.size.n_columns + 1))
-        result = minimize(objective, first, Stopping(tol, 100), ops)
+        result = minimize(objective, objective.evaluate(ops.zeros()), Stopping(tol, 100), ops)
         return result.point.value, 2 * objective.n_passes, space.n_bytes
-    finally:
-        space.close()

@@ -107,6 +107,19 @@ def sms(size=1.0):
     return first_rows(Workload(X, signs(is_spam), "squared_hinge"), size)
 
 
+def clicks(size=1.0):
+    """A click log: 13 counts, and 26 one-hot fields of 3 to 50,000 levels, some frequent."""
+    random, n_rows = np.random.default_rng(0), int(1e6 * size)
+    blocks = [sp.csr_matrix(np.log1p(random.lognormal(1, 1.5, (n_rows, 13)).round()))]
+    for n_levels in np.geomspace(3, 50_000, 26).astype(int):
+        codes = ((n_levels + 1) ** random.random(n_rows) - 1).astype(np.int32)
+        entries = np.ones(n_rows), codes, np.arange(n_rows + 1, dtype=np.int32)
+        blocks.append(sp.csr_matrix(entries, (n_rows, n_levels)))
+    X = sp.hstack(blocks, "csr")
+    scores = X @ random.normal(0, 0.2, X.shape[1])
+    return Workload(X, signs(scores - scores.mean() > 1 + random.logistic(size=n_rows)), "logistic")
+
+
 def sorted_by_label(size=1.0):
     base = psms(size / 4)
     order = np.argsort(base.y, kind="stable")

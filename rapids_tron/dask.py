@@ -11,6 +11,7 @@ import numpy as np
 from distributed import Client, default_client
 from sklearn.utils.validation import check_is_fitted
 
+from ._data.targets import Tally
 from ._estimators import classifiers, regressors
 from ._estimators.base import LinearModel
 from ._model.links import LABELS, SCORES, Link
@@ -29,21 +30,22 @@ def _predict_block(block: Any, model: LinearModel, link: Link, width: int) -> An
     return empty if width > 1 else empty[0].rename(None)
 
 
-def _score_block(block: tuple, model: Any) -> tuple[float, ...]:
-    """The total weight; then the weighted means of the error, the target and its variation."""
+def _score_block(block: tuple, model: Any) -> Tally:
     X, y, weights = block
     if not X.shape[0]:
-        return 0.0, 0.0, 0.0, 0.0
+        return Tally()
+    if tally := model._tally_on_device(X, y, weights):
+        return tally
     truth, weights = model._truth(X, y, weights)
     total = len(truth) if weights is None else weights.sum()
     if not total:
-        return 0.0, 0.0, 0.0, 0.0
+        return Tally()
     if model._classifies:
-        return total, 1 - model.score(X, truth, weights), 0.0, 0.0
+        return Tally(total, total * (1 - model.score(X, truth, weights)))
     mean = np.average(truth, weights=weights)
     residuals = truth - model._predict(X, output="numpy")
     error, spread = (np.average(v**2, weights=weights) for v in (residuals, truth - mean))
-    return total, error, mean, spread
+    return Tally(total, total * error, mean, total * spread)
 
 
 class _Distributed(LinearModel):
@@ -137,9 +139,8 @@ class _Distributed(LinearModel):
             return model.score(X, y, sample_weight)
         with self._connected() as client:
             tasks = tasks_on(aligned_blocks(X, y, sample_weight), _score_block, model)
-            totals, errors, means, spreads = np.transpose(client.compute(tasks, sync=True))
-        spreads = spreads + np.square(means - np.average(means, weights=totals))
-        return float(1 - totals @ errors / (totals.sum() if self._classifies else totals @ spreads))
+            tallies = client.compute(tasks, sync=True)
+        return functools.reduce(Tally.merged, tallies).score(self._classifies)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"client": None}

@@ -19,6 +19,7 @@ from support import problem
 
 import rapids_tron
 from rapids_tron import dask as distributed_tron
+from rapids_tron._placement.ladder import Resources
 from rapids_tron._sums import cluster as clusters
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -152,7 +153,7 @@ def spread(client, values):
 
 def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
     X, y = (spread(client, values) for values in problem(20_000))
-    fits = [clusters.Cluster(client, X, y, None, True, None, None) for _ in range(20)]
+    fits = [clusters.Cluster(client, X, y, None, True, None, Resources(), None) for _ in range(20)]
     for fit in fits:
         fit.survey(wants_totals=False)
         holders = client.who_has(fit.partitions)
@@ -164,7 +165,9 @@ def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
 @pytest.mark.parametrize(("n_jobs", "n_threads"), [(None, 1), (-1, 1), (-5, 1), (3, 3)])
 def test_a_moved_partition_keeps_its_data_and_its_threads(client, n_jobs, n_threads):
     X, y = problem()
-    fit = clusters.Cluster(client, blocks(X, []), blocks(y, []), None, True, None, n_jobs)
+    fit = clusters.Cluster(
+        client, blocks(X, []), blocks(y, []), None, True, None, Resources(), n_jobs
+    )
     (moved,) = client.gather(fit.partitions)  # unpickled outside any task, as after a spill
     fit.close()
     assert moved.part.team.size == n_threads
@@ -224,6 +227,31 @@ def dask_setup(worker):
     pool = rmm.mr.PoolMemoryResource(rmm.mr.CudaMemoryResource(), size, size)
     rmm.mr.set_current_device_resource(rmm.mr.StatisticsResourceAdaptor(pool))
 """
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("n_columns", [5, 400])
+def test_partitions_keep_their_labels_on_the_device(arrays, n_columns):
+    """One of them lacks a class, so its codes are not those of the whole."""
+    X, y = problem(120, n_columns, 3)
+    X, y, weights = X[np.argsort(y)], np.sort(y), np.linspace(0, 2, 120)
+
+    def on_the_device(values):
+        halves = (dask.delayed(arrays.cupy_array)(half) for half in np.split(values, 2))
+        shape, meta = (60, *values.shape[1:]), np.empty((0,) * values.ndim)
+        return da.concatenate([da.from_delayed(half, shape, meta=meta) for half in halves])
+
+    data, settings = (
+        list(map(on_the_device, (X, y, weights))),
+        {"C": 0.1, "class_weight": "balanced"},
+    )
+    with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as own:
+        model = distributed_tron.LogisticRegression(client=own, **settings).fit(*data)
+        score = model.score(*data)
+    truth = rapids_tron.LogisticRegression(**settings).fit(X, y, weights)
+    assert model.fit_report_.partitions == {"gpu": 2}
+    assert model.fit_report_.objective == pytest.approx(truth.fit_report_.objective, rel=1e-7)
+    assert score == pytest.approx(truth.score(X, y, weights))
 
 
 def device_bytes():

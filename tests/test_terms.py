@@ -1,29 +1,36 @@
 """Every place to run gives the sums that NumPy gives."""
 
 from contextlib import closing, contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 from support import on_device, problem
 
-from rapids_tron._data.inputs import as_input
+from rapids_tron._data.inputs import Input, as_input
+from rapids_tron._data.matrix import Categorical, DeviceArray, Matrix
+from rapids_tron._device.footprint import Rung
 from rapids_tron._model.losses import Loss, logistic, squared_hinge
 from rapids_tron._model.passes import sample_size, sampled_row
 from rapids_tron._model.terms import DIAGONAL, GRAM, Query, Rows
 from rapids_tron._placement.ladder import Ladder, Resources
 from rapids_tron._placement.placed import PlacedTerm
-from rapids_tron._runtime.threads import open_team
+from rapids_tron._runtime.threads import Team, open_team
+from rapids_tron._tron.vectors import Vectors
 
-LEVELS = [
-    "cpu",
-    *(pytest.param(name, marks=pytest.mark.gpu) for name in ("compact", "gpu", "mixed")),
-]
+RUNGS = {
+    "cpu": Rung("cpu"),
+    "compact": Rung("gpu", compacts=True, holds_vectors=True),
+    "gpu": Rung("gpu"),
+    "mixed": Rung("mixed"),
+}
+LEVELS = ["cpu", *(pytest.param(name, marks=pytest.mark.gpu) for name in list(RUNGS)[1:])]
 LOSSES = {
     "logistic": Loss(logistic, 2),
     "hinge": Loss(squared_hinge, 2),
@@ -32,7 +39,7 @@ LOSSES = {
 }
 
 
-def expected(X, y, weights, loss, coefficients, vectors):
+def expected(X, y, weights, loss, coefficients, vectors, has_gram=True):
     X = np.column_stack([X.toarray() if sp.issparse(X) else X, np.ones(len(y))])
     z, t, weights = X @ coefficients.T, X @ vectors.T, weights[:, None]
     is_class = y[:, None] == np.arange(loss.n_classes)[-loss.n_outputs :]
@@ -47,22 +54,22 @@ def expected(X, y, weights, loss, coefficients, vectors):
     else:
         values, slopes, D = np.vectorize(loss.function)(2.0 * is_class - 1, z, 0.0)
         bent = D * t
-    grams = np.stack([X.T @ (column[:, None] * X) for column in (weights * D).T])
+    grams = (weights * D).T @ X**2  # only their diagonals
+    if has_gram:
+        grams = np.stack([X.T @ (column[:, None] * X) for column in (weights * D).T])
     return (weights * values).sum(), (weights * slopes).T @ X, grams, (weights * bent).T @ X
 
 
 @contextmanager
 def placed(data, loss, rows, level, narrow):
-    ladder = Ladder(Resources("cpu"), None, False)
-    ladder.levels = [level]
-    with (
-        open_team(3) as team,
-        closing(PlacedTerm(as_input(data), loss, rows, narrow, ladder, team)) as term,
-    ):
+    ladder, rung = Ladder(Resources("cpu"), None, Rung("gpu")), RUNGS[level]
+    ladder.rungs = [Rung(rung.backend) if narrow else rung]
+    X = data if isinstance(data, Input) else as_input(data)
+    with open_team(3) as team, closing(PlacedTerm(X, loss, rows, narrow, ladder, team)) as term:
         yield term
 
 
-def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11):
+def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11, has_gram=True):
     random, (n_rows, n_columns) = np.random.default_rng(0), X.shape
     coefficients, vectors = 3 * random.normal(size=(2, loss.n_outputs, n_columns + 1))
     scores = X @ coefficients[:, :-1].T + coefficients[:, -1]
@@ -72,15 +79,23 @@ def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11):
     at = np.arange(sample_size(n_rows, stride))
     at = sampled_row(at, stride)
     value, gradient, grams, product = expected(
-        X[at], y[at], weights[at], loss, coefficients, vectors
+        X[at], y[at], weights[at], loss, coefficients, vectors, has_gram
     )
-    for curvature, wanted in ((DIAGONAL, grams.diagonal(axis1=1, axis2=2)), (GRAM, grams)):
+    curvatures = (DIAGONAL, grams.diagonal(axis1=1, axis2=2) if has_gram else grams), (GRAM, grams)
+    for curvature, wanted in curvatures[: 1 + has_gram]:
         with placed(data, loss, Rows(y, weights), level, curvature == GRAM) as term:
-            query = Query(coefficients, curvature, curvature == DIAGONAL, precise, stride)
+            ops = term.own_vectors() or Vectors(vectors.shape)
+            w, v = ops.from_host(coefficients), ops.from_host(vectors)
+            query = Query(w, curvature, curvature == DIAGONAL, precise, stride)
             sums = term.evaluate(query)
-            term.evaluate(Query(vectors, products_follow=True))  # it must not spoil the product
-            pairs = (sums.loss, value), (sums.gradient, gradient), (sums.curvature, wanted)
-            pairs += (term.product(query, vectors), product), (term.scores(coefficients), scores.T)
+            term.evaluate(Query(v, products_follow=True))  # it must not spoil the product
+            pairs = [
+                (float(sums.loss), value),
+                (ops.to_host(sums.gradient), gradient),
+                (ops.to_host(sums.curvature), wanted),
+                (ops.to_host(term.product(query, v)), product),
+                (term.scores(coefficients), scores.T),
+            ]
             for found, truth in pairs:
                 assert_allclose(found, truth, atol=rtol * max(1, np.abs(truth).max()), rtol=0)
 
@@ -182,3 +197,116 @@ def test_upload_of_any_layout_through_small_stages(layout, monkeypatch):
     monkeypatch.setattr(channel.Channel, "_idle", {0: []})
     X = problem(300, 40)[0].round()
     check(LAYOUTS[layout](X), X, LOSSES["logistic"], "gpu")
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("layout", ["rows", "chunks", "sparse"])
+def test_several_threads_stage_an_upload(layout, monkeypatch):
+    from rapids_tron._device import channel
+
+    monkeypatch.setattr("rapids_tron._runtime.threads.MIN_VALUES_PER_THREAD", 20)
+    pack, over, n_parts = channel._pack, Team.over, []
+
+    def counted_pack(source, stage, team):
+        counter = SimpleNamespace(over=lambda *job: n_parts.append(len(over(team, *job))))
+        pack(source, stage, team and counter)
+
+    monkeypatch.setattr(channel, "_pack", counted_pack)
+    X = problem(300, 40)[0].round()
+    check(LAYOUTS[layout](X), X, LOSSES["logistic"], "gpu")
+    assert max(n_parts) == 3
+
+
+@pytest.mark.gpu
+@settings(max_examples=60)
+@given(
+    n_rows=st.integers(1, 1500),
+    n_columns=st.integers(1, 70) | st.integers(1, 280),
+    order=st.sampled_from("CF"),
+    level=st.sampled_from(["compact", "gpu"]),
+)
+def test_device_reads_any_shape_in_either_order(n_rows, n_columns, order, level):
+    from gpu_emulator import arrays
+
+    X = problem(min(n_rows, 30_000 // n_columns), n_columns)[0]
+    check(arrays.cupy_array(np.asarray(X, order=order)), X, LOSSES["hinge"], level)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize(
+    ("n_columns", "order", "loss", "level"),
+    [
+        *((n, "C", "hinge", "compact") for n in (1023, 1024, 3071, 3072)),
+        *((n, "F", "hinge", "compact") for n in (1535, 1536)),
+        (1600, "F", "softmax", "gpu"),
+        (1600, "F", "one_vs_rest", "mixed"),
+    ],
+)
+def test_the_widest_single_reads_and_the_panels_beyond(n_columns, order, loss, level):
+    X = np.asarray(problem(70, n_columns)[0] / 20, order=order)
+    check(X, X, LOSSES[loss], level, has_gram=False)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize(("n_columns", "density"), [(5, None), (70, None), (70, 0.1)])
+def test_stages_take_the_rows_in_chunks(n_columns, density, monkeypatch):
+    monkeypatch.setattr("rapids_tron._device.footprint.LEAST_STAGED_VALUES", 0)
+    X, _ = problem(1300, n_columns, density=density)
+    for stride in (1, 2):
+        check(X, X, LOSSES["softmax"], "gpu", stride)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("precise", [False, True])
+def test_sparse_gram_of_more_columns_than_shared_memory_holds(precise):
+    X, _ = problem(300, 200, density=0.05)
+    check(X, X, LOSSES["logistic"], "gpu", precise=precise, rtol=1e-11 if precise else 1e-5)
+
+
+@pytest.mark.gpu
+@settings(max_examples=25)
+@given(st.lists(st.sampled_from([0, 0, 1, 1, 2, 3, 4, 5, 31, 33, 700]), min_size=1, max_size=80))
+def test_device_reads_rows_of_any_lengths(lengths):
+    random, indptr = np.random.default_rng(0), np.cumsum([0, *lengths], dtype=np.int32)
+    indices = np.concatenate([random.permutation(3000)[:n] for n in lengths]).astype(np.int32)
+    X = sp.csr_array((random.normal(size=indptr[-1]), indices, indptr), (len(lengths), 3000))
+    check(X, X, LOSSES["hinge"], "compact", has_gram=False)
+
+
+@pytest.mark.gpu
+def test_device_csr_of_integers():
+    X = (3 * problem(500, 70, density=0.1)[0]).astype(np.int16)
+    check(on_device(X), X, LOSSES["hinge"], "compact")
+
+
+def block_and_columns(kind, n_rows=1100):
+    if kind == "codes":  # -1 and 7 are no level
+        codes = np.random.default_rng(0).integers(-1, 8, n_rows, dtype=np.int8)
+        return Categorical(codes, 7), codes[:, None] == np.arange(7)
+    X = problem(n_rows, 9, density=0.3 if kind == "sparse" else None, seed=len(kind))[0]
+    return as_input(X).matrix.blocks[0], X.toarray() if kind == "sparse" else X
+
+
+@pytest.mark.parametrize("level", LEVELS)
+@pytest.mark.parametrize("loss", ["hinge", "softmax"])
+@pytest.mark.parametrize("kinds", ["codes", "dense codes sparse", "sparse dense codes"])
+@pytest.mark.parametrize("stride", [1, 2])
+def test_blocks_side_by_side(level, loss, kinds, stride):
+    blocks, columns = zip(*map(block_and_columns, kinds.split()), strict=True)
+    matrix = Matrix(list(blocks))
+    if level == "compact":
+        from gpu_emulator import arrays
+
+        matrix = matrix.map(lambda array: DeviceArray.of(arrays.device_array(array)))
+    X = np.hstack(columns, dtype=float)
+    check(Input(matrix, "numpy"), X, LOSSES[loss], level, stride, has_gram=False)
+
+
+def test_a_bad_value_is_named_by_its_column_among_all_blocks():
+    (codes, _), (dense, X) = block_and_columns("codes"), block_and_columns("dense")
+    X[3, 2], rows = np.nan, Rows(np.zeros(len(X), np.uint8))
+    with (
+        placed(Input(Matrix([codes, dense]), "numpy"), LOSSES["hinge"], rows, "cpu", False) as term,
+        pytest.raises(ValueError, match="NaN in row 3, column 9"),
+    ):
+        term.evaluate(Query(np.zeros((1, 17))))

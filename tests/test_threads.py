@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import pytest
+from numba.core.dispatcher import Dispatcher
 from numpy.testing import assert_allclose, assert_array_equal
 from support import problem
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -70,6 +71,15 @@ while True:
             assert "KeyboardInterrupt" in child.communicate(timeout=60)[1]
         finally:
             child.kill()
+
+
+def test_no_two_compiled_functions_share_a_name():
+    """Cached code from different processes is linked by name."""
+    fitted(density=0.9), fitted()
+    modules = [module for name, module in sys.modules.items() if name.startswith("rapids_tron._")]
+    values = [value for module in modules for value in vars(module).values()]
+    functions = {value.py_func for value in values if isinstance(value, Dispatcher)}
+    assert len({(one.__module__, one.__qualname__) for one in functions}) == len(functions) > 20
 
 
 def test_works_where_no_cache_can_be_written():

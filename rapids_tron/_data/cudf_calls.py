@@ -5,9 +5,22 @@ from typing import Any
 import numpy as np
 
 
-def text_labels(series: Any) -> np.ndarray:
-    """String or categorical labels on the host. Only their codes cross the bus in bulk."""
-    return np.asarray(series.astype("category").to_pandas())
+def factorised(series: Any) -> Any:
+    """A column of text as a categorical one, on the device."""
+    return series.astype("category")
+
+
+def text_categories(categories: Any) -> np.ndarray:
+    return np.asarray(categories.to_pandas())
+
+
+def decoded(codes: Any, labels: np.ndarray) -> Any:
+    """The text that a series of codes stands for."""
+    import cudf
+
+    text = cudf.Series(labels).take(codes)
+    text.index = codes.index
+    return text
 
 
 def text_series(labels: np.ndarray, index: Any) -> Any:

@@ -60,7 +60,12 @@ class DeviceArray:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, index: int) -> "DeviceArray":
+    def __getitem__(self, index: int | slice) -> "DeviceArray":
+        if isinstance(index, slice):
+            rows, stride = range(len(self))[index], self.strides[0]
+            layout = (len(rows), *self.shape[1:]), (rows.step * stride, *self.strides[1:])
+            address = self.address + rows.start * stride
+            return replace(self, address=address, shape=layout[0], strides=layout[1])
         address = self.address + index * self.strides[0]
         return replace(self, address=address, shape=self.shape[1:], strides=self.strides[1:])
 

@@ -1,12 +1,84 @@
-"""Checking and encoding a host vector of labels, targets or weights."""
+"""Labels, targets and weights: checks and codes on the host, and views of those on the device."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._runtime.threads import Team
+from .matrix import DeviceArray
 
 PROBES = 512  # labels that are looked at to guess the classes
+
+
+class Labels(NamedTuple):
+    """A column on the device, and the bits of its distinct values as sorted int64."""
+
+    column: DeviceArray
+    keys: np.ndarray
+
+    @property
+    def values(self) -> np.ndarray:
+        dtype = self.column.dtype
+        return self.keys.astype(f"u{dtype.itemsize}").view(dtype)
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A vector that is yet to be worked out from columns on the device.
+
+    A row's entry is the value of its label, times its factor. With no labels there is one value.
+    """
+
+    labels: Labels | None
+    values: np.ndarray  # for each key
+    factors: DeviceArray | None = None
+
+    def __len__(self) -> int:
+        return len(self.labels.column if self.labels else self.factors)  # type: ignore[arg-type]
+
+    @property
+    def keys(self) -> np.ndarray:
+        return self.labels.keys if self.labels else np.zeros(1, np.int64)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return len(self) * self.dtype.itemsize
+
+    @property
+    def table_bytes(self) -> int:
+        return 16 * len(self.values)
+
+
+class Tally(NamedTuple):
+    """Weighted sums over rows, from which their accuracy or R² follows. Those of parts add up."""
+
+    weight: float = 0.0
+    errors: float = 0.0  # wrong labels, or squared residuals
+    mean: float = 0.0  # of the targets
+    variation: float = 0.0  # their squared distances from the mean
+
+    def merged(self, other: "Tally") -> "Tally":
+        """By the update of Chan, Golub and LeVeque."""
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        share = other.weight / weight if weight else 0.0
+        variation = self.variation + other.variation + gap * gap * self.weight * share
+        return Tally(weight, self.errors + other.errors, self.mean + share * gap, variation)
+
+    def score(self, classifies: bool) -> float:
+        """As scikit-learn's, a constant target has an R² of 1 if it is met, and else of 0."""
+        if not self.weight:
+            raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
+        scale = self.weight if classifies else self.variation
+        return float((scale - self.errors) / scale if scale else not self.errors)
+
+
+def is_continuous(classes: np.ndarray) -> bool:
+    return classes.dtype.kind == "f" and len(classes) > 2 and (classes != np.round(classes)).any()
 
 
 def as_column(values: np.ndarray, name: str, n_rows: int) -> np.ndarray:
@@ -92,7 +164,7 @@ def _encode_objects(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def check_classes(classes: np.ndarray, totals: Any) -> None:
     """`totals` is each class's sum of weights, or None if there are no weights."""
-    if classes.dtype.kind == "f" and len(classes) > 2 and (classes != np.round(classes)).any():
+    if is_continuous(classes):
         raise ValueError("Unknown label type: continuous. For such targets, use LinearSVR.")
     present = classes if totals is None else classes[totals > 0]
     if len(present) < 2:

@@ -1,26 +1,34 @@
 """The active set I, found on the device from the kept D."""
 
 import numpy as np
-from numba import cuda
+from numba import cuda, int64, uint32
 
-from .footprint import ACTIVE_ROWS, HEADER, THREADS
-from .intrinsics import N_OFFSETS, array_at, block_offsets, kernel
-from .rows import Job
+from .._model.passes import Job
+from .entries import from_lane, lane_id
+from .intrinsics import EVERY_LANE, add_warp_sum, atomic_add, kernel, pointer_at, read_integer
+from .layout import THREADS
 
 
 @kernel
-def find_active(job: Job) -> None:
-    """List the rows whose D is not zero. Each tile claims its room in the list with one atomic."""
-    offsets, room = cuda.shared.array(N_OFFSETS, np.int64), cuda.shared.array(1, np.int64)
-    kept = array_at(job.kept, np.float64, (job.n_outputs, job.n_rows))
-    thread, cursors = cuda.threadIdx.x, array_at(job.sums, np.int64, (HEADER,))
-    for start in range(cuda.blockIdx.x * THREADS, job.n_rows, cuda.gridsize(1)):
-        row, is_active = start + thread, False
-        for k in range(job.n_outputs if row < job.n_rows else 0):
-            is_active |= kept[k, row] != 0.0
-        block_offsets(is_active, offsets)
-        if thread == 0:
-            room[0] = cuda.atomic.add(cursors, ACTIVE_ROWS, offsets[THREADS])
-        cuda.syncthreads()
+def find_active(job: Job, indptr: int, extent_size: int, counts: int) -> None:
+    """List the rows whose D is not zero. Count them, and, given an `indptr`, their entries.
+
+    Each warp claims its room in the list with one atomic.
+    """
+    kept, lane, n_entries = pointer_at(job.kept, np.float64), lane_id(), 0
+    row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+    while row - lane < job.last:
+        is_active, room = False, 0
+        for k in range(job.n_outputs if row < job.last else 0):
+            is_active |= kept[k * job.kept_pitch + row] != 0.0
+        votes = cuda.ballot_sync(EVERY_LANE, is_active)
+        if lane == 0 and votes:
+            room = int64(atomic_add(pointer_at(counts, np.float64), 0, cuda.popc(votes)))
+        room = from_lane(room, 0) + cuda.popc(uint32(votes & (1 << lane) - 1))
         if is_active:
-            array_at(job.active, np.int64, (job.n_rows,))[room[0] + offsets[thread]] = row
+            pointer_at(job.active, np.int64)[room] = row
+        if is_active and indptr:
+            at = indptr + row * extent_size
+            n_entries += read_integer(at + extent_size, extent_size) - read_integer(at, extent_size)
+        row += cuda.gridDim.y * THREADS
+    add_warp_sum(counts + 8, n_entries)

@@ -1,10 +1,11 @@
 """A CUDA stream, with the pinned memory through which it copies to and from the host."""
 
 import collections
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from cuda.bindings import driver
@@ -12,11 +13,34 @@ from numba import cuda
 from numba.cuda.cudadrv.driver import CudaAPIError
 
 from .._data.matrix import DeviceArray, address_of
-from .footprint import THREADS, DeviceMemoryError
+from .._runtime.threads import Team
+from .footprint import DeviceMemoryError
+from .layout import THREADS, WARP, rounded
 
 STAGE_BYTES = 4 << 20
 LEGACY_STREAM = 1  # waiting for it is waiting for every blocking stream
-BLOCKS_PER_MULTIPROCESSOR = 4
+MAX_BLOCKS = 65535  # along a grid's second axis
+LEAST_REGISTERS, RESERVED_SHARED_BYTES = 32, 1024  # what the occupancy calculator counts at least
+
+
+class Grid(NamedTuple):
+    """A launch. `blockIdx.x` is a line, such as an output; along y, blocks take turns at the items.
+
+    Blocks that read the same rows so run side by side, and share them through the L2 cache.
+    """
+
+    n_lines: int
+    n_items: int
+    least_items: int  # of a block
+    most_items: float = math.inf
+    n_threads: int = THREADS
+    shared_bytes: int = 0
+
+    def blocks(self, n_resident: int) -> int:
+        """For each line: whole waves of those that the device runs at once, if so many help."""
+        wave = max(n_resident // self.n_lines, 1)
+        needed = rounded(max(math.ceil(self.n_items / self.most_items), 1), wave)
+        return min(needed, math.ceil(self.n_items / self.least_items), MAX_BLOCKS)
 
 
 def _call(function: Any, *arguments: Any) -> None:
@@ -25,8 +49,17 @@ def _call(function: Any, *arguments: Any) -> None:
         raise CudaAPIError(outcome, f"{function.__name__} failed with {outcome.name}")
 
 
-def max_blocks() -> int:
-    return BLOCKS_PER_MULTIPROCESSOR * cuda.current_context().device.MULTIPROCESSOR_COUNT
+def _resident_blocks(kernel: Any, grid: Grid, arguments: tuple) -> int:
+    """How many blocks the device holds at once, by their threads, registers and shared memory."""
+    compiled = kernel.compile(tuple(map(kernel.typeof_pyval, arguments)))
+    device, n_threads = cuda.current_context().device, rounded(grid.n_threads, WARP)
+    registers = rounded(max(compiled.regs_per_thread, LEAST_REGISTERS), 8) * n_threads
+    each = min(
+        device.MAX_THREADS_PER_MULTIPROCESSOR // n_threads,
+        device.MAX_REGISTERS_PER_BLOCK // registers,  # which are all of a multiprocessor's
+        device.MAX_SHARED_MEMORY_PER_MULTIPROCESSOR // (grid.shared_bytes + RESERVED_SHARED_BYTES),
+    )
+    return max(each, 1) * device.MULTIPROCESSOR_COUNT
 
 
 @contextmanager
@@ -45,6 +78,16 @@ def pinned(n_bytes: int) -> np.ndarray:
         return cuda.pinned_array(n_bytes, np.uint8)
 
 
+def _pack(source: np.ndarray, stage: np.ndarray, team: Team | None) -> None:
+    def copy(rows: slice) -> None:
+        stage[rows] = source[rows]
+
+    if team:
+        team.over(len(source), copy, source[0].size)
+    else:
+        copy(slice(None))
+
+
 class Channel:
     # Streams and pinned memory are slow to make, and an RMM pool remembers each stream it meets.
     _idle: ClassVar[dict[int, list["Channel"]]] = collections.defaultdict(list)
@@ -54,6 +97,7 @@ class Channel:
         self.stages = pinned(2 * STAGE_BYTES).reshape(2, -1)
         self.stage_used = [cuda.event(timing=False) for _ in self.stages]
         self.stage, self.filled = 0, 0
+        self.resident: dict[tuple, int] = {}
 
     @classmethod
     def take(cls) -> "Channel":
@@ -82,29 +126,36 @@ class Channel:
         event.record(self.stream)
         return event
 
-    def launch(self, kernel: Any, blocks: int | tuple[int, int], *arguments: Any) -> None:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*Grid size")  # small data needs few blocks
-            configured = kernel[blocks, THREADS, self.stream]
+    def launch(self, kernel: Any, grid: Grid, *arguments: Any) -> None:
+        if not grid.n_items:
+            return
         with _driver_allocation(0):
+            if (key := (kernel, grid.n_threads, grid.shared_bytes)) not in self.resident:
+                self.resident[key] = _resident_blocks(kernel, grid, arguments)
+            blocks = grid.n_lines, grid.blocks(self.resident[key])
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*Grid size")  # small data needs few blocks
+                configured = kernel[blocks, grid.n_threads, self.stream, grid.shared_bytes]
             configured(*arguments)
 
     def clear(self, address: int, n_bytes: int) -> None:
         _call(driver.cuMemsetD8Async, address, 0, n_bytes, self.stream.handle)
 
-    def send(self, values: np.ndarray, address: int, dtype: np.dtype | None = None) -> None:
-        """Queue a copy in C order. The host packs one stage while the other is in flight."""
+    def send(
+        self, values: Any, address: int, dtype: np.dtype | None = None, team: Team | None = None
+    ) -> None:
+        """Queue a copy in C order. The team packs one stage while the other is in flight."""
         dtype = dtype or values.dtype
         item_bytes = dtype.itemsize * (values.size // max(len(values), 1))
         if item_bytes > STAGE_BYTES:
             for index, line in enumerate(values):
-                self.send(line, address + index * item_bytes, dtype)
+                self.send(line, address + index * item_bytes, dtype, team)
             return
         step = STAGE_BYTES // max(item_bytes, 1)
         for start in range(0, len(values), step):
             part = values[start : start + step]
             stage = self._claim(len(part) * item_bytes)
-            stage.view(dtype).reshape(part.shape)[...] = part
+            _pack(part, stage.view(dtype).reshape(part.shape), team)
             target = address + start * item_bytes
             _call(
                 driver.cuMemcpyHtoDAsync, target, address_of(stage), stage.size, self.stream.handle
@@ -125,14 +176,13 @@ class Channel:
             driver.cuMemcpyDtoHAsync, address_of(target), address, target.nbytes, self.stream.handle
         )
 
-    def fetch(self, array: DeviceArray) -> np.ndarray:
+    def read(self, array: DeviceArray) -> np.ndarray:
         """A host copy with the same strides. It takes no device memory, so a full pool is fine."""
         if not array.nbytes:
             return np.empty(array.shape, array.dtype)
         reaches = [(n - 1) * stride for n, stride in zip(array.shape, array.strides, strict=True)]
         low = sum(reach for reach in reaches if reach < 0)
         span = np.empty(sum(map(abs, reaches)) + array.dtype.itemsize, np.uint8)
-        self.follow(array.stream)
         for start in range(0, span.size, self.stages.size):
             stage = self.stages.reshape(-1)[: span.size - start]
             self.request(array.address + low + start, stage)
@@ -152,4 +202,5 @@ def borrowed() -> Iterator[Channel]:
 
 def to_host(array: DeviceArray) -> np.ndarray:
     with borrowed() as channel:
-        return channel.fetch(array)
+        channel.follow(array.stream)
+        return channel.read(array)

@@ -1,153 +1,216 @@
-"""The dense kernels. `stored` is the type of every column (None if they differ); products within
-a tile are computed in `real`, and summed across tiles in float64."""
+"""A pass over a dense block. A tile is read once, into registers, and serves both products.
+
+Only partial scores and the rows' factors go through shared memory. Products and a block's sums
+are in `real`; the blocks add theirs in float64.
+"""
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
-from numba import cuda, int64
+from numba import cuda, int64, uint32
 
+from .._data.matrix import ADDRESS, STRIDE, TYPE, Dense
 from .._model.losses import ScalarLoss
+from .._model.passes import EVALUATE, Job, Pass
 from .._model.terms import DIAGONAL, GRAM
-from .dense_tiles import PITCH, Source, add_gram_tile, flush_gram, load_tile
-from .footprint import ACTIVE_ROWS, CHUNK, HEADER, LOSS, THREADS
-from .intrinsics import WARP, WARPS, add_block_sum, add_to, array_at, device, kernel
-from .rows import PRODUCT, Job, process_row, row_at, tile_planes
+from .._runtime.addresses import type_code
+from .channel import Channel, Grid
+from .gram import add_tile_gram, dense_gram, flush_tile_gram, root_of
+from .intrinsics import add_warp_sum, kernel, pointer_at, shared_at, strided_sum
+from .layout import (
+    MAX_DENSE_THREADS,
+    MAX_FUSED_GRAM_WIDTH,
+    Layout,
+    dense_layout,
+    patch_shape,
+)
+from .patches import Source, add_columns, columns_at, place_of, rows_at
+from .registers import (
+    add_rows,
+    at_most,
+    gather,
+    load_patch,
+    row_products,
+    scatter,
+    series,
+    squared,
+    store_patch,
+    store_scaled,
+    zeros,
+)
+from .rows import STEPS, Operands, settings_of
 
-NO_SUMS = ((0.0,) * 4,) * 2
-HALF = THREADS // 2
-
-
-@device
-def _add_scores(job: Job, chunk: int, n_here: int, tile: Any, weights: Any, scores: Any) -> None:
-    """z += X w, a thread a row."""
-    thread = cuda.threadIdx.x
-    coefficients = array_at(job.coefficients, np.float64, (job.n_outputs, job.n_columns + 1))
-    for k in range(job.n_outputs):
-        if thread < n_here:
-            weights[thread] = coefficients[k, chunk * CHUNK + thread]
-        cuda.syncthreads()
-        score = tile.dtype.type(0)
-        for j in range(n_here):
-            score += tile[thread, j] * weights[j]
-        scores[k, thread] = score + (scores[k, thread] if chunk else 0.0)
-        cuda.syncthreads()
-
-
-@device
-def _add_columns(n_here: int, tile: Any, factors: Any, squared: bool, out: Any) -> None:
-    """out += Xᵀ factors: a lane a column, each warp over its own rows. `out` is the block's own."""
-    warp_sums = cuda.shared.array((WARPS, CHUNK), np.float64)
-    warp, j = cuda.threadIdx.x // WARP, cuda.threadIdx.x % WARP
-    if j < n_here:
-        total = tile.dtype.type(0)
-        for i in range(warp * WARP, (warp + 1) * WARP):
-            x = tile[i, j]
-            total += tile.dtype.type(factors[i]) * (x * x if squared else x)
-        warp_sums[warp, j] = total
-    cuda.syncthreads()
-    if warp == 0 and j < n_here:
-        for other in range(1, WARPS):
-            warp_sums[0, j] += warp_sums[other, j]
-        out[j] += warp_sums[0, j]
-    cuda.syncthreads()
+# A block takes at least so many tiles, to repay its setting up and its atomics; and at most so
+# many, to bound the rounding of its float32 sums.
+LEAST_TILES, MOST_TILES = 4, 128
 
 
 @functools.cache
-def fused_pass(function: ScalarLoss | None, cache: bool, stored: type | None, real: type) -> Any:
-    """z, α, ẑ, D and all their sums in one kernel. A tile of up to 31 columns is read just once."""
+def dense_pass(
+    kind: Pass,
+    function: ScalarLoss | None,
+    cache: bool,
+    stored: type | None,
+    real: type,
+    patch: tuple[int, int],
+    has_diagonal: bool,
+    gram_real: Any,
+) -> Any:
+    """One kind of pass. With a `gram_real` it also sums XᵀDX, in that type, for jobs that ask."""
+    step, (n_rows, n_columns), itemsize = STEPS[kind], patch, np.dtype(real).itemsize
+    finds_scores, finds_sums, has_gram = kind.finds_scores, kind.finds_sums, bool(gram_real)
+    has_settings = kind == EVALUATE
 
-    def dense_pass(X: Source, job: Job) -> None:
-        tile = cuda.shared.array((THREADS, PITCH), real)
-        weights, rows = cuda.shared.array(CHUNK, real), cuda.shared.array(THREADS, np.int64)
-        scores, curvatures = tile_planes(job)
-        thread, width, last_chunk = cuda.threadIdx.x, job.n_columns + 1, job.n_columns // CHUNK
-        n_lines = job.n_outputs * (2 if job.curvature == DIAGONAL else 1) * (job.mode <= PRODUCT)
-        partial_address = job.partials + 16 * cuda.blockIdx.x * job.n_outputs * width
-        partials = array_at(partial_address, np.float64, (n_lines * width,))
-        for at in range(thread, n_lines * width, THREADS):
-            partials[at] = 0.0
-        loss, n_active, gram = 0.0, 0.0, NO_SUMS
-        for start in range(job.first + cuda.blockIdx.x * THREADS, job.last, cuda.gridsize(1)):
-            position = start + thread
-            row = row_at(job, position)
-            rows[thread] = position if job.is_compact and row >= 0 else row
-            n_here = int64(0)
-            for chunk in range(last_chunk + 1):
-                n_here = load_tile(stored, X, job.n_columns, chunk, rows, tile)
-                _add_scores(job, chunk, n_here, tile, weights, scores)
-            row_loss, is_active = process_row(function, job, row, position, scores, curvatures)
-            loss, n_active = loss + row_loss, n_active + is_active
+    def dense(X: Source, layout: Layout, job: Job, out: Operands) -> None:
+        thread, k = int64(cuda.threadIdx.x), int64(cuda.blockIdx.x)
+        n_lanes, n_groups, pitch = layout.n_lanes, layout.n_groups, layout.pitch
+        lane, group = place_of(layout)
+        is_used, height = thread < n_lanes * n_groups, n_rows * n_lanes
+        own_rows, own_columns = series(lane, n_lanes, n_rows), series(group, n_groups, n_columns)
+        columns, line = columns_at(X, own_columns), 8 * k * out.pitch
+        partials, slopes = shared_at(0, real), shared_at(layout.slopes_offset, real)
+        curvatures = shared_at(layout.slopes_offset + itemsize * height, real)
+        settings = settings_of(job, k, real) if has_settings else None
+        # With fewer rows than threads, several threads share the sum of a row's partial scores.
+        n_shares = max(min(int64(uint32(layout.n_threads) // uint32(height)), n_groups), 1)
+        share = int64(uint32(thread) // uint32(height))
+        share_at = thread + share * (pitch - height)
+        if finds_scores:
+            own = at_most(own_columns, out.width - 1)
+            w = gather(pointer_at(out.coefficients + line, np.float64), own, real)
+        gradient = diagonal = zeros(n_columns, real)
+        if has_gram:
+            gram, tile = zeros(16, gram_real), shared_at(0, gram_real)
+            roots = shared_at(layout.slopes_offset + itemsize * height, gram_real)
+        loss, start = 0.0, job.first + cuda.blockIdx.y * height
+        while start < job.last:
+            x = load_patch(
+                stored, real, columns, rows_at(X, job, series(start + lane, n_lanes, n_rows))
+            )
+            if finds_scores and is_used:
+                scatter(partials, series(group * pitch + lane, n_lanes, n_rows), row_products(x, w))
             cuda.syncthreads()
-            if job.curvature == GRAM:
-                gram = add_gram_tile(tile, tile, curvatures[0], gram)
-            # Backwards, so that the chunk already in shared memory is used again.
-            for chunk in range(last_chunk if n_lines else -1, -1, -1):
-                if chunk < last_chunk:
-                    n_here = load_tile(stored, X, job.n_columns, chunk, rows, tile)
-                for line in range(n_lines):
-                    squared = line >= job.n_outputs
-                    factors = curvatures[line - job.n_outputs] if squared else scores[line]
-                    out = partials[line * width + chunk * CHUNK :]
-                    _add_columns(n_here, tile, factors, squared, out)
-        add_block_sum(loss, job.sums, LOSS)
-        add_block_sum(n_active, job.sums, ACTIVE_ROWS)
-        for at in range(thread, n_lines * width, THREADS):
-            add_to(job.sums, HEADER + at, partials[at])
-        if job.curvature == GRAM:
-            flush_gram(job, 0, 0, 0, gram)
-
-    return kernel(dense_pass, cache)
-
-
-@functools.cache
-def gram_pass(is_softmax: bool, stored: type | None, real: type) -> Any:
-    """XᵀDX from the kept D, where it is too large to fuse. A grid row is a pair of chunks."""
-
-    def dense_gram(X: Source, job: Job) -> None:
-        tile = cuda.shared.array((THREADS, PITCH), real)
-        rows, curvatures = cuda.shared.array(HALF, np.int64), cuda.shared.array(HALF, np.float64)
-        kept, thread = array_at(job.kept, np.float64, (job.n_outputs, job.n_rows)), cuda.threadIdx.x
-        k, right, left = cuda.blockIdx.y % job.n_outputs, cuda.blockIdx.y // job.n_outputs, int64(0)
-        while right > left:
-            left += 1
-            right -= left
-        gram = NO_SUMS
-        for start in range(cuda.blockIdx.x * HALF, job.last, cuda.gridDim.x * HALF):
-            if thread < HALF:
-                row = row_at(job, start + thread)
-                curvature = kept[k, row] if row >= 0 else 0.0
-                if is_softmax and curvature > 0.0:
-                    total = 0.0
-                    for other in range(job.n_outputs):
-                        total += kept[other, row]
-                    curvature *= 1.0 - curvature / total
-                rows[thread], curvatures[thread] = row if curvature > 0.0 else -1, curvature
-            load_tile(stored, X, job.n_columns, left, rows, tile[:HALF])
-            if right != left:
-                load_tile(stored, X, job.n_columns, right, rows, tile[HALF:])
-            second = tile[:HALF] if right == left else tile[HALF:]
-            gram = add_gram_tile(tile[:HALF], second, curvatures, gram)
+            n_parts = n_groups
+            if finds_scores and n_shares > 1:
+                if share < n_shares:
+                    partials[share_at] = strided_sum(
+                        partials, share_at, n_groups * pitch, n_shares * pitch
+                    )
+                n_parts = n_shares
+                cuda.syncthreads()
+            i = thread
+            while i < height:
+                slope = curvature = real(0)
+                if start + i < job.last:
+                    z = strided_sum(partials, i, n_parts * pitch, pitch) if finds_scores else slope
+                    slope, curvature, value = step(function, job, settings, k, start + i, z)
+                    loss += value
+                slopes[i] = slope
+                if has_diagonal:
+                    curvatures[i] = curvature
+                if has_gram and job.curvature == GRAM:
+                    roots[i] = root_of(gram_real(curvature))
+                i += layout.n_threads
             cuda.syncthreads()
-        flush_gram(job, k, left, right, gram)
+            if finds_sums and is_used:
+                gradient = add_rows(gradient, gather(slopes, own_rows, real), x)
+                if has_diagonal:
+                    diagonal = add_rows(diagonal, gather(curvatures, own_rows, real), squared(x))
+            if has_gram and job.curvature == GRAM:
+                if is_used:
+                    first = lane * layout.gram_pitch + group * n_columns
+                    places = series(first, n_lanes * layout.gram_pitch, n_rows)
+                    store_scaled(tile, places, gather(roots, own_rows, gram_real), x)
+                gram = add_tile_gram(gram, tile, layout, out.width, height)
+            start += cuda.gridDim.y * height
+        add_warp_sum(out.loss, loss)
+        if finds_sums:
+            cells = series(lane * n_groups * n_columns + group, n_groups, n_columns)
+            add_columns(layout, partials, cells, is_used, gradient, out.gradient + line, out.width)
+        if has_diagonal:
+            add_columns(layout, partials, cells, is_used, diagonal, out.curvature + line, out.width)
+        if has_gram and job.curvature == GRAM:
+            flush_tile_gram(
+                gram, tile, layout, n_columns, out.curvature + line * out.width, out.width
+            )
 
-    return kernel(dense_gram)
+    return kernel(dense, cache, launch_bounds=MAX_DENSE_THREADS)
 
 
 @functools.cache
-def compaction(stored: type | None, real: type) -> Any:
-    """Copy the active rows into X_I, which is column-major with `pitch` rows."""
+def dense_compaction(stored: type | None, real: type, patch: tuple[int, int]) -> Any:
+    n_rows, n_columns = patch
 
-    def dense_compact(X: Source, job: Job, target: int, pitch: int) -> None:
-        tile = cuda.shared.array((THREADS, PITCH), real)
-        rows, thread = cuda.shared.array(THREADS, np.int64), cuda.threadIdx.x
-        compact = array_at(target, real, (job.n_columns, pitch))
-        for start in range(cuda.blockIdx.x * THREADS, job.last, cuda.gridsize(1)):
-            rows[thread] = row_at(job, start + thread)
-            for chunk in range((job.n_columns + CHUNK - 1) // CHUNK):
-                load_tile(stored, X, job.n_columns, chunk, rows, tile)
-                if start + thread < job.last:
-                    for j in range(min(CHUNK, job.n_columns - chunk * CHUNK)):
-                        compact[chunk * CHUNK + j, start + thread] = tile[thread, j]
+    def dense_compact(X: Source, layout: Layout, job: Job, target: Source) -> None:
+        """Copy the active rows into X_I. Spare threads repeat the last row or column."""
+        (lane, group), height = place_of(layout), n_rows * layout.n_lanes
+        indices = at_most(series(group, layout.n_groups, n_columns), X.n_columns - 1)
+        columns, targets = columns_at(X, indices), columns_at(target, indices)
+        start = cuda.blockIdx.y * height + lane
+        while start < job.last:
+            positions = series(start, layout.n_lanes, n_rows)
+            x = load_patch(stored, real, columns, rows_at(X, job, positions))
+            store_patch(targets, rows_at(target, job, positions), x)
+            start += cuda.gridDim.y * height
 
-    return kernel(dense_compact)
+    return kernel(dense_compact, launch_bounds=MAX_DENSE_THREADS)
+
+
+class DenseBlock:
+    """Columns that are few enough for one read."""
+
+    def __init__(self, X: Source, by_rows: bool, real: type, is_uniform: bool, channel: Channel):
+        self.X, self.by_rows, self.real, self.channel = X, by_rows, real, channel
+        self.n_columns, self.stored = X.n_columns, real if is_uniform else None
+
+    def run(
+        self, kind: Pass, loss: tuple[Any, bool], job: Job, out: Operands, real: type, precise: bool
+    ) -> None:
+        # Evaluations with and without XᵀDX alternate, so one kernel does both.
+        may_fuse = out.pitch <= MAX_FUSED_GRAM_WIDTH and job.curvature != DIAGONAL
+        has_gram = may_fuse and (kind == EVALUATE or job.curvature == GRAM)
+        gram_real = np.float64 if precise else np.float32
+        shape = out.width, self.by_rows, np.dtype(real).itemsize
+        layout, n_bytes = dense_layout(*shape, np.dtype(gram_real).itemsize * has_gram)
+        patch, curvature = (
+            patch_shape(*shape),
+            (job.curvature == DIAGONAL, gram_real if has_gram else None),
+        )
+        fused = dense_pass(kind, *loss, self.stored, real, patch, *curvature)
+        self.channel.launch(fused, _grid(job, layout, patch, n_bytes), self.X, layout, job, out)
+        if job.curvature == GRAM and not has_gram:
+            dense_gram(self, job, out, gram_real)
+
+    def compact(self, job: Job, target: "DenseBlock", cursor: int) -> None:
+        shape = self.n_columns, self.by_rows, np.dtype(self.real).itemsize
+        layout, patch = dense_layout(*shape, 0)[0], patch_shape(*shape)
+        compaction = dense_compaction(self.stored, self.real, patch)
+        grid = _grid(job._replace(n_outputs=1), layout, patch, 0)
+        self.channel.launch(compaction, grid, self.X, layout, job, target.X)
+
+
+def _grid(job: Job, layout: Layout, patch: tuple[int, int], n_bytes: int) -> Grid:
+    height = patch[0] * layout.n_lanes
+    rows = LEAST_TILES * height, MOST_TILES * height
+    return Grid(job.n_outputs, job.last - job.first, *rows, layout.n_threads, n_bytes)
+
+
+def dense_blocks(
+    matrix: Dense, edges: list[int], is_last: bool, tables: int, channel: Channel, is_compact: bool
+) -> list[DenseBlock]:
+    """The panels of a block on the device, whose tables are sent to the address `tables`."""
+    dtype, code = matrix.dtype, type_code(matrix.dtype)
+    channel.send(np.array([1, 0], dtype), tables)
+    one, zero, address, blocks = tables, tables + dtype.itemsize, tables + 16, []
+    for first, last in itertools.pairwise(edges):
+        table = np.empty((3, last - first + 2), np.int64)
+        table[:, :-2] = matrix.table[0, first:last].T
+        table[ADDRESS, -2:] = one if is_last and last == edges[-1] else zero, zero
+        table[STRIDE, -2:], table[TYPE, -2:] = 0, code
+        channel.send(table, address)
+        X, is_uniform = Source(address, last - first, int(is_compact)), (table[TYPE] == code).all()
+        blocks.append(DenseBlock(X, matrix.by_rows, dtype.type, is_uniform, channel))
+        address += table.nbytes
+    return blocks

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import rmm
@@ -11,7 +11,8 @@ from rmm.pylibrmm.stream import Stream
 
 from .._data.matrix import DeviceArray
 from .channel import Channel, borrowed
-from .footprint import ALIGNMENT, Buffers, DeviceMemoryError, rounded, total
+from .footprint import ALIGNMENT, Buffers, DeviceMemoryError, total
+from .layout import rounded
 
 POOLS = ("Pool", "Arena", "Binning", "FixedSize", "CudaAsync")
 _log_level_lock = threading.RLock()
@@ -52,7 +53,7 @@ def _largest_block(resource: Any, at_most: int) -> int:
     """RMM does not tell a pool's limit, so find what it will give by bisection, to 1%."""
     low, high = 0, at_most
     while high - low > max(ALIGNMENT, at_most // 100):
-        middle = rounded((low + high) // 2 - ALIGNMENT // 2)
+        middle = rounded((low + high) // 2 - ALIGNMENT // 2, ALIGNMENT)
         try:
             rmm.DeviceBuffer(size=middle, mr=resource)
             low = middle
@@ -69,6 +70,12 @@ class Workspace:
         self.buffers: dict[str, Any] = {}
         self.n_bytes = 0
         self.channel = Channel.take()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
 
     def __getitem__(self, name: str) -> int:
         """A buffer's address, or 0 if this placement has none of that name."""
@@ -94,7 +101,9 @@ class Workspace:
             if not _is_pool(resource):  # one call upstream, undone when the last buffer goes
                 resource = rmm.mr.PoolMemoryResource(resource, total(missing), total(missing))
             for name, size in missing.items():
-                self.buffers[name] = rmm.DeviceBuffer(size=size, stream=stream, mr=resource)
+                self.buffers[name] = rmm.DeviceBuffer(
+                    size=rounded(size, ALIGNMENT), stream=stream, mr=resource
+                )
         except MemoryError:
             for name in missing:
                 self.buffers.pop(name, None)

@@ -6,22 +6,19 @@ from typing import Any
 import numpy as np
 
 from .._host.term import HostTerm
-from .._model.losses import Loss
+from .._model.passes import EVALUATE
 from .._model.terms import Query, Rows, Sums
 from .channel import pinned
-from .footprint import HEADER, LOSS, Footprint
+from .footprint import Footprint
 from .memory import Workspace
-from .rows import DERIVE
 from .term import DeviceLoss
 
 
 class MixedTerm(DeviceLoss):
-    def __init__(
-        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, host: HostTerm
-    ) -> None:
+    def __init__(self, footprint: Footprint, space: Workspace, host: HostTerm) -> None:
         self.host = host
-        super().__init__(footprint, space, loss, rows)
-        shape = 2, 2 * loss.n_outputs, footprint.chunk_rows
+        super().__init__(footprint, space, host.loss, host.rows, host.X.team)
+        shape = 2, 2 * host.loss.n_outputs, footprint.chunk_rows
         self.inboxes = pinned(8 * int(np.prod(shape))).view(np.float64).reshape(shape)
 
     def set_rows(self, rows: Rows) -> None:
@@ -30,18 +27,18 @@ class MixedTerm(DeviceLoss):
 
     def evaluate(self, query: Query) -> Sums:
         """While the host sums one chunk, the device computes the next and sends its ẑ and D."""
-        step = self.footprint.chunk_rows
-        job = self.job(DERIVE, query)._replace(exchange=self.space["exchange"], exchange_pitch=step)
+        step, loss = self.footprint.chunk_rows, self.X.scalars.claim()
+        job = self.job(query)._replace(exchange=self.space["exchange"], exchange_pitch=step)
+        out = self.X.operands(coefficients=self.space["coefficients"], loss=loss.address)
         chunks = [range(at, min(at + step, job.last)) for at in range(0, max(job.last, 1), step)]
 
         def start(index: int) -> Any:
-            rows = chunks[index]
-            self.X.run(job._replace(first=rows.start, last=rows.stop), self.loss, query.precise)
+            chunk = job._replace(first=chunks[index].start, last=chunks[index].stop)
+            self.X.derive(EVALUATE, self.loss, chunk, out, query.precise)
             self.channel.request(job.exchange, self.inboxes[index % 2])
             return self.channel.mark()
 
-        self.channel.send(query.coefficients, job.coefficients)
-        self.channel.clear(job.sums, 8 * HEADER)
+        self.channel.send(np.asarray(query.coefficients), out.coefficients)
         arrivals, total = [start(0)], None
         for index, rows in enumerate(chunks):
             if index + 1 < len(chunks):
@@ -50,7 +47,7 @@ class MixedTerm(DeviceLoss):
             part = self.host.absorb(query, rows, self.inboxes[index % 2])
             total = part if total is None else total + part
         assert total is not None
-        return replace(total, loss=self.X.header()[LOSS], rounding=self.rounding(query))
+        return replace(total, loss=float(loss), rounding=self.rounding(query))
 
-    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+    def product(self, query: Query, vectors: Any) -> np.ndarray:
         return self.host.product(query, vectors)

@@ -1,93 +1,211 @@
-"""Prediction on the device: the fused pass for the scores, then one kernel for the answer."""
+"""Prediction on the device: a pass for the scores, then one kernel for the answer."""
 
+import functools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from numba import cuda
+from numba import cuda, int64
 
-from .._data.matrix import Block, DeviceArray
+from .._data.matrix import DeviceArray, Matrix
+from .._data.targets import Derived, Tally
 from .._model.links import LABELS, LOG_PROBABILITIES, SCORES, Link
-from .._model.losses import Loss, squared_hinge
+from .._model.passes import Job
 from .._model.terms import NotFiniteError
-from .channel import max_blocks
-from .footprint import HEADER, LOSS, DeviceMemoryError, Footprint, rounded, total
-from .intrinsics import array_at, device, kernel
+from .channel import Grid
+from .footprint import Buffers, DeviceMemoryError, Footprint, total
+from .intrinsics import add_warp_sum, kernel, part, pointer_at, read
+from .layout import THREADS
+from .matrix import DeviceMatrix
 from .memory import Workspace, result_array
-from .resident import make_resident
-from .rows import PREDICT
+from .targets import Column, Lookup, place_of, send_table
 
-ANY_LOSS = Loss(squared_hinge)  # predicting calls none, but the fused kernels are made for one
+LEAST_ROWS = 4 * THREADS  # of a block
 
 
-@device
-def _logit(scores: Any, k: int, row: int) -> Any:
+@part
+def _best_class(job: Job, row: int) -> int:
+    scores = pointer_at(job.exchange + 8 * row, np.float64)
+    if job.n_outputs == 1:
+        return int64(scores[0] > 0.0)
+    best, k = 0, 1
+    while k < job.n_outputs:
+        best = k if scores[k * job.last] > scores[best * job.last] else best
+        k += 1
+    return best
+
+
+@functools.cache
+def label_kernel(word: type) -> Any:
+    def labels(job: Job, out: int, classes: int) -> None:
+        row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+        while row < job.last:
+            pointer_at(out, word)[row] = pointer_at(classes, word)[_best_class(job, row)]
+            row += cuda.gridDim.y * THREADS
+
+    return kernel(labels)
+
+
+@functools.cache
+def score_kernel(real: type) -> Any:
+    def scores(job: Job, out: int) -> None:
+        at = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+        while at < job.n_outputs * job.last:
+            pointer_at(out, real)[at] = pointer_at(job.exchange, np.float64)[at]
+            at += cuda.gridDim.y * THREADS
+
+    return kernel(scores)
+
+
+@part
+def _logit(job: Job, k: int, row: int, one_vs_rest: bool) -> float:
     """A binary model's one score is the second of two logits, the first being 0."""
-    if len(scores) == 1:
-        return scores[0, row] if k else 0.0
-    return scores[k, row]
+    if job.n_outputs == 1:
+        return pointer_at(job.exchange, np.float64)[row] if k else 0.0
+    z = pointer_at(job.exchange, np.float64)[k * job.last + row]
+    return min(z, 0.0) - math.log1p(math.exp(-abs(z))) if one_vs_rest else z
+
+
+@functools.cache
+def probability_kernel(real: type, takes_log: bool) -> Any:
+    def probabilities(job: Job, out: int, one_vs_rest: bool) -> None:
+        row, n_classes = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, max(job.n_outputs, 2)
+        while row < job.last:
+            best, others = _best_class(job, row), 0.0
+            top = _logit(job, best, row, one_vs_rest)
+            for k in range(n_classes):
+                others += math.exp(_logit(job, k, row, one_vs_rest) - top) if k != best else 0.0
+            scale = math.log1p(others) if takes_log else 1 / (1 + others)
+            for k in range(n_classes):
+                logit = _logit(job, k, row, one_vs_rest) - top
+                value = logit - scale if takes_log else math.exp(logit) * scale
+                pointer_at(out, real)[k * job.last + row] = value
+            row += cuda.gridDim.y * THREADS
+
+    return kernel(probabilities)
 
 
 @kernel
-def _finish(
-    address: int, n_outputs: int, kind: int, one_vs_rest: bool, labels: int, out: Any
-) -> None:
-    scores, n_classes = array_at(address, np.float64, (n_outputs, out.shape[1])), max(n_outputs, 2)
-    for row in range(cuda.grid(1), out.shape[1], cuda.gridsize(1)):
-        if kind == SCORES:
-            for k in range(n_outputs):
-                out[k, row] = scores[k, row]
-            continue
-        best = 0
-        for k in range(1, n_classes):
-            if _logit(scores, k, row) > _logit(scores, best, row):
-                best = k
-        if kind == LABELS:
-            out[0, row] = array_at(labels, out.dtype, (n_classes,))[best]
-            continue
-        for k in range(n_outputs if one_vs_rest else 0):
-            scores[k, row] = min(scores[k, row], 0.0) - math.log1p(math.exp(-abs(scores[k, row])))
-        top, others = _logit(scores, best, row), 0.0
-        for k in range(n_classes):
-            others += math.exp(_logit(scores, k, row) - top) if k != best else 0.0
-        for k in range(n_classes):
-            value = _logit(scores, k, row) - top - math.log1p(others)
-            out[k, row] = value if kind == LOG_PROBABILITIES else math.exp(value)
+def count_errors(job: Job, labels: Column, lookup: Lookup, weights: Column, sums: int) -> None:
+    """The total weight, and that of the wrong labels. The table holds each label's class."""
+    row, mass, errors = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, 0.0, 0.0
+    while row < job.last:
+        weight = (
+            read(weights.address + row * weights.stride, weights.code) if weights.address else 1.0
+        )
+        truth = pointer_at(lookup.table, np.float64)[
+            lookup.n_keys + place_of(labels, lookup, row)[1]
+        ]
+        mass, errors = mass + weight, errors + weight * (truth != _best_class(job, row))
+        row += cuda.gridDim.y * THREADS
+    add_warp_sum(sums, mass)
+    add_warp_sum(sums + 8, errors)
+
+
+@kernel
+def sum_squares(job: Job, targets: Column, centre: float, weights: Column, sums: int) -> None:
+    """The total weight; and the weighted sums of (y - z)², y - centre and (y - centre)²."""
+    row, mass, errors, first, second = (
+        cuda.blockIdx.y * THREADS + cuda.threadIdx.x,
+        0.0,
+        0.0,
+        0.0,
+        0.0,
+    )
+    while row < job.last:
+        weight = (
+            read(weights.address + row * weights.stride, weights.code) if weights.address else 1.0
+        )
+        y = read(targets.address + row * targets.stride, targets.code)
+        error, offset = y - pointer_at(job.exchange, np.float64)[row], y - centre
+        mass, errors = mass + weight, errors + weight * error * error
+        first, second = first + weight * offset, second + weight * offset * offset
+        row += cuda.gridDim.y * THREADS
+    add_warp_sum(sums, mass)
+    add_warp_sum(sums + 8, errors)
+    add_warp_sum(sums + 16, first)
+    add_warp_sum(sums + 24, second)
+
+
+@contextmanager
+def _scored(
+    matrix: Matrix, coefficients: np.ndarray, extra: Buffers, kept: int, resource: Any, limit: Any
+) -> Iterator[tuple[DeviceMatrix, Job]]:
+    """The job's exchange has the scores of all rows. `kept` more bytes must fit beside them."""
+    n_outputs, n_rows = len(coefficients), matrix.size.n_rows
+    footprint = Footprint(matrix, n_outputs)
+    buffers = footprint.forward() | {"exchange": 8 * n_outputs * n_rows} | extra
+    if limit is not None and (needed := total(buffers | {"kept": kept})) > limit:
+        raise DeviceMemoryError(needed, limit)
+    with Workspace(resource, limit) as space:
+        space.reserve(buffers)
+        X = DeviceMatrix(footprint, space)
+        job = Job(0, n_rows, n_outputs, exchange=space["exchange"], exchange_pitch=n_rows)
+        space.channel.send(coefficients, space["coefficients"])
+        poison = X.scalars.claim()
+        X.score(job, X.operands(coefficients=space["coefficients"], loss=poison.address), True)
+        if float(poison) != 0:
+            raise NotFiniteError
+        yield X, job
 
 
 def device_predict(
-    matrix: Block, coefficients: np.ndarray, link: Link, resource: Any, limit: int | None
+    matrix: Matrix, coefficients: np.ndarray, link: Link, resource: Any, limit: int | None
 ) -> DeviceArray:
     """A (columns of the answer, rows) array."""
-    n_outputs, n_rows = len(coefficients), matrix.size.n_rows
-    footprint = Footprint(matrix, n_outputs, max_blocks())
-    buffers = footprint.forward() | {"exchange": 8 * n_outputs * n_rows}
-    if link.labels is not None:
-        buffers["labels"] = link.labels.nbytes
-    shape = link.width(n_outputs), n_rows
-    needed = total(buffers) + rounded(math.prod(shape) * link.dtype.itemsize)
-    if limit is not None and needed > limit:
-        raise DeviceMemoryError(needed, limit)
-    space, out = Workspace(resource, limit), None
-    try:
-        space.reserve(buffers)
-        X, channel = make_resident(footprint, space), space.channel
-        job = X.job(PREDICT, 0, n_rows)._replace(exchange=space["exchange"], exchange_pitch=n_rows)
-        channel.send(coefficients, job.coefficients)
-        channel.clear(job.sums, 8 * HEADER)
-        X.run(job, ANY_LOSS, precise=True)
-        if X.header()[LOSS] != 0:
-            raise NotFiniteError
-        if link.labels is not None:
-            channel.send(link.labels, space["labels"])
-        out = result_array(shape, link.dtype, resource)
-        channel.follow(None)
-        # Labels are only moved, so their bits will do, and one kernel serves many types.
-        moved = np.dtype(f"u{link.dtype.itemsize}") if link.kind == LABELS else link.dtype
-        view = DeviceArray.packed(out.address, shape, moved, None)
-        arguments = job.exchange, n_outputs, link.kind, link.one_vs_rest, space["labels"], view
-        channel.launch(_finish, footprint.blocks, *arguments)
-        return out
-    finally:
-        space.close()
-        del out  # so that a traceback does not hold it
+    shape, dtype = (link.width(len(coefficients)), matrix.size.n_rows), link.dtype
+    real: Any = dtype.type
+    word: Any = np.dtype(f"u{dtype.itemsize}").type
+    extra = {} if link.labels is None else {"labels": link.labels.nbytes}
+    with _scored(
+        matrix, coefficients, extra, math.prod(shape) * dtype.itemsize, resource, limit
+    ) as (X, job):
+        if link.kind == LABELS:  # they are only moved, so their bits will do
+            X.channel.send(link.labels, X.space["labels"])
+            finish, *rest = label_kernel(word), X.space["labels"]
+        elif link.kind == SCORES:
+            finish, rest = score_kernel(real), []
+        else:
+            finish = probability_kernel(real, link.kind == LOG_PROBABILITIES)
+            rest = [link.one_vs_rest]
+        out = result_array(shape, dtype, resource)
+        try:
+            X.channel.follow(None)
+            X.channel.launch(finish, Grid(1, job.last, LEAST_ROWS), job, out.address, *rest)
+            return out
+        finally:
+            X.channel.wait()
+            del out  # so that a traceback does not hold it
+
+
+def device_tally(
+    matrix: Matrix,
+    coefficients: np.ndarray,
+    truth: Derived,
+    weights: DeviceArray | None,
+    resource: Any,
+    limit: int | None,
+) -> Tally:
+    """`truth` gives each row's class, -1 for none of the model's; or its target."""
+    with _scored(matrix, coefficients, {"truth": truth.table_bytes}, 0, resource, limit) as (
+        X,
+        job,
+    ):
+        grid, channel = Grid(1, job.last, LEAST_ROWS), X.channel
+        if truth.labels:
+            lookup = send_table(truth.keys, truth.values, job.last, X.space["truth"], channel)
+            columns = Column.of(truth.labels.column), lookup, Column.of(weights)
+            channel.launch(count_errors, grid, job, *columns, (sums := X.scalars.claim(2)).address)
+            mass, errors = np.asarray(sums)
+            return Tally(mass, errors)
+        assert truth.factors is not None
+        # The second round is about the mean, so that an offset costs the variance no digits.
+        mean = float(channel.read(truth.factors[:1])[0])
+        for _ in range(2):
+            columns = Column.of(truth.factors), mean, Column.of(weights)  # type: ignore[assignment]
+            channel.launch(sum_squares, grid, job, *columns, (sums := X.scalars.claim(4)).address)
+            mass, errors, first, second = np.asarray(sums).tolist()
+            mean += first / (mass or 1)
+        return Tally(mass, errors, mean, max(second - first * first / (mass or 1), 0))

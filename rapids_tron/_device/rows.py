@@ -1,121 +1,149 @@
-"""The middle of a fused pass, a thread a row: from the score z to α, ẑ and D."""
+"""The steps of a pass, a thread a row: from its score z to what Xᵀ is multiplied with.
 
+A step returns ẑ, D and the loss α. It computes in the type of z.
+"""
+
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import cuda, int64
+from numba import cuda, int64, uint64
 
-from .._model.losses import binary_problem, softmax, softmax_diagonal, softmax_product
-from .._model.passes import sampled_row
-from .._model.terms import NO_CURVATURE
-from .footprint import THREADS
-from .intrinsics import array_at, device, read
+from .._model.losses import (
+    ScalarLoss,
+    binary_problem,
+    softmax,
+    softmax_diagonal,
+    softmax_product,
+)
+from .._model.passes import ABSORB, EVALUATE, PRODUCT, SCORE, Job, sampled_row
+from .intrinsics import add_warp_sum, array_at, kernel, part, pointer_at
+from .layout import THREADS
+from .registers import gather, series
 
-# What a pass does. DERIVE is the mixed solver's: it writes out ẑ and D and sums only the loss.
-EVALUATE, PRODUCT, PREDICT, DERIVE = range(4)
 
+class Operands(NamedTuple):
+    """The addresses of a pass's vectors, from a block's first column on, and of its loss."""
 
-class Job(NamedTuple):
-    """A pass covers positions `first` to `last` of the sample, or of the active set if given.
-
-    The fields from `coefficients` on are device addresses, 0 for none.
-    """
-
-    mode: int
-    first: int
-    last: int
-    n_rows: int
-    n_columns: int
-    n_outputs: int
-    curvature: int = NO_CURVATURE
-    stride: int = 1
-    is_compact: bool = False  # the matrix is X_I, so it is read by position
-    target_size: int = 0
-    target_type: int = 0
-    exchange_pitch: int = 0
+    width: int  # the block's columns, and the intercept if the block is the last
+    pitch: int  # from one output to the next
     coefficients: int = 0
-    sums: int = 0  # a header, then the gradient, then the curvature
-    scratch: int = 0
-    partials: int = 0
-    settings: int = 0
-    targets: int = 0
-    weights: int = 0
-    kept: int = 0
-    active: int = 0
-    exchange: int = 0
+    gradient: int = 0
+    curvature: int = 0  # a diagonal; or half of XᵀDX, which with its transpose is the whole
+    loss: int = 0
 
 
-@device
-def row_at(job: Job, position: int) -> Any:
-    """The row of X at a position of the pass, or -1 beyond its end."""
-    if position >= job.last:
-        return int64(-1)
+@part
+def settings_of(job: Job, k: int, real: Any) -> Any:
+    return gather(pointer_at(job.settings, np.float64), series(3 * k, 1, 3), real)
+
+
+@part
+def _target(job: Job, row: int, real: Any) -> Any:
+    if job.target_size == 1:
+        return real(pointer_at(job.targets, np.uint8)[row])
+    if job.target_size == 4:
+        return real(pointer_at(job.targets, np.int32)[row])
+    return real(pointer_at(job.targets, np.float64)[row])
+
+
+@part
+def evaluate(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
+    real = type(z)
+    row = sampled_row(position, job.stride) if job.stride > 1 else position
+    weight = real(pointer_at(job.weights, np.float64)[row]) if job.weights else real(1)
+    y, weight = binary_problem(_target(job, row, real), weight, settings[0], settings[1])
+    value, slope, curvature = function(y, z, settings[2])
+    curvature = weight * real(curvature)
+    if job.kept:
+        pointer_at(job.kept, np.float64)[k * job.kept_pitch + position] = curvature
+    # The last term is NaN if the row holds NaN or infinity.
+    return weight * real(slope), curvature, weight * value + real(0) * z
+
+
+@part
+def multiply(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
     if job.active:
-        return array_at(job.active, np.int64, (job.last,))[position]
-    if job.stride > 1:
-        return sampled_row(position, job.stride)
-    return position
+        position = pointer_at(job.active, np.int64)[position]
+    real = type(z)
+    return (
+        z * real(pointer_at(job.kept, np.float64)[k * job.kept_pitch + position]),
+        real(0),
+        real(0),
+    )
 
 
-@device
-def tile_planes(job: Job) -> Any:
-    """The block's (outputs, rows) scores and curvatures."""
-    planes = cuda.shared.array((2, 1, THREADS), np.float64)
-    if job.n_outputs > 1:
-        address = job.scratch + 16 * THREADS * job.n_outputs * cuda.blockIdx.x
-        planes = array_at(address, np.float64, (2, job.n_outputs, THREADS))
-    return planes[0], planes[1]
+@part
+def put_scores(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
+    exchange, at = (
+        pointer_at(job.exchange, np.float64),
+        k * job.exchange_pitch + position - job.first,
+    )
+    exchange[at] = exchange[at] + z if job.adds_scores else z
+    return z, z, z - z  # NaN, unless it is finite
 
 
-@device
-def _apply_loss(
-    function: Any, job: Job, scores: Any, curvatures: Any, i: int, label: float, weight: float
-) -> Any:
-    if function is None:
-        return softmax(scores, curvatures, i, label, weight)
-    settings, loss = array_at(job.settings, np.float64, (job.n_outputs, 3)), 0.0
-    for k in range(job.n_outputs):
-        y, factor = binary_problem(label, weight, settings[k, 0], settings[k, 1])
-        value, slope, curvature = function(y, scores[k, i], settings[k, 2])
-        loss += factor * value
-        scores[k, i], curvatures[k, i] = factor * slope, factor * curvature
-    return loss
+@part
+def take_derivatives(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
+    exchange, at = (
+        pointer_at(job.exchange, np.float64),
+        k * job.exchange_pitch + position - job.first,
+    )
+    real = type(z)
+    return real(exchange[at]), real(exchange[at + job.n_outputs * job.exchange_pitch]), real(0)
 
 
-@device
-def process_row(
-    function: Any, job: Job, row: int, position: int, scores: Any, curvatures: Any
-) -> Any:
-    """Return the row's loss, and whether it is active. A `function` of None is the softmax."""
-    i, n = int64(cuda.threadIdx.x), job.n_outputs
-    if row < 0:
-        for k in range(n):
-            scores[k, i] = curvatures[k, i] = 0.0
-        return 0.0, False
-    kept = array_at(job.kept, np.float64, (n, job.n_rows))
-    exchange = array_at(job.exchange, np.float64, (2 * n, job.exchange_pitch))
-    if job.mode == PRODUCT:
-        for k in range(n):
-            if function is None:
-                curvatures[k, i] = kept[k, row]
-            else:
-                scores[k, i] *= kept[k, row]
-        if function is None:
-            softmax_product(scores, curvatures, i)
-        return 0.0, False
-    loss, is_active = 0.0 * scores[0, i], False  # NaN, if the row holds NaN or infinity
-    if job.mode != PREDICT:
-        label = read(job.targets + row * job.target_size, job.target_type)
-        weight = array_at(job.weights, np.float64, (job.n_rows,))[row] if job.weights else 1.0
-        loss += _apply_loss(function, job, scores, curvatures, i, label, weight)
-    for k in range(n):
-        if job.mode != EVALUATE:
-            exchange[k, position - job.first] = scores[k, i]
-        if job.mode == DERIVE:
-            exchange[n + k, position - job.first] = curvatures[k, i]
-        if job.kept:
-            kept[k, row] = curvatures[k, i]
-            is_active |= curvatures[k, i] != 0.0
-    if function is None and job.mode == EVALUATE:
-        softmax_diagonal(curvatures, i)
-    return loss, is_active
+STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, ABSORB: take_derivatives}
+
+
+@functools.cache
+def separable_step(step: Any, function: ScalarLoss | None, cache: bool) -> Any:
+    """The middle stage of a pass, in the exchange, for outputs that each have their own loss."""
+
+    def step_in_exchange(job: Job, out: Operands) -> None:
+        k, exchange, loss = int64(cuda.blockIdx.x), pointer_at(job.exchange, np.float64), 0.0
+        settings = settings_of(job, k, np.float64)
+        position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+        while position < job.last:
+            at = k * job.exchange_pitch + position - job.first
+            slope, curvature, value = step(function, job, settings, k, position, exchange[at])
+            exchange[at], exchange[at + job.n_outputs * job.exchange_pitch] = slope, curvature
+            loss += value
+            position += cuda.gridDim.y * THREADS
+        add_warp_sum(out.loss, loss)
+
+    return kernel(step_in_exchange, cache)
+
+
+@part
+def _planes(job: Job) -> Any:
+    shape = job.n_outputs, job.exchange_pitch
+    return array_at(job.exchange, shape), array_at(job.exchange + 8 * shape[0] * shape[1], shape)
+
+
+@kernel
+def softmax_step(job: Job, out: Operands) -> None:
+    """It keeps the masses. They also stay in the exchange, unless the job wants a curvature."""
+    (scores, masses), loss = _planes(job), 0.0
+    position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+    while position < job.last:
+        i, row = uint64(position - job.first), sampled_row(position, job.stride)
+        weight = pointer_at(job.weights, np.float64)[row] if job.weights else 1.0
+        loss += 0.0 * scores[0, i]  # NaN, if the row holds NaN or infinity
+        loss += softmax(scores, masses, i, _target(job, row, np.float64), weight)
+        for k in range(job.n_outputs if job.kept else 0):
+            pointer_at(job.kept, np.float64)[k * job.kept_pitch + position] = masses[k, i]
+        if job.curvature:
+            softmax_diagonal(masses, i)
+        position += cuda.gridDim.y * THREADS
+    add_warp_sum(out.loss, loss)
+
+
+@kernel
+def softmax_product_step(job: Job, out: Operands) -> None:
+    scores = _planes(job)[0]
+    masses = array_at(job.kept + 8 * job.first, (job.n_outputs, job.kept_pitch))
+    i = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+    while i < job.last - job.first:
+        softmax_product(scores, masses, uint64(i))
+        i += cuda.gridDim.y * THREADS

@@ -1,209 +1,224 @@
-"""The CSR kernels.
-
-A block takes a tile of rows and spreads their entries evenly over its threads, so reads are
-coalesced and no thread idles, however uneven the rows.
-"""
+"""A pass over a CSR block. A tile's entries are read for Xv, and again, from cache, for Xᵀẑ."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import cuda, int32, int64
 
+from .._data.matrix import Array
 from .._model.losses import ScalarLoss
+from .._model.passes import EVALUATE, Job, Pass
 from .._model.terms import DIAGONAL, GRAM
-from .footprint import ACTIVE_ROWS, ACTIVE_VALUES, BAD_INDICES, HEADER, LOSS, THREADS
-from .intrinsics import (
-    EVERY_LANE,
-    N_OFFSETS,
-    WARP,
-    add_block_sum,
-    add_to,
-    array_at,
-    block_offsets,
-    device,
-    kernel,
-    load,
-    read_index,
+from .channel import Channel, Grid
+from .entries import (
+    PIECE,
+    Source,
+    entry_at,
+    extent_of,
+    from_lane,
+    lane_id,
+    load_piece,
+    open_tile,
+    piece_at,
+    running_sum,
+    tile_starts,
 )
-from .rows import PRODUCT, Job, process_row, row_at, tile_planes
+from .frequent import (
+    Slots,
+    add_entry,
+    choose_slots,
+    close_slots,
+    open_slots,
+    sample_of,
+    shared_bytes,
+)
+from .intrinsics import add_warp_sum, atomic_add, kernel, part, pointer_at
+from .layout import THREADS, WARP
+from .registers import each, gather, row_products, series
+from .rows import STEPS, Operands, settings_of
+from .sparse_gram import sparse_gram
 
-SLOTS = 1021  # prime, so that the entries of a Gram matrix spread over them
-FREE = -1
-
-
-class Source(NamedTuple):
-    """Addresses, and sizes in bytes. Row i holds the entries `starts[i]` to `stops[i]`."""
-
-    data: int
-    data_size: int
-    data_type: int
-    indices: int
-    index_size: int
-    starts: int
-    stops: int
-    extent_size: int
-
-
-@device
-def _open_tile(X: Source, row: int, starts: Any, offsets: Any) -> Any:
-    """Number the tile's entries, and return the length of this thread's row."""
-    start = read_index(X.starts, row, X.extent_size) if row >= 0 else 0
-    length = read_index(X.stops, row, X.extent_size) - start if row >= 0 else 0
-    starts[cuda.threadIdx.x] = start
-    block_offsets(length, offsets)
-    return length
+TILE_ENTRIES = 2048  # longer rows come fewer to a tile, so that there are tiles for every warp
 
 
-@device
-def _locate(entry: int, starts: Any, offsets: Any) -> Any:
-    """An entry's row within the tile, and its place in the matrix."""
-    i = int64(0)
-    for step in range(7):
-        if offsets[i + (THREADS // 2 >> step)] <= entry:
-            i += THREADS // 2 >> step
-    return i, starts[i] + entry - offsets[i]
+@part
+def _scores(X: Source, tile: Any, stored: Any, index: Any, real: Any, coefficients: Any) -> Any:
+    """This lane's x·w. Each 32 pieces are summed by row, and the rows' lanes fetch the sums."""
+    z, first = real(0), int32(0)
+    while first < tile.n_pieces:
+        number, product = int32(first + lane_id()), real(0)
+        piece = piece_at(tile, number)
+        if number < tile.n_pieces:
+            columns, values = load_piece(X, stored, index, real, piece)
+            (product,) = row_products((values,), gather(coefficients, columns, real))
+        last = int32(min(int32(tile.end - first), int32(WARP)) - 1)
+        own = from_lane(running_sum(product, min(piece.place, lane_id())), last)
+        if max(int32(tile.begin - first), int32(0)) <= last:
+            z += own
+        first = int32(first + WARP)
+    return z
 
 
-@device
-def _accumulate(job: Job, keys: Any, values: Any, at: int, value: float) -> None:
-    """Add to a sum through the block's cache, whose slots go to the first sums that ask.
-
-    Those are mostly the frequent columns, the very ones on which global atomics would queue.
-    """
-    slot = at % SLOTS
-    owner = cuda.atomic.cas(keys, slot, FREE, at)
-    if owner == FREE or owner == at:  # noqa: SIM109
-        cuda.atomic.add(values, slot, value)
-    else:
-        add_to(job.sums, HEADER + at, value)
-
-
-@device
-def _entry_at(stored: Any, X: Source, at: int) -> Any:
-    value = np.float64(load(stored, X.data + at * X.data_size, X.data_type))
-    return read_index(X.indices, at, X.index_size), value
-
-
-@device
-def _score_rows(stored: Any, X: Source, starts: Any, offsets: Any, coefficients: Any) -> Any:
-    """Return z of this thread's row: a sum within each warp, then one add for each row in it."""
-    sums, thread = cuda.shared.array(THREADS, np.float64), cuda.threadIdx.x
-    sums[thread] = coefficients[len(coefficients) - 1]
-    cuda.syncthreads()
-    for first in range(thread - thread % WARP, offsets[THREADS], THREADS):
-        lane = thread % WARP
-        entry, i, value, reach = first + lane, int64(0), 0.0, int64(0)
-        if entry < offsets[THREADS]:
-            i, at = _locate(entry, starts, offsets)
-            column, x = _entry_at(stored, X, at)
-            value, reach = x * coefficients[column], min(offsets[i + 1] - entry, WARP - lane)
-        for step in range(5):
-            further = cuda.shfl_down_sync(EVERY_LANE, value, int32(1 << step))
-            if 1 << step < reach:
-                value += further
-        if reach and (lane == 0 or entry == offsets[i]):
-            cuda.atomic.add(sums, i, value)
-    cuda.syncthreads()
-    return sums[thread]
+@part
+def _add_one(j: int, others: Any) -> int:
+    slots, out, k, has_diagonal, (columns, values), u, d = others
+    x = values[j]
+    if x != type(x)(0):
+        add_entry(slots, out, k, columns[j], has_diagonal, u * x, d * x * x)
+    return 0
 
 
 @functools.cache
-def fused_pass(function: ScalarLoss | None, cache: bool, stored: type | None) -> Any:
-    """z, α, ẑ, D and all their sums in one kernel. Of XᵀDX it sums half, as the host does."""
+def sparse_pass(
+    kind: Pass,
+    function: ScalarLoss | None,
+    cache: bool,
+    stored: type | None,
+    index: type,
+    real: type,
+    has_diagonal: bool,
+) -> Any:
+    step, finds_scores, finds_sums = STEPS[kind], kind.finds_scores, kind.finds_sums
+    has_settings = kind == EVALUATE
 
-    def sparse_pass(X: Source, job: Job) -> None:
-        starts = cuda.shared.array(THREADS, np.int64)
-        offsets = cuda.shared.array(N_OFFSETS, np.int64)
-        keys, values = cuda.shared.array(SLOTS, np.int64), cuda.shared.array(SLOTS, np.float64)
-        scores, curvatures = tile_planes(job)
-        thread, n, width = cuda.threadIdx.x, job.n_outputs, job.n_columns + 1
-        coefficients = array_at(job.coefficients, np.float64, (n, width))
-        for slot in range(thread, SLOTS, THREADS):
-            keys[slot], values[slot] = FREE, 0.0
-        loss = n_active = n_active_values = 0.0
-        for start in range(job.first + cuda.blockIdx.x * THREADS, job.last, cuda.gridsize(1)):
-            position = start + thread
-            row = row_at(job, position)
-            length = _open_tile(
-                X, position if job.is_compact and row >= 0 else row, starts, offsets
-            )
-            for k in range(n):
-                scores[k, thread] = _score_rows(stored, X, starts, offsets, coefficients[k])
-            row_loss, is_active = process_row(function, job, row, position, scores, curvatures)
-            loss, n_active = loss + row_loss, n_active + is_active
-            n_active_values += length * is_active
-            cuda.syncthreads()
-            for k in range(n if job.mode <= PRODUCT else 0):
-                diagonal, gram = (n + k) * width, (n + k * width) * width
-                for entry in range(thread, offsets[THREADS], THREADS):
-                    i, at = _locate(entry, starts, offsets)
-                    slope, curvature = scores[k, i], curvatures[k, i] if job.curvature else 0.0
-                    if slope == 0.0 and curvature == 0.0:
-                        continue
-                    column, x = _entry_at(stored, X, at)
-                    _accumulate(job, keys, values, k * width + column, slope * x)
-                    if job.curvature == DIAGONAL:
-                        _accumulate(job, keys, values, diagonal + column, curvature * x * x)
-                    elif job.curvature == GRAM and curvature > 0.0:
-                        line, scaled = gram + column * width, curvature * x
-                        _accumulate(job, keys, values, line + width - 1, scaled)
-                        _accumulate(job, keys, values, line + column, 0.5 * scaled * x)
-                        for before in range(starts[i], at):
-                            other, y = _entry_at(stored, X, before)
-                            _accumulate(job, keys, values, line + other, scaled * y)
-                add_block_sum(scores[k, thread], job.sums, HEADER + (k + 1) * width - 1)
-                if job.curvature == DIAGONAL:
-                    add_block_sum(curvatures[k, thread], job.sums, HEADER + diagonal + width - 1)
-                elif job.curvature == GRAM:
-                    corner = HEADER + gram + width * width - 1
-                    add_block_sum(0.5 * max(curvatures[k, thread], 0.0), job.sums, corner)
-        add_block_sum(loss, job.sums, LOSS)
-        add_block_sum(n_active, job.sums, ACTIVE_ROWS)
-        add_block_sum(n_active_values, job.sums, ACTIVE_VALUES)
-        for slot in range(thread, SLOTS, THREADS):
-            if keys[slot] != FREE:
-                add_to(job.sums, HEADER + keys[slot], values[slot])
+    def sparse(X: Source, slots: Slots, job: Job, out: Operands) -> None:
+        k, has_intercept = int64(cuda.blockIdx.x), out.width > X.n_columns
+        coefficients = pointer_at(out.coefficients + 8 * k * out.pitch, np.float64)
+        intercept = real(coefficients[X.n_columns] if finds_scores and has_intercept else 0.0)
+        settings = settings_of(job, k, real) if has_settings else None
+        if finds_sums:
+            open_slots(slots, has_diagonal)
+        loss = slopes = curvatures = 0.0
+        start, leap = tile_starts(X, job)
+        while start < job.last:
+            tile, has_row = open_tile(X, job, start, PIECE)
+            z = slope = curvature = real(0)
+            if finds_scores:
+                z = intercept + _scores(X, tile, stored, index, real, coefficients)
+            if has_row:
+                slope, curvature, value = step(function, job, settings, k, start + lane_id(), z)
+                loss, slopes, curvatures = loss + value, slopes + slope, curvatures + curvature
+            first = int32(0)
+            while finds_sums and first < tile.n_pieces:
+                number = int32(first + lane_id())
+                piece = piece_at(tile, number)
+                u = from_lane(slope, piece.owner)
+                d = from_lane(curvature, piece.owner) if has_diagonal else real(0)
+                if number < tile.n_pieces and (u != real(0) or d != real(0)):
+                    entries = load_piece(X, stored, index, real, piece)
+                    each(
+                        _add_one, series(0, 1, PIECE), (slots, out, k, has_diagonal, entries, u, d)
+                    )
+                first = int32(first + WARP)
+            start += leap
+        add_warp_sum(out.loss, loss)
+        if finds_sums:
+            close_slots(out, k, has_diagonal)
+            add_intercept(out, k, X.n_columns, has_diagonal, slopes, curvatures)
 
-    return kernel(sparse_pass, cache)
+    return kernel(sparse, cache, launch_bounds=THREADS)
+
+
+@part
+def add_intercept(
+    out: Operands, k: int, n_columns: int, has_diagonal: bool, slopes: float, curvatures: float
+) -> None:
+    if out.width > n_columns:
+        at = 8 * (k * out.pitch + n_columns)
+        add_warp_sum(out.gradient + at, slopes)
+        if has_diagonal:
+            add_warp_sum(out.curvature + at, curvatures)
 
 
 @functools.cache
-def compaction(stored: type | None, real: type, index: type) -> Any:
-    """Copy the active rows into X_I. Each tile claims its room there with one atomic."""
-
-    def sparse_compact(X: Source, job: Job, target: Source) -> None:
-        starts = cuda.shared.array(THREADS, np.int64)
-        offsets, room = cuda.shared.array(N_OFFSETS, np.int64), cuda.shared.array(1, np.int64)
-        thread, cursors = cuda.threadIdx.x, array_at(job.sums, np.int64, (HEADER,))
-        for start in range(cuda.blockIdx.x * THREADS, job.last, cuda.gridsize(1)):
-            position = start + thread
-            length = _open_tile(X, row_at(job, position), starts, offsets)
-            if thread == 0:
-                room[0] = cuda.atomic.add(cursors, ACTIVE_VALUES, offsets[THREADS])
-            cuda.syncthreads()
-            if position < job.last:
-                array_at(target.starts, np.int64, (1,))[position] = room[0] + offsets[thread]
-                array_at(target.stops, np.int64, (1,))[position] = (
-                    room[0] + offsets[thread] + length
-                )
-            for entry in range(thread, offsets[THREADS], THREADS):
-                column, x = _entry_at(stored, X, _locate(entry, starts, offsets)[1])
-                array_at(target.data, real, (1,))[room[0] + entry] = x
-                array_at(target.indices, index, (1,))[room[0] + entry] = column
-            cuda.syncthreads()
+def sparse_compaction(stored: type | None, index: type, real: type) -> Any:
+    def sparse_compact(X: Source, job: Job, target: Source, cursor: int) -> None:
+        """Copy the active rows into X_I. Each tile claims its room there with one atomic."""
+        start, leap = tile_starts(X, job)
+        while start < job.last:
+            (tile, has_row), room = open_tile(X, job, start, 1), 0
+            if lane_id() == 0:
+                room = int64(atomic_add(pointer_at(cursor, np.float64), 0, tile.n_pieces))
+            room = from_lane(room, 0)
+            if has_row:
+                pointer_at(target.starts, np.int64)[start + lane_id()] = room + tile.begin
+                pointer_at(target.stops, np.int64)[start + lane_id()] = room + tile.end
+            for first in range(0, tile.n_pieces, WARP):
+                entry = int32(first + lane_id())
+                piece = piece_at(tile, entry)
+                if entry < tile.n_pieces:
+                    column, x = entry_at(X, stored, index, real, piece.start + piece.place)
+                    pointer_at(target.indices, index)[room + entry] = column
+                    pointer_at(target.data, real)[room + entry] = x
+            start += leap
 
     return kernel(sparse_compact)
 
 
-@kernel
-def check_indices(X: Source, job: Job, n_values: int) -> None:
-    """Count what would send the other kernels outside their arrays."""
-    n_bad = 0.0
-    for row in range(cuda.grid(1), job.n_rows, cuda.gridsize(1)):
-        start = read_index(X.starts, row, X.extent_size)
-        stop = read_index(X.stops, row, X.extent_size)
-        n_bad += not 0 <= start <= stop <= n_values
-    for at in range(cuda.grid(1), n_values, cuda.gridsize(1)):
-        n_bad += not 0 <= read_index(X.indices, at, X.index_size) < job.n_columns
-    add_block_sum(n_bad, job.sums, BAD_INDICES)
+@functools.cache
+def index_check(index: type) -> Any:
+    def check_indices(X: Source, n_rows: int, n_values: int, n_bad: int) -> None:
+        """Count what would send the other kernels outside their arrays."""
+        first, leap = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, cuda.gridDim.y * THREADS
+        count, at = 0, first
+        while at < n_rows:
+            start, stop = extent_of(X, at)
+            count += not 0 <= start <= stop <= n_values
+            at += leap
+        at = first
+        while at < n_values:
+            count += not 0 <= pointer_at(X.indices, index)[at] < X.n_columns
+            at += leap
+        add_warp_sum(n_bad, count)
+
+    return kernel(check_indices)
+
+
+def tile_rows(n_rows: int, n_values: int) -> int:
+    return min(max(TILE_ENTRIES * n_rows // max(n_values, 1), 1), WARP)
+
+
+class SparseBlock:
+    def __init__(
+        self,
+        X: Source,
+        dtypes: tuple[Any, type, type],
+        indices: Array,
+        table: int,
+        channel: Channel,
+    ) -> None:
+        """`dtypes`: as stored, of the indices, and as loaded. `indices` may be the host's."""
+        self.X, self.n_columns, self.indices = X, X.n_columns, indices
+        self.stored, self.index, self.real = dtypes
+        self.table, self.channel = table, channel
+        self.ranked = 0  # how many ranks `sparse_gram` has sent to the table
+
+    @functools.cached_property
+    def sample(self) -> np.ndarray:
+        return sample_of(self.indices, self.channel)
+
+    @functools.cached_property
+    def slots(self) -> Slots:
+        return choose_slots(self.sample, self.n_columns, self.table, self.channel)
+
+    def run(
+        self, kind: Pass, loss: tuple[Any, bool], job: Job, out: Operands, real: type, precise: bool
+    ) -> None:
+        has_diagonal = job.curvature == DIAGONAL
+        fused = sparse_pass(kind, *loss, self.stored, self.index, real, has_diagonal)
+        grid = self._grid(job, shared_bytes(1 + has_diagonal) * kind.finds_sums)
+        self.channel.launch(
+            fused, grid, self.X, self.slots if kind.finds_sums else Slots(), job, out
+        )
+        if job.curvature == GRAM:
+            sparse_gram(self, job, out, np.float64 if precise else np.float32)
+
+    def compact(self, job: Job, target: "SparseBlock", cursor: int) -> None:
+        compaction = sparse_compaction(self.stored, self.index, self.real)
+        grid = self._grid(job._replace(n_outputs=1), 0)
+        self.channel.launch(compaction, grid, self.X, job, target.X, cursor)
+
+    def _grid(self, job: Job, n_bytes: int) -> Grid:
+        rows = THREADS // WARP * self.X.tile_rows
+        return Grid(job.n_outputs, job.last - job.first, rows, shared_bytes=n_bytes)

@@ -1,32 +1,27 @@
 """The data term on the device: the paper's TRON-LR-GPU and TRON-SVM-GPU.
 
-An evaluation or a product is one upload of the coefficients, one download of the sums and one
-wait. Nothing as long as the row count crosses the bus.
+With the solver's vectors on the host, an evaluation or a product is one upload of the
+coefficients, one download of the sums and one wait. With them on the device it is only queued.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._data.matrix import DeviceArray
+from .._data.targets import Derived
 from .._model.losses import Loss
-from .._model.passes import sample_size
-from .._model.terms import (
-    DIAGONAL,
-    GRAM,
-    NO_CURVATURE,
-    Query,
-    Rows,
-    Sums,
-)
-from .._runtime.addresses import type_code
-from .active import find_active
+from .._model.passes import EVALUATE, PRODUCT, Job, Pass, sample_size
+from .._model.terms import DIAGONAL, GRAM, NO_CURVATURE, Query, Rows, Sums
+from .._runtime.threads import Team
 from .channel import pinned
-from .footprint import ACTIVE_ROWS, ACTIVE_VALUES, HEADER, LOSS, Footprint, rounded
+from .footprint import Footprint, row_buffers
+from .layout import rounded
+from .matrix import DeviceMatrix
 from .memory import Workspace
-from .resident import make_resident
-from .rows import EVALUATE, PREDICT, PRODUCT, Job
+from .targets import derive
+from .vectors import DeviceVectors
 
 # Reading rows by index is less coalesced, so it must skip at least a quarter of them.
 MAX_ACTIVE_SHARE = 0.75
@@ -36,31 +31,37 @@ FLOAT32_ROUNDING = 3e-7
 class DeviceLoss:
     """A matrix with its targets and weights on the device: what `gpu` and `mixed` share."""
 
-    def __init__(self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows) -> None:
-        self.footprint, self.space, self.loss = footprint, space, loss
+    def __init__(
+        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, team: Team
+    ) -> None:
+        self.footprint, self.space, self.loss, self.team = footprint, space, loss, team
         self.channel, self.size = space.channel, footprint.matrix.size
-        self.X = make_resident(footprint, space)
+        self.X = DeviceMatrix(footprint, space, team)
         self.channel.send(loss.settings(), space["settings"])
         self.rows: Rows | None = None
         self.set_rows(rows)
 
     def set_rows(self, rows: Rows) -> None:
-        self.space.reserve(self.footprint.rows(rows))
+        self.space.reserve(row_buffers(rows))
         for at, (name, values) in enumerate(rows._asdict().items()):
-            if values is not None and (self.rows is None or values is not self.rows[at]):
-                self.channel.send(values, self.space[name])
+            if values is None or (self.rows is not None and values is self.rows[at]):
+                continue
+            if isinstance(values, Derived):
+                derive(values, self.space[f"{name} table"], self.space[name], self.channel)
+            else:
+                self.channel.send(values, self.space[name], team=self.team)
         self.rows = rows
 
-    def job(self, mode: int, query: Query) -> Job:
+    def job(self, query: Query) -> Job:
         assert self.rows is not None
         targets, weights = self.rows
-        return self.X.job(mode, 0, sample_size(self.size.n_rows, query.stride))._replace(
-            stride=query.stride,
-            target_size=targets.itemsize,
-            target_type=type_code(targets.dtype),
+        return Job(
+            *(0, sample_size(self.size.n_rows, query.stride), self.loss.n_outputs, query.stride),
             settings=self.space["settings"],
             targets=self.space["targets"],
+            target_size=targets.dtype.itemsize,
             weights=0 if weights is None else self.space["weights"],
+            kept_pitch=self.size.n_rows,
         )
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
@@ -70,82 +71,104 @@ class DeviceLoss:
         scores = np.empty((len(coefficients), rounded(n_rows, step)))
         chunk = DeviceArray.packed(self.space["exchange"], (len(scores), step), np.float64, None)
         self.channel.send(coefficients, self.space["coefficients"])
+        job = Job(0, n_rows, len(scores), exchange=chunk.address, exchange_pitch=step)
+        out = self.X.operands(
+            coefficients=self.space["coefficients"], loss=self.X.scalars.claim().address
+        )
         for start in range(0, n_rows, step):
-            job = self.X.job(PREDICT, start, min(start + step, n_rows))
-            self.X.run(job._replace(exchange=chunk.address, exchange_pitch=step), self.loss, True)
-            scores[:, start : start + step] = self.channel.fetch(chunk)
+            self.X.score(job._replace(first=start, last=min(start + step, n_rows)), out, True)
+            scores[:, start : start + step] = self.channel.read(chunk)
         return scores[:, :n_rows]
 
     def rounding(self, query: Query) -> float:
         return FLOAT32_ROUNDING if self.X.is_single(query.precise) else Sums.rounding
 
 
-class Pass(NamedTuple):
-    job: Job
-    coefficients: np.ndarray
-    n_lines: int = 1  # of sums, for each output
-
-
 class DeviceTerm(DeviceLoss):
-    inbox = np.empty(0)
+    def __init__(
+        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, team: Team
+    ) -> None:
+        super().__init__(footprint, space, loss, rows, team)
+        self.shape, self.inbox = (loss.n_outputs, self.size.n_columns + 1), np.empty(0)
+        self.vectors = (
+            DeviceVectors(self.shape, space, self.X.scalars) if space["vectors"] else None
+        )
 
     def set_rows(self, rows: Rows) -> None:
         super().set_rows(rows)
         self.kept_token: Any = None
-        self.product_job: Job | None = None
+        self.product_rows: tuple[Job, bool] | None = None
 
     def evaluate(self, query: Query) -> Sums:
-        n, width = query.coefficients.shape
-        job = self.job(EVALUATE, query)._replace(curvature=query.curvature)
+        job = self.job(query)._replace(curvature=query.curvature)
         if query.products_follow or (query.curvature == GRAM and not self.footprint.fuses_gram()):
             self.space.reserve(self.footprint.kept())
             job, self.kept_token = job._replace(kept=self.space["kept"]), None
-        n_lines = 1 + {NO_CURVATURE: 0, DIAGONAL: 1, GRAM: width}[query.curvature]
-        passes = [Pass(job, query.coefficients, n_lines)]
-        [(header, lines)] = self._run(passes, query.precise)
+        finds_active = query.products_follow and self.space["active"] and query.stride == 1
+        self.X.scalars.make_room(3)
+        loss, sums = self._queue(EVALUATE, job, query.coefficients, query.precise)
         if job.kept:
-            self.kept_token, self.kept_header, self.product_job = query.token, header, None
-        curvature = lines[n:].copy() if query.curvature == DIAGONAL else None
-        if query.curvature == GRAM:
-            curvature = self.X.symmetrised(lines[n:].reshape(n, width, width))
-        return Sums(job.last, header[LOSS], lines[:n].copy(), curvature, self.rounding(query))
+            # The size of I comes with the evaluation's own wait.
+            listing = job._replace(active=self.space["active"])
+            self.active_counts = self.X.find_active(listing) if finds_active else None
+            self.kept_token, self.product_rows = query.token, None
+        return Sums(job.last, *self._results(job, loss, sums), self.rounding(query))
 
-    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+    def product(self, query: Query, vectors: Any) -> Any:
         if self.kept_token != query.token:
             self.evaluate(replace(query, curvature=NO_CURVATURE, products_follow=True))
-        self.product_job = self.product_job or self._prepare_products(query)
-        [(_, lines)] = self._run([Pass(self.product_job, vectors)], query.precise)
-        return lines.copy()
+        self.product_rows = self.product_rows or self._rows_of_products(query)
+        job, is_compact = self.product_rows
+        return self._results(job, *self._queue(PRODUCT, job, vectors, query.precise, is_compact))[1]
 
-    def _product_of_all_rows(self, query: Query) -> Job:
-        return self.job(PRODUCT, query)._replace(kept=self.space["kept"])
-
-    def _prepare_products(self, query: Query) -> Job:
-        """Find I, and compact X_I if there is room. The sizes came with the evaluation's sums."""
-        job = self._product_of_all_rows(query)
-        n_active, n_values = map(int, self.kept_header[[ACTIVE_ROWS, ACTIVE_VALUES]])
-        if not self.space["active"] or query.stride > 1 or n_active > MAX_ACTIVE_SHARE * job.last:
-            return job
+    def _rows_of_products(self, query: Query) -> tuple[Job, bool]:
+        """All rows, or I; and whether those have been copied into X_I."""
+        job = self.job(query)._replace(kept=self.space["kept"])
+        if self.active_counts is None:
+            return job, False
+        n_active, n_values = map(int, np.asarray(self.active_counts))
+        if n_active > MAX_ACTIVE_SHARE * job.last:
+            return job, False
         job = job._replace(active=self.space["active"], last=n_active)
-        self.channel.clear(job.sums, 8 * HEADER)
-        self.channel.launch(find_active, self.footprint.blocks, job)
         fits = n_active <= self.footprint.compact_rows and n_values <= self.size.n_values // 2
-        if not (self.space["compact_data"] and fits):
-            return job
-        self.X.compact(job)
-        return job._replace(is_compact=True)
+        if is_compact := fits and bool(self.X.compacted):
+            self.X.compact(job)
+        return job, is_compact
 
-    def _run(self, passes: list[Pass], precise: bool) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The header and the lines of each pass, for one wait. The lines last until the next."""
-        ends = np.cumsum([HEADER + one.n_lines * one.coefficients.size for one in passes])
-        if self.inbox.size < ends[-1]:
-            self.inbox = pinned(8 * int(ends[-1])).view(np.float64)
-        boxes = np.split(self.inbox, ends)[:-1]
-        for (job, coefficients, _), box in zip(passes, boxes, strict=True):
-            self.channel.send(coefficients, job.coefficients)
-            self.channel.clear(job.sums, box.nbytes)
-            self.X.run(job, self.loss, precise)
-            self.channel.request(job.sums, box)
-        self.channel.wait()
-        width = self.size.n_columns + 1
-        return [(box[:HEADER].copy(), box[HEADER:].reshape(-1, width)) for box in boxes]
+    def _queue(
+        self, kind: Pass, job: Job, coefficients: Any, precise: bool, is_compact: bool = False
+    ) -> tuple[Any, Any]:
+        """Queue a pass. Returns its pending loss, and the vectors or the inbox for its sums."""
+        n_bytes = 8 * self.footprint.n_coefficients
+        if self.vectors:
+            sums: Any = [self.vectors.zeros() for _ in range(1 + (job.curvature == DIAGONAL))]
+            addresses = coefficients.address, sums[0].address, sums[-1].address
+        else:
+            n_lines = 1 + {NO_CURVATURE: 0, DIAGONAL: 1, GRAM: self.shape[1]}[job.curvature]
+            if self.inbox.nbytes < n_lines * n_bytes:
+                self.inbox = pinned(n_lines * n_bytes).view(np.float64)
+            sums = self.inbox[: n_lines * n_bytes // 8]
+            addresses = self.space["coefficients"], self.space["sums"], self.space["sums"] + n_bytes
+            self.channel.send(np.asarray(coefficients), addresses[0], team=self.team)
+            self.channel.clear(addresses[1], sums.nbytes)
+        loss = self.X.scalars.claim()
+        out = self.X.operands(loss=loss.address)._replace(
+            coefficients=addresses[0], gradient=addresses[1], curvature=addresses[2]
+        )
+        self.X.run(kind, self.loss, job, out, precise, is_compact)
+        return loss, sums
+
+    def _results(self, job: Job, loss: Any, sums: Any) -> tuple[Any, Any, Any]:
+        """The loss, the gradient and the curvature."""
+        if self.vectors:
+            return loss, sums[0], sums[1] if job.curvature else None
+        self.channel.request(self.space["sums"], sums)
+        self.X.scalars.settle()
+        (n, width), curvature = self.shape, None
+        lines = sums.reshape(-1, width)
+        if job.curvature == DIAGONAL:
+            curvature = lines[n:].copy()
+        elif job.curvature == GRAM:
+            half = lines[n:].reshape(n, width, width)
+            curvature = half + half.transpose(0, 2, 1)
+        return float(loss), lines[:n].copy(), curvature

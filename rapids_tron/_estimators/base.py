@@ -11,15 +11,16 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.inputs import as_input, is_dataset
+from .._data.inputs import as_input, is_dataset, is_on_device, library_of
 from .._data.outputs import DEVICE_KINDS, chosen_kind
+from .._data.targets import Tally
 from .._device import probe
 from .._model.links import SCORES, Link
 from .._model.losses import Loss
 from .._model.penalties import Penalty
 from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
 from .._placement.moves import deliver, host_array, host_vector
-from .._placement.predict import predict
+from .._placement.predict import predict, tally_on_device
 from .._placement.sources import Part, Recipe, Source, Survey
 from .._runtime.threads import Team, open_team
 from .._solver.costs import is_narrow
@@ -39,12 +40,14 @@ def public(kind: Kind) -> Kind:
     return kind
 
 
-def local_source(X: Any, y: Any, weights: Any, classifies: bool, team: Team) -> Source:
+def local_source(
+    X: Any, y: Any, weights: Any, classifies: bool, team: Team, resources: Resources
+) -> Source:
     if is_dataset(X):
         from .._sums.stream import Stream
 
         return Stream(X, y, weights, classifies, team)
-    return Part(X, y, weights, classifies, team)
+    return Part(X, y, weights, classifies, team, resources)
 
 
 class LinearModel(BaseEstimator):
@@ -87,7 +90,7 @@ class LinearModel(BaseEstimator):
         resources = self._resources()
         with (
             open_team(self.n_jobs) as team,
-            closing(open_source(X, y, weights, self._classifies, team)) as source,
+            closing(open_source(X, y, weights, self._classifies, team, resources)) as source,
         ):
             survey = source.survey(wants_totals=getattr(self, "class_weight", None) is not None)
             if survey.totals is not None and not survey.totals.any():
@@ -242,6 +245,15 @@ class LinearModel(BaseEstimator):
         return deliver(
             np.atleast_2d(values.T), values.ndim == 1, output, None, self.memory_resource
         )
+
+    def _tally_on_device(self, X: Any, y: Any, weights: Any) -> Tally | None:
+        check_is_fitted(self)
+        if is_dataset(X) or not (library_of(y) == "cudf" or is_on_device(y)):
+            return None
+        data, coefficients = as_input(X), self._coefficients()
+        check_columns(self, data, coefficients.shape[1] - 1)
+        classes = np.asarray(self.classes_) if self._classifies else None
+        return tally_on_device(data, coefficients, classes, y, weights, self._resources())
 
     def _truth(self, X: Any, y: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None]:
         if is_dataset(X):

@@ -37,6 +37,8 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of `predict(X)`."""
+        if tally := self._tally_on_device(X, y, sample_weight):
+            return tally.score(self._classifies)
         truth, weights = self._truth(X, y, sample_weight)
         labels = self._labels(X, "numpy")
         return float(np.average(labels == as_column(truth, "y", len(labels)), weights=weights))

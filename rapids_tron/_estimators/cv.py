@@ -13,12 +13,12 @@ from .._data.targets import check_classes
 from .._model.links import LABELS, PROBABILITIES, SCORES, Link
 from .._model.terms import Rows, Term
 from .._placement.moves import host_vector
-from .._placement.sources import Part, Recipe, Source, Survey
+from .._placement.sources import HOST_ONLY, Part, Recipe, Source, Survey
 from .._runtime.threads import Team
 from .._solver.objective import Problem
 from .._solver.path import PathTerm
 from .._solver.solve import Solution, Start
-from .base import public
+from .base import local_source, public
 from .classifiers import Classifier, HingeClassifier, LogisticClassifier
 from .parameters import Rule, one_of
 from .report import warn_unless_converged
@@ -44,6 +44,11 @@ class _Scored(ClassifierMixin, BaseEstimator):
         return Link(PROBABILITIES, scores.dtype).apply(scores.T).T
 
 
+def _with_host_labels(X: Any, y: Any, weights: Any, classifies: bool, team: Team, _: Any) -> Source:
+    """scikit-learn's splitters and scorers read them there."""
+    return local_source(X, y, weights, classifies, team, HOST_ONLY)
+
+
 class PathSearch(Classifier):
     Cs: Any
     cv: Any
@@ -53,10 +58,12 @@ class PathSearch(Classifier):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit every fold at every C, then all rows at the best. `groups` goes to the splitter."""
-        return self._fit(X, y, sample_weight, groups=groups)
+        return self._fit(X, y, sample_weight, _with_host_labels, groups=groups)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The score by `scoring`, which is accuracy by default."""
+        if self.scoring is None:
+            return super().score(X, y, sample_weight)
         truth, weights = self._truth(X, y, sample_weight)
         scores = self._predict(X, SCORES, output="numpy").reshape(len(truth), -1)
         return self._judge(scores, truth, weights, self.classes_)

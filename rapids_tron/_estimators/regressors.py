@@ -22,6 +22,8 @@ class Regressor(RegressorMixin, LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The R² of `predict(X)`."""
+        if tally := self._tally_on_device(X, y, sample_weight):
+            return tally.score(self._classifies)
         truth, weights = self._truth(X, y, sample_weight)
         return float(r2_score(truth, self._predict(X, output="numpy"), sample_weight=weights))
 

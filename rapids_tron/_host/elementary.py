@@ -8,15 +8,12 @@ import numpy as np
 from numba.extending import overload
 
 from .._model.losses import exp_of_negative, log1p_of_fraction
+from .._model.series import LOG_2_HIGH, LOG_2_LOW, log1p_series
 from .intrinsics import power_of_two
 
 LOG2_E = 1 / math.log(2)
-# log 2 in two parts, the first short enough for its multiples to be exact.
-LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
-LOG_2_LOW = 1.9082149292705877e-10
 ROUNDER = 2.0**52 + 1023
 E = tuple(1 / math.factorial(n) for n in range(14))
-A = tuple(2 / (2 * n + 1) for n in range(10))
 # The rounding tricks below do not survive reordering.
 OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
 
@@ -39,16 +36,5 @@ def _exp(x: Any) -> Callable[[Any], Any]:
 
 
 @overload(log1p_of_fraction, target="cpu", jit_options=OPTIONS)
-def _log1p(x: Any) -> Callable[[Any], Any]:
-    def log1p(x: Any) -> Any:
-        # log y = 2 atanh((y - 1) / (y + 1)), of y = 1 + x or of its half, whichever is nearer 1.
-        halved = x > 0.4142
-        s = (x - 1.0 if halved else x) / (x + 3.0 if halved else x + 2.0)
-        t = s * s
-        t2 = t * t
-        t4 = t2 * t2
-        low = A[0] + A[1] * t + t2 * (A[2] + A[3] * t)
-        high = A[4] + A[5] * t + t2 * (A[6] + A[7] * t) + t4 * (A[8] + A[9] * t)
-        return s * (low + t4 * high) + (LOG_2_HIGH + LOG_2_LOW if halved else 0.0)
-
-    return log1p
+def _log1p(x: float) -> Callable[[Any], Any]:
+    return log1p_series

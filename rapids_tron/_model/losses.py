@@ -1,7 +1,8 @@
 """Each loss, once. These functions are compiled into the host and the device kernels alike.
 
 A scalar loss maps a target y, a score z and a parameter to the paper's (α, ẑ, D): the loss and
-its first two derivatives in z. Classifiers get y = ±1.
+its first two derivatives in z. Classifiers get y = ±1. It computes in the type of z, so it has no
+float literal, which would make a float32 expression float64.
 """
 
 import functools
@@ -28,26 +29,28 @@ def log1p_of_fraction(x: float) -> float:
 
 @register_jitable(forceinline=True)
 def logistic(y: float, z: float, parameter: float) -> Derivatives:
-    margin = y * z
+    zero, one, margin = type(z)(0), type(z)(1), y * z
     small = exp_of_negative(-abs(margin))
-    likelier = 1.0 / (1.0 + small)
-    wrong = likelier if margin < 0.0 else small * likelier
-    value = log1p_of_fraction(small) + (-margin if margin < 0.0 else 0.0)
+    likelier = one / (one + small)
+    wrong = likelier if margin < zero else small * likelier
+    value = log1p_of_fraction(small) + (-margin if margin < zero else zero)
     return value, -y * wrong, small * likelier * likelier
 
 
 @register_jitable(forceinline=True)
 def squared_hinge(y: float, z: float, parameter: float) -> Derivatives:
-    shortfall = 1.0 - y * z
-    active = 1.0 if shortfall > 0.0 else 0.0
-    return active * shortfall * shortfall, -2.0 * active * y * shortfall, 2.0 * active
+    zero, one, two = type(z)(0), type(z)(1), type(z)(2)
+    shortfall = one - y * z
+    active = one if shortfall > zero else zero
+    return active * shortfall * shortfall, -two * active * y * shortfall, two * active
 
 
 @register_jitable(forceinline=True)
 def squared_epsilon_insensitive(y: float, z: float, epsilon: float) -> Derivatives:
+    zero, one, two = type(z)(0), type(z)(1), type(z)(2)
     excess = abs(z - y) - epsilon
-    active = 1.0 if excess >= 0.0 else 0.0
-    return active * excess * excess, 2.0 * active * math.copysign(excess, z - y), 2.0 * active
+    active = one if excess >= zero else zero
+    return active * excess * excess, two * active * math.copysign(excess, z - y), two * active
 
 
 @register_jitable
@@ -94,10 +97,11 @@ def softmax_diagonal(masses: Any, i: int) -> None:
 
 @register_jitable(forceinline=True)
 def binary_problem(label: float, weight: float, positive: float, boost: float) -> Any:
-    """The target and weight that a row has for one output. A negative `positive` is regression."""
-    if positive < 0.0:
+    """The target and weight that a row has for one output. A `positive` of -1 is regression."""
+    one = type(label)(1)
+    if positive == -one:
         return label, weight
-    return (1.0, weight * boost) if label == positive else (-1.0, weight)
+    return (one, weight * boost) if label == positive else (-one, weight)
 
 
 @functools.cache
@@ -106,8 +110,8 @@ def from_user(function: Callable[[float, float], Derivatives]) -> ScalarLoss:
     register_jitable(function)
 
     def loss(y: float, z: float, parameter: float) -> Derivatives:
-        value, slope, curvature = function(y, z)
-        return float(value), float(slope), float(curvature)
+        value, slope, curvature = function(np.float64(y), np.float64(z))
+        return np.float64(value), np.float64(slope), np.float64(curvature)
 
     return register_jitable(loss)
 

@@ -30,10 +30,13 @@ class BadIndicesError(ValueError):
 
 
 class Rows(NamedTuple):
-    """Host vectors with one entry a row. Targets are class codes (uint8, int32) or float64."""
+    """Vectors with one entry a row: host arrays, or `Derived` from columns on the device.
 
-    targets: np.ndarray
-    weights: np.ndarray | None = None
+    Targets are class codes (uint8, int32) or float64; weights are float64.
+    """
+
+    targets: Any
+    weights: Any = None
 
 
 class Size(NamedTuple):
@@ -89,7 +92,7 @@ class Costs(NamedTuple):
 HOST_COSTS = Costs(200, 10, 1 / 40, 2e5)
 # The lengths are counted by `python -m benchmarks device`, for an A100's rates. Its memory is some
 # 50 times as fast as the host's, which makes the same factoring and the same fixed cost so dear.
-DEVICE_COSTS = Costs(60, 6, 50 / 40, 50 * 2e5)
+DEVICE_COSTS = Costs(55, 10, 50 / 40, 50 * 2e5)
 
 
 class Guess(NamedTuple):

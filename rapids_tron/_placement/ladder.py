@@ -9,16 +9,10 @@ import warnings
 from typing import Any, NamedTuple
 
 from .._device import probe
-from .._device.footprint import DeviceMemoryError
+from .._device.footprint import DeviceMemoryError, Rung
 from .moves import require_gpu
 
 BACKENDS = ("auto", "gpu", "mixed", "cpu")
-DESCRIPTIONS = {
-    "compact": "on the GPU with the active rows compacted",
-    "gpu": "on the GPU",
-    "mixed": "mixed, on the GPU and host threads",
-    "cpu": "on host threads",
-}
 # Host threads fit this many values in a few milliseconds, less than it takes to set up a device.
 SMALL_INPUT_VALUES = 1 << 20
 
@@ -53,45 +47,63 @@ def _warn_once(message: str) -> None:
 class Ladder:
     """Shared by all the batches of a fit, so that a failed placement is not tried again."""
 
-    def __init__(self, resources: Resources, host_reason: str | None, compacts: bool) -> None:
-        """`host_reason` says why `auto` should stay on the host, if it should."""
-        self.resources, self.lock = resources, threading.Lock()
+    def __init__(self, resources: Resources, host_reason: str | None, top: Rung) -> None:
+        """`host_reason` says why `auto` should stay on the host, if it should.
+
+        `top` is the placement on the GPU with all that this fit could use.
+        """
+        self.resources, self.top, self.lock = resources, top, threading.Lock()
         self.shortage: DeviceMemoryError | None = None
         self.peak_bytes = self.held_bytes = 0
-        on_gpu = ["compact", "gpu"] if compacts else ["gpu"]
+        # Device vectors save more than X_I does, so they are given up last.
+        on_gpu = [
+            Rung("gpu", compacts, holds_vectors)
+            for holds_vectors in sorted({top.holds_vectors, False}, reverse=True)
+            for compacts in sorted({top.compacts, False}, reverse=True)
+        ]
         backend = resources.backend
         self.reason = f"backend={backend!r} was asked for"
         if backend in ("gpu", "mixed"):
             require_gpu(f"backend={backend!r}")
         if backend != "auto":
-            self.levels = on_gpu if backend == "gpu" else [backend]
+            self.rungs = on_gpu if backend == "gpu" else [Rung(backend)]
         elif host_reason:
-            self.levels, self.reason = ["cpu"], host_reason
+            self.rungs, self.reason = [Rung("cpu")], host_reason
         elif probe.status().usable:
-            self.levels = [*on_gpu, "mixed", "cpu"]
+            self.rungs = [*on_gpu, Rung("mixed"), Rung("cpu")]
             self.reason = "the fit needs only free GPU memory"
         else:
-            self.levels, self.reason = ["cpu"], probe.status().reason
+            self.rungs, self.reason = [Rung("cpu")], probe.status().reason
             if probe.status().broken:
                 _warn_once(f"Using host threads, because {self.reason}.")
 
     @property
-    def level(self) -> str:
-        return self.levels[0]
+    def rung(self) -> Rung:
+        return self.rungs[0]
 
-    def step_down(self, failed: str, error: DeviceMemoryError) -> None:
+    def step_down(self, failed: Rung, error: DeviceMemoryError) -> None:
         with self.lock:
-            if failed != self.level:  # another batch has seen to it
+            if failed != self.rung:  # another batch has seen to it
                 return
-            if len(self.levels) == 1:
+            if len(self.rungs) == 1:
                 backend = self.resources.backend
                 raise MemoryError(
                     f"backend={backend!r} does not fit: {error}. backend='auto' would step down."
                 )
             # A copy, without the traceback and the buffers that it holds.
             self.shortage = self.shortage or DeviceMemoryError(error.needed, error.free)
-            self.levels = self.levels[1:]
-            self.reason = f"{self.shortage}, so the fit ran {DESCRIPTIONS[self.level]}"
+            self.rungs = self.rungs[1:]
+            self.reason = f"{self.shortage}, so the fit ran {self._description()}"
+
+    def _description(self) -> str:
+        backend, compacts, holds_vectors = self.rung
+        if backend != "gpu":
+            return "mixed, on the GPU and host threads" if backend == "mixed" else "on host threads"
+        lacks = {
+            "with its vectors on the host": self.top.holds_vectors and not holds_vectors,
+            "with no copy of the active rows": self.top.compacts and not compacts,
+        }
+        return "on the GPU, " + " and ".join(text for text, applies in lacks.items() if applies)
 
     def account(self, n_bytes: int) -> None:
         with self.lock:
@@ -100,8 +112,9 @@ class Ladder:
 
     def report(self) -> dict[str, Any]:
         return {
-            "backend": "gpu" if self.level == "compact" else self.level,
-            "compacted": self.level == "compact",
+            "backend": self.rung.backend,
+            "compacted": self.rung.compacts,
+            "device_vectors": self.rung.holds_vectors,
             "reason": self.reason,
             "peak_device_bytes": self.peak_bytes,
             "needed_device_bytes": self.shortage and self.shortage.needed,

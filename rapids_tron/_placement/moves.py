@@ -31,8 +31,7 @@ def host_input(X: Input) -> Input:
     return X._replace(matrix=X.matrix.map(host_array)) if X.matrix.on_device else X
 
 
-def host_vector(values: Any, name: str) -> np.ndarray:
-    """Labels and weights are checked and encoded on the host, once, before the first pass."""
+def _one_column(values: Any, name: str) -> Any:
     library = library_of(values)
     if library in ("cudf", "pyarrow") and len(getattr(values, "columns", ())) == 1:
         values = values[values.columns[0] if library == "cudf" else 0]
@@ -41,9 +40,28 @@ def host_vector(values: Any, name: str) -> np.ndarray:
     if library in ("cudf", "pyarrow", "polars") and hasattr(values, "null_count"):
         count = values.null_count
         refuse_nulls(np.sum(np.asarray(count() if callable(count) else count)), name)
-    if library == "cudf" and values.dtype.kind not in "biuf":
-        return cudf_calls.text_labels(values)
-    return host_array(device_array(values, name)) if is_on_device(values) else np.asarray(values)
+    return values
+
+
+def device_vector(values: Any, name: str) -> tuple[DeviceArray, np.ndarray | None] | None:
+    """Numbers on the device, or codes and the values that they stand for; None on the host."""
+    values = _one_column(values, name)
+    if library_of(values) == "cudf" and values.dtype.kind not in "biuf":
+        coded = values if values.dtype == "category" else cudf_calls.factorised(values)
+        # `cat.codes` would copy them into another type.
+        codes = device_array(type(coded).from_pylibcudf(coded.to_pylibcudf()[0]), name)
+        categories = coded.dtype.categories
+        if categories.dtype.kind in "biuf":
+            return codes, host_vector(categories, name)
+        return codes, cudf_calls.text_categories(categories)
+    return (device_array(values, name), None) if is_on_device(values) else None
+
+
+def host_vector(values: Any, name: str) -> np.ndarray:
+    if not (found := device_vector(values, name)):
+        return np.asarray(_one_column(values, name))
+    numbers, categories = found
+    return host_array(numbers) if categories is None else categories[host_array(numbers)]
 
 
 def deliver(

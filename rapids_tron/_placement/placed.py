@@ -12,12 +12,24 @@ from .._data.inputs import Input
 from .._data.matrix import Csr
 from .._device.footprint import DeviceMemoryError, Footprint
 from .._host.term import HostTerm
+from .._host.vectors import HostVectors
 from .._model.losses import Loss
 from .._model.penalties import Penalty
-from .._model.terms import HOST_COSTS, BadIndicesError, Costs, Guess, Query, Rows, Sums
+from .._model.terms import (
+    DEVICE_COSTS,
+    HOST_COSTS,
+    BadIndicesError,
+    Costs,
+    Guess,
+    Query,
+    Rows,
+    Sums,
+)
 from .._runtime.threads import Team
 from .ladder import Ladder
 from .moves import host_input
+from .targets import host_rows
+from .vectors import PlacedVectors
 
 T = TypeVar("T")
 
@@ -32,35 +44,38 @@ class PlacedTerm:
         self.ladder, self.team = ladder, team
         self.term: Any = None
         self.space: Any = None
-        self.level, self.accounted, self.is_finite = ladder.level, 0, False
+        self.rung, self.accounted, self.is_finite = ladder.rung, 0, False
 
     def evaluate(self, query: Query) -> Sums:
         sums = self._attempt(lambda term: term.evaluate(query))
-        if not math.isfinite(sums.loss) and not self.is_finite:
+        if not self.is_finite and not math.isfinite(sums.loss):
             check_finite(self._host_input)
             self.is_finite = True
         self.is_finite |= query.stride == 1
         return sums
 
-    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+    def product(self, query: Query, vectors: Any) -> Any:
         return self._attempt(lambda term: term.product(query, vectors))
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         self.open()
-        return self.term.guess(penalty, tol) if self.level == "cpu" else None
+        return self.term.guess(penalty, tol) if self.rung.backend == "cpu" else None
 
-    def own_vectors(self) -> None:
-        return None
+    def own_vectors(self) -> PlacedVectors | None:
+        self.open()
+        if not self.rung.holds_vectors:
+            return None
+        return PlacedVectors(HostVectors(self.term.shape, self.team), self._attempt)
 
     @property
     def costs(self) -> Costs:
-        return HOST_COSTS
+        return DEVICE_COSTS if self.ladder.rung.backend == "gpu" else HOST_COSTS
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         return self._attempt(lambda term: term.scores(coefficients))
 
     def set_rows(self, rows: Rows) -> None:
-        """New targets or weights, for another fit on the matrix where it lies."""
+        """New host targets or weights, for another fit on the matrix where it lies."""
         self.rows = rows
         self._attempt(lambda term: term.set_rows(rows))
 
@@ -79,7 +94,7 @@ class PlacedTerm:
         while True:
             try:
                 if self.term is None:
-                    self.level = self.ladder.level
+                    self.rung = self.ladder.rung
                     self.term = self._place()
                 return call(self.term)
             except DeviceMemoryError as error:
@@ -88,8 +103,17 @@ class PlacedTerm:
                 if self.space is not None:
                     self.ladder.account(self.space.n_bytes - self.accounted)
                     self.accounted = self.space.n_bytes
-            self.close()
-            self.ladder.step_down(self.level, shortage)
+            self._step_down(shortage)
+
+    def _step_down(self, shortage: DeviceMemoryError) -> None:
+        """Vectors that the solver holds on the device come to the host, and stay there."""
+        vectors = getattr(self.term, "vectors", None)
+        if vectors:
+            vectors.evacuate()
+        self.close()
+        self.ladder.step_down(self.rung, shortage)
+        while vectors and self.ladder.rung.holds_vectors:
+            self.ladder.step_down(self.ladder.rung, shortage)
 
     @functools.cached_property
     def _host_input(self) -> Input:
@@ -97,23 +121,22 @@ class PlacedTerm:
 
     def _place(self) -> Any:
         def on_host() -> HostTerm:
-            return HostTerm(self._host_input.matrix, self.loss, self.rows, self.team)
+            return HostTerm(self._host_input.matrix, self.loss, host_rows(self.rows), self.team)
 
-        if self.level == "cpu":
+        if self.rung.backend == "cpu":
             return on_host()
-        from .._device.channel import max_blocks
         from .._device.memory import Workspace
         from .._device.mixed import MixedTerm
         from .._device.term import DeviceTerm
 
         matrix = self.X.matrix if self.X.matrix.on_device else self._host_input.matrix
-        footprint = Footprint(matrix.blocks[0], self.loss.n_outputs, max_blocks())
+        footprint = Footprint(matrix, self.loss.n_outputs)
         self.space = Workspace(self.ladder.resources.resource, self.ladder.resources.limit)
-        self.space.reserve(footprint.placement(self.level, self.loss, self.rows, self.narrow))
+        self.space.reserve(footprint.placement(self.rung, self.loss, self.rows, self.narrow))
         try:
-            if self.level == "mixed":
-                return MixedTerm(footprint, self.space, self.loss, self.rows, on_host())
-            return DeviceTerm(footprint, self.space, self.loss, self.rows)
+            if self.rung.backend == "mixed":
+                return MixedTerm(footprint, self.space, on_host())
+            return DeviceTerm(footprint, self.space, self.loss, self.rows, self.team)
         except BadIndicesError:
             checked_host_input(self.X, self.team)
             raise

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._data import cudf_calls
 from .._data.checks import check_finite
 from .._data.inputs import Input
-from .._data.matrix import Array
+from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS
-from .._data.targets import code_type
+from .._data.targets import Derived, Tally, code_type
 from .._device.footprint import DeviceMemoryError
 from .._host.matrix import HostMatrix
 from .._model.links import Link
@@ -18,6 +19,7 @@ from .._runtime.threads import open_team
 from .ladder import Resources
 from .moves import deliver, host_array, host_twin, require_gpu
 from .placed import checked_host_input
+from .targets import ONE, device_columns, distinct_labels, on_device
 
 
 def predict(
@@ -28,7 +30,10 @@ def predict(
     resources: Resources,
     n_jobs: int | None,
 ) -> Any:
-    values, shortage = None, None
+    values, shortage, text = None, None, link.labels if link.dtype.kind not in "biuf" else None
+    if text is not None:  # codes are predicted, and then looked up
+        codes: np.ndarray = np.arange(len(text), dtype=code_type(len(text)))
+        link = Link(link.kind, codes.dtype, codes)
     if X.matrix.on_device and resources.backend != "cpu":
         try:
             values = _on_device(X, coefficients, link, resources)
@@ -47,23 +52,48 @@ def predict(
     if shortage:
         message = f"Short of GPU memory: {shortage}, so host threads predicted a {kind} result."
         warnings.warn(message, stacklevel=4)
-    return deliver(
-        values, link.width(len(coefficients)) == 1, kind, X.row_index, resources.resource
-    )
+    delivery = link.width(len(coefficients)) == 1, kind, X.row_index, resources.resource
+    if text is None:
+        return deliver(values, *delivery)
+    if kind == "cudf" and isinstance(values, DeviceArray):
+        return cudf_calls.decoded(deliver(values, *delivery), text)
+    return deliver(text[host_array(values)], *delivery)
+
+
+def tally_on_device(
+    X: Input, coefficients: np.ndarray, classes: Any, y: Any, weights: Any, resources: Resources
+) -> Tally | None:
+    """What a score needs, if all its inputs are on the device. Else, or if they are odd, None."""
+    n_rows = X.matrix.size.n_rows
+    if not (
+        X.matrix.on_device
+        and n_rows > 1
+        and (columns := device_columns(y, weights, n_rows, resources))
+    ):
+        return None
+    from .._device.predict import device_tally
+
+    truth = Derived(None, ONE, columns.y) if columns.categories is None else None
+    if classes is not None:
+        truth = None
+        if distinct := on_device(lambda space: distinct_labels(columns, space), resources):
+            places = {label: at for at, label in enumerate(classes.tolist())}
+            truth = Derived(
+                distinct[0], np.array([places.get(v, -1) for v in distinct[1].tolist()])
+            )
+    try:
+        memory = resources.resource, resources.limit
+        tally = truth and device_tally(X.matrix, coefficients, truth, columns.weights, *memory)
+    except (DeviceMemoryError, NotFiniteError, BadIndicesError):
+        return None  # `predict` says what is wrong
+    return tally if tally and tally.weight and np.isfinite(tally).all() else None
 
 
 def _on_device(X: Input, coefficients: np.ndarray, link: Link, resources: Resources) -> Array:
     require_gpu("Predicting on device data")
     from .._device.predict import device_predict
 
-    memory = resources.resource, resources.limit
-    if link.labels is None or link.dtype.kind in "biuf":
-        return device_predict(X.matrix.blocks[0], coefficients, link, *memory)
-    codes: np.ndarray = np.arange(len(link.labels), dtype=code_type(len(link.labels)))
-    by_code = Link(link.kind, codes.dtype, codes)
-    return link.labels[
-        host_array(device_predict(X.matrix.blocks[0], coefficients, by_code, *memory))
-    ]
+    return device_predict(X.matrix, coefficients, link, resources.resource, resources.limit)
 
 
 def _on_host(X: Input, coefficients: np.ndarray, link: Link, n_jobs: int | None) -> np.ndarray:

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._data.inputs import as_input
-from .._data.targets import as_column, as_floats, as_weights, code_type, encode_labels
+from .._device.footprint import Rung
 from .._model.losses import Loss
 from .._model.terms import Rows, Size, Term
 from .._runtime.threads import Team
 from .ladder import SMALL_INPUT_VALUES, Ladder, Resources
-from .moves import host_vector
 from .placed import PlacedTerm
+from .targets import class_totals, read_rows, recoded, weighted_by_class
+
+HOST_ONLY = Resources("cpu")
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,12 @@ class Recipe(NamedTuple):
     resources: Resources
     classes: np.ndarray | None = None
     class_weights: np.ndarray | None = None
+    is_whole: bool = True  # one part has all the rows, so the solver's vectors can lie beside it
 
     def ladder(self, host_reason: str | None) -> Ladder:
-        return Ladder(self.resources, host_reason, self.loss.has_active_set and not self.narrow)
+        is_wide = not self.narrow
+        top = Rung("gpu", is_wide and self.loss.has_active_set, is_wide and self.is_whole)
+        return Ladder(self.resources, host_reason, top)
 
 
 class Source(Protocol):
@@ -68,40 +73,40 @@ class Source(Protocol):
 
 class Part:
     def __init__(
-        self, X: Any, y: Any, weights: Any, classifies: bool, team: Team, first_row: int = 0
+        self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        classifies: bool,
+        team: Team,
+        resources: Resources = HOST_ONLY,
+        first_row: int = 0,
     ) -> None:
+        """`resources` are for reading the labels and weights; by default they come to the host."""
         self.X, self.team = as_input(X)._replace(first_row=first_row), team
-        n_rows = self.X.matrix.size.n_rows
-        y = as_column(host_vector(y, "y"), "y", n_rows)
-        self.classes: Any = None
-        if classifies:
-            self.classes, self.targets = encode_labels(y, team)
-        else:
-            self.targets = as_floats(y, "y")
-        self.weights = None
-        if weights is not None:
-            weights = host_vector(weights, "sample_weight")
-            weights = weights if weights.ndim else np.full(n_rows, weights)
-            self.weights = as_weights(as_column(weights, "sample_weight", n_rows))
+        n_rows, self.resources = self.X.matrix.size.n_rows, resources
+        self.classes, rows = read_rows(y, weights, n_rows, classifies, team, resources)
+        self.targets, self.weights = rows
         self.term: PlacedTerm | None = None
 
     def survey(self, wants_totals: bool) -> Survey:
         matrix, totals = self.X.matrix, None
-        if self.classes is None:
-            totals = np.array([len(self.targets) if self.weights is None else self.weights.sum()])
-        elif wants_totals or self.weights is not None:
-            totals = np.bincount(self.targets, self.weights, len(self.classes))
+        if self.classes is None or wants_totals or self.weights is not None:
+            n_classes = 0 if self.classes is None else len(self.classes)
+            totals = class_totals(Rows(self.targets, self.weights), n_classes, self.resources)
         return Survey(matrix.size, matrix.dtype, self.X.kind, self.X.names, self.classes, totals)
 
     def rows(self, recipe: Recipe) -> Rows:
-        targets, weights = self.targets, self.weights
-        if recipe.classes is not None and not np.array_equal(recipe.classes, self.classes):
-            codes = recipe.classes.searchsorted(self.classes)
-            targets = codes.astype(code_type(len(recipe.classes)))[targets]
-        if recipe.class_weights is not None:
-            by_class = recipe.class_weights[targets]
-            weights = by_class if weights is None else by_class * weights
-        return Rows(targets, weights)
+        rows, classes = Rows(self.targets, self.weights), recipe.classes
+        if (
+            classes is not None
+            and self.classes is not None
+            and not np.array_equal(classes, self.classes)
+        ):
+            rows = recoded(rows, self.classes, classes)
+        return (
+            rows if recipe.class_weights is None else weighted_by_class(rows, recipe.class_weights)
+        )
 
     def place(self, recipe: Recipe, ladder: Ladder | None = None) -> PlacedTerm:
         matrix = self.X.matrix

@@ -14,6 +14,18 @@ def type_code(dtype: np.dtype) -> int:
     return TYPES.index(np.dtype("u1") if dtype.kind == "b" else dtype)
 
 
+def stored_type(dtype: np.dtype) -> Any:
+    if dtype.kind == "f":
+        return DOUBLE if dtype.itemsize == 8 else ir.FloatType()
+    return ir.IntType(8 * dtype.itemsize)
+
+
+def widened(builder: Any, value: Any, dtype: np.dtype, real: Any) -> Any:
+    """A value of a `stored_type` as the floating-point type `real`."""
+    resize = builder.fpext if real == DOUBLE else builder.fptrunc
+    return {"f": resize, "i": builder.sitofp, "u": builder.uitofp}[dtype.kind](value, real)
+
+
 def emit_read(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """The body of `read(address, type_code) -> float64`.
 
@@ -27,12 +39,8 @@ def emit_read(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     for number, (dtype, case) in enumerate(zip(TYPES, cases, strict=True)):
         switch.add_case(code.type(number), case)
         builder.position_at_end(case)
-        if dtype.kind == "f":
-            stored = DOUBLE if dtype.itemsize == 8 else ir.FloatType()
-        else:
-            stored = ir.IntType(8 * dtype.itemsize)
-        widen = {"f": builder.fpext, "i": builder.sitofp, "u": builder.uitofp}[dtype.kind]
-        values.append(widen(builder.load(builder.inttoptr(address, stored.as_pointer())), DOUBLE))
+        value = builder.load(builder.inttoptr(address, stored_type(dtype).as_pointer()))
+        values.append(widened(builder, value, dtype, DOUBLE))
         builder.branch(done)
     builder.position_at_end(done)
     result = builder.phi(DOUBLE)

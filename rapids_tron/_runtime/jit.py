@@ -24,13 +24,18 @@ def _fingerprint(folder: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 
+def _name_by_closure(function: Callable[..., Any]) -> None:
+    """Numba tells closures apart by a counter of its process, so in cached code from two processes
+    different ones could have one symbol, and the first to be loaded would be called for both."""
+    for cell in function.__closure__ or ():
+        function.__qualname__ += f"_{getattr(cell.cell_contents, '__name__', cell.cell_contents)}"
+
+
 def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     """Apply a Numba decorator with the disk cache on, if there is a folder that it can write to."""
     # Numba watches only the kernel's own file, and would run stale helpers after an upgrade.
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
-    # Closures that were compiled in different processes could otherwise share a symbol's name.
-    for cell in function.__closure__ or ():
-        function.__qualname__ += f"_{getattr(cell.cell_contents, '__name__', cell.cell_contents)}"
+    _name_by_closure(function)
     try:
         return decorator(cache=True, **options)(function)
     except RuntimeError:
@@ -46,6 +51,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any], inline: bool = False) -> Any:
     """Compile a function that only kernels call. With no Python entry, it compiles faster."""
+    _name_by_closure(function)
     return numba.njit(
         fastmath=FAST_MATH,
         error_model="numpy",

@@ -56,19 +56,19 @@ class Explicit(LinearObjective):
         if grams.precise:
             self.note(Event.ROUNDING)
 
-    def evaluate(self, w: np.ndarray) -> Point:
+    def evaluate(self, w: np.ndarray, step: np.ndarray | None = None) -> Point:
         if self._needs_products():
-            return self._evaluate(w, GRAM, True)
+            return self._evaluate(w, GRAM, True, step)
         if self.shortcuts.old_gram:
-            return self._evaluate(w, NO_CURVATURE, False)
+            return self._evaluate(w, NO_CURVATURE, False, step)
         if self._takes_sample():
             query = Query(w, GRAM, precise=not self.shortcuts.float32, stride=ROUGH_STRIDE)
-            sums, point = self.term.evaluate(query), self._evaluate(w, NO_CURVATURE, False)
+            sums, point = self.term.evaluate(query), self._evaluate(w, NO_CURVATURE, False, step)
             self.n_passes += 1 / ROUGH_STRIDE
             if sums.n_rows:
                 matrices = self.size.n_rows / sums.n_rows * sums.curvature
                 return point._replace(details=point.details._replace(curvature=matrices))
-        return self._evaluate(w, GRAM, False)
+        return self._evaluate(w, GRAM, False, step)
 
     def model(self, point: Point) -> tuple[Point, Model]:
         if point.details.curvature is not None:

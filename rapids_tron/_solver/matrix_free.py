@@ -35,8 +35,8 @@ class MatrixFree(LinearObjective):
     share = 0.3
     means: Vector | None = None
 
-    def evaluate(self, w: Vector) -> Point:
-        return self._evaluate(w, DIAGONAL, products_follow=True)
+    def evaluate(self, w: Vector, step: Vector | None = None) -> Point:
+        return self._evaluate(w, DIAGONAL, products_follow=True, step=step)
 
     def model(self, point: Point) -> tuple[Point, Model]:
         _, scale, moments, trace = point.details

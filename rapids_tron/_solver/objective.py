@@ -59,7 +59,7 @@ class LinearObjective(ABC):
         self.n_passes = 0.0
 
     @abstractmethod
-    def evaluate(self, w: Vector) -> Point: ...
+    def evaluate(self, w: Vector, step: Vector | None = None) -> Point: ...
 
     @abstractmethod
     def model(self, point: Point) -> tuple[Point, Model]: ...
@@ -84,7 +84,9 @@ class LinearObjective(ABC):
         self.note(Event.ROUNDING)
         return self.evaluate(point.w)
 
-    def _evaluate(self, w: Vector, curvature: int, products_follow: bool) -> Point:
+    def _evaluate(
+        self, w: Vector, curvature: int, products_follow: bool, step: Vector | None = None
+    ) -> Point:
         precise, ops = not self.shortcuts.float32, self.ops
         query = Query(w, curvature, products_follow, precise, self.stride)
         sums = self.term.evaluate(query)
@@ -93,13 +95,16 @@ class LinearObjective(ABC):
         squares = self._penalise(w, scale, sums.gradient)
         trace = ops.apply(_total, (sums.curvature,)) if curvature == DIAGONAL else None
         penalty = ops.apply(weighted_squares, (w,), (self.ridge, self.intercept_ridge))
+        slope = 0.0 if step is None else ops.dot(sums.gradient, step)
         loss = scale * float(sums.loss)
         # Near a hard margin, a step that only lets go of some rows gains no more than their
         # tiny loss, yet opens the way to a large one.
         decrease_scale = 10 * loss if self.loss.has_active_set and self.ridge else math.inf
         details = Details(query, scale, sums.curvature, trace)
         value, norm = float(penalty) / 2 + loss, math.sqrt(float(squares))
-        return Point(w, value, sums.gradient, norm, sums.rounding, details, decrease_scale)
+        return Point(
+            w, value, sums.gradient, norm, sums.rounding, details, decrease_scale, float(slope)
+        )
 
     def _penalise(self, v: Vector, scale: float, out: Vector) -> Scalar:
         """Turn the data term's derivative into f's, in place; return its squared norm."""

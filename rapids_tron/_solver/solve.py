@@ -19,6 +19,7 @@ from .matrix_free import MatrixFree
 from .objective import LinearObjective, Problem
 from .shortcuts import Event
 
+TINY = 1e-25  # a gradient whose terms may lie below float32's least normal number, 1e-38
 SAMPLE_RATIO = 16  # between the sizes of successive samples
 SAMPLE_STOPPING = Stopping(tol=0.03, max_iter=15)
 # What a Newton step by conjugate gradient takes on the benchmark's `mnist`, whose columns are
@@ -97,7 +98,8 @@ def _begin(objective: LinearObjective, start: Start | None) -> Point:
         objective.adopt(start.grams)
     ops = objective.ops
     point = objective.evaluate(ops.from_host(start.coefficients) if start else ops.zeros())
-    if not _is_finite(point):  # float32 may be what overflowed
+    has_vanished = objective.shortcuts.float32 and point.gradient_norm < TINY * objective.C
+    if has_vanished or not _is_finite(point):  # float32 may have underflowed or overflowed
         objective.note(Event.ROUNDING)
         point = objective.evaluate(point.w)
     return point

@@ -18,7 +18,7 @@ from distributed import Client, Future, Worker, get_worker, wait
 
 from .._model.penalties import Penalty
 from .._model.terms import HOST_COSTS, Query, Sums
-from .._placement.ladder import DESCRIPTIONS
+from .._placement.ladder import BACKENDS, Resources
 from .._placement.sources import Part, Recipe, Survey
 from .._runtime.threads import Team, team_size
 
@@ -62,8 +62,10 @@ def tasks_on(blocks: list[tuple[Any, ...]], function: Callable[..., Any], *rest:
 class Partition:
     """Lives on a worker. Only its raw data travels, so it can be moved, or rebuilt after a loss."""
 
-    def __init__(self, block: tuple, classifies: bool, n_threads: int) -> None:
-        self.arguments = block, classifies, n_threads
+    def __init__(
+        self, block: tuple, classifies: bool, resources: Resources, n_threads: int
+    ) -> None:
+        self.arguments = block, classifies, resources, n_threads
         self.number, X, y, _ = block
         self.is_empty = not X.shape[0] and not len(y)
 
@@ -72,8 +74,8 @@ class Partition:
 
     @functools.cached_property
     def part(self) -> Part:
-        (_, X, y, weights), classifies, n_threads = self.arguments
-        return Part(X, y, weights, classifies, Team(n_threads))
+        (_, X, y, weights), classifies, resources, n_threads = self.arguments
+        return Part(X, y, weights, classifies, Team(n_threads), resources)
 
     def run(self, call: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -82,9 +84,11 @@ class Partition:
             raise ValueError(f"In partition {self.number}: {error}") from None
 
 
-def _partition(block: tuple, classifies: bool, n_jobs: int | None) -> Partition:
+def _partition(
+    block: tuple, classifies: bool, resources: Resources, n_jobs: int | None
+) -> Partition:
     """Only a task can ask for its worker, and a partition is also unpickled outside of one."""
-    return Partition(block, classifies, team_size(n_jobs, get_worker().state.nthreads))
+    return Partition(block, classifies, resources, team_size(n_jobs, get_worker().state.nthreads))
 
 
 def _survey(part: Part, wants_totals: bool) -> Survey:
@@ -139,12 +143,19 @@ class Cluster:
         weights: Any,
         classifies: bool,
         team: Team,
+        resources: Resources,
         n_jobs: int | None,
     ) -> None:
         """`team` is the client's own, and has no part in the passes."""
+        if resources.resource is not None:
+            raise ValueError(
+                "memory_resource cannot be sent to workers; each uses its current one."
+            )
         blocks = [(n, *data) for n, data in enumerate(aligned_blocks(X, y, weights))]
         self.client = client
-        self.partitions = client.compute(tasks_on(blocks, _partition, classifies, n_jobs))
+        self.partitions = client.compute(
+            tasks_on(blocks, _partition, classifies, resources, n_jobs)
+        )
         self.reports: list[dict[str, Any]] | None = None
 
     def survey(self, wants_totals: bool) -> Survey:
@@ -156,11 +167,7 @@ class Cluster:
         return survey
 
     def place(self, recipe: Recipe) -> "Cluster":
-        if recipe.resources.resource is not None:
-            raise ValueError(
-                "memory_resource cannot be sent to workers; each uses its current one."
-            )
-        self.recipe = recipe
+        self.recipe = recipe._replace(is_whole=False)
         return self
 
     def evaluate(self, query: Query) -> Sums:
@@ -181,11 +188,10 @@ class Cluster:
         peaks: collections.Counter[str] = collections.Counter()
         for report in reports:
             peaks[report.pop("worker")] += report["peak_device_bytes"]
-        order = list(DESCRIPTIONS)
         unknown = {"backend": "cpu", "reason": "the workers are gone", "needed_device_bytes": None}
         lowest = max(
             reports,
-            key=lambda r: (r["needed_device_bytes"] is not None, order.index(r["backend"])),
+            key=lambda r: (r["needed_device_bytes"] is not None, BACKENDS.index(r["backend"])),
             default=unknown,
         )
         backends = dict(collections.Counter(report["backend"] for report in reports))

@@ -116,8 +116,8 @@ class Stream:
         return surveys[0]
 
     def place(self, recipe: Recipe) -> "Stream":
-        self.recipe = recipe
-        self.ladder: Ladder = recipe.ladder(HOST_REASON)
+        self.recipe = recipe._replace(is_whole=False)
+        self.ladder: Ladder = self.recipe.ladder(HOST_REASON)
         return self
 
     def evaluate(self, query: Query) -> Sums:
@@ -153,7 +153,7 @@ class Stream:
     def _part(self, table: pa.Table, first_row: int) -> Part:
         X, weights = table.select(self.features), self.weights and table[self.weights]
         try:
-            return Part(X, table[self.y], weights, self.classifies, self.team, first_row)
+            return Part(X, table[self.y], weights, self.classifies, self.team, first_row=first_row)
         except ValueError as error:
             raise ValueError(f"In the batch that starts at row {first_row}: {error}") from None
 

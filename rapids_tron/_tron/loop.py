@@ -19,12 +19,13 @@ class Point(NamedTuple):
     details: Any = None  # the objective's own
     # A predicted decrease ends the fit only if it is small beside both this and |f|.
     decrease_scale: float = math.inf
+    slope: float = 0.0  # along the step that led here
 
 
 class Objective(Protocol):
     convexity: float  # a lower bound on the Hessian's eigenvalues, or 0
 
-    def evaluate(self, w: Vector) -> Point: ...
+    def evaluate(self, w: Vector, step: Vector | None = None) -> Point: ...
 
     def model(self, point: Point) -> tuple[Point, Model]:
         """The quadratic model at a point that the loop has moved to, and that point.
@@ -111,7 +112,7 @@ def minimize(
         noise = point.rounding * max(abs(point.value), negligible)
         trial, actual, slope = _try(objective, point, step, noise, ops)
         accepted, in_noise = actual > ACCEPT * step.predicted, step.predicted <= noise
-        retry = None if accepted else _shortened(step, actual, slope, trial, ops)
+        retry = None if accepted else _shortened(step, actual, slope, trial.slope, ops)
         radius = retry.length if retry else _next_radius(radius, step, actual, slope)
         if in_noise and not step.cut_short:  # rounding says nothing of how far to trust the model
             radius = math.inf
@@ -150,22 +151,22 @@ def _try(
 ) -> tuple[Point, float, float]:
     """The point at the step's end, the actual decrease, and the slope at the step's start."""
     slope = ops.dot(point.gradient, step.s)
-    trial = objective.evaluate(ops.add(point.w, step.s))
+    trial = objective.evaluate(ops.add(point.w, step.s), step.s)
     slope, actual = float(slope), float(point.value - trial.value)
     if step.predicted <= noise and abs(actual) <= 10 * noise:
         # f's rounding hides such a step, but the trapezoid rule on the slopes shows it.
-        actual = -(slope + float(ops.dot(trial.gradient, step.s))) / 2
+        actual = -(slope + trial.slope) / 2
     is_finite = math.isfinite(actual) and math.isfinite(trial.gradient_norm)
     return trial, actual if is_finite else -math.inf, slope
 
 
-def _shortened(step: Step, actual: float, slope: float, trial: Point, ops: Vectors) -> Step:
+def _shortened(step: Step, actual: float, slope: float, end_slope: float, ops: Vectors) -> Step:
     """Back along a rejected step, which takes no new conjugate gradient.
 
     Along it, f is taken for the model plus c (t - t₀)² beyond some t₀, as when rows join the
     active set. The value and the slope at the far end give c and t₀.
     """
-    curvature, end_slope = -2 * (slope + step.predicted), float(ops.dot(trial.gradient, step.s))
+    curvature = -2 * (slope + step.predicted)
     excess, excess_slope = step.predicted - actual, end_slope - slope - curvature
     share = 0.1
     if 0 < excess < math.inf:

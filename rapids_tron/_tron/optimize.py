@@ -20,13 +20,14 @@ class _Function:
         self.fun, self.jac, self.hess, self.hessp, self.args = fun, jac, hess, hessp, args
         self.n_evaluations = 0
 
-    def evaluate(self, w: np.ndarray) -> loop.Point:
+    def evaluate(self, w: np.ndarray, step: np.ndarray | None = None) -> loop.Point:
         """The loop's vectors have one line, which is what the user's functions see."""
         self.n_evaluations += 1
         value = self.fun(w.flatten(), *self.args)
         value, gradient = value if self.jac is True else (value, self.jac(w.flatten(), *self.args))
         gradient = _vector(gradient, w, "The gradient")
-        return loop.Point(w, np.asarray(value).item(), gradient, float(np.linalg.norm(gradient)))
+        norm, slope = np.linalg.norm(gradient), 0 if step is None else np.vdot(gradient, step)
+        return loop.Point(w, np.asarray(value).item(), gradient, float(norm), slope=float(slope))
 
     def model(self, point: loop.Point) -> tuple[loop.Point, Model]:
         w = point.w

@@ -62,7 +62,9 @@ def test_wide_data_waits_once_a_product(emulator, kind, density):
     loop, report = loop_counts(emulator, model, on_device(X), y), model.fit_report_
     assert report.n_cg_iter > 5
     assert loop["host_waits"] <= report.n_cg_iter + len(report.history)
-    assert loop["bytes_to_host"] <= loop["host_waits"] * (4 + 2 * 401) * 8
+    assert report.device_vectors
+    assert loop["bytes_to_host"] <= loop["host_waits"] * 24 * 8  # scalars, and no vector
+    assert loop["bytes_to_device"] == 0
 
 
 @pytest.mark.parametrize("density", [None, 0.05])
@@ -77,9 +79,10 @@ def test_svm_finds_and_compacts_its_active_rows(emulator, density):
     assert "_compact" in launched
 
 
-def test_atomics_of_dense_kernels_do_not_grow_with_the_rows(emulator):
+def test_atomics_of_dense_kernels_do_not_grow_with_the_rows(emulator, monkeypatch):
+    monkeypatch.setattr("rapids_tron._solver.solve.sample_strides", lambda size, loss: [])
     per_launch = []
-    for n_rows in (4000, 40_000):
+    for n_rows in (100_000, 1_000_000):  # either fills the device
         model = LogisticRegression(backend="gpu", tol=1e9)
         _, counts = counts_of(emulator, lambda n=n_rows, model=model: model.fit(*problem(n)))
         per_launch.append(counts["global_atomics"] / counts["launches"])

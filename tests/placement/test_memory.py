@@ -11,12 +11,13 @@ from numpy.testing import assert_allclose
 from support import host, on_device, problem
 
 from rapids_tron import LinearSVC, LogisticRegression, LogisticRegressionCV
-from rapids_tron._device.footprint import DeviceMemoryError, Footprint, total
+from rapids_tron._device.footprint import DeviceMemoryError, Footprint, Rung, total
 from rapids_tron._placement import placed
 from rapids_tron._placement.ladder import Ladder, Resources, parse_bytes
 
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("any_size_on_gpu")]
 TIGHT = {"C": 0.01, "tol": 1e-5}
+TOP = Rung("gpu", compacts=True, holds_vectors=True)
 
 
 def wide(density):
@@ -24,7 +25,8 @@ def wide(density):
 
 
 def placement(model):
-    return "compact" if model.fit_report_.compacted else model.fit_report_.backend
+    report = model.fit_report_
+    return Rung(report.backend, report.compacted, report.device_vectors)
 
 
 def fit_recording_warnings(model, *data):
@@ -80,16 +82,27 @@ def test_sweep_of_pool_limits(counted, planned, density, where):
         visited.append(placement(model))
         assert report.objective == pytest.approx(optimum, rel=1e-9)
         assert measured.allocation_counts.current_bytes == 0
-        if report.compacted:
+        if placement(model) == TOP:
             assert not messages
             assert peak == pytest.approx(report.peak_device_bytes, rel=0.1)
         else:
             (message,) = messages
-            assert report.needed_device_bytes == planned["compact"]
-            assert report.free_device_bytes == pytest.approx(limit, abs=0.02 * planned["compact"])
-            assert f"{planned['compact']:,} bytes" in message
+            assert report.needed_device_bytes == planned[TOP]
+            assert report.free_device_bytes == pytest.approx(limit, abs=0.02 * planned[TOP])
+            assert f"{planned[TOP]:,} bytes" in message
             assert f"{report.free_device_bytes:,} were free" in message
-    assert [level for level, _ in itertools.groupby(visited)] == ["cpu", "mixed", "gpu", "compact"]
+    rungs = [Rung("cpu"), Rung("mixed"), Rung("gpu"), Rung("gpu", holds_vectors=True), TOP]
+    assert [rung for rung, _ in itertools.groupby(visited)] == rungs
+
+
+def test_the_papers_svm_runs_where_only_the_vectors_do_not_fit(planned):
+    X, y = problem(100, 3000, density=0.01)
+    optimum = LinearSVC(**TIGHT).fit(X, y).fit_report_.objective
+    model = LinearSVC(backend="gpu", device_memory_limit=planned[TOP] // 2, **TIGHT)
+    (message,) = fit_recording_warnings(model, X, y)
+    assert "on the GPU, with its vectors on the host." in message
+    assert placement(model) == Rung("gpu", compacts=True)
+    assert model.fit_report_.objective == pytest.approx(optimum, rel=1e-9)
 
 
 @pytest.mark.parametrize("level", ["compact", "gpu", "mixed"])
@@ -161,7 +174,7 @@ def test_a_failure_in_mid_fit_keeps_the_progress(monkeypatch):
     product, calls = DeviceTerm.product, itertools.count()
 
     def failing(*arguments):
-        if next(calls) == 6:
+        if next(calls) >= 6:
             raise DeviceMemoryError(2, 1)
         return product(*arguments)
 
@@ -170,6 +183,31 @@ def test_a_failure_in_mid_fit_keeps_the_progress(monkeypatch):
         report = LogisticRegression().fit(X, y).fit_report_
     assert report.n_iter == undisturbed.n_iter
     assert report.objective == pytest.approx(undisturbed.objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("kind", [LogisticRegression, LinearSVC])
+def test_vectors_follow_the_fit_down_from_any_launch(monkeypatch, counted, kind, n_classes):
+    """The driver can run out of memory for a kernel's code at any first launch."""
+    from rapids_tron._device.channel import Channel
+
+    X, y = problem(40, 400, n_classes, density=0.1)
+    model, launch = kind(C=0.02, tol=0.01, memory_resource=counted), Channel.launch
+    undisturbed = model.fit(X, y).fit_report_
+    assert undisturbed.device_vectors
+    for k in range(0, 40, 1 if n_classes == 2 else 3):
+        calls = itertools.count()
+
+        def failing(*arguments, k=k, calls=calls):
+            if next(calls) == k:
+                raise DeviceMemoryError(2, 1)
+            launch(*arguments)
+
+        monkeypatch.setattr(Channel, "launch", failing)
+        with pytest.warns(UserWarning, match="vectors on the host"):
+            report = model.fit(X, y).fit_report_
+        assert (report.n_iter, report.n_cg_iter) == (undisturbed.n_iter, undisturbed.n_cg_iter)
+        assert report.objective == pytest.approx(undisturbed.objective, rel=1e-9)
 
 
 def test_full_pool_with_the_input_in_it(arrays, counted):
@@ -251,10 +289,10 @@ def test_driver_with_no_memory_of_its_own_steps_down(monkeypatch):
 
 
 def test_two_batches_that_fail_alike_step_down_once():
-    ladder = Ladder(Resources(), None, compacts=False)
+    ladder = Ladder(Resources(), None, Rung("gpu"))
     for needed in (100, 200):
-        ladder.step_down("gpu", DeviceMemoryError(needed, 10))
-    assert (ladder.level, ladder.report()["needed_device_bytes"]) == ("mixed", 100)
+        ladder.step_down(Rung("gpu"), DeviceMemoryError(needed, 10))
+    assert (ladder.rung.backend, ladder.report()["needed_device_bytes"]) == ("mixed", 100)
 
 
 def test_bad_indices_end_the_fit_even_if_the_host_cannot_name_them(monkeypatch):

@@ -1,0 +1,171 @@
+"""Labels and weights, checked, counted and encoded where they lie.
+
+A label is known by its bits, so one kernel serves every type. The host sees only the distinct ones.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import cuda
+
+from .._data.matrix import DeviceArray
+from .._data.targets import Derived, Labels
+from .._runtime.addresses import type_code
+from .channel import Channel, Grid
+from .intrinsics import atomic_add, kernel, part, pointer_at, read, read_integer
+from .layout import THREADS
+from .memory import Workspace
+
+LEAST_ROWS = 8 * THREADS  # of a block
+PROBES = 4096  # labels that are looked at first, which mostly finds every class
+LEAST_UNSEEN = 256  # slots for labels that are not among the keys yet
+FIBONACCI = 0x61C8864680B583EB  # 2⁶⁴ / φ², for Knuth's multiplicative hash
+COPIES = 512  # of all the totals together, so that few atomics meet
+
+
+class Column(NamedTuple):
+    address: int = 0
+    stride: int = 0
+    size: int = 0
+    code: int = 0
+
+    @classmethod
+    def of(cls, array: DeviceArray | None) -> "Column":
+        if array is None:
+            return cls()
+        return cls(array.address, array.strides[0], array.dtype.itemsize, type_code(array.dtype))
+
+
+class Lookup(NamedTuple):
+    """The address of `n_keys` sorted keys, which are followed by a float64 value for each."""
+
+    table: int
+    n_keys: int
+    n_rows: int
+
+
+class Findings(NamedTuple):
+    """The addresses of what `look_up` writes, 0 for what is not wanted."""
+
+    entries: int = 0
+    entry_size: int = 0
+    unseen: int = 0  # pairs of a flag and a key, by the key's hash
+    unseen_mask: int = 0
+    totals: int = 0  # (keys, copies), then flags for an entry that is negative, and one not finite
+    copies: int = 0
+
+
+@part
+def place_of(labels: Column, lookup: Lookup, row: int) -> Any:
+    """A row's key, and its place among the keys, or -1. With no labels, the place is 0."""
+    if not labels.address:
+        return 0, 0
+    key = read_integer(labels.address + row * labels.stride, labels.size)
+    keys, place, count = pointer_at(lookup.table, np.int64), 0, lookup.n_keys
+    while count > 1:
+        half = count >> 1
+        place += half if keys[place + half] <= key else 0
+        count -= half
+    return key, place if count and keys[place] == key else -1
+
+
+@kernel
+def look_up(labels: Column, factors: Column, lookup: Lookup, found: Findings) -> None:
+    """Work out each row's entry, the value of its label times its factor."""
+    row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+    while row < lookup.n_rows:
+        key, place = place_of(labels, lookup, row)
+        if (
+            place < 0
+        ):  # of keys that share a slot, one stays, and the others wait for the next round
+            slot = (key ^ key >> 32) * FIBONACCI >> 32 & found.unseen_mask
+            unseen = pointer_at(found.unseen + 16 * slot, np.int64)
+            unseen[0], unseen[1] = 1, key
+        else:
+            entry = pointer_at(lookup.table, np.float64)[lookup.n_keys + place]
+            if factors.address:
+                entry *= read(factors.address + row * factors.stride, factors.code)
+            if found.entry_size == 1:
+                pointer_at(found.entries, np.uint8)[row] = entry
+            elif found.entry_size == 4:
+                pointer_at(found.entries, np.int32)[row] = entry
+            elif found.entry_size == 8:
+                pointer_at(found.entries, np.float64)[row] = entry
+            if found.totals:
+                totals, end = pointer_at(found.totals, np.float64), lookup.n_keys * found.copies
+                atomic_add(totals, place * found.copies + (row & found.copies - 1), entry)
+                if not 0.0 <= entry < np.inf:
+                    totals[end if -np.inf < entry < 0.0 else end + 1] = 1.0
+        row += cuda.gridDim.y * THREADS
+
+
+def send_table(
+    keys: np.ndarray, values: np.ndarray, n_rows: int, address: int, channel: Channel
+) -> Lookup:
+    channel.send(np.concatenate([keys, np.asarray(values, float).view(np.int64)]), address)
+    return Lookup(address, len(keys), n_rows)
+
+
+def _launch(vector: Derived, table: int, found: Findings, channel: Channel) -> None:
+    labels, factors = vector.labels and vector.labels.column, vector.factors
+    for array in (labels, factors):
+        if array is not None:
+            channel.follow(array.stream)
+    lookup = send_table(vector.keys, vector.values, len(vector), table, channel)
+    grid = Grid(1, len(vector), LEAST_ROWS)
+    channel.launch(look_up, grid, Column.of(labels), Column.of(factors), lookup, found)
+
+
+def derive(vector: Derived, table: int, address: int, channel: Channel) -> None:
+    """Write a vector's entries to `address`. `table` is room for its `table_bytes`."""
+    _launch(vector, table, Findings(address, vector.dtype.itemsize), channel)
+
+
+def _scratch(space: Workspace, n_bytes: int) -> int:
+    name = f"scratch {len(space.buffers)}"
+    space.reserve({name: n_bytes})
+    space.channel.clear(space[name], n_bytes)
+    return space[name]
+
+
+def find_labels(
+    column: DeviceArray, space: Workspace, is_hopeless: Callable[[np.ndarray], bool]
+) -> Labels | None:
+    """The distinct labels; or None, as soon as the values found so far are hopeless."""
+    labels, n_rows = Labels(column, np.empty(0, np.int64)), len(column)
+    probes = column[:: max(1, n_rows // PROBES)]
+    while not is_hopeless(labels.values):
+        n_slots = max(LEAST_UNSEEN, 2 << len(labels.keys).bit_length())
+        looked_at = labels._replace(column=column if len(labels.keys) else probes)
+        vector = Derived(looked_at, np.zeros(len(labels.keys)))
+        unseen = _scratch(space, 16 * n_slots + vector.table_bytes)
+        _launch(
+            vector,
+            unseen + 16 * n_slots,
+            Findings(unseen=unseen, unseen_mask=n_slots - 1),
+            space.channel,
+        )
+        is_used, keys = space.channel.read(
+            DeviceArray.packed(unseen, (n_slots, 2), np.int64, None)
+        ).T
+        if not is_used.any():
+            return labels
+        labels = labels._replace(keys=np.union1d(labels.keys, keys[is_used != 0]))
+    return None
+
+
+class Totals(NamedTuple):
+    by_key: np.ndarray
+    has_negative: bool
+    is_finite: bool
+
+
+def add_up(vector: Derived, space: Workspace) -> Totals:
+    n_keys = len(vector.keys)
+    copies = max(1, COPIES >> (n_keys - 1).bit_length())
+    count = n_keys * copies + 2
+    totals = _scratch(space, 8 * count + vector.table_bytes)
+    _launch(vector, totals + 8 * count, Findings(totals=totals, copies=copies), space.channel)
+    sums = space.channel.read(DeviceArray.packed(totals, (count,), np.float64, None))
+    return Totals(sums[:-2].reshape(n_keys, copies).sum(axis=1), bool(sums[-2]), not sums[-1])

@@ -1,0 +1,83 @@
+"""A block of a matrix as the kernels' blocks, copied to the device first if it is on the host."""
+
+from typing import Any
+
+from .._data.matrix import ADDRESS, Block, Categorical, Csr, Dense, DeviceArray, address_of
+from .._runtime.addresses import type_code
+from .._runtime.threads import Team
+from .categorical import CategoricalBlock
+from .dense import dense_blocks
+from .entries import Source
+from .footprint import Footprint, column_height
+from .layout import panel_edges
+from .memory import Workspace
+from .sparse import SparseBlock, tile_rows
+
+
+def open_block(
+    block: Block, at: int, is_last: bool, space: Workspace, team: Team | None
+) -> list[Any]:
+    """`at` is its place in the matrix, which its buffers are named by."""
+    table, channel = space[f"table {at}"], space.channel
+
+    def placed(name: str) -> int:
+        array = getattr(block, name)
+        if isinstance(array, DeviceArray):
+            return address_of(array)
+        channel.send(array, space[f"{name} {at}"], team=team)
+        return space[f"{name} {at}"]
+
+    if isinstance(block, Categorical):
+        return [CategoricalBlock(placed("codes"), block.codes, block.n_levels, table, channel)]
+    if isinstance(block, Csr):
+        data, indices, indptr = map(placed, ("data", "indices", "indptr"))
+        dtype, extent_size, real = block.data.dtype, block.indptr.dtype.itemsize, block.dtype.type
+        X = Source(
+            *(data, dtype.itemsize, type_code(dtype), indices, block.indices.dtype.itemsize),
+            *(indptr, indptr + extent_size, extent_size, block.n_columns),
+            tile_rows(block.size.n_rows, block.size.n_values),
+        )
+        dtypes = real if dtype == block.dtype else None, block.indices.dtype.type, real
+        return [SparseBlock(X, dtypes, block.indices, table, channel)]
+    edges = panel_edges(block.size.n_columns, block.by_rows)
+    if not isinstance(block.arrays[0], DeviceArray):
+        block = _uploaded(block, space[f"data {at}"], space, team)
+    return dense_blocks(block, edges, is_last, table, channel, is_compact=False)
+
+
+def open_compact(footprint: Footprint, whole: list[Any], space: Workspace) -> list[Any]:
+    """The blocks of X_I, which are laid out as those of X are."""
+    (block,), n_rows = footprint.matrix.blocks, footprint.compact_rows
+    if isinstance(block, Dense):
+        room = _dense_room(block, space["compact data"], n_rows)
+        edges = panel_edges(block.size.n_columns, block.by_rows)
+        return dense_blocks(
+            room, edges, True, space["compact table"], space.channel, is_compact=True
+        )
+    (own,), starts = whole, space["compact extents"]
+    X = own.X._replace(data=space["compact data"], indices=space["compact indices"], is_compact=1)
+    X = X._replace(starts=starts, stops=starts + 8 * n_rows, extent_size=8)
+    compact = SparseBlock(X, (own.real, own.index, own.real), own.indices, own.table, own.channel)
+    compact.slots = own.slots
+    return [compact]
+
+
+def _dense_room(like: Dense, address: int, n_rows: int) -> Dense:
+    """Columns of one type, in the same order."""
+    shape, size = (n_rows, like.size.n_columns), like.dtype.itemsize
+    strides = (
+        (size * shape[1], size) if like.by_rows else (size, size * column_height(n_rows, False))
+    )
+    return Dense([[DeviceArray(address, shape, strides, like.dtype, None)]])
+
+
+def _uploaded(block: Dense, address: int, space: Workspace, team: Team | None) -> Dense:
+    room, dtype = _dense_room(block, address, block.size.n_rows), block.dtype
+    if block.by_rows:
+        space.channel.send(block.as_rows(), address, dtype, team)
+        return room
+    for start, piece in zip(block.bounds.tolist(), block.pieces, strict=False):
+        columns: Any = piece if piece[0].ndim == 1 else piece[0].T
+        for column, first in zip(columns, room.table[0, :, ADDRESS].tolist(), strict=True):
+            space.channel.send(column, first + start * dtype.itemsize, dtype, team)
+    return room

@@ -1,0 +1,165 @@
+"""The solver's vectors in device memory, so that only scalars cross the bus."""
+
+import functools
+import weakref
+from typing import Any
+
+import numpy as np
+from numba import cuda, int64, types
+from numba.core import cgutils
+from numba.cuda.extending import intrinsic
+
+from .._data.matrix import DeviceArray
+from .._runtime.addresses import DOUBLE
+from .._tron.vectors import Formula, LastEntries, Scalar, Vector, Vectors
+from .channel import Grid
+from .footprint import ALIGNMENT, N_VECTORS
+from .intrinsics import I64, add_warp_sum, global_pointer, kernel, pointer_at
+from .layout import THREADS, rounded
+from .memory import Workspace
+from .scalars import Pending, Scalars
+
+LEAST_ENTRIES = 4 * THREADS  # of a block
+
+
+class DeviceVector:
+    """Its room goes back when it is dropped. If the fit leaves the device, it becomes an array."""
+
+    def __init__(self, address: int, free: list[int]) -> None:
+        self.address, self.free = address, free
+        self.values: np.ndarray | None = None
+
+    def __del__(self) -> None:
+        self.free.append(self.address)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        assert self.values is not None, "the vector is still on the device"
+        return self.values
+
+
+@intrinsic
+def _entries_at(typing: Any, addresses: Any, index: Any) -> Any:
+    """Entry `index` of the float64 array at each of the addresses."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        firsts = (
+            global_pointer(builder, a, DOUBLE) for a in cgutils.unpack_tuple(builder, arguments[0])
+        )
+        return cgutils.pack_array(
+            builder, [builder.load(builder.gep(p, [arguments[1]])) for p in firsts]
+        )
+
+    return types.UniTuple(types.float64, len(addresses))(addresses, types.int64), emit
+
+
+@intrinsic
+def _constants_at(typing: Any, constants: Any, line: Any) -> Any:
+    """Each has a value, an address that overrides it unless 0, and a stride for the lines."""
+    result = types.Tuple([types.float64] * len(constants))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        slots = []
+        for constant in cgutils.unpack_tuple(builder, arguments[0], len(constants)):
+            value, address, stride = cgutils.unpack_tuple(builder, constant, 3)
+            slots.append(cgutils.alloca_once_value(builder, value))
+            with builder.if_then(builder.icmp_unsigned("!=", address, I64(0))):
+                place = builder.add(address, builder.mul(stride, arguments[1]))
+                builder.store(builder.load(global_pointer(builder, place, DOUBLE)), slots[-1])
+        return context.make_tuple(builder, result, [builder.load(slot) for slot in slots])
+
+    return result(constants, types.int64), emit
+
+
+@functools.cache
+def formula_kernel(function: Formula) -> Any:
+    def apply(vectors: tuple, constants: tuple, width: int, sums: int, sums_stride: int) -> None:
+        line, out, total = int64(cuda.blockIdx.x), pointer_at(vectors[0], np.float64), 0.0
+        fixed, j = _constants_at(constants, line), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+        while j < width:
+            at = line * width + j
+            out[at], term = function(j == width - 1, *(_entries_at(vectors, at) + fixed))
+            total += term
+            j += cuda.gridDim.y * THREADS
+        add_warp_sum(sums + line * sums_stride, total)
+
+    return kernel(apply)
+
+
+@kernel
+def centre_lines(source: int, target: int, n_lines: int, width: int) -> None:
+    x, out = pointer_at(source, np.float64), pointer_at(target, np.float64)
+    j, share = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, 1 / n_lines
+    while j < width:
+        total = 0.0
+        for line in range(n_lines):
+            total += x[line * width + j]
+        for line in range(n_lines):
+            out[line * width + j] = x[line * width + j] - share * total
+        j += cuda.gridDim.y * THREADS
+
+
+class DeviceVectors(Vectors):
+    def __init__(self, shape: tuple[int, int], space: Workspace, scalars: Scalars) -> None:
+        super().__init__(shape)
+        self.space, self.channel, self.scalars = space, space.channel, scalars
+        self.n_bytes = 8 * shape[0] * shape[1]
+        self.free = [
+            space["vectors"] + at * rounded(self.n_bytes, ALIGNMENT) for at in range(N_VECTORS)
+        ]
+        self.live: weakref.WeakSet[DeviceVector] = weakref.WeakSet()
+
+    def empty(self) -> Vector:
+        if not self.free:  # a caller holds more than the solver does
+            name = f"vector{len(self.space.buffers)}"
+            self.space.reserve({name: self.n_bytes})
+            self.free.append(self.space[name])
+        self.live.add(vector := DeviceVector(self.free.pop(), self.free))
+        return vector
+
+    def zeros(self) -> Vector:
+        self.channel.clear((vector := self.empty()).address, self.n_bytes)
+        return vector
+
+    def from_host(self, values: np.ndarray) -> Vector:
+        self.channel.send(super().from_host(values), (vector := self.empty()).address)
+        return vector
+
+    def to_host(self, x: Vector) -> np.ndarray:
+        return self.channel.read(DeviceArray.packed(x.address, self.shape, float, None))
+
+    def centred(self, x: Vector) -> Vector:
+        grid, out = Grid(1, self.shape[1], THREADS), self.empty()
+        self.channel.launch(centre_lines, grid, x.address, out.address, *self.shape)
+        return out
+
+    def apply(
+        self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False
+    ) -> Scalar:
+        n_lines, width = self.shape
+        self.scalars.make_room(n_lines * (len(constants) + 1))  # so that no address below moves
+        operands = tuple(x.address for x in vectors), tuple(map(self._located, constants))
+        sums, grid = (
+            self.scalars.claim(n_lines if by_line else 1),
+            Grid(n_lines, width, LEAST_ENTRIES),
+        )
+        self.channel.launch(
+            formula_kernel(function), grid, *operands, width, sums.address, 8 * by_line
+        )
+        return sums
+
+    def evacuate(self) -> None:
+        """Copy all that the solver holds to the host, which takes no device memory."""
+        self.scalars.settle()
+        for vector in self.live:
+            vector.values = self.to_host(vector)
+
+    def _located(self, constant: Any) -> tuple[float, int, int]:
+        if isinstance(constant, LastEntries):
+            return 0.0, constant.vector.address + 8 * (self.shape[1] - 1), 8 * self.shape[1]
+        if isinstance(constant, Pending) and constant.values is None:
+            return 0.0, constant.address, 8 * (constant.count > 1)
+        values = np.asarray(constant, float)
+        if values.size == 1:
+            return values.item(), 0, 0
+        self.channel.send(values, address := self.scalars.claim(values.size).address)
+        return 0.0, address, 8

@@ -1,0 +1,164 @@
+"""A fit's labels and weights, read where they lie.
+
+Those on the device stay there, as `Derived` vectors. They come to the host only if it is to run
+the fit, if the pool is full, or to name the row of a bad value.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._data.matrix import DeviceArray
+from .._data.targets import (
+    Derived,
+    as_column,
+    as_floats,
+    as_weights,
+    code_type,
+    encode_labels,
+    is_continuous,
+)
+from .._device import probe
+from .._device.footprint import DeviceMemoryError
+from .._model.terms import Rows
+from .._runtime.threads import Team
+from .ladder import Resources
+from .moves import device_vector, host_array, host_vector
+
+T = TypeVar("T")
+ONE = np.ones(1)
+
+
+class DeviceColumns(NamedTuple):
+    y: DeviceArray
+    categories: np.ndarray | None  # what y's values stand for, if they are codes
+    weights: DeviceArray | None
+
+
+def device_columns(y: Any, weights: Any, n_rows: int, resources: Resources) -> DeviceColumns | None:
+    """y and the weights, if both are whole columns on a device that may be used."""
+    if resources.backend == "cpu" or not (found := device_vector(y, "y")):
+        return None
+    column, categories = found
+    factors = None if weights is None else device_vector(weights, "sample_weight")
+    if weights is not None and not (
+        factors and factors[0].shape == (n_rows,) and factors[1] is None
+    ):
+        return None
+    if column.shape not in ((n_rows,), (n_rows, 1)) or not probe.status().usable:
+        return None
+    if column.ndim == 2:
+        as_column(np.empty((1, 1)), "y", 1)  # for scikit-learn's warning
+        column = column.T[0]
+    return DeviceColumns(column, categories, factors[0] if factors else None)
+
+
+def on_device(work: Callable[[Any], T], resources: Resources) -> T | None:
+    """`work` in a workspace of its own; None if the pool has no room for it."""
+    from .._device.memory import Workspace
+
+    try:
+        with Workspace(resources.resource, resources.limit) as space:
+            return work(space)
+    except DeviceMemoryError:
+        return None
+
+
+def distinct_labels(columns: DeviceColumns, space: Any) -> tuple[Any, np.ndarray] | None:
+    """The `Labels`, and what each key stands for; None if they cannot be classes."""
+    from .._device.targets import find_labels
+
+    def is_hopeless(values: np.ndarray) -> bool:
+        return not np.isfinite(values).all() or is_continuous(np.unique(values))
+
+    if not (labels := find_labels(columns.y, space, is_hopeless)):
+        return None
+    return labels, labels.values if columns.categories is None else columns.categories[
+        labels.values
+    ]
+
+
+def read_rows(
+    y: Any, weights: Any, n_rows: int, classifies: bool, team: Team, resources: Resources
+) -> tuple[np.ndarray | None, Rows]:
+    """The classes, and each row's place among them or its target, with its weight."""
+    columns = device_columns(y, weights, n_rows, resources)
+    if columns and (
+        found := on_device(lambda s: _read_on_device(columns, classifies, s), resources)
+    ):
+        return found
+    y = as_column(host_vector(y, "y"), "y", n_rows)
+    classes, targets = encode_labels(y, team) if classifies else (None, as_floats(y, "y"))
+    if weights is not None:
+        weights = host_vector(weights, "sample_weight")
+        weights = weights if weights.ndim else np.full(n_rows, weights)
+        weights = as_weights(as_column(weights, "sample_weight", n_rows))
+    return classes, Rows(targets, weights)
+
+
+def _read_on_device(
+    columns: DeviceColumns, classifies: bool, space: Any
+) -> tuple[np.ndarray | None, Rows] | None:
+    from .._device.targets import add_up
+
+    weights = None if columns.weights is None else Derived(None, ONE, columns.weights)
+    if weights and ((found := add_up(weights, space)).has_negative or not found.is_finite):
+        return None
+    if not classifies:
+        targets = Derived(None, ONE, columns.y)
+        is_usable = columns.categories is None and add_up(targets, space).is_finite
+        return (None, Rows(targets, weights)) if is_usable else None
+    if not (distinct := distinct_labels(columns, space)):
+        return None
+    classes, codes = encode_labels(distinct[1], Team(1))
+    return classes, Rows(Derived(distinct[0], codes), weights)
+
+
+def class_totals(rows: Rows, n_classes: int, resources: Resources) -> np.ndarray:
+    """The weight of each class; or with no classes, as in regression, that of all rows."""
+    targets, weights = rows
+    if not n_classes and weights is None:
+        return np.array([len(targets)])
+    if isinstance(targets, Derived):
+        from .._device.targets import add_up
+
+        counted = Derived(targets.labels, np.ones(len(targets.values)), weights and weights.factors)
+        if totals := on_device(lambda space: add_up(counted, space), resources):
+            return (
+                np.bincount(targets.values, totals.by_key, n_classes)
+                if n_classes
+                else totals.by_key
+            )
+    targets, weights = host_rows(rows)
+    return np.bincount(targets, weights, n_classes) if n_classes else np.array([weights.sum()])
+
+
+def recoded(rows: Rows, classes: np.ndarray, all_classes: np.ndarray) -> Rows:
+    """With codes among the classes of a whole data set, of which these rows are a part."""
+    codes: np.ndarray = all_classes.searchsorted(classes).astype(code_type(len(all_classes)))
+    if isinstance(rows.targets, Derived):
+        return rows._replace(targets=replace(rows.targets, values=codes[rows.targets.values]))
+    return rows._replace(targets=codes[rows.targets])
+
+
+def weighted_by_class(rows: Rows, class_weights: np.ndarray) -> Rows:
+    targets, weights = rows
+    if isinstance(targets, Derived):
+        factors = weights and weights.factors
+        return Rows(targets, Derived(targets.labels, class_weights[targets.values], factors))
+    return Rows(targets, class_weights[targets] * (1 if weights is None else weights))
+
+
+def host_rows(rows: Rows) -> Rows:
+    return Rows(*(_worked_out(one) if isinstance(one, Derived) else one for one in rows))
+
+
+def _worked_out(vector: Derived) -> np.ndarray:
+    entries = vector.values
+    if vector.labels:
+        column = host_array(vector.labels.column)
+        keys = column.view(f"u{column.itemsize}").astype(np.int64)
+        entries = entries[vector.keys.searchsorted(keys)]
+    return entries if vector.factors is None else entries * host_array(vector.factors)

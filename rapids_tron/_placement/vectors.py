@@ -1,0 +1,39 @@
+"""The solver's vectors, which start on the device and follow the fit if it steps down."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._host.vectors import HostVectors
+from .._tron.vectors import Formula, Scalar, Vector, Vectors
+
+
+class PlacedVectors(Vectors):
+    def __init__(self, host: HostVectors, attempt: Callable[[Callable[[Any], Any]], Any]) -> None:
+        """`attempt` makes a call on the present term, and again on the next if that fails."""
+        super().__init__(host.shape)
+        self.host, self.attempt = host, attempt
+
+    def empty(self) -> Vector:
+        return self._call(lambda ops: ops.empty())
+
+    def zeros(self) -> Vector:
+        return self._call(lambda ops: ops.zeros())
+
+    def from_host(self, values: np.ndarray) -> Vector:
+        return self._call(lambda ops: ops.from_host(values))
+
+    def to_host(self, x: Vector) -> np.ndarray:
+        return self._call(lambda ops: ops.to_host(x))
+
+    def centred(self, x: Vector) -> Vector:
+        return self._call(lambda ops: ops.centred(x))
+
+    def apply(
+        self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False
+    ) -> Scalar:
+        return self._call(lambda ops: ops.apply(function, vectors, constants, by_line))
+
+    def _call(self, operation: Callable[[Vectors], Any]) -> Any:
+        return self.attempt(lambda term: operation(getattr(term, "vectors", None) or self.host))

@@ -1,0 +1,129 @@
+"""The solver's vector work is the same in NumPy, on host threads and on the device."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import CLASSIFIERS, GPU, problem
+
+from rapids_tron import LinearSVC, LogisticRegression
+from rapids_tron._device.footprint import N_VECTORS, scalar_buffers
+from rapids_tron._device.layout import rounded
+from rapids_tron._host.vectors import HostVectors
+from rapids_tron._runtime.threads import open_team
+from rapids_tron._solver import preconditioner
+from rapids_tron._tron.vectors import Vectors
+
+
+@contextmanager
+def vectors_on(backend, shape):
+    if backend == "cpu":
+        with open_team(3) as team:
+            yield HostVectors(shape, team)
+        return
+    from rapids_tron._device.memory import Workspace
+    from rapids_tron._device.scalars import Scalars
+    from rapids_tron._device.vectors import DeviceVectors
+
+    buffers = scalar_buffers(shape[0]) | {
+        "vectors": N_VECTORS * rounded(8 * shape[0] * shape[1], 256)
+    }
+    with Workspace(None, None) as space:
+        space.reserve(buffers)
+        yield DeviceVectors(
+            shape, space, Scalars(space["scalars"], buffers["scalars"], space.channel)
+        )
+
+
+def everything(ops):
+    values = np.random.default_rng(0).uniform(0.5, 2, (3, *ops.shape))
+    moments, column_sums, r = map(ops.from_host, values)
+    means = preconditioner.weighted_means(column_sums, ops)
+    diagonal = preconditioner.diagonal(moments, means, 0.3, 1.0, ops)
+    inverses = (preconditioner.with_intercept, preconditioner.without_intercept)
+    solvers = [
+        preconditioner.uncentred(diagonal, ops),
+        *(one(diagonal, means, ops) for one in inverses),
+    ]
+    results = []
+    for solve in solvers * 2:  # the second time, sums that were pending have been fetched
+        z, rz = solve(ops.centred(ops.add(r, moments)))
+        squares = ops.subtract_quotient(rz, ops.dot(r, r), r, z)
+        ops.combine(2.0, ops.scaled(3.0, r), -1.0, z)
+        results += [float(rz), float(squares), ops.to_host(z)]
+    return results
+
+
+@pytest.mark.parametrize("backend", ["cpu", GPU])
+@pytest.mark.parametrize("shape", [(1, 2100), (3, 1100), (40, 55)])
+def test_formulas_give_what_numpy_gives(backend, shape):
+    with vectors_on(backend, shape) as ops:
+        for found, truth in zip(everything(ops), everything(Vectors(shape)), strict=True):
+            assert_allclose(found, truth, rtol=1e-9, atol=1e-9)
+
+
+def test_host_threads_split_long_vectors():
+    with vectors_on("cpu", (2, 500_001)) as ops:
+        for found, truth in zip(everything(ops), everything(Vectors(ops.shape)), strict=True):
+            assert_allclose(found, truth, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.gpu
+def test_more_vectors_and_sums_than_there_is_room_for():
+    with vectors_on("gpu", (1, 5)) as ops:
+        vectors = [ops.from_host(np.full(5, n)) for n in range(2 * N_VECTORS)]
+        sums = [ops.dot(x, y) for x in vectors for y in vectors[:3]]
+        assert [float(one) for one in sums] == [
+            5 * x * y for x in range(len(vectors)) for y in range(3)
+        ]
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("kind", CLASSIFIERS)
+@pytest.mark.parametrize(("n_classes", "C", "tol"), [(2, 1, 0), (3, 0.1, 1e-4), (2, 1e4, 1e-3)])
+def test_the_solver_holds_no_more_vectors_than_are_planned(monkeypatch, kind, n_classes, C, tol):
+    from rapids_tron._device.vectors import DeviceVectors
+
+    empty, held = DeviceVectors.empty, []
+    monkeypatch.setattr(
+        DeviceVectors, "empty", lambda ops: (held.append(len(ops.live)), empty(ops))[1]
+    )
+    X, y = problem(60, 400, n_classes)
+    model = kind(C=C, tol=tol, backend="gpu").fit(X.astype("f4"), y)
+    truth = kind(C=C, tol=tol, backend="cpu").fit(X.astype("f4"), y)
+    assert model.fit_report_.objective == pytest.approx(truth.fit_report_.objective, rel=1e-5)
+    assert max(held) < N_VECTORS
+
+
+@pytest.mark.gpu
+def test_a_warm_start_goes_to_the_device():
+    X, y = problem(100, 400)
+    model = LogisticRegression(warm_start=True, backend="gpu")
+    cold, warm = model.fit(X, y).fit_report_, model.fit(X, y).fit_report_
+    assert warm.device_vectors
+    assert warm.n_iter <= 1 < cold.n_iter
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("kind", [LogisticRegression, LinearSVC])
+@pytest.mark.parametrize("is_hard", [False, True])
+def test_a_dear_gram_matrix_only_confirms_the_optimum(monkeypatch, kind, is_hard):
+    from rapids_tron._device.term import DeviceTerm
+    from rapids_tron._model.terms import DEVICE_COSTS, GRAM
+
+    # As dear as it would be at a width that takes the emulator minutes.
+    costs = DEVICE_COSTS._replace(dense_gram_length=2)
+    monkeypatch.setattr("rapids_tron._placement.placed.DEVICE_COSTS", costs)
+    evaluate, kinds = DeviceTerm.evaluate, []
+    monkeypatch.setattr(
+        DeviceTerm,
+        "evaluate",
+        lambda term, query: (kinds.append(query.curvature), evaluate(term, query))[1],
+    )
+    X, y = problem(600, 40, noise=5)
+    X = (X + 1e6 * X[:, :1]) * np.logspace(-3, 3, 40) if is_hard else X
+    report, truth = (kind(backend=name).fit(X, y).fit_report_ for name in ("gpu", "cpu"))
+    assert report.objective == pytest.approx(truth.objective, rel=1e-7)
+    assert kinds[0] != GRAM
+    assert is_hard or kinds.count(GRAM) == 1

@@ -1,0 +1,37 @@
+"""A pass keeps no unit of a card busy for much longer than reading X takes. These are counts."""
+
+import pytest
+
+from benchmarks.work import Case, gaussian, measure, uneven
+
+pytestmark = pytest.mark.emulator
+
+
+@pytest.mark.parametrize(
+    ("make", "limit"),
+    [
+        (lambda: Case(gaussian(13, 5e5)), 1),
+        (lambda: Case(gaussian(20, 1e6), "C", is_weighted=True), 1.25),
+        (lambda: Case(gaussian(21, 5e5), types=("f4", "i2")), 1.3),
+        (lambda: Case(gaussian(600, 3e5), "C"), 1),
+        (lambda: Case(gaussian(600, 3e5), "F"), 1),
+        (lambda: Case(uneven(4000, 2000)), 1.25),
+    ],
+    ids=["frame", "weights", "types", "wide rows", "wide columns", "uneven"],
+)
+def test_passes_are_bound_by_memory(make, limit):
+    assert measure(make()).figure <= limit
+
+
+def test_a_wide_gram_matrix_is_mostly_multiply_adds(emulator):
+    case = Case(gaussian(191, 4e5), "F")
+    emulator.by_kernel.clear()
+    measure(case)
+    (counts,) = (counts for name, counts in emulator.by_kernel.items() if "dense_gram" in name)
+    n_products = counts["launches"] * len(case.workload.y) * 6 * 64**2  # of six pairs of panels
+    assert n_products / 32 > 0.6 * counts["warp_instructions"]
+
+
+def test_float32_passes_leave_the_float64_unit_alone():
+    found = measure(Case(gaussian(8, 3e5)))
+    assert found.demands["L4 float64"] < 0.2
