@@ -86,18 +86,16 @@ def dense_pass(
             roots = shared_at(layout.slopes_offset + itemsize * height, gram_real)
         loss, start = 0.0, job.first + cuda.blockIdx.y * height
         while start < job.last:
-            x = load_patch(
-                stored, real, columns, rows_at(X, job, series(start + lane, n_lanes, n_rows))
-            )
+            rows = rows_at(X, job, series(start + lane, n_lanes, n_rows))
+            x = load_patch(stored, real, columns, rows)
             if finds_scores and is_used:
                 scatter(partials, series(group * pitch + lane, n_lanes, n_rows), row_products(x, w))
             cuda.syncthreads()
             n_parts = n_groups
             if finds_scores and n_shares > 1:
                 if share < n_shares:
-                    partials[share_at] = strided_sum(
-                        partials, share_at, n_groups * pitch, n_shares * pitch
-                    )
+                    end = n_groups * pitch
+                    partials[share_at] = strided_sum(partials, share_at, end, n_shares * pitch)
                 n_parts = n_shares
                 cuda.syncthreads()
             i = thread
@@ -132,9 +130,8 @@ def dense_pass(
         if has_diagonal:
             add_columns(layout, partials, cells, is_used, diagonal, out.curvature + line, out.width)
         if has_gram and job.curvature == GRAM:
-            flush_tile_gram(
-                gram, tile, layout, n_columns, out.curvature + line * out.width, out.width
-            )
+            matrix = out.curvature + line * out.width
+            flush_tile_gram(gram, tile, layout, n_columns, matrix, out.width)
 
     return kernel(dense, cache, launch_bounds=MAX_DENSE_THREADS)
 
@@ -174,11 +171,9 @@ class DenseBlock:
         gram_real = np.float64 if precise else np.float32
         shape = out.width, self.by_rows, np.dtype(real).itemsize
         layout, n_bytes = dense_layout(*shape, np.dtype(gram_real).itemsize * has_gram)
-        patch, curvature = (
-            patch_shape(*shape),
-            (job.curvature == DIAGONAL, gram_real if has_gram else None),
-        )
-        fused = dense_pass(kind, *loss, self.stored, real, patch, *curvature)
+        patch, has_diagonal = patch_shape(*shape), job.curvature == DIAGONAL
+        fused_real = gram_real if has_gram else None
+        fused = dense_pass(kind, *loss, self.stored, real, patch, has_diagonal, fused_real)
         self.channel.launch(fused, _grid(job, layout, patch, n_bytes), self.X, layout, job, out)
         if job.curvature == GRAM and not has_gram:
             dense_gram(self, job, out, gram_real)

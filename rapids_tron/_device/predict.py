@@ -194,6 +194,8 @@ def device_tally(
         job,
     ):
         grid, channel = Grid(1, job.last, LEAST_ROWS), X.channel
+        for column in filter(None, (truth.factors, weights)):
+            channel.follow(column.stream)
         if truth.labels:
             lookup = send_table(truth.keys, truth.values, job.last, X.space["truth"], channel)
             columns = Column.of(truth.labels.column), lookup, Column.of(weights)

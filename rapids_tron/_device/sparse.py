@@ -117,7 +117,8 @@ def sparse_pass(
             close_slots(out, k, has_diagonal)
             add_intercept(out, k, X.n_columns, has_diagonal, slopes, curvatures)
 
-    return kernel(sparse, cache, launch_bounds=THREADS)
+    # Told that two blocks will do, the assembler does not spill to make room for more.
+    return kernel(sparse, cache, launch_bounds=(THREADS, 2))
 
 
 @part

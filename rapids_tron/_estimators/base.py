@@ -251,6 +251,8 @@ class LinearModel(BaseEstimator):
         if is_dataset(X) or not (library_of(y) == "cudf" or is_on_device(y)):
             return None
         data, coefficients = as_input(X), self._coefficients()
+        if not data.matrix.on_device:
+            return None
         check_columns(self, data, coefficients.shape[1] - 1)
         classes = np.asarray(self.classes_) if self._classifies else None
         return tally_on_device(data, coefficients, classes, y, weights, self._resources())

@@ -1,6 +1,7 @@
 """Prediction. It is one pass, so it runs where the data lies, unless the device is full."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,24 +64,18 @@ def predict(
 def tally_on_device(
     X: Input, coefficients: np.ndarray, classes: Any, y: Any, weights: Any, resources: Resources
 ) -> Tally | None:
-    """What a score needs, if all its inputs are on the device. Else, or if they are odd, None."""
+    """For X on the device. None, if y or the weights are not there too, or if anything is amiss."""
     n_rows = X.matrix.size.n_rows
-    if not (
-        X.matrix.on_device
-        and n_rows > 1
-        and (columns := device_columns(y, weights, n_rows, resources))
-    ):
+    if n_rows < 2 or not (columns := device_columns(y, weights, n_rows, resources)):
         return None
     from .._device.predict import device_tally
 
-    truth = Derived(None, ONE, columns.y) if columns.categories is None else None
-    if classes is not None:
-        truth = None
-        if distinct := on_device(lambda space: distinct_labels(columns, space), resources):
-            places = {label: at for at, label in enumerate(classes.tolist())}
-            truth = Derived(
-                distinct[0], np.array([places.get(v, -1) for v in distinct[1].tolist()])
-            )
+    truth = None
+    if classes is None and columns.categories is None:
+        truth = Derived(None, ONE, columns.y)
+    elif classes is not None and (found := on_device(partial(distinct_labels, columns), resources)):
+        places = {label: at for at, label in enumerate(classes.tolist())}
+        truth = Derived(found[0], np.array([places.get(label, -1) for label in found[1].tolist()]))
     try:
         memory = resources.resource, resources.limit
         tally = truth and device_tally(X.matrix, coefficients, truth, columns.weights, *memory)
