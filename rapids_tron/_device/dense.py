@@ -133,7 +133,7 @@ def dense_pass(
             matrix = out.curvature + line * out.width
             flush_tile_gram(gram, tile, layout, n_columns, matrix, out.width)
 
-    return kernel(dense, cache, launch_bounds=MAX_DENSE_THREADS)
+    return kernel(dense, cache, launch_bounds=(MAX_DENSE_THREADS, 1))
 
 
 @functools.cache

@@ -45,8 +45,9 @@ def patch_shape(width: int, by_rows: bool, itemsize: int) -> tuple[int, int]:
     """A thread's rows and columns: 64 or 128 bytes, which are all in flight at once."""
     if by_rows and width <= WARP:  # with more columns a thread, a load would use little of a sector
         return 64 // itemsize, 1
-    n_columns = 8 if by_rows and width > 4 * THREADS else 4
-    return 128 // itemsize // n_columns, n_columns
+    if by_rows and width > 4 * THREADS:  # float64 sums of so many columns leave room for one row
+        return 4 if itemsize == 4 else 1, 8
+    return 32 // itemsize, 4
 
 
 @functools.cache

@@ -117,8 +117,8 @@ def sparse_pass(
             close_slots(out, k, has_diagonal)
             add_intercept(out, k, X.n_columns, has_diagonal, slopes, curvatures)
 
-    # Told that two blocks will do, the assembler does not spill to make room for more.
-    return kernel(sparse, cache, launch_bounds=(THREADS, 2))
+    # Four blocks are half of a multiprocessor's threads. Untold, the assembler spills for a fifth.
+    return kernel(sparse, cache, launch_bounds=(THREADS, 4))
 
 
 @part
