@@ -39,6 +39,10 @@ LOSSES = {
 }
 
 
+def block_of(vectors):
+    return np.stack([vectors, vectors[:, ::-1], vectors**2], axis=1)
+
+
 def expected(X, y, weights, loss, coefficients, vectors, has_gram=True):
     X = np.column_stack([X.toarray() if sp.issparse(X) else X, np.ones(len(y))])
     z, t, weights = X @ coefficients.T, X @ vectors.T, weights[:, None]
@@ -54,10 +58,13 @@ def expected(X, y, weights, loss, coefficients, vectors, has_gram=True):
     else:
         values, slopes, D = np.vectorize(loss.function)(2.0 * is_class - 1, z, 0.0)
         bent = D * t
+    blocks = np.einsum(
+        "ik,ikm,ij->kmj", weights * D, (X @ block_of(vectors).swapaxes(1, 2)).swapaxes(0, 1), X
+    )
     grams = (weights * D).T @ X**2  # only their diagonals
     if has_gram:
         grams = np.stack([X.T @ (column[:, None] * X) for column in (weights * D).T])
-    return (weights * values).sum(), (weights * slopes).T @ X, grams, (weights * bent).T @ X
+    return (weights * values).sum(), (weights * slopes).T @ X, grams, (weights * bent).T @ X, blocks
 
 
 @contextmanager
@@ -78,7 +85,7 @@ def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11, has_gram=Tru
     y[::7], weights = 1, random.random(n_rows) * (random.random(n_rows) < 0.6)
     at = np.arange(sample_size(n_rows, stride))
     at = sampled_row(at, stride)
-    value, gradient, grams, product = expected(
+    value, gradient, grams, product, blocks = expected(
         X[at], y[at], weights[at], loss, coefficients, vectors, has_gram
     )
     curvatures = (DIAGONAL, grams.diagonal(axis1=1, axis2=2) if has_gram else grams), (GRAM, grams)
@@ -94,6 +101,7 @@ def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11, has_gram=Tru
                 (ops.to_host(sums.gradient), gradient),
                 (ops.to_host(sums.curvature), wanted),
                 (ops.to_host(term.product(query, v)), product),
+                (term.block_product(query, block_of(vectors)), blocks),
                 (term.scores(coefficients), scores.T),
             ]
             for found, truth in pairs:
@@ -130,7 +138,7 @@ def test_uneven_unsorted_and_repeated_entries(level):
     X = sp.csr_array((random.normal(size=indptr[-1]), random.integers(50, size=indptr[-1]), indptr))
     loss, weights = LOSSES["logistic"], np.ones(len(lengths))
     y, coefficients = (lengths > 0).astype(np.uint8), random.normal(size=(1, 51)) / 5
-    _, gradient, grams, _ = expected(X, y, weights, loss, coefficients, coefficients)
+    _, gradient, grams, *_ = expected(X, y, weights, loss, coefficients, coefficients)
     with placed(X, loss, Rows(y), level, True) as term:
         sums = term.evaluate(Query(coefficients, GRAM))
     assert_allclose(sums.gradient, gradient, atol=1e-10)

@@ -7,13 +7,14 @@ from .._data.matrix import Block, Categorical, Csr, Dense, Matrix
 from .._data.targets import Derived
 from .._model.losses import Loss
 from .._model.passes import RUN
-from .._model.terms import Rows
+from .._model.terms import DIAGONAL, GRAM, NO_CURVATURE, Rows
 from .layout import MAX_FUSED_GRAM_WIDTH, WARP, panel_edges, rounded
 
 ALIGNMENT = 256  # RMM's
 N_CHUNKS = 8  # in which a value for every row goes through an exchange buffer
 LEAST_STAGED_VALUES = 1 << 20  # scores in such a chunk, so that its launches are worth their cost
 N_VECTORS = 14  # the most that the solver holds at once
+MAX_BLOCK_VECTORS, BLOCK_VALUES = 64, 1 << 20  # of a block product, at once
 SLOTS = 1024  # for the sums of frequent sparse columns
 
 Buffers = dict[str, int]
@@ -120,8 +121,22 @@ class Footprint(NamedTuple):
     def kept(self) -> Buffers:
         return {"kept": 8 * self.n_outputs * self.matrix.size.n_rows}
 
+    def sums(self, curvature: int) -> int:
+        """The bytes of the gradient and the curvature, for vectors on the host."""
+        n_lines = {NO_CURVATURE: 1, DIAGONAL: 2, GRAM: self.matrix.size.n_columns + 2}[curvature]
+        return 8 * self.n_coefficients * n_lines
+
     def exchange(self) -> Buffers:
         return {"exchange": 16 * self.n_outputs * self.chunk_rows}
+
+    def block_vectors(self, loss: Loss) -> int:
+        """How many vectors of each output a block product takes at once. They share the stages."""
+        most = self.stage_rows // RUN if self.is_staged(loss) else math.inf
+        return max(1, int(min(most, BLOCK_VALUES // self.n_coefficients, MAX_BLOCK_VECTORS)))
+
+    def block_product(self, loss: Loss) -> Buffers:
+        n_bytes = 8 * self.n_coefficients * self.block_vectors(loss)
+        return {"block vectors": n_bytes, "block sums": n_bytes}
 
     def placement(self, rung: Rung, loss: Loss, rows: Rows, narrow: bool) -> Buffers:
         size, buffers = self.matrix.size, self.forward() | row_buffers(rows)
@@ -131,7 +146,7 @@ class Footprint(NamedTuple):
         if rung.holds_vectors:
             buffers["vectors"] = N_VECTORS * rounded(8 * self.n_coefficients, ALIGNMENT)
         else:
-            buffers["sums"] = 8 * self.n_coefficients * (size.n_columns + 2 if narrow else 2)
+            buffers["sums"] = self.sums(GRAM if narrow else DIAGONAL)
         if self.is_staged(loss):
             buffers["stages"] = 16 * self.n_outputs * self.stage_rows
         if not narrow or loss.is_softmax or not self.fuses_gram():

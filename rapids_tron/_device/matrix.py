@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data.matrix import DeviceArray
 from .._model.losses import Loss
-from .._model.passes import ABSORB, EVALUATE, SCORE, Job, Pass
+from .._model.passes import ABSORB, EVALUATE, RUN, SCORE, Job, Pass
 from .._model.terms import NO_CURVATURE, BadIndicesError
 from .._runtime.threads import Team
 from .active import find_active
@@ -62,6 +62,8 @@ class DeviceMatrix:
             self._on_blocks(blocks, kind, _loss_for(kind, loss), job, out, precise)
             return
         step = self.footprint.stage_rows
+        if job.n_vectors > 1:
+            step = step // job.n_vectors // RUN * RUN
         for first in range(job.first, job.last, step):
             chunk = job._replace(first=first, last=min(first + step, job.last))
             chunk = chunk._replace(exchange=self.space["stages"], exchange_pitch=step)

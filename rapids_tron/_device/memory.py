@@ -81,6 +81,9 @@ class Workspace:
         """A buffer's address, or 0 if this placement has none of that name."""
         return int(self.buffers[name].ptr) if name in self.buffers else 0
 
+    def size_of(self, name: str) -> int:
+        return int(self.buffers[name].size) if name in self.buffers else 0
+
     def reserve(self, wanted: Buffers) -> None:
         """Allocate those of the buffers that are not there yet."""
         missing = {name: size for name, size in wanted.items() if name not in self.buffers}

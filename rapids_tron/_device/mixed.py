@@ -51,3 +51,6 @@ class MixedTerm(DeviceLoss):
 
     def product(self, query: Query, vectors: Any) -> np.ndarray:
         return self.host.product(query, vectors)
+
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self.host.block_product(query, vectors)

@@ -13,10 +13,11 @@ from .._model.losses import (
     ScalarLoss,
     binary_problem,
     softmax,
+    softmax_block_product,
     softmax_diagonal,
     softmax_product,
 )
-from .._model.passes import ABSORB, EVALUATE, PRODUCT, SCORE, Job, sampled_row
+from .._model.passes import ABSORB, EVALUATE, PRODUCT, SCORE, Job, output_of, sampled_row
 from .intrinsics import add_warp_sum, array_at, kernel, part, pointer_at
 from .layout import THREADS
 from .registers import gather, series
@@ -65,12 +66,8 @@ def evaluate(function: Any, job: Job, settings: Any, k: int, position: int, z: A
 def multiply(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
     if job.active:
         position = pointer_at(job.active, np.int64)[position]
-    real = type(z)
-    return (
-        z * real(pointer_at(job.kept, np.float64)[k * job.kept_pitch + position]),
-        real(0),
-        real(0),
-    )
+    real, at = type(z), output_of(job, k) * job.kept_pitch + position
+    return z * real(pointer_at(job.kept, np.float64)[at]), real(0), real(0)
 
 
 @part
@@ -102,7 +99,7 @@ def separable_step(step: Any, function: ScalarLoss | None, cache: bool) -> Any:
 
     def step_in_exchange(job: Job, out: Operands) -> None:
         k, exchange, loss = int64(cuda.blockIdx.x), pointer_at(job.exchange, np.float64), 0.0
-        settings = settings_of(job, k, np.float64)
+        settings = settings_of(job, output_of(job, k), np.float64)
         position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         while position < job.last:
             at = k * job.exchange_pitch + position - job.first
@@ -142,8 +139,11 @@ def softmax_step(job: Job, out: Operands) -> None:
 @kernel
 def softmax_product_step(job: Job, out: Operands) -> None:
     scores = _planes(job)[0]
-    masses = array_at(job.kept + 8 * job.first, (job.n_outputs, job.kept_pitch))
+    masses = array_at(job.kept + 8 * job.first, (output_of(job, job.n_outputs), job.kept_pitch))
     i = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while i < job.last - job.first:
-        softmax_product(scores, masses, uint64(i))
+        if job.n_vectors:
+            softmax_block_product(scores, masses, uint64(i), job.n_vectors)
+        else:
+            softmax_product(scores, masses, uint64(i))
         i += cuda.gridDim.y * THREADS

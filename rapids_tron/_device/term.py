@@ -115,11 +115,33 @@ class DeviceTerm(DeviceLoss):
         return Sums(job.last, *self._results(job, loss, sums), self.rounding(query))
 
     def product(self, query: Query, vectors: Any) -> Any:
+        job, is_compact = self._product_job(query)
+        return self._results(job, *self._queue(PRODUCT, job, vectors, query.precise, is_compact))[1]
+
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        self.space.reserve(self.footprint.block_product(self.loss))
+        job, is_compact = self._product_job(query)
+        products, step = np.empty(vectors.shape), self.footprint.block_vectors(self.loss)
+        for first in range(0, vectors.shape[1], step):
+            block = vectors[:, first : first + step]
+            job = job._replace(n_outputs=len(block) * block.shape[1], n_vectors=block.shape[1])
+            out = self.X.operands(
+                coefficients=self.space["block vectors"],
+                gradient=self.space["block sums"],
+                loss=self.X.scalars.claim().address,
+            )
+            self.channel.send(block, out.coefficients, team=self.team)
+            self.channel.clear(out.gradient, block.nbytes)
+            self.X.run(PRODUCT, self.loss, job, out, True, is_compact)
+            sums = DeviceArray.packed(out.gradient, block.shape, float, None)
+            products[:, first : first + step] = self.channel.read(sums)
+        return products
+
+    def _product_job(self, query: Query) -> tuple[Job, bool]:
         if self.kept_token != query.token:
             self.evaluate(replace(query, curvature=NO_CURVATURE, products_follow=True))
         self.product_rows = self.product_rows or self._rows_of_products(query)
-        job, is_compact = self.product_rows
-        return self._results(job, *self._queue(PRODUCT, job, vectors, query.precise, is_compact))[1]
+        return self.product_rows
 
     def _rows_of_products(self, query: Query) -> tuple[Job, bool]:
         """All rows, or I; and whether those have been copied into X_I."""
@@ -138,19 +160,15 @@ class DeviceTerm(DeviceLoss):
     def _queue(
         self, kind: Pass, job: Job, coefficients: Any, precise: bool, is_compact: bool = False
     ) -> tuple[Any, Any]:
-        """Queue a pass. Returns its pending loss, and the vectors or the inbox for its sums."""
-        n_bytes = 8 * self.footprint.n_coefficients
-        if self.vectors:
+        """Queue a pass. Returns its pending loss, and the vectors or the address of its sums."""
+        if self.vectors and not isinstance(coefficients, np.ndarray):
             sums: Any = [self.vectors.zeros() for _ in range(1 + (job.curvature == DIAGONAL))]
             addresses = coefficients.address, sums[0].address, sums[-1].address
         else:
-            n_lines = 1 + {NO_CURVATURE: 0, DIAGONAL: 1, GRAM: self.shape[1]}[job.curvature]
-            if self.inbox.nbytes < n_lines * n_bytes:
-                self.inbox = pinned(n_lines * n_bytes).view(np.float64)
-            sums = self.inbox[: n_lines * n_bytes // 8]
-            addresses = self.space["coefficients"], self.space["sums"], self.space["sums"] + n_bytes
+            sums = self._room_for_sums(n_bytes := self.footprint.sums(job.curvature))
+            addresses = self.space["coefficients"], sums, sums + self.footprint.sums(NO_CURVATURE)
             self.channel.send(np.asarray(coefficients), addresses[0], team=self.team)
-            self.channel.clear(addresses[1], sums.nbytes)
+            self.channel.clear(sums, n_bytes)
         loss = self.X.scalars.claim()
         out = self.X.operands(loss=loss.address)._replace(
             coefficients=addresses[0], gradient=addresses[1], curvature=addresses[2]
@@ -158,14 +176,24 @@ class DeviceTerm(DeviceLoss):
         self.X.run(kind, self.loss, job, out, precise, is_compact)
         return loss, sums
 
+    def _room_for_sums(self, n_bytes: int) -> int:
+        """The placement has planned for them, unless a wide fit comes to ask for XᵀDX."""
+        if self.inbox.nbytes < n_bytes:
+            self.inbox = pinned(n_bytes).view(np.float64)
+        if n_bytes <= self.space.size_of("sums"):
+            return self.space["sums"]
+        self.space.reserve({"late sums": self.footprint.sums(GRAM)})
+        return self.space["late sums"]
+
     def _results(self, job: Job, loss: Any, sums: Any) -> tuple[Any, Any, Any]:
         """The loss, the gradient and the curvature."""
-        if self.vectors:
+        if isinstance(sums, list):
             return loss, sums[0], sums[1] if job.curvature else None
-        self.channel.request(self.space["sums"], sums)
+        inbox = self.inbox[: self.footprint.sums(job.curvature) // 8]
+        self.channel.request(sums, inbox)
         self.X.scalars.settle()
         (n, width), curvature = self.shape, None
-        lines = sums.reshape(-1, width)
+        lines = inbox.reshape(-1, width)
         if job.curvature == DIAGONAL:
             curvature = lines[n:].copy()
         elif job.curvature == GRAM:

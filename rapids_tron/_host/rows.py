@@ -16,10 +16,11 @@ from .._model.losses import (
     ScalarLoss,
     binary_problem,
     softmax,
+    softmax_block_product,
     softmax_diagonal,
     softmax_product,
 )
-from .._model.passes import ABSORB, EVALUATE, PRODUCT, RUN, SCORE, Job, Pass, sampled_row
+from .._model.passes import ABSORB, EVALUATE, PRODUCT, RUN, SCORE, Job, Pass, output_of, sampled_row
 from .._runtime.jit import FAST_MATH, cached, inlined, kernel
 from . import elementary  # noqa: F401  (registers the host's exp and log1p)
 from .intrinsics import call, doubles_at, job_at, pointer_at, row_address
@@ -62,8 +63,8 @@ def next_tile(job: Job, first: int, last: int, tile_rows: int) -> tuple[int, int
 
 
 @inlined
-def kept_at(job: Job, k: int, position: int) -> Any:
-    return doubles_at(job.kept + 8 * (k * job.kept_pitch + position))
+def kept_at(job: Job, line: int, position: int) -> Any:
+    return doubles_at(job.kept + 8 * (output_of(job, line) * job.kept_pitch + position))
 
 
 @inlined
@@ -161,7 +162,11 @@ def _multiply(is_softmax: bool) -> Any:
             else:
                 for i in range(count):
                     line[i] *= kept[i]
-        if is_softmax:
+        if is_softmax and job.n_vectors:
+            masses = tile[CURVATURES, :: job.n_vectors]
+            for i in range(count):
+                softmax_block_product(tile[SCORES], masses, i, job.n_vectors)
+        elif is_softmax:
             for i in range(count):
                 softmax_product(tile[SCORES], tile[CURVATURES], i)
 

@@ -51,11 +51,13 @@ class HostTerm:
         return self._sums(ABSORB, job, query)
 
     def product(self, query: Query, vectors: Any) -> np.ndarray:
-        query = replace(query, curvature=NO_CURVATURE, products_follow=True)
-        if self.kept_token != query.token:
-            self.evaluate(query)
-        job = self._job(query)
+        job = self._product_job(query)
         return self.X.run(PRODUCT, self.loss, job, np.asarray(vectors), query.precise)[1]
+
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        lines = np.ascontiguousarray(vectors).reshape(-1, vectors.shape[2])
+        job = self._product_job(query)._replace(n_outputs=len(lines), n_vectors=vectors.shape[1])
+        return self.X.run(PRODUCT, self.loss, job, lines, True)[1].reshape(vectors.shape)
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         (X, *others), loss = self.X.blocks, self.loss
@@ -79,6 +81,12 @@ class HostTerm:
         return Job(
             0, last, n_outputs, query.stride, query.curvature, kept=kept, kept_pitch=self.n_rows
         )
+
+    def _product_job(self, query: Query) -> Job:
+        query = replace(query, curvature=NO_CURVATURE, products_follow=True)
+        if self.kept_token != query.token:
+            self.evaluate(query)
+        return self._job(query)
 
     def _sums(self, kind: Pass, job: Job, query: Query) -> Sums:
         totals = self.X.run(kind, self.loss, job, np.asarray(query.coefficients), query.precise)

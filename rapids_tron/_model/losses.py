@@ -86,6 +86,18 @@ def softmax_product(scores: Any, masses: Any, i: int) -> None:
 
 
 @register_jitable
+def softmax_block_product(scores: Any, masses: Any, i: int, n_vectors: int) -> None:
+    """Multiply each class's `n_vectors` scores of row i by its entry of that Hessian's diagonal."""
+    total = 0.0
+    for k in range(masses.shape[0]):
+        total += masses[k, i]
+    for k in range(masses.shape[0]):
+        curvature = masses[k, i] * (1.0 - masses[k, i] / total) if total > 0.0 else 0.0
+        for line in range(k * n_vectors, (k + 1) * n_vectors):
+            scores[line, i] *= curvature
+
+
+@register_jitable
 def softmax_diagonal(masses: Any, i: int) -> None:
     """Replace row i's masses by the diagonal of its softmax Hessian."""
     total = 0.0
@@ -136,6 +148,10 @@ class Loss:
     @property
     def is_builtin(self) -> bool:
         return self.function in (None, logistic, squared_hinge, squared_epsilon_insensitive)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.function is squared_epsilon_insensitive and not self.parameter
 
     @property
     def has_active_set(self) -> bool:

@@ -52,6 +52,13 @@ class Job(NamedTuple):
     exchange: int = 0  # (outputs, exchange_pitch): z or ẑ by position from `first`; then D
     exchange_pitch: int = 0
     adds_scores: int = 0  # to those of an earlier block
+    # In `Term.block_product`, each output has so many lines, which `n_outputs` then counts.
+    n_vectors: int = 0
+
+
+@register_jitable(forceinline=True)
+def output_of(job: Job, line: int) -> Any:
+    return line // job.n_vectors if job.n_vectors > 1 else line
 
 
 @register_jitable(forceinline=True)

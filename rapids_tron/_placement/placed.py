@@ -57,6 +57,9 @@ class PlacedTerm:
     def product(self, query: Query, vectors: Any) -> Any:
         return self._attempt(lambda term: term.product(query, vectors))
 
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self._attempt(lambda term: term.block_product(query, vectors))
+
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         self.open()
         return self.term.guess(penalty, tol) if self.rung.backend == "cpu" else None

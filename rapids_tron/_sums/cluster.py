@@ -107,6 +107,10 @@ def _product(part: Part, recipe: Recipe, query: Query, vectors: np.ndarray) -> n
     return _term(part, recipe).product(query, vectors)
 
 
+def _block_product(part: Part, recipe: Recipe, query: Query, vectors: np.ndarray) -> np.ndarray:
+    return _term(part, recipe).block_product(query, vectors)
+
+
 def _finish(part: Part) -> list[dict[str, Any]]:
     reports = [part.report() | {"worker": (socket.gethostname(), os.getpid())}] if part.term else []
     part.close()
@@ -175,6 +179,9 @@ class Cluster:
 
     def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         return self._sum(_product, self.recipe, query, vectors)
+
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self._sum(_block_product, self.recipe, query, vectors)
 
     def guess(self, penalty: Penalty, tol: float) -> None:
         return None

@@ -128,6 +128,9 @@ class Stream:
     def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         return self._sum(query, lambda term, query: term.product(query, vectors))
 
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self._sum(query, lambda term, query: term.block_product(query, vectors))
+
     def guess(self, penalty: Penalty, tol: float) -> None:
         return None
 
