@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from invariances import KINDS, awkward
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
 from support import problem
 
 import rapids_tron
@@ -50,6 +52,22 @@ def assert_same_optimum(model, X, y, weights=None):
     local = model.get_combined_model().set_params(backend="cpu").fit(X, y, weights)
     assert model.fit_report_.objective == pytest.approx(local.fit_report_.objective, rel=1e-9)
     return local
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: "-".join(map(str, kind)))
+def test_awkward_columns_reach_the_optimum(client, kind):
+    case = awkward(*kind)
+    data = (blocks(v, [100, 350]) for v in (case.matrix, case.y, case.weights) if v is not None)
+    model = case.estimator(distributed_tron, client=client).fit(*data)
+    assert abs(case.gap(model)) < 1e-5
+
+
+def test_separable_rows_and_a_bad_warm_start(client):
+    X, y = problem(60, 10, 5, noise=0)
+    model = distributed_tron.LogisticRegression(client=client, C=np.inf, warm_start=True)
+    for scale in (1, -1e4):
+        with pytest.warns(ConvergenceWarning, match="separable"):
+            assert model.fit(blocks(scale * X, [20]), blocks(y, [20])).fit_report_.n_passes < 60
 
 
 @pytest.mark.parametrize("name", ["LogisticRegression", "LinearSVC", "LinearSVR"])

@@ -11,7 +11,8 @@ from .._model.penalties import Penalty
 from .._model.terms import Query, Rows
 from .._placement.placed import PlacedTerm
 from .._runtime.threads import Team
-from .._solver.objective import Problem, weighted_squares
+from .._solver.formulas import weighted_squares
+from .._solver.objective import Problem
 from .._solver.solve import Solution, solve, solver_vectors
 from .._tron.loop import Iteration, Point, Stopping
 from .._tron.vectors import Vector
@@ -20,6 +21,9 @@ MAX_ITER = 1000
 # A dual solver's -e bounds a violation that the primal has no measure of. This much of it, as
 # our `tol`, ends at a lower objective than those solvers do.
 TOL_PER_DUAL_TOLERANCE = 0.01
+# The gradient test is relative to the first gradient, which one huge column makes easy to pass.
+# So the estimated gap must also be within this much of -e.
+GAP_PER_TOLERANCE = 0.1
 
 
 class Settings(NamedTuple):
@@ -102,7 +106,8 @@ class Trainer:
         stopping = Stopping(TOL_PER_DUAL_TOLERANCE * tolerance, MAX_ITER)
         if not is_dual:
             limit = tolerance * share * C * norm(self.term.evaluate(Query(ops.zeros())).gradient)
-            stopping = Stopping(0.0, MAX_ITER, lambda point: norm(point.gradient) <= limit)
+            tol = math.sqrt(GAP_PER_TOLERANCE * tolerance)
+            stopping = Stopping(tol, MAX_ITER, lambda point: norm(point.gradient) <= limit)
         problem = Problem(self.term, size, self.loss, penalty)
         solution = solve(
             problem,

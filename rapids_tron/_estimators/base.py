@@ -25,11 +25,12 @@ from .._placement.sources import Part, Recipe, Source, Survey
 from .._runtime.threads import Team, open_team
 from .._solver.costs import is_narrow
 from .._solver.objective import Problem
-from .._solver.solve import Solution, Start, solve
+from .._solver.solve import Solution, solve
+from .._solver.start import Start
 from .._tron.loop import Stopping
 from .columns import called_by_sklearn, check_columns
 from .parameters import Rule, check_parameters
-from .report import fit_report, print_progress, warn_unless_converged
+from .report import fit_report, print_progress, warn_of_trouble
 
 Kind = TypeVar("Kind", bound=type)
 
@@ -100,8 +101,9 @@ class LinearModel(BaseEstimator):
             solution = self._solve(source, survey, recipe, team, **options)
             placement = source.report()
         warn_of_shortage(placement)
-        warn_unless_converged(solution, self.max_iter)
-        self._set_fitted(solution.coefficients, survey.dtype, survey.classes, survey.names)
+        warn_of_trouble(solution.verdict, self.max_iter, survey.names)
+        dtype = np.float64 if solution.needs_float64 else survey.dtype
+        self._set_fitted(solution.coefficients, dtype, survey.classes, survey.names)
         self._fit_kind = survey.kind if survey.kind in DEVICE_KINDS else "numpy"
         self.fit_report_ = fit_report(solution, placement, team.size)
         self._set_n_iter(solution.result.n_iter)

@@ -17,11 +17,12 @@ from .._placement.sources import HOST_ONLY, Part, Recipe, Source, Survey
 from .._runtime.threads import Team
 from .._solver.objective import Problem
 from .._solver.path import PathTerm
-from .._solver.solve import Solution, Start
+from .._solver.solve import Solution
+from .._solver.start import Start
 from .base import local_source, public
 from .classifiers import Classifier, HingeClassifier, LogisticClassifier
 from .parameters import Rule, one_of
-from .report import warn_unless_converged
+from .report import warn_of_trouble
 
 PENALTY_RULE = {"penalty": one_of("l2", "deprecated", why="C weighs the L2 penalty")}
 
@@ -103,7 +104,7 @@ class PathSearch(Classifier):
             training, start = PathTerm(term), None
             for at in np.argsort(Cs):  # from the smoothest problem on
                 solution = fit_at(Cs[at], training, start)
-                warn_unless_converged(solution, self.max_iter)
+                warn_of_trouble(solution.verdict, self.max_iter, survey.names)
                 if start is None or solution.result.n_iter:  # or else nothing has moved
                     fold_scores = term.scores(solution.coefficients).take(test, axis=1).T
                     score = self._judge(fold_scores, *held_out, survey.classes)

@@ -73,4 +73,4 @@ def dual_guess(X: Source, n_columns: int, rows: Rows, penalty: Penalty, tol: flo
         optimum = alphas.sum() / 2  # there, f is half of Σα
         if not gap > 0.3 * max(tol, 1e-5) ** 2 * optimum:
             break
-    return Guess(w[None].astype(float), n_passes, costs.sum())
+    return Guess(w[None].astype(float), n_passes)

@@ -17,10 +17,3 @@ class Penalty(NamedTuple):
     def intercept_ridge(self) -> float:
         """The factor of ½b²."""
         return self.ridge * (self.intercept or 0.0)
-
-    @property
-    def convexity(self) -> float:
-        """A lower bound on the eigenvalues of f's Hessian, or 0."""
-        if self.intercept == 0:  # its curvature is C ΣD alone: trust it to be a row's worth
-            return self.ridge * min(1.0, self.C)
-        return self.ridge * min(1.0, self.intercept or 1.0)

@@ -98,7 +98,6 @@ DEVICE_COSTS = Costs(55, 10, 50 / 40, 50 * 2e5)
 class Guess(NamedTuple):
     coefficients: np.ndarray
     n_passes: float
-    value_at_zero: float  # which the guess must beat
 
 
 class Term(Protocol):
@@ -111,6 +110,12 @@ class Term(Protocol):
 
     def product(self, query: Query, vectors: Any) -> Any:
         """XᵀDX times `vectors`, with D taken at the query's coefficients."""
+
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        """Each output's own XᵀDX times many vectors: (outputs, vectors, columns + 1), on the host.
+
+        These are the matrices that GRAM sums, but a product does not square their condition.
+        """
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         """A start near the optimum, if this term knows a cheap way to one."""

@@ -9,7 +9,8 @@ from .._model.terms import Rows
 from .._placement.placed import PlacedTerm
 from .._runtime.threads import Team
 from .._solver.objective import Problem
-from .._solver.solve import Start, solve
+from .._solver.solve import solve
+from .._solver.start import Start
 from .._tron.loop import Stopping
 from .confidence import Accepted, accepted
 from .matches import Matches
@@ -130,7 +131,7 @@ class Learner:
                 start = starts.get(ratio)
             # Percolator halves its loss, and penalises the bias.
             problem = Problem(term, term.X.matrix.size, term.loss, Penalty(c_pos / 2, 1.0))
-            solution = solve(problem, STOPPING, self.team, start)
+            solution = solve(problem, STOPPING, self.team, start, needs_evidence=False)
             self.n_fits += 1
             start, weights = solution.as_start(), solution.coefficients[0]
             if is_new_ratio:

@@ -13,7 +13,7 @@ import numba
 FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 # What kernels compile in from outside their own folder.
 SHARED: tuple[str, ...] = ("_runtime/*.py", "_model/*.py", "_data/matrix.py")
-SHARED += ("_tron/vectors.py", "_solver/*.py")
+SHARED += ("_tron/vectors.py", "_solver/formulas.py", "_solver/preconditioner.py")
 
 
 @functools.cache

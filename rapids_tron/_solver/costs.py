@@ -8,6 +8,24 @@ from .._model.terms import HOST_COSTS, Costs, Size
 ALWAYS_NARROW_WIDTH, MAX_NARROW_WIDTH = 64, 1024
 # Up to these, the explicit Hessian won on the host, over the benchmark's workloads and shapes.
 MAX_SUMMING_PASSES, MAX_FACTORING_PASSES = 6.4, 5
+SAMPLE_RATIO = 16  # between the sizes of successive samples
+MAX_BLOCK_VALUES = 1 << 24  # of the directions that wide data has solved exactly
+
+
+def sample_strides(size: Size, loss: Loss) -> list[int]:
+    """From the smallest sample that can still pin down the coefficients to the largest."""
+    enough = max(4096, 100 * (size.n_columns + 1) * loss.n_outputs)
+    strides = (SAMPLE_RATIO**level for level in range(8, 0, -1))
+    return [stride for stride in strides if size.n_rows >= stride * enough]
+
+
+def block_passes(size: Size, loss: Loss, n_directions: int) -> float:
+    """A block product and its factoring, at the host's rates; infinite if they are too large."""
+    width = size.n_columns + 1
+    if loss.n_outputs * n_directions * width > MAX_BLOCK_VALUES:
+        return math.inf
+    work = size.n_values * n_directions / 3 + 0.4 * width * n_directions**2
+    return work / max(size.n_values, HOST_COSTS.shortest_pass)
 
 
 def summing_passes(size: Size, costs: Costs) -> float:
@@ -19,13 +37,23 @@ def factoring_passes(size: Size, costs: Costs) -> float:
     return costs.factoring * (size.n_columns + 1) ** 3 / max(size.n_values, costs.shortest_pass)
 
 
+def gram_passes(size: Size, costs: Costs) -> float:
+    return summing_passes(size, costs) + factoring_passes(size, costs)
+
+
+def has_gram(size: Size, loss: Loss) -> bool:
+    """Whether XᵀDX can be had. No kernel sums it across blocks."""
+    width = size.n_columns + 1
+    is_small = width <= ALWAYS_NARROW_WIDTH or width * math.sqrt(loss.n_outputs) <= MAX_NARROW_WIDTH
+    return is_small and size.n_blocks == 1
+
+
 def is_narrow(size: Size, loss: Loss) -> bool:
     """Whether the fit ends on an explicit Hessian. No place differs, so all are as exact."""
-    width = size.n_columns + 1
-    if size.n_blocks > 1:  # no kernel sums XᵀDX across blocks
-        return False
-    return width <= ALWAYS_NARROW_WIDTH or (
-        width * math.sqrt(loss.n_outputs) <= MAX_NARROW_WIDTH
-        and summing_passes(size, HOST_COSTS) <= MAX_SUMMING_PASSES
-        and factoring_passes(size, HOST_COSTS) <= MAX_FACTORING_PASSES
+    return has_gram(size, loss) and (
+        size.n_columns < ALWAYS_NARROW_WIDTH
+        or (
+            summing_passes(size, HOST_COSTS) <= MAX_SUMMING_PASSES
+            and factoring_passes(size, HOST_COSTS) <= MAX_FACTORING_PASSES
+        )
     )

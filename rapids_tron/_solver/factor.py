@@ -1,12 +1,13 @@
 """Solving with the explicit Hessians of narrow data, one matrix for each output."""
 
 import numpy as np
-from scipy.linalg import blas, eigh, lapack
+from scipy.linalg import blas, lapack
 
 from .._tron.subproblem import Operator
+from .basis import Curvature, orthonormalise
 
 # The least pivot of a matrix with a unit diagonal that stands clear of each precision's rounding.
-FLOAT32_PIVOT, FLOAT64_PIVOT = 3e-5, 1e-11
+FLOAT32_PIVOT, FLOAT64_PIVOT = 3e-5, 1e-10
 
 
 def cholesky(matrix: np.ndarray, least_pivot: float) -> Operator | None:
@@ -20,14 +21,17 @@ def cholesky(matrix: np.ndarray, least_pivot: float) -> Operator | None:
     return lambda r: blas.dtrsv(factor, blas.dtrsv(factor, r, lower=True), lower=True, trans=1)
 
 
-def spectral(matrix: np.ndarray, drop_flat: bool) -> Operator:
-    """H⁻¹r with the eigenvalues that are lost in rounding left out, or else raised."""
-    scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    values, vectors = eigh(matrix / scale / scale[:, None])
-    floor = 1e-14 * max(values[-1], 1.0)
-    inverse = (values > floor if drop_flat else 1) / np.maximum(values, floor)
-    vectors /= scale[:, None]
-    return lambda r: vectors @ (inverse * (r @ vectors))
+def refined(matrices: np.ndarray, curvature: Curvature) -> Operator:
+    """H⁻¹r for matrices that rounding has left singular. Products find what they have lost."""
+    scales = np.sqrt(matrices.diagonal(axis1=1, axis2=2))[:, None, :]
+    values, vectors = np.linalg.eigh(matrices / scales / scales.transpose(0, 2, 1))
+    directions, is_lost = vectors.transpose(0, 2, 1) / scales, values[..., None] <= FLOAT64_PIVOT
+    directions[..., -1] *= curvature.diagonal[:, -1:] != 0  # or there is no intercept
+    basis = np.where(is_lost, 0.0, directions / np.sqrt(values[..., None]))
+    if n_lost := is_lost.sum(axis=1).max():
+        found = orthonormalise((directions * is_lost)[:, :n_lost], curvature, basis)
+        basis[:, :n_lost] += found.directions
+    return lambda r: ((basis @ r.reshape(len(basis), -1, 1)).transpose(0, 2, 1) @ basis).ravel()
 
 
 def blockwise(solvers: list[Operator]) -> Operator:

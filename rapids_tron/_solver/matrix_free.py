@@ -1,27 +1,26 @@
 """Wide data: conjugate gradient on Hessian-vector products, with a diagonal preconditioner."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from .._model.terms import DIAGONAL, NotFiniteError
+from .._model.terms import DIAGONAL, NotFiniteError, Query
 from .._tron.loop import Point
-from .._tron.subproblem import Model, Preconditioner, Step
-from .._tron.vectors import Scalar, Vector, choose, formula
-from . import preconditioner
-from .objective import LinearObjective, weighted_squares
+from .._tron.subproblem import MAX_STEPS, Model, Operator, Preconditioner, Step
+from .._tron.vectors import Scalar, Vector
+from . import block, formulas, preconditioner
+from .block import Block
+from .costs import block_passes, gram_passes, has_gram
+from .explicit import gram_probe
+from .objective import Centre, LinearObjective, Probe
 from .shortcuts import Event
 
 # These three were tuned on the benchmark's sparse workloads.
-FLOAT32_STEPS = 40  # a solve that needs more is too ill-conditioned for float32 products
+HARD_STEPS = 40  # a solve that needs more is too ill-conditioned for float32, or for a diagonal
 RECENTRE_STEPS = 10  # after a solve this long, the one product that finds new means repays itself
 MIN_VALUES_PER_COLUMN = 10  # with fewer, centring costs as much vector work as the passes it saves
-
-
-@formula
-def _intercepts_only(is_last: Any, _: Any, value: Any) -> Any:
-    return choose(is_last, value, 0.0), 0.0
 
 
 class MatrixFree(LinearObjective):
@@ -30,59 +29,144 @@ class MatrixFree(LinearObjective):
     The whole diagonal is best where columns are independent. Where they are not, it only scatters
     the eigenvalues that the penalty keeps together at 1. Each solve's first product measures which
     is the case, and sets the share for the next, between LIBLINEAR's 1% and all of it.
+
+    Columns that no diagonal can serve, such as those with an offset, go into a `Block`.
     """
 
     share = 0.3
     means: Vector | None = None
+    block: Block | None = None
+    is_exact = False  # the preconditioner is XᵀDX, or a block that spans all of it
+    n_steps = 0  # of the last solve
 
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point:
         return self._evaluate(w, DIAGONAL, products_follow=True, step=step)
 
     def model(self, point: Point) -> tuple[Point, Model]:
-        _, scale, moments, trace = point.details
-        if not math.isfinite(float(trace)):
+        _, _, moments, sensitivity = point.details
+        if not math.isfinite(sensitivity):
             raise NotFiniteError
         if self._recentres():
-            self.means = self._weighted_means(point)
-        diagonal = preconditioner.diagonal(
-            moments, self.means, self.share * scale, self.ridge, self.ops
-        )
-        model = Model(
-            self._among_optima(self._inverse(diagonal)),
+            is_first, self.means = self.means is None, self._weighted_means(point)
+            if is_first and self._has_offsets(point):
+                self.note(Event.DOUBT)
+        if not self.shortcuts.plain_columns:
+            self._sharpen(point)
+        if self.means is not None and self.has_intercept:
+            self.centre = Centre(self.means, preconditioner.masses(moments, self.ops))
+        return point, Model(
+            self._preconditioner(point),
             self._product_at(point),
-            is_truncated=self.shortcuts.truncated_solve,
-            known_curvature=self._ridge_curvature,
+            self._max_steps(),
+            self.shortcuts.truncated_solve,
+            self._ridge_curvature,
+            self.dual_norm,
         )
-        return point, model._replace(max_steps=FLOAT32_STEPS) if self.shortcuts.float32 else model
 
     def learn(self, step: Step) -> None:
         self.note(Event.LONG_SOLVE if step.n_products >= RECENTRE_STEPS else Event.SHORT_SOLVE)
-        if step.n_products >= FLOAT32_STEPS:
-            self.note(Event.ROUNDING)
+        self.n_steps = step.n_products
+        if step.n_products >= HARD_STEPS:
+            self.note(Event.DOUBT)
         modelled, found = step.first_curvatures
         if found > 0:
             explained = modelled / self.share / found  # by the whole diagonal
             self.share = min(max(3 * explained * explained, 0.01), 1.0)
 
-    def _recentres(self) -> bool:
-        is_tall = self.size.n_values >= MIN_VALUES_PER_COLUMN * self.size.n_columns
-        return (self.has_intercept or is_tall) and not self.shortcuts.old_means
+    def diagonal(self, point: Point) -> np.ndarray:
+        return self._with_ridge(point.details.scale * self.ops.to_host(point.details.curvature))
 
-    def _weighted_means(self, point: Point) -> Vector:
-        """The product with a vector of intercepts alone is each column's sum under D."""
-        # Their signs alternate, because a softmax ignores a shift of all its scores.
-        signs = (-1.0) ** np.arange(self.loss.n_outputs)
-        self.ops.apply(_intercepts_only, (intercepts := self.ops.empty(),), (signs,))
-        self.n_passes += 1
-        column_sums = self.term.product(self._query_at(point), intercepts)
-        return preconditioner.weighted_means(column_sums, self.ops)
+    def probes(self, w: Vector) -> Iterator[Probe]:
+        point = self.evaluate(w)
+        if math.isfinite(point.value + point.details.sensitivity):
+            precondition = self.model(point)[1].precondition
+            yield Probe(self.diagonal(point), precondition, self.ops.to_host(point.gradient))
 
-    def _ridge_curvature(self, v: Vector) -> Scalar:
-        return self.ops.apply(weighted_squares, (v,), (self.ridge, 0.0))
+    def _max_steps(self) -> int:
+        return HARD_STEPS if self.shortcuts.float32 else int(min(self._patience(), MAX_STEPS))
 
-    def _inverse(self, diagonal: Vector) -> Preconditioner:
+    def _patience(self) -> float:
+        """The length of a solve from which an exact preconditioner is the cheaper."""
+        if self.is_exact:
+            return math.inf
+        if has_gram(self.size, self.loss):
+            return max(2 * gram_passes(self.size, self.term.costs), HARD_STEPS)  # in float64
+        cost = block_passes(self.size, self.loss, block.n_whole_directions(self.size))
+        return max(cost / 2, HARD_STEPS)
+
+    def _sharpen(self, point: Point) -> None:
+        """Be exact in the columns that stand out, if any do; or if solves are too long, in all."""
+        self.note(Event.COLUMNS_SEEN)
+        diagonal, is_out_of_patience = self.diagonal(point), self.n_steps + 1 > self._patience()
+        columns = np.full(int(self.has_intercept), self.size.n_columns)
+        if self.is_exact or (is_out_of_patience and has_gram(self.size, self.loss)):
+            self.is_exact = True
+            return
+        if self.block:
+            columns = self.block.columns
+        else:
+            masses = point.details.scale * self.ops.to_host(point.details.curvature)[:, -1:]
+            explained = masses * self.ops.to_host(self.means) ** 2
+            if len(awkward := block.awkward_columns(diagonal, explained, self.size)):
+                self.block = block.of_columns(np.append(columns, awkward), self.ops.shape)
+                return
+        if is_out_of_patience:
+            every_row = Query(self.ops.zeros(), products_follow=True)  # none is inactive at 0
+            product = functools.partial(self.term.block_product, every_row)
+            self.block, self.is_exact = block.whole(columns, self.size, diagonal, product), True
+            self.n_passes += 3 * (block.n_whole_directions(self.size) <= self.size.n_columns)
+
+    def _preconditioner(self, point: Point) -> Preconditioner:
+        if self.is_exact and has_gram(self.size, self.loss):
+            (exact,) = gram_probe(self, self.ops.to_host(point.w), self.stride)
+            return self._from_host(lambda r: exact.precondition(r)[0])
+        if self.block:
+            curvature = self._curvature_at(point, self.diagonal(point))
+            self.block, solve = block.renewed(self.block, curvature, self.share)
+            return self._among_optima(self._from_host(solve))
+        return self._among_optima(self._by_diagonal(point))
+
+    def _from_host(self, solve: Operator) -> Preconditioner:
+        def precondition(r: Vector) -> tuple[Vector, Scalar]:
+            z = solve(residual := self.ops.to_host(r))
+            return self.ops.from_host(z), np.vdot(residual, z)
+
+        return precondition
+
+    def _by_diagonal(self, point: Point) -> Preconditioner:
+        scale, ridges = self.share * point.details.scale, (self.ridge, self.intercept_ridge)
+        diagonal = preconditioner.diagonal(
+            point.details.curvature, self.means, scale, ridges, self.ops
+        )
         if self.means is None:
             return preconditioner.uncentred(diagonal, self.ops)
         if self.has_intercept:
             return preconditioner.with_intercept(diagonal, self.means, self.ops)
         return preconditioner.without_intercept(diagonal, self.means, self.ops)
+
+    def _recentres(self) -> bool:
+        if self.block or self.is_exact:
+            return False
+        is_tall = self.size.n_values >= MIN_VALUES_PER_COLUMN * self.size.n_columns
+        is_wanted = self.has_intercept or is_tall or not self.shortcuts.plain_columns
+        return is_wanted and not self.shortcuts.old_means
+
+    def _has_offsets(self, point: Point) -> bool:
+        """One column that is nearly constant, be it the intercept's, is what the means are for."""
+        least = self.ridge / preconditioner.OFFSET / point.details.scale
+        count = preconditioner.n_offset_columns(
+            point.details.curvature, self.means, least, self.ops
+        )
+        return count + self.has_intercept > 1
+
+    def _weighted_means(self, point: Point) -> Vector:
+        """The product with a vector of intercepts alone is each column's sum under D."""
+        # Their signs alternate, because a softmax ignores a shift of all its scores.
+        signs = (-1.0) ** np.arange(self.loss.n_outputs)
+        self.ops.apply(formulas.intercepts_only, (intercepts := self.ops.empty(),), (signs,))
+        self.n_passes += 1
+        column_sums = self.term.product(self._query_at(point), intercepts)
+        return preconditioner.weighted_means(column_sums, self.ops)
+
+    def _ridge_curvature(self, v: Vector) -> Scalar:
+        return self.ops.apply(formulas.weighted_squares, (v,), (self.ridge, self.intercept_ridge))

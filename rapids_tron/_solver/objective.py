@@ -2,18 +2,26 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._model.losses import Loss
 from .._model.penalties import Penalty
 from .._model.terms import DIAGONAL, Query, Size, Term
 from .._tron.loop import Point
 from .._tron.subproblem import Model, Operator, Preconditioner, Step
-from .._tron.vectors import Scalar, Vector, Vectors, choose, formula
+from .._tron.vectors import LastEntries, Scalar, Vector, Vectors
+from . import formulas
+from .basis import Curvature
 from .shortcuts import Event, Shortcuts, after
 
 MIN_FLOAT32_VALUES = 20_000  # on fewer, float32 saves no time
+EPSILON, FLOAT32_EPSILON = 2.0**-52, 2.0**-24
+NEGLIGIBLE = 1e-10  # a share of f
+MASS_KEPT = 0.01  # the share of its curvature that a free intercept is trusted to keep
 
 
 class Problem(NamedTuple):
@@ -27,33 +35,33 @@ class Details(NamedTuple):
     query: Query
     scale: float  # C, times the ratio of all rows to those that were summed
     curvature: Any
-    trace: Scalar  # the sum of a diagonal curvature
+    # Σⱼ Hⱼⱼ wⱼ². Relative errors of ε in the terms xⱼwⱼ of the scores cost f about ε² times it.
+    sensitivity: float
 
 
-@formula
-def weighted_squares(is_last: Any, x: Any, weight: Any, last_weight: Any) -> Any:
-    return x, choose(is_last, last_weight, weight) * x * x
+class Centre(NamedTuple):
+    """The columns' means under D, which end in 0, and each intercept's ΣD."""
+
+    means: Vector
+    masses: Scalar
 
 
-@formula
-def _penalised(
-    is_last: Any, out: Any, v: Any, scale: Any, last_scale: Any, ridge: Any, last_ridge: Any
-) -> Any:
-    out = choose(is_last, last_scale, scale) * out + choose(is_last, last_ridge, ridge) * v
-    return out, out * out
+class Probe(NamedTuple):
+    """The curvature at another point. Arrays are on the host."""
 
-
-@formula
-def _total(is_last: Any, x: Any) -> Any:
-    return x, x
+    diagonal: np.ndarray  # of the Hessian
+    precondition: Preconditioner
+    gradient: np.ndarray | None  # None if only a sample of the rows was read
 
 
 class LinearObjective(ABC):
+    centre: Centre | None = None  # as of the latest model
+
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
         self.term, self.size, self.loss, penalty = problem
-        self.ops, self.stride = ops, stride
+        self.problem, self.ops, self.stride = problem, ops, stride
         self.ridge, self.intercept_ridge = penalty.ridge, penalty.intercept_ridge
-        self.has_intercept, self.convexity = penalty.intercept is not None, penalty.convexity
+        self.has_intercept = penalty.intercept is not None
         self.C = penalty.C if self.ridge else 1.0
         self.shortcuts = Shortcuts(float32=self.size.n_values >= MIN_FLOAT32_VALUES)
         self.n_passes = 0.0
@@ -67,16 +75,45 @@ class LinearObjective(ABC):
     @abstractmethod
     def learn(self, step: Step) -> None: ...
 
+    @abstractmethod
+    def diagonal(self, point: Point) -> np.ndarray:
+        """That of the Hessian on which the last step from `point`, or to it, was based."""
+
+    @abstractmethod
+    def probes(self, w: Vector) -> Iterator[Probe]:
+        """The curvature at w, by ever dearer means. The last reads all rows."""
+
+    def dual_norm(self, gradient: Vector, squares: Scalar) -> Scalar:
+        """Twice the duality gap: ‖g‖², whatever the curvature does.
+
+        A free intercept is first moved to its own optimum. That takes μⱼ times its gradient from
+        each column's, which an offset μⱼ can make the larger part.
+        """
+        if self.ridge and not self.has_intercept:
+            return squares
+        if self.intercept_ridge:
+            weights = 1.0, 1 / self.intercept_ridge
+            return self.ops.apply(formulas.weighted_squares, (gradient,), weights)
+        if not self.ridge or self.centre is None:
+            return math.inf
+        means, masses = self.centre
+        constants = LastEntries(gradient), masses, MASS_KEPT * self.C
+        return self.ops.apply(formulas.centred_squares, (gradient, means), constants)
+
     def note(self, event: Event) -> None:
         self.shortcuts = after(event, self.shortcuts)
 
     def set_C(self, C: float) -> None:
         self.C = C
 
-    def mean_curvature(self) -> float:
-        """D‖x‖² of a mean row at w = 0, the intercept's column included."""
-        trace = self._evaluate(self.ops.zeros(), DIAGONAL, False).details.trace
-        return float(trace) / self.size.n_rows / self.loss.n_outputs
+    def value_at_zero(self) -> float:
+        self.n_passes += 1
+        return self.C * float(self.term.evaluate(Query(self.ops.zeros())).loss)
+
+    def moments_at_zero(self) -> np.ndarray:
+        """diag(XᵀDX) where no row is inactive."""
+        self.n_passes += 1
+        return self.ops.to_host(self.term.evaluate(Query(self.ops.zeros(), DIAGONAL)).curvature)
 
     def drop_shortcut(self, point: Point, stalled: bool) -> Point | None:
         if not (stalled and self.shortcuts.float32):
@@ -93,23 +130,71 @@ class LinearObjective(ABC):
         self.n_passes += sums.n_rows / self.size.n_rows if self.stride == 1 else 1 / self.stride
         scale = self.C * self.size.n_rows / max(sums.n_rows, 1)
         squares = self._penalise(w, scale, sums.gradient)
-        trace = ops.apply(_total, (sums.curvature,)) if curvature == DIAGONAL else None
-        penalty = ops.apply(weighted_squares, (w,), (self.ridge, self.intercept_ridge))
+        if curvature == DIAGONAL:
+            sensitivity = ops.apply(formulas.sensitivity, (sums.curvature, w))
+        else:
+            sensitivity = self._gram_sensitivity(w, sums.curvature)
+        penalty = ops.apply(formulas.weighted_squares, (w,), (self.ridge, self.intercept_ridge))
+        dual_norm = self.dual_norm(sums.gradient, squares)
         slope = 0.0 if step is None else ops.dot(sums.gradient, step)
         loss = scale * float(sums.loss)
         # Near a hard margin, a step that only lets go of some rows gains no more than their
         # tiny loss, yet opens the way to a large one.
         decrease_scale = 10 * loss if self.loss.has_active_set and self.ridge else math.inf
-        details = Details(query, scale, sums.curvature, trace)
-        value, norm = float(penalty) / 2 + loss, math.sqrt(float(squares))
+        value, sensitivity = float(penalty) / 2 + loss, scale * float(sensitivity)
+        epsilon = FLOAT32_EPSILON if sums.rounding > NEGLIGIBLE else EPSILON
+        if epsilon == FLOAT32_EPSILON and epsilon**2 * sensitivity > NEGLIGIBLE * abs(value):
+            self.note(Event.ROUNDING)
+            return self._evaluate(w, curvature, products_follow, step)
         return Point(
-            w, value, sums.gradient, norm, sums.rounding, details, decrease_scale, float(slope)
+            w,
+            value,
+            sums.gradient,
+            math.sqrt(float(squares)),
+            sums.rounding * abs(value) + self._noise(loss, epsilon**2 * sensitivity),
+            Details(query, scale, sums.curvature, sensitivity),
+            decrease_scale,
+            float(slope),
+            EPSILON**2 * sensitivity,
+            min(float(dual_norm) / 2, value if self.loss.is_builtin else math.inf),
+        )
+
+    def _gram_sensitivity(self, w: np.ndarray, matrices: np.ndarray | None) -> float:
+        """Of the data term alone, if the evaluation has no diagonal."""
+        return 0.0
+
+    def _noise(self, loss: float, score_errors: float) -> float:
+        """What rounding the scores does to f: to first order, where most cancels, and second."""
+        uncancelled = min(1.0, 10 / math.sqrt(self.size.n_rows / self.stride))
+        return uncancelled * math.sqrt(2 * abs(loss) * score_errors) + score_errors
+
+    def ridges(self) -> np.ndarray:
+        return np.append(np.full(self.size.n_columns, self.ridge), self.intercept_ridge)
+
+    def _with_ridge(self, moments: np.ndarray) -> np.ndarray:
+        """The Hessian's diagonal from the data term's."""
+        diagonal = moments + self.ridges()
+        diagonal[:, -1] *= self.has_intercept
+        return diagonal
+
+    def _curvature_at(self, point: Point, diagonal: np.ndarray) -> Curvature:
+        query, ridges = self._query_at(point), self.ridges()
+        self.n_passes += (not query.products_follow) / self.stride  # in which the term finds D
+
+        def product(vectors: np.ndarray) -> np.ndarray:
+            self.n_passes += 1 / self.stride
+            out = point.details.scale * self.term.block_product(query, vectors) + ridges * vectors
+            out[..., -1] *= self.has_intercept
+            return out
+
+        return Curvature(
+            product, diagonal, ridges, self.ops.to_host(point.gradient), abs(point.value)
         )
 
     def _penalise(self, v: Vector, scale: float, out: Vector) -> Scalar:
         """Turn the data term's derivative into f's, in place; return its squared norm."""
         constants = scale, scale * self.has_intercept, self.ridge, self.intercept_ridge
-        return self.ops.apply(_penalised, (out, v), constants)
+        return self.ops.apply(formulas.penalised, (out, v), constants)
 
     def _query_at(self, point: Point) -> Query:
         precise = not self.shortcuts.float32

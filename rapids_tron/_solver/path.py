@@ -1,5 +1,6 @@
 """Fits of the same rows at one C after another, each of which starts where the last one ended."""
 
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
@@ -12,22 +13,24 @@ class PathTerm:
 
     def __init__(self, term: Term) -> None:
         self.term = term
-        self.latest: tuple[Query, Sums] | None = None
+        self.latest: deque[tuple[Query, Sums]] = deque(maxlen=2)  # the last may be a probe
 
     def evaluate(self, query: Query) -> Sums:
         if query.stride > 1 or query.products_follow or query.curvature == DIAGONAL:
             return self.term.evaluate(query)
-        if self.latest and query.curvature == NO_CURVATURE:
-            last, sums = self.latest
+        for last, sums in self.latest if query.curvature == NO_CURVATURE else ():
             if last.precise >= query.precise and (last.coefficients == query.coefficients).all():
                 return replace(sums, gradient=sums.gradient.copy())
         sums = self.term.evaluate(query)
         kept = replace(sums, gradient=sums.gradient.copy(), curvature=None)
-        self.latest = replace(query, coefficients=query.coefficients.copy()), kept
+        self.latest.append((replace(query, coefficients=query.coefficients.copy()), kept))
         return sums
 
     def product(self, query: Query, vectors: Any) -> Any:
         return self.term.product(query, vectors)
+
+    def block_product(self, query: Query, vectors: Any) -> Any:
+        return self.term.block_product(query, vectors)
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         return self.term.guess(penalty, tol)

@@ -12,6 +12,7 @@ from .._tron.subproblem import Preconditioner
 from .._tron.vectors import LastEntries, Scalar, Vector, Vectors, choose, formula
 
 LEAST_VARIANCE = 0.1  # as a share of the second moment, since the means may be from an older D
+OFFSET = 2e-3  # a column with a smaller share is too badly served by that
 
 
 @formula
@@ -22,9 +23,12 @@ def _mean(is_last: Any, column_sum: Any, mass: Any) -> Any:
 
 def weighted_means(column_sums: Vector, ops: Vectors) -> Vector:
     """Turn Σ Dᵢxᵢ, which ends in Σ Dᵢ, into the means, in place."""
-    masses = ops.apply(_last, (column_sums,), by_line=True)
-    ops.apply(_mean, (column_sums,), (masses,))
+    ops.apply(_mean, (column_sums,), (masses(column_sums, ops),))
     return column_sums
+
+
+def masses(sums: Vector, ops: Vectors) -> Scalar:
+    return ops.apply(_last, (sums,), by_line=True)
 
 
 @formula
@@ -33,21 +37,37 @@ def _last(is_last: Any, x: Any) -> Any:
 
 
 @formula
+def _is_offset(is_last: Any, moment: Any, mean: Any, mass: Any, least: Any) -> Any:
+    is_offset = (mass * mean * mean > (1 - OFFSET) * moment) & (moment > least)
+    return moment, choose(is_offset, 1.0, 0.0)
+
+
+def n_offset_columns(moments: Vector, means: Vector, least_moment: float, ops: Vectors) -> float:
+    """How many columns have far less variance than M gives them, on average over the outputs."""
+    constants = LastEntries(moments), least_moment
+    return float(ops.apply(_is_offset, (moments, means), constants)) / ops.shape[0]
+
+
+@formula
 def _diagonal(
-    is_last: Any, _: Any, moment: Any, mean: Any, mass: Any, scale: Any, ridge: Any
+    is_last: Any, _: Any, moment: Any, mean: Any, mass: Any, scale: Any, ridge: Any, last_ridge: Any
 ) -> Any:
     variance = moment - mass * mean * mean
     variance = choose(variance > LEAST_VARIANCE * moment, variance, LEAST_VARIANCE * moment)
+    ridge = choose(is_last, last_ridge, ridge)
     entry = ridge + scale * choose(variance > 0.0, variance, 0.0)  # a user's loss may be concave
     return choose(entry == 0.0, 1.0, entry), 0.0
 
 
 def diagonal(
-    moments: Vector, means: Vector | None, scale: float, ridge: float, ops: Vectors
+    moments: Vector, means: Vector | None, scale: float, ridges: tuple[float, float], ops: Vectors
 ) -> Vector:
-    """ridge + scale × the variances under D, or with no means, the moments Σ Dᵢxᵢ² themselves."""
+    """The columns' ridge, or the intercept's, + scale × the variances under D.
+
+    With no means, the moments Σ Dᵢxᵢ² stand in for those.
+    """
     means, mass = (ops.zeros(), 0.0) if means is None else (means, LastEntries(moments))
-    ops.apply(_diagonal, (out := ops.empty(), moments, means), (mass, scale, ridge))
+    ops.apply(_diagonal, (out := ops.empty(), moments, means), (mass, scale, *ridges))
     return out
 
 

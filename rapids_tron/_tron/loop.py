@@ -15,16 +15,16 @@ class Point(NamedTuple):
     value: float
     gradient: Vector
     gradient_norm: float
-    rounding: float = 1e-14  # the relative error to expect in `value`
+    noise: float  # the error to expect in `value`
     details: Any = None  # the objective's own
     # A predicted decrease ends the fit only if it is small beside both this and |f|.
     decrease_scale: float = math.inf
     slope: float = 0.0  # along the step that led here
+    resolution: float = 0.0  # the gap that may come of rounding w itself
+    bound: float = math.inf  # the most that the gap can be
 
 
 class Objective(Protocol):
-    convexity: float  # a lower bound on the Hessian's eigenvalues, or 0
-
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point: ...
 
     def model(self, point: Point) -> tuple[Point, Model]:
@@ -60,7 +60,9 @@ class Result(NamedTuple):
     n_iter: int
     n_cg_iter: int
     history: list[Iteration]
-    untried: Vector | None  # the step that was too small to be worth an evaluation
+    # The model's last word, unless the bound or the rule ended the fit. One that is small enough
+    # to end it, and took no products, has not been worth an evaluation.
+    step: Step | None
 
 
 class Stopping(NamedTuple):
@@ -69,6 +71,12 @@ class Stopping(NamedTuple):
     tol: float
     max_iter: int
     rule: Callable[[Point], bool] | None = None
+
+    def goal(self, point: Point) -> float:
+        return max(self.tol**2 * abs(point.value), point.resolution)
+
+    def or_when(self, rule: Callable[[Point], bool]) -> "Stopping":
+        return self._replace(rule=lambda point: rule(point) or bool(self.rule and self.rule(point)))
 
 
 def minimize(
@@ -82,36 +90,32 @@ def minimize(
     history: list[Iteration] = []
     n_iter = n_cg_iter = 0
     radius = last_predicted = math.inf
-    # Separable data with no penalty drives f to zero, where no relative gap is ever reached.
-    negligible = 0.0 if objective.convexity else 1e-6 * abs(point.value)
     retry: Step | None = None
 
-    def result(converged: bool, untried: Vector | None = None) -> Result:
-        return Result(point, converged, n_iter, n_cg_iter, history, untried)
+    def result(converged: bool, step: Step | None = None) -> Result:
+        return Result(point, converged, n_iter, n_cg_iter, history, step)
 
     while True:
-        goal = stopping.tol**2 * max(abs(point.value), negligible)
-        # Strong convexity bounds the gap by |g|² / (2 convexity).
-        if point.gradient_norm <= math.sqrt(2 * objective.convexity * goal):
+        goal = stopping.goal(point)
+        if point.bound <= goal or not point.gradient_norm:
             return result(True)
         if stopping.rule and stopping.rule(point):
             return result(True)
         if (step := retry) is None:
             point, model = objective.model(point)
-            step = solve(model, point.gradient, radius, goal, objective.convexity, ops)
+            step = solve(model, point.gradient, radius, goal, ops)
             objective.learn(step)
             del model  # vectors can be as large as the data
         n_cg_iter += step.n_products
-        least_decrease = min(goal, stopping.tol**2 * point.decrease_scale)
+        least_decrease = min(goal, max(stopping.tol**2 * point.decrease_scale, point.resolution))
         is_last = step.predicted <= least_decrease and not step.cut_short
         if is_last and not step.n_products:
-            return result(True, step.s)
+            return result(True, step)
         if n_iter >= stopping.max_iter:
-            return result(False)
+            return result(False, step)
 
-        noise = point.rounding * max(abs(point.value), negligible)
-        trial, actual, slope = _try(objective, point, step, noise, ops)
-        accepted, in_noise = actual > ACCEPT * step.predicted, step.predicted <= noise
+        trial, actual, slope = _try(objective, point, step, ops)
+        accepted, in_noise = actual > ACCEPT * step.predicted, step.predicted <= point.noise
         retry = None if accepted else _shortened(step, actual, slope, trial.slope, ops)
         radius = retry.length if retry else _next_radius(radius, step, actual, slope)
         if in_noise and not step.cut_short:  # rounding says nothing of how far to trust the model
@@ -133,27 +137,28 @@ def minimize(
         if accepted:
             point, n_iter = trial, n_iter + 1
             last_predicted = math.inf if step.cut_short else step.predicted
-        del trial, step
+        del trial
         if observe:
             observe(history[-1], point)
         if is_last:
-            return result(True)
+            return result(True, step)
         if stalled or not accepted:
             if exact := objective.drop_shortcut(point, stalled):
                 point, retry, radius, last_predicted = exact, None, math.inf, math.inf
                 del exact
             elif stalled:  # as close as rounding allows, unless the region has collapsed
-                return result(not history[-1].on_boundary)
+                return result(not step.cut_short, step)
+        del step
 
 
 def _try(
-    objective: Objective, point: Point, step: Step, noise: float, ops: Vectors
+    objective: Objective, point: Point, step: Step, ops: Vectors
 ) -> tuple[Point, float, float]:
     """The point at the step's end, the actual decrease, and the slope at the step's start."""
     slope = ops.dot(point.gradient, step.s)
     trial = objective.evaluate(ops.add(point.w, step.s), step.s)
     slope, actual = float(slope), float(point.value - trial.value)
-    if step.predicted <= noise and abs(actual) <= 10 * noise:
+    if step.predicted <= point.noise and abs(actual) <= 10 * point.noise:
         # f's rounding hides such a step, but the trapezoid rule on the slopes shows it.
         actual = -(slope + trial.slope) / 2
     is_finite = math.isfinite(actual) and math.isfinite(trial.gradient_norm)
@@ -172,7 +177,9 @@ def _shortened(step: Step, actual: float, slope: float, end_slope: float, ops: V
     if 0 < excess < math.inf:
         reach = 2 * excess / excess_slope if excess_slope > 2 * excess else 1.0
         wall = 2 * excess / reach**2
-        share = min(max((wall * (1 - reach) - slope) / (max(curvature, 0) + wall), 0.02), 0.9)
+        # If f ends up rising less than quadratically, the turn could lie anywhere.
+        least = 1e-12 if excess_slope > 1.99 * excess else 0.02
+        share = min(max((wall * (1 - reach) - slope) / (max(curvature, 0) + wall), least), 0.9)
     predicted = -share * (slope + share * curvature / 2)
     return Step(ops.scaled(share, step.s), share * step.length, predicted, 0, True)
 
@@ -187,4 +194,6 @@ def _next_radius(radius: float, step: Step, actual: float, slope: float) -> floa
         return min(max(best, 0.25 * radius), 0.5 * radius)
     if actual < GOOD * step.predicted:
         return min(max(best, 0.25 * radius), 4 * radius)
-    return 4 * radius if step.cut_short or is_first else min(max(best, radius), 4 * radius)
+    if step.cut_short:  # the better the model, the faster the region recovers from a collapse
+        return radius * max(4, 0.1 / (abs(actual / step.predicted - 1) + 1e-4))
+    return 4 * radius if is_first else min(max(best, radius), 4 * radius)

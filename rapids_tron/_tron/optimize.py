@@ -14,11 +14,9 @@ from .vectors import Vectors
 
 
 class _Function:
-    convexity = 0.0
-
     def __init__(self, fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple) -> None:
         self.fun, self.jac, self.hess, self.hessp, self.args = fun, jac, hess, hessp, args
-        self.n_evaluations = 0
+        self.n_evaluations, self.least_noise = 0, 0.0
 
     def evaluate(self, w: np.ndarray, step: np.ndarray | None = None) -> loop.Point:
         """The loop's vectors have one line, which is what the user's functions see."""
@@ -27,7 +25,11 @@ class _Function:
         value, gradient = value if self.jac is True else (value, self.jac(w.flatten(), *self.args))
         gradient = _vector(gradient, w, "The gradient")
         norm, slope = np.linalg.norm(gradient), 0 if step is None else np.vdot(gradient, step)
-        return loop.Point(w, np.asarray(value).item(), gradient, float(norm), slope=float(slope))
+        value = np.asarray(value).item()
+        if step is None:  # a function that falls to zero keeps some of its first value's rounding
+            self.least_noise = 1e-20 * abs(value)
+        noise = max(1e-14 * abs(value), self.least_noise)
+        return loop.Point(w, value, gradient, float(norm), noise, slope=float(slope))
 
     def model(self, point: loop.Point) -> tuple[loop.Point, Model]:
         w = point.w

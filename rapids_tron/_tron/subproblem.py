@@ -13,6 +13,7 @@ Preconditioner = Callable[[Vector], tuple[Vector, Scalar]]  # M⁻¹r, and rᵀM
 # LIBLINEAR's. A step so small that it would end the fit must pass the second, or flat directions
 # could go unseen. The third is about the least that float64 products reach.
 FORCING, FINAL_FORCING, FULL_FORCING = 0.1, 1e-3, 1e-7
+MAX_STEPS = 2000
 
 
 class Model(NamedTuple):
@@ -20,9 +21,11 @@ class Model(NamedTuple):
 
     precondition: Preconditioner
     product: Operator | None = None  # Hv; None when M is H itself
-    max_steps: int = 2000
+    max_steps: int = MAX_STEPS
     is_truncated: bool = True  # if not, ignore the radius, and be sure of 90% of the decrease
     known_curvature: Callable[[Vector], Scalar] | None = None  # vᵀKv, K being in both M and H
+    # From a gradient and its squared norm, twice the most that is left to gain.
+    dual_norm: Callable[[Vector, Scalar], Scalar] = lambda gradient, squares: math.inf
 
 
 class Step(NamedTuple):
@@ -35,12 +38,10 @@ class Step(NamedTuple):
     first_curvatures: tuple[float, float] = (0.0, 0.0)
 
 
-def solve(
-    model: Model, gradient: Vector, radius: float, goal: float, convexity: float, ops: Vectors
-) -> Step:
+def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vectors) -> Step:
     """Steihaug's truncated conjugate gradient. A decrease below `goal` is of no interest.
 
-    `convexity` is a lower bound on the eigenvalues of H, or 0. The residual is kept as g + Hs.
+    The residual is kept as g + Hs. It is the model's gradient, so it bounds what is left to gain.
     """
     uphill, rz = model.precondition(gradient)
     if model.product is None:
@@ -54,7 +55,7 @@ def solve(
         # once. If the step turns out to cross the boundary, the new residual goes unused.
         bent = model.product(uphill)
         curvature = ops.dot(uphill, bent)
-        rr = ops.subtract_quotient(rz, curvature, bent, residual)
+        rr = model.dual_norm(residual, ops.subtract_quotient(rz, curvature, bent, residual))
         del bent  # vectors can be as large as the data
         z, next_rz = model.precondition(residual)
         rz, curvature, rr, next_rz = map(float, (rz, curvature, rr, next_rz))
@@ -79,10 +80,9 @@ def solve(
         predicted += alpha * rz / 2
 
         forcing = FORCING if predicted > goal else FINAL_FORCING
-        # The model can fall by at most ‖r‖² / (2 convexity) more.
-        if not model.is_truncated and rr > 0.2 * convexity * predicted:
+        if not model.is_truncated and rr > 0.2 * predicted:
             forcing = FULL_FORCING
-        if next_rz <= forcing**2 * first_rz or rr <= convexity * goal:
+        if next_rz <= forcing**2 * first_rz or rr <= goal:
             return Step(s, math.sqrt(ss), predicted, n_products, False, first)
         beta, rz = next_rz / rz, next_rz
         sd, dd = beta * (sd + alpha * dd), rz + beta * beta * dd

@@ -65,6 +65,8 @@ class Vectors:
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.shape = shape
+        self.is_last = np.zeros(shape[1], bool)
+        self.is_last[-1] = True
 
     def empty(self) -> Vector:
         return np.empty(self.shape)
@@ -90,10 +92,8 @@ class Vectors:
         A constant is a number, the sums of an earlier call, or `LastEntries`.
         """
         first, *others = map(np.asarray, vectors)
-        is_last = np.zeros(self.shape[1], bool)
-        is_last[-1] = True
         with np.errstate(all="ignore"):
-            entries, terms = function(is_last, first, *others, *map(as_column, constants))
+            entries, terms = function(self.is_last, first, *others, *map(as_column, constants))
             if entries is not first:
                 first[...] = entries
             if isinstance(terms, float):

@@ -80,7 +80,7 @@ def test_svm_finds_and_compacts_its_active_rows(emulator, density):
 
 
 def test_atomics_of_dense_kernels_do_not_grow_with_the_rows(emulator, monkeypatch):
-    monkeypatch.setattr("rapids_tron._solver.solve.sample_strides", lambda size, loss: [])
+    monkeypatch.setattr("rapids_tron._solver.start.sample_strides", lambda size, loss: [])
     per_launch = []
     for n_rows in (100_000, 1_000_000):  # either fills the device
         model = LogisticRegression(backend="gpu", tol=1e9)

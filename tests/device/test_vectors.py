@@ -40,7 +40,7 @@ def everything(ops):
     values = np.random.default_rng(0).uniform(0.5, 2, (3, *ops.shape))
     moments, column_sums, r = map(ops.from_host, values)
     means = preconditioner.weighted_means(column_sums, ops)
-    diagonal = preconditioner.diagonal(moments, means, 0.3, 1.0, ops)
+    diagonal = preconditioner.diagonal(moments, means, 0.3, (1.0, 0.5), ops)
     inverses = (preconditioner.with_intercept, preconditioner.without_intercept)
     solvers = [
         preconditioner.uncentred(diagonal, ops),

@@ -1,6 +1,7 @@
 """The fit ends at the true optimum, whatever the data does to the shortcuts."""
 
 import functools
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -149,7 +150,8 @@ def test_constant_empty_and_duplicated_columns(backend, C):
 def test_separable_data(kind, C, shape, n_classes):
     X, y = problem(*shape, n_classes)
     X[np.arange(len(y)), y] += 12
-    model = kind(C=C).fit(X, y)
+    with pytest.warns(ConvergenceWarning, match="separable") if np.inf == C else nullcontext():
+        model = kind(C=C).fit(X, y)
     assert model.score(X, y) == 1
     assert np.isfinite(model.coef_).all()
 

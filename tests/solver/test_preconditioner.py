@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.preprocessing import normalize
 
 from rapids_tron import LogisticRegression
-from rapids_tron._solver import matrix_free, preconditioner
+from rapids_tron._solver import preconditioner
 from rapids_tron._tron.vectors import Vectors
 
 
@@ -37,7 +37,7 @@ def test_word_counts_take_fewer_passes(monkeypatch, fit_intercept):
     y = 4 * (hidden - np.median(hidden)) > random.logistic(size=len(hidden))
     model = LogisticRegression(C=4, fit_intercept=fit_intercept)
     centred = model.fit(X, y).fit_report_
-    monkeypatch.setattr(matrix_free.MatrixFree, "_recentres", lambda self: False)
+    monkeypatch.setattr(preconditioner, "weighted_means", lambda sums, ops: ops.zeros())
     plain = model.fit(X, y).fit_report_
     assert centred.n_passes < 0.85 * plain.n_passes
     assert centred.objective == pytest.approx(plain.objective, rel=1e-8)

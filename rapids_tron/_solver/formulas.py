@@ -1,0 +1,36 @@
+"""The objective's vector work. See `_tron.vectors` for what a formula is."""
+
+from typing import Any
+
+from .._tron.vectors import choose, formula
+
+
+@formula
+def weighted_squares(is_last: Any, x: Any, weight: Any, last_weight: Any) -> Any:
+    return x, choose(is_last, last_weight, weight) * x * x
+
+
+@formula
+def penalised(
+    is_last: Any, out: Any, v: Any, scale: Any, last_scale: Any, ridge: Any, last_ridge: Any
+) -> Any:
+    out = choose(is_last, last_scale, scale) * out + choose(is_last, last_ridge, ridge) * v
+    return out, out * out
+
+
+@formula
+def sensitivity(is_last: Any, moment: Any, w: Any) -> Any:
+    return moment, abs(moment) * w * w
+
+
+@formula
+def centred_squares(is_last: Any, r: Any, mean: Any, shift: Any, mass: Any, scale: Any) -> Any:
+    """The means may be from an older D, so centring may make an entry larger, never smaller."""
+    centred = r - shift * mean
+    larger = choose(abs(centred) > abs(r), centred, r)
+    return r, larger * larger / choose(is_last, scale * mass + 1e-300, 1.0)
+
+
+@formula
+def intercepts_only(is_last: Any, _: Any, value: Any) -> Any:
+    return choose(is_last, value, 0.0), 0.0

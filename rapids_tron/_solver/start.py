@@ -1,0 +1,112 @@
+"""Where a fit begins: at the caller's start, at one that is cheap to work out, or at zero."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.terms import NotFiniteError
+from .._tron.loop import Point, Stopping, minimize
+from .._tron.vectors import Vectors
+from .costs import gram_passes, sample_strides
+from .explicit import Explicit, Grams
+from .matrix_free import MatrixFree
+from .objective import LinearObjective, Problem
+from .shortcuts import Event
+
+TINY = 1e-25  # a gradient whose terms may lie below float32's least normal number, 1e-38
+SAMPLE_STOPPING = Stopping(tol=0.03, max_iter=15)
+# What a Newton step by conjugate gradient takes on the benchmark's `mnist`, whose columns are
+# strongly correlated; and how many explicit Hessians a fit of it sums.
+PASSES_PER_SOLVE, GRAMS_PER_FIT = 16, 4
+NO_WORSE = 0.1  # a start that cannot be worse than zero by this share of f is not checked
+
+
+class Start(NamedTuple):
+    coefficients: np.ndarray
+    grams: Grams | None = None
+    ceiling: float = math.inf  # an estimate of f(0), if one came for free
+
+
+Outset = tuple[Start | None, float]  # a start that was worked out, and the passes that took
+
+
+def begin(
+    problem: Problem, kind: type, start: Start | None, stopping: Stopping, ops: Vectors
+) -> tuple[LinearObjective, Point]:
+    start, n_passes = (start, 0.0) if start else _outset(problem, kind, stopping, ops)
+    objective: LinearObjective = kind(problem, ops)
+    point = _first_point(objective, start)
+    if start and (point.value > start.ceiling or _is_worse_than_zero(objective, point)):
+        n_passes, objective = n_passes + objective.n_passes, kind(problem, ops)
+        point = _first_point(objective, None)
+    if not _is_finite(point):
+        raise NotFiniteError
+    objective.n_passes += n_passes
+    return objective, point
+
+
+def _is_worse_than_zero(objective: LinearObjective, point: Point) -> bool:
+    """By convexity f(0) ≥ f(w) - gᵀw, which for a good start saves the pass."""
+    if not _is_finite(point):
+        return True
+    may_be = float(objective.ops.dot(point.gradient, point.w)) > NO_WORSE * abs(point.value)
+    return may_be and point.value > objective.value_at_zero()
+
+
+def _first_point(objective: LinearObjective, start: Start | None) -> Point:
+    if start and start.grams and isinstance(objective, Explicit):
+        objective.adopt(start.grams)
+    ops = objective.ops
+    point = objective.evaluate(ops.from_host(start.coefficients) if start else ops.zeros())
+    has_vanished = point.gradient_norm < TINY * objective.C
+    # float32 may have underflowed or overflowed.
+    if objective.shortcuts.float32 and (has_vanished or not _is_finite(point)):
+        objective.note(Event.ROUNDING)
+        point = objective.evaluate(point.w)
+    return point
+
+
+def _outset(problem: Problem, kind: type, stopping: Stopping, ops: Vectors) -> Outset:
+    if kind is MatrixFree:
+        guess = problem.term.guess(problem.penalty, 0.0 if stopping.rule else stopping.tol)
+        return (Start(guess.coefficients), guess.n_passes) if guess else (None, 0.0)
+    if (cost := gram_passes(problem.size, problem.term.costs)) > PASSES_PER_SOLVE:
+        return _by_conjugate_gradient(problem, stopping, GRAMS_PER_FIT * cost, ops)
+    return _from_samples(problem, ops)
+
+
+def _by_conjugate_gradient(
+    problem: Problem, stopping: Stopping, max_passes: float, ops: Vectors
+) -> Outset:
+    """Where an explicit Hessian is dear, go without, and leave it only to confirm the optimum.
+
+    If that comes to cost what the Hessians would have, the columns are hard, and they take over.
+    """
+    objective = MatrixFree(problem, ops)
+    point = _first_point(objective, None)
+    if not _is_finite(point):
+        raise NotFiniteError
+    stopping = stopping.or_when(lambda held: objective.n_passes > max_passes)
+    return Start(minimize(objective, point, stopping, ops).point.w), objective.n_passes
+
+
+def _from_samples(problem: Problem, ops: Vectors) -> Outset:
+    """Fit ever larger row samples."""
+    start, n_passes, at_zero = None, 0.0, math.inf
+    for stride in sample_strides(problem.size, problem.loss):
+        objective = Explicit(problem, ops, stride)
+        point = _first_point(objective, start and Start(start.coefficients))
+        at_zero = at_zero if start else point.value
+        is_usable = _is_finite(point) and point.value != 0  # small partitions yield no sample
+        result = minimize(objective, point, SAMPLE_STOPPING, ops) if is_usable else None
+        start, n_passes = None, n_passes + objective.n_passes
+        if result and result.converged:  # a sample that lacks a class has no optimum
+            untried = result.step.s if result.step and not result.step.n_products else 0
+            grams = objective.hessian.grams if objective.hessian else None
+            start = Start(result.point.w + untried, grams, at_zero)
+    return start, n_passes
+
+
+def _is_finite(point: Point) -> bool:
+    return math.isfinite(point.value) and math.isfinite(point.gradient_norm)
