@@ -55,7 +55,7 @@ class NaiveTerm:
 def naive_fit(workload, tol):
     """The objective, the passes over X and the peak of device memory."""
     ops = Vectors((1, workload.X.shape[1] + 1))
-    with Workspace(None, None) as space:
+    with Workspace(None, None, 0) as space:
         term = NaiveTerm(workload, space)
         objective = MatrixFree(Problem(term, term.size, term.loss, Penalty(C, None)), ops)
         result = minimize(objective, objective.evaluate(ops.zeros()), Stopping(tol, 100), ops)

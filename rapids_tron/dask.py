@@ -25,9 +25,8 @@ def _predict_block(block: Any, model: LinearModel, link: Link, width: int) -> An
         return model._predict(block, link.kind, link.labels)
     if not hasattr(block, "columns"):
         return np.empty((0, width) if width > 1 else 0, link.dtype)
-    empty = block.iloc[:, [0] * width].astype(link.dtype)
-    empty.columns = range(width)
-    return empty if width > 1 else empty[0].rename(None)
+    empty = block.iloc[:, 0].astype(link.dtype).rename(None)  # cuDF cannot select a column twice
+    return type(block)(dict.fromkeys(range(width), empty)) if width > 1 else empty
 
 
 def _score_block(block: tuple, model: Any) -> Tally:

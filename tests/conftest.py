@@ -79,6 +79,13 @@ def any_size_on_gpu(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def small_inputs_use_the_kernels(request, monkeypatch):
+    """Or hardly a test would reach them. Those marked `numpy` get the default."""
+    if not request.node.get_closest_marker("numpy"):
+        monkeypatch.setattr("rapids_tron._host.small.MAX_VALUES", 0)
+
+
+@pytest.fixture(autouse=True)
 def host_tests_stay_on_the_host(request, monkeypatch):
     if not uses_gpu(request.node):
         monkeypatch.setattr("rapids_tron._placement.sources.SMALL_INPUT_VALUES", float("inf"))

@@ -4,7 +4,9 @@ The reference is Newton's method in NumPy, and shares no code with the library.
 """
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -241,7 +243,10 @@ def awkward(change, model, shape, C, size, seed=0):
 
 
 def survey(seeds):
-    """For the long run: prints each fit that is wrong, warns, or takes over 400 passes."""
+    """For the long run: prints each fit that is wrong, warns, or takes over 400 passes.
+
+    Even seeds leave small problems to NumPy, and odd ones use the kernels.
+    """
     gaps, passes = [], []
     for seed in seeds:
         random = np.random.default_rng(seed)
@@ -249,7 +254,11 @@ def survey(seeds):
         shape = random.choice(list(SHAPES), p=[0.65, 0.1, 0.2, 0.05])
         C, size = random.choice([0.01, 1, 1, 100, np.inf, np.inf]), min(1.2 * random.random(), 1.0)
         case = awkward(change, model, shape, C, size, seed)
-        with warnings.catch_warnings(record=True) as caught:
+        by_kernels = mock.patch("rapids_tron._host.small.MAX_VALUES", 0)
+        with (
+            warnings.catch_warnings(record=True) as caught,
+            by_kernels if seed % 2 else nullcontext(),
+        ):
             warnings.simplefilter("always")
             fitted = case.fit(n_jobs=1)
         gaps.append(case.gap(fitted))

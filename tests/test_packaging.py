@@ -36,8 +36,17 @@ def test_recipe_renders_and_is_in_step():
 def test_environment_is_in_step(cuda):
     listed = yaml.safe_load((ROOT / f"conda/environments/all_cuda-{cuda}.yaml").read_text())
     wanted = [*PROJECT["dependencies"], *EXTRAS[f"cu{cuda}"], *EXTRAS["dask"], *EXTRAS["plot"]]
+    wanted += EXTRAS[f"dask-cu{cuda}"][1:]
     wanted += [PYTHON, "pip", f"cuda-version>={cuda},<{cuda + 1}"]
     assert set(listed["dependencies"]) == conda_specs(wanted)
+
+
+def test_an_extra_has_each_gpu_package_that_the_notebooks_and_tests_import():
+    sources = [*(ROOT / "examples").glob("*.ipynb"), ROOT / "tests/test_dask.py"]
+    text = "".join(path.read_text() for path in sources)
+    imported = set(re.findall(r"(?:from|import) (dask_cu\w+|cudf|cupy|cuml|rmm)\b", text))
+    named = {spec.split(">")[0] for spec in conda_specs(EXTRAS["cu13"] + EXTRAS["dask-cu13"])}
+    assert {name.replace("_", "-") for name in imported} <= named >= {"dask-cuda", "dask-cudf"}
 
 
 def test_public_names_are_those_of_the_reference():

@@ -26,11 +26,13 @@ from rapids_tron._tron.vectors import Vectors
 
 RUNGS = {
     "cpu": Rung("cpu"),
+    "numpy": Rung("cpu"),
     "compact": Rung("gpu", compacts=True, holds_vectors=True),
     "gpu": Rung("gpu"),
     "mixed": Rung("mixed"),
 }
-LEVELS = ["cpu", *(pytest.param(name, marks=pytest.mark.gpu) for name in list(RUNGS)[1:])]
+LEVELS = ["cpu", pytest.param("numpy", marks=pytest.mark.numpy)]
+LEVELS += [pytest.param(name, marks=pytest.mark.gpu) for name in list(RUNGS)[2:]]
 LOSSES = {
     "logistic": Loss(logistic, 2),
     "hinge": Loss(squared_hinge, 2),
@@ -202,7 +204,6 @@ def test_upload_of_any_layout_through_small_stages(layout, monkeypatch):
     from rapids_tron._device import channel
 
     monkeypatch.setattr(channel, "STAGE_BYTES", 256)
-    monkeypatch.setattr(channel.Channel, "_idle", {0: []})
     X = problem(300, 40)[0].round()
     check(LAYOUTS[layout](X), X, LOSSES["logistic"], "gpu")
 

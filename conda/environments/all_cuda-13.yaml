@@ -21,4 +21,6 @@ dependencies:
   - numba-cuda>=0.30
   - rmm>=26.10
   - dask>=2025.9
+  - dask-cuda>=26.10
+  - dask-cudf>=26.10
   - matplotlib>=3.9

@@ -205,8 +205,12 @@ def parse(argv: list[str]) -> argparse.Namespace:
         ),
     ):
         add_flags(commands.add_parser(name, help=summary, description=summary, epilog=examples))
-    summary = "report on this machine, and compare the backends' answers"
+    summary = "report on this machine, and test each GPU kernel against the host"
     commands.add_parser("check", help=summary, description=summary)
+    summary = "compile the kernels now, for a container image or a cluster's workers"
+    commands.add_parser("compile", help=summary, description=summary).add_argument(
+        "--host-only", action="store_true", help="leave out those of the GPU"
+    )
     return parser.parse_args(_spelled_for_argparse(argv))
 
 

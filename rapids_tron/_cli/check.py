@@ -1,18 +1,22 @@
-"""`rapids-tron check`: what this machine has, and whether every backend gives the same answer."""
+"""`rapids-tron check`: what this machine has, and whether each kernel agrees with the host."""
 
 import platform
-import time
+import subprocess
+import sys
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from importlib import metadata
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .. import __version__
 from .._device import probe
-from .._estimators.classifiers import LinearSVC, LogisticRegression
+from .._placement.moves import host_array
+from .._runtime import cache
 from .._runtime.threads import open_team
+from . import bandwidth
+from .exercises import CHECKED, Exercise, on_gpu
 
 PACKAGES = (
     "numpy",
@@ -25,8 +29,11 @@ PACKAGES = (
     "cudf",
     "cuml",
     "cupy",
+    "cuda-bindings",
+    "cuda-toolkit",
+    "dask",
 )
-TOLERANCE = 1e-8
+TOLERANCE, PREDICTION_TOLERANCE = 1e-6, 5e-3  # float32 data sums its loss in float32
 
 
 def _versions() -> str:
@@ -35,23 +42,66 @@ def _versions() -> str:
     return ", ".join(f"{name} {installed[name]}" for name in sorted(names))
 
 
-def _problems() -> dict[str, tuple[Any, np.ndarray]]:
-    random = np.random.default_rng(0)
-    matrices = {
-        "dense": random.normal(size=(20_000, 20)),
-        "sparse": sp.random(2000, 1500, 0.005, "csr", random_state=np.random.RandomState(0)),
-    }
-    return {
-        name: (X, X @ random.normal(size=X.shape[1]) + random.logistic(size=X.shape[0]) > 0)
-        for name, X in matrices.items()
-    }
+def _compared(exercise: Exercise) -> str:
+    """Against the host's results, or with no GPU, only whether the host has any."""
+    truth = exercise.run(on_device=False)
+    if not probe.status().usable:
+        return "ok on the host"
+    found = exercise.run(on_device=True)
+    for name, right in truth.items():
+        # A row on the boundary may get either label, so the measure is a mean.
+        error = np.mean(abs(found[name] - right)) / np.mean(np.abs(right))
+        if not error <= (TOLERANCE if name == "objective" else PREDICTION_TOLERANCE):
+            raise ValueError(f"{name} differs from the host's by {error:.1e}")
+    return f"ok, within {abs(found['objective'] / truth['objective'] - 1):.0e} of the host"
 
 
-def _fit(kind: Any, backend: str, X: Any, y: np.ndarray) -> tuple[float, float]:
-    model = kind(tol=1e-6, backend=backend)
-    model.fit(X, y)  # compiles
-    start = time.perf_counter()
-    return model.fit(X, y).fit_report_.objective, time.perf_counter() - start
+def _checks() -> list[tuple[str, Callable[[], str]]]:
+    checks = [(str(exercise), partial(_compared, exercise)) for exercise in CHECKED]
+    timed = bandwidth.PASSES if probe.status().usable else ()
+    return [*checks, *((name, partial(bandwidth.measure, name)) for name in timed)]
+
+
+def _is_context_lost() -> bool:
+    """A kernel's fault makes every later CUDA call of the process fail."""
+    try:
+        return probe.status().usable and host_array(on_gpu(np.ones(1)))[0] != 1
+    except Exception:
+        return True
+
+
+def run_from(first: int) -> int:
+    """Print a line for each check from that one on. Returns how many failed."""
+    n_failed, checks = 0, _checks()
+    cache.notice.is_wanted = False
+    for at, (name, check) in list(enumerate(checks))[first:]:
+        print(f"{name:48}", end="", flush=True)
+        try:
+            print(check(), flush=True)
+        except Exception as error:  # any failure belongs in the report
+            n_failed += 1
+            print("FAILED:", " ".join(repr(error).split()), flush=True)
+            if _is_context_lost():
+                rest = f"import sys; from {__name__} import run_from; sys.exit(run_from({at + 1}))"
+                return n_failed + abs(subprocess.run([sys.executable, "-c", rest]).returncode)
+    return n_failed
+
+
+def _resource() -> str:
+    from .._device.memory import layers, resolve
+
+    return " on ".join(type(layer).__name__ for layer in layers(resolve(None)))
+
+
+def _driver() -> str:
+    from cuda.bindings import driver
+
+    from .._device.context import call, current_device, entered
+
+    with entered(current_device()):
+        _, free, total = driver.cuMemGetInfo()
+    major, minor = divmod(call(driver.cuDriverGetVersion), 1000)
+    return f"for CUDA {major}.{minor // 10}; {free / 1e9:.1f} of {total / 1e9:.1f} GB are free"
 
 
 def run(arguments: Namespace) -> int:
@@ -61,28 +111,14 @@ def run(arguments: Namespace) -> int:
         print(f"Host threads: {team.size}")
     status = probe.status()
     print(f"GPU: {status.reason}" if status.usable else f"GPU: not in use, because {status.reason}")
-    if status.usable:
-        from .._device.memory import layers, resolve
-
-        print("RMM resource:", " on ".join(type(layer).__name__ for layer in layers(resolve(None))))
-    print(f"\n{'model':20}{'data':8}{'backend':9}{'objective':>18}{'seconds':>9}  against cpu")
     n_failed = int(status.broken)
-    for layout, (X, y) in _problems().items():
-        for kind in (LogisticRegression, LinearSVC):
-            reference = None
-            for backend in ("cpu", "gpu", "mixed") if status.usable else ("cpu",):
-                print(f"{kind.__name__:20}{layout:8}{backend:9}", end="", flush=True)
-                try:
-                    value, seconds = _fit(kind, backend, X, y)
-                except Exception as error:  # any failure belongs in the report
-                    n_failed += 1
-                    print(f"FAILED: {error!r}")
-                    continue
-                reference = reference or value
-                difference = abs(value / reference - 1)
-                verdict = "ok" if difference <= TOLERANCE else "DIFFERENT"
-                n_failed += verdict != "ok"
-                comparison = "" if backend == "cpu" else f"  {difference:.0e} {verdict}"
-                print(f"{value:18.9f}{seconds:9.3f}{comparison}")
+    for name, describe in (("Driver", _driver), ("RMM resource", _resource)) * status.usable:
+        try:
+            print(f"{name}: {describe()}")
+        except Exception as error:
+            n_failed += 1
+            print(f"{name}: FAILED: {error!r}")
+    print("\nA first run compiles each kernel, which takes a minute or two.", flush=True)
+    n_failed += run_from(0)
     print(f"\nProblems found: {n_failed}")
     return int(n_failed > 0)

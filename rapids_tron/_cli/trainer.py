@@ -116,10 +116,9 @@ class Trainer:
             start and start.as_start(),
             log_iteration if logs else None,
         )
-        if not solution.result.converged:
-            warnings.warn(
-                f"not converged after {solution.result.n_iter} steps; try a larger -e", stacklevel=1
-            )
+        if solution.verdict.trouble:
+            advice = f"it took {solution.result.n_iter} steps. Try a larger -e"
+            warnings.warn(solution.verdict.describe(self.term.X.names, advice), stacklevel=1)
         return solution
 
 

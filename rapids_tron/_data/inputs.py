@@ -1,5 +1,6 @@
 """Any frame or array as a matrix view. Libraries are recognised by name, so none is imported."""
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,8 +28,24 @@ def library_of(data: Any) -> str:
     return next((name for name in modules if name in ("cudf", "pandas", "polars", "pyarrow")), "")
 
 
+def is_proxy(data: Any) -> bool:
+    """Under `cudf.pandas`, cuDF and CuPy objects pass for those of pandas and NumPy."""
+    accelerator = sys.modules.get("cudf.pandas")
+    return bool(accelerator and accelerator.is_proxy_object(data))
+
+
+def unwrapped(data: Any) -> Any:
+    if not is_proxy(data):
+        return data
+    try:
+        return data.as_gpu_object()
+    except Exception:  # cudf.pandas too falls back on any failure, such as a type that cuDF lacks
+        return data.as_cpu_object()
+
+
 def is_on_device(data: Any) -> bool:
-    return hasattr(data, "__cuda_array_interface__")
+    """To ask cuDF for its array interface would end the spilling of that buffer for good."""
+    return library_of(data) == "cudf" or hasattr(data, "__cuda_array_interface__")
 
 
 def is_dataset(data: Any) -> bool:
@@ -36,7 +53,7 @@ def is_dataset(data: Any) -> bool:
 
 
 def as_input(X: Any) -> Input:
-    library = library_of(X)
+    library = library_of(X := unwrapped(X))
     if library and not hasattr(X, "columns"):
         raise ValueError("X must be 2-D, but is a single column. Reshape your data into a frame.")
     if library and not all(X.shape):
@@ -120,7 +137,27 @@ def _check_array_shape(shape: tuple[int, ...]) -> None:
         raise _empty(shape)
 
 
+class _Held:
+    """A cuDF column. If it is spillable, it is on the device for as long as this lives."""
+
+    def __init__(self, column: Any) -> None:
+        self.column, buffer = column, column.data()
+        if buffer is not None and hasattr(buffer.owner, "spill_lock"):
+            buffer.owner.spill_lock(self)
+        self.address = 0 if buffer is None else buffer.ptr
+
+
+def _cudf_values(series: Any) -> DeviceArray:
+    """Its numbers; or of a categorical, the codes, which `cat.codes` would copy."""
+    column = series._column.plc_column  # `to_pylibcudf` too would end its spilling
+    dtype, held = np.dtype(column.type().typestr), _Held(column)
+    address = held.address + column.offset() * dtype.itemsize
+    return DeviceArray.packed(address, (column.size(),), dtype, held)
+
+
 def device_array(source: Any, what: str) -> DeviceArray:
+    if library_of(source) == "cudf":
+        return _cudf_values(source)
     if source.__cuda_array_interface__.get("mask") is not None:
         raise ValueError(f"{what} has a mask of missing values. Fill or drop them.")
     array = DeviceArray.of(source)

@@ -23,6 +23,10 @@ def chosen_kind(own_setting: str | None, input_kind: str, is_attribute: bool = F
     return next(concrete, input_kind)
 
 
+def as_proxy(result: Any) -> Any:
+    return sys.modules["cudf.pandas"].as_proxy_object(result)
+
+
 def host_result(values: np.ndarray, is_flat: bool, kind: str, index: Any) -> Any:
     if kind == "numpy":
         return values[0] if is_flat else values.T

@@ -38,6 +38,10 @@ class Derived:
         return len(self.labels.column if self.labels else self.factors)  # type: ignore[arg-type]
 
     @property
+    def columns(self) -> list[DeviceArray | None]:
+        return [self.labels.column if self.labels else None, self.factors]
+
+    @property
     def keys(self) -> np.ndarray:
         return self.labels.keys if self.labels else np.zeros(1, np.int64)
 

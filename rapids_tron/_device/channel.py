@@ -1,21 +1,24 @@
 """A CUDA stream, with the pinned memory through which it copies to and from the host."""
 
 import collections
+import functools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 from cuda.bindings import driver
 from numba import cuda
-from numba.cuda.cudadrv.driver import CudaAPIError
 
 from .._data.matrix import DeviceArray, address_of
 from .._runtime.threads import Team
-from .footprint import DeviceMemoryError
+from . import pinned
+from .context import call, device_of, driver_allocation, entered
 from .layout import THREADS, WARP, rounded
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 STAGE_BYTES = 4 << 20
 LEGACY_STREAM = 1  # waiting for it is waiting for every blocking stream
@@ -43,12 +46,6 @@ class Grid(NamedTuple):
         return min(needed, math.ceil(self.n_items / self.least_items), MAX_BLOCKS)
 
 
-def _call(function: Any, *arguments: Any) -> None:
-    (outcome,) = function(*arguments)
-    if outcome != driver.CUresult.CUDA_SUCCESS:
-        raise CudaAPIError(outcome, f"{function.__name__} failed with {outcome.name}")
-
-
 def _resident_blocks(kernel: Any, grid: Grid, arguments: tuple) -> int:
     """How many blocks the device holds at once, by their threads, registers and shared memory."""
     compiled = kernel.compile(tuple(map(kernel.typeof_pyval, arguments)))
@@ -62,22 +59,6 @@ def _resident_blocks(kernel: Any, grid: Grid, arguments: tuple) -> int:
     return max(each, 1) * device.MULTIPROCESSOR_COUNT
 
 
-@contextmanager
-def _driver_allocation(needed: int) -> Iterator[None]:
-    """The driver needs device memory of its own, for kernel code, which a pool may not leave."""
-    try:
-        yield
-    except Exception as error:
-        if "OUT_OF_MEMORY" not in str(error):
-            raise
-        raise DeviceMemoryError(needed, 0) from None
-
-
-def pinned(n_bytes: int) -> np.ndarray:
-    with _driver_allocation(n_bytes):
-        return cuda.pinned_array(n_bytes, np.uint8)
-
-
 def _pack(source: np.ndarray, stage: np.ndarray, team: Team | None) -> None:
     def copy(rows: slice) -> None:
         stage[rows] = source[rows]
@@ -88,48 +69,81 @@ def _pack(source: np.ndarray, stage: np.ndarray, team: Team | None) -> None:
         copy(slice(None))
 
 
+def _in_context(method: Method) -> Method:
+    """Any thread may use a channel, whatever its own context."""
+
+    @functools.wraps(method)
+    def wrapped(channel: "Channel", *arguments: Any, **options: Any) -> Any:
+        with entered(channel.device):
+            return method(channel, *arguments, **options)
+
+    return cast(Method, wrapped)
+
+
 class Channel:
-    # Streams and pinned memory are slow to make, and an RMM pool remembers each stream it meets.
+    # Streams are slow to make, and an RMM pool remembers each one that it meets.
     _idle: ClassVar[dict[int, list["Channel"]]] = collections.defaultdict(list)
 
     def __init__(self, device: int) -> None:
         self.device, self.stream = device, cuda.stream()
-        self.stages = pinned(2 * STAGE_BYTES).reshape(2, -1)
-        self.stage_used = [cuda.event(timing=False) for _ in self.stages]
+        self.stage_used = [cuda.event(timing=False) for _ in range(2)]
         self.stage, self.filled = 0, 0
         self.resident: dict[tuple, int] = {}
+        self.blocks: list[np.ndarray] = []
+        self.stages = np.empty((2, 0), np.uint8)
 
     @classmethod
-    def take(cls) -> "Channel":
-        device = int(cuda.current_context().device.id)
-        try:
-            return cls._idle[device].pop()
-        except IndexError:
-            return cls(device)
+    def take(cls, device: int) -> "Channel":
+        with entered(device), driver_allocation(0):
+            try:
+                channel = cls._idle[device].pop()
+            except IndexError:
+                channel = cls(device)
+        channel.stages = channel.pinned(2 * STAGE_BYTES).reshape(2, -1)
+        return channel
 
+    @_in_context
     def give_back(self) -> None:
-        self.wait()
+        try:
+            self.wait()
+        finally:
+            while self.blocks:
+                pinned.give_back(self.blocks.pop())
         self._idle[self.device].append(self)
 
+    @_in_context
+    def pinned(self, n_bytes: int) -> np.ndarray:
+        """Pinned bytes, which last until the channel is given back."""
+        self.blocks.append(pinned.take(n_bytes))
+        return self.blocks[-1][:n_bytes]
+
+    @_in_context
     def wait(self) -> None:
         self.stream.synchronize()
         self.filled = 0
 
+    @_in_context
     def follow(self, producer: int | None) -> None:
         """Order this stream after the work now queued on another, without stopping the host."""
         event = cuda.event(timing=False)
         event.record(cuda.external_stream(producer or LEGACY_STREAM))
         event.wait(self.stream)
 
+    @_in_context
     def mark(self) -> Any:
         event = cuda.event(timing=False)
         event.record(self.stream)
         return event
 
+    @_in_context
+    def wait_for(self, mark: Any) -> None:
+        mark.synchronize()
+
+    @_in_context
     def launch(self, kernel: Any, grid: Grid, *arguments: Any) -> None:
         if not grid.n_items:
             return
-        with _driver_allocation(0):
+        with driver_allocation(0):
             if (key := (kernel, grid.n_threads, grid.shared_bytes)) not in self.resident:
                 self.resident[key] = _resident_blocks(kernel, grid, arguments)
             blocks = grid.n_lines, grid.blocks(self.resident[key])
@@ -138,9 +152,15 @@ class Channel:
                 configured = kernel[blocks, grid.n_threads, self.stream, grid.shared_bytes]
             configured(*arguments)
 
+    @_in_context
     def clear(self, address: int, n_bytes: int) -> None:
-        _call(driver.cuMemsetD8Async, address, 0, n_bytes, self.stream.handle)
+        call(driver.cuMemsetD8Async, address, 0, n_bytes, self.stream.handle)
 
+    @_in_context
+    def copy(self, source: int, target: int, n_bytes: int) -> None:
+        call(driver.cuMemcpyDtoDAsync, target, source, n_bytes, self.stream.handle)
+
+    @_in_context
     def send(
         self, values: Any, address: int, dtype: np.dtype | None = None, team: Team | None = None
     ) -> None:
@@ -157,7 +177,7 @@ class Channel:
             stage = self._claim(len(part) * item_bytes)
             _pack(part, stage.view(dtype).reshape(part.shape), team)
             target = address + start * item_bytes
-            _call(
+            call(
                 driver.cuMemcpyHtoDAsync, target, address_of(stage), stage.size, self.stream.handle
             )
 
@@ -170,9 +190,10 @@ class Channel:
         self.filled += -(-n_bytes // 64) * 64
         return self.stages[self.stage, start : start + n_bytes]
 
+    @_in_context
     def request(self, address: int, target: np.ndarray) -> None:
         """Queue a copy into pinned memory."""
-        _call(
+        call(
             driver.cuMemcpyDtoHAsync, address_of(target), address, target.nbytes, self.stream.handle
         )
 
@@ -192,8 +213,8 @@ class Channel:
 
 
 @contextmanager
-def borrowed() -> Iterator[Channel]:
-    channel = Channel.take()
+def borrowed(device: int) -> Iterator[Channel]:
+    channel = Channel.take(device)
     try:
         yield channel
     finally:
@@ -201,6 +222,6 @@ def borrowed() -> Iterator[Channel]:
 
 
 def to_host(array: DeviceArray) -> np.ndarray:
-    with borrowed() as channel:
+    with borrowed(device_of(values=[array])) as channel:
         channel.follow(array.stream)
         return channel.read(array)

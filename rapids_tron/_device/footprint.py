@@ -37,6 +37,10 @@ class DeviceMemoryError(MemoryError):
         return f"{self.needed:,} bytes of device memory were needed and {self.free:,} were free"
 
 
+class BrokenDeviceError(RuntimeError):
+    """An allocation failed, and not for lack of memory."""
+
+
 def total(buffers: Buffers) -> int:
     return sum(rounded(size, ALIGNMENT) for size in buffers.values())
 

@@ -4,17 +4,20 @@ Kernels take addresses and index bare pointers. These launch and compile faster 
 need no test for negative indices.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import cuda, types
 from numba.core import cgutils
+from numba.cuda.core import event
 from numba.cuda.extending import intrinsic, overload, register_jitable
 
 from .._model.losses import exp_of_negative, log1p_of_fraction
 from .._model.series import log1p_series
 from .._runtime.addresses import emit_read
+from .._runtime.cache import notice
 from .._runtime.jit import cached
 from .layout import WARP
 
@@ -22,15 +25,33 @@ EVERY_LANE = 0xFFFFFFFF
 GLOBAL_SPACE, SHARED_SPACE = 1, 3
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 
-register_jitable(exp_of_negative)
+
+class _Notice(event.Listener):  # Numba-CUDA has events of its own
+    on_start, on_end = staticmethod(notice.on_start), staticmethod(notice.on_end)
+
+
+event.register("numba-cuda:run_pass", _Notice())
 # A part of a kernel. It stays a plain function, which Numba's cache can name in a closure.
 part = register_jitable(forceinline=True)
+
+
+def _exp_of_cuda(x: float) -> Any:
+    return math.exp(x)
+
+
+def _log1p_of_cuda(x: float) -> Any:
+    return math.log1p(x)
+
+
+@overload(exp_of_negative, jit_options={"forceinline": True})
+def _exp(x: float) -> Any:
+    return _exp_of_cuda
 
 
 @overload(log1p_of_fraction, jit_options={"forceinline": True})
 def _log1p(x: float) -> Any:
     """In float64 a warp would run both branches of CUDA's, and many cards are slow at that type."""
-    return log1p_series if x == types.float64 else log1p_of_fraction
+    return log1p_series if x == types.float64 else _log1p_of_cuda
 
 
 def kernel(function: Callable[..., Any], cache: bool = True, **options: Any) -> Any:

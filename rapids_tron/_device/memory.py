@@ -1,17 +1,20 @@
 """The only module that talks to RMM. It never changes the user's current resource."""
 
+import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import rmm
-from rmm.pylibrmm.stream import Stream
+from rmm.pylibrmm.stream import DEFAULT_STREAM, Stream
 
 from .._data.matrix import DeviceArray
 from .channel import Channel, borrowed
-from .footprint import ALIGNMENT, Buffers, DeviceMemoryError, total
+from .context import device_at, entered
+from .footprint import ALIGNMENT, BrokenDeviceError, Buffers, DeviceMemoryError, total
 from .layout import rounded
 
 POOLS = ("Pool", "Arena", "Binning", "FixedSize", "CudaAsync")
@@ -49,6 +52,17 @@ def _quiet_log() -> Iterator[None]:
             rmm.set_logging_level(level)
 
 
+def _raise_unless_shortage(error: MemoryError) -> None:
+    """RMM raises MemoryError whatever the cause, and a pool calls every cause its own limit."""
+    if cause := re.search(r"cudaError(?!MemoryAllocation)\w+.*", str(error)):
+        raise BrokenDeviceError(f"RMM could not allocate device memory: {cause[0]}") from None
+
+
+def _check_device(address: int, device: int) -> None:
+    if (own := device_at(address)) not in (device, None):
+        raise ValueError(f"memory_resource is of GPU {own}, but the work is on GPU {device}.")
+
+
 def _largest_block(resource: Any, at_most: int) -> int:
     """RMM does not tell a pool's limit, so find what it will give by bisection, to 1%."""
     low, high = 0, at_most
@@ -65,11 +79,12 @@ def _largest_block(resource: Any, at_most: int) -> int:
 class Workspace:
     """Owns a fit's buffers. Others hold only addresses, so no traceback can keep memory alive."""
 
-    def __init__(self, resource: Any, limit: int | None) -> None:
-        self.resource, self.limit = resolve(resource), limit
+    def __init__(self, resource: Any, limit: int | None, device: int) -> None:
+        with entered(device):  # each has its own current resource
+            self.resource, self.limit, self.device = resolve(resource), limit, device
         self.buffers: dict[str, Any] = {}
         self.n_bytes = 0
-        self.channel = Channel.take()
+        self.channel = Channel.take(device)
 
     def __enter__(self) -> Self:
         return self
@@ -91,9 +106,10 @@ class Workspace:
             return
         needed = total(missing)
         allowed = needed if self.limit is None else min(needed, self.limit - self.n_bytes)
-        with _quiet_log():
+        with entered(self.device), _quiet_log():
             if allowed == needed and self._allocate(missing):
                 self.n_bytes += needed
+                _check_device(max(self[name] for name in missing), self.device)
                 return
             free = allowed if allowed < needed else _largest_block(self.resource, needed)
         raise DeviceMemoryError(self.n_bytes + needed, self.n_bytes + free)
@@ -107,9 +123,10 @@ class Workspace:
                 self.buffers[name] = rmm.DeviceBuffer(
                     size=rounded(size, ALIGNMENT), stream=stream, mr=resource
                 )
-        except MemoryError:
+        except MemoryError as error:
             for name in missing:
                 self.buffers.pop(name, None)
+            _raise_unless_shortage(error)
             return False
         finally:
             del resource
@@ -119,23 +136,44 @@ class Workspace:
         try:
             self.channel.give_back()
         finally:
-            self.buffers.clear()
+            with entered(self.device):
+                self.buffers.clear()
 
 
-def result_array(shape: tuple[int, ...], dtype: Any, resource: Any) -> DeviceArray:
-    """An array for the caller to keep, so on the default stream and from their own resource."""
-    n_bytes, resource = int(np.prod(shape)) * np.dtype(dtype).itemsize, resolve(resource)
-    with _quiet_log():
+def result_array(
+    shape: tuple[int, ...], dtype: Any, resource: Any, device: int, for_cupy: bool
+) -> DeviceArray:
+    """An array for the caller to keep, so from their own resource and on their own stream.
+
+    RMM frees in the order of that stream. On any other, their work could outlive the memory.
+    """
+    n_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    with entered(device), _quiet_log():
+        resource, stream = resolve(resource), _cupy_stream() if for_cupy else None
+        own = Stream(stream) if stream else DEFAULT_STREAM
         try:
-            buffer = rmm.DeviceBuffer(size=n_bytes, mr=resource)
-        except MemoryError:
+            buffer = rmm.DeviceBuffer(size=n_bytes, stream=own, mr=resource)
+        except MemoryError as error:
+            _raise_unless_shortage(error)
             raise DeviceMemoryError(n_bytes, _largest_block(resource, n_bytes)) from None
-    return DeviceArray.packed(buffer.ptr, shape, dtype, buffer)
+        _check_device(buffer.ptr, device)
+    array = DeviceArray.packed(buffer.ptr, shape, dtype, buffer)
+    return replace(array, stream=stream.ptr if stream else None)
 
 
-def to_device(values: np.ndarray, resource: Any) -> DeviceArray:
-    array = result_array(values.shape, values.dtype, resource)
-    with borrowed() as channel:
-        channel.follow(None)
+def _cupy_stream() -> Any:
+    """CuPy's current stream, unless that is the default one, or CuPy has no runtime to ask."""
+    import cupy
+
+    with suppress(cupy.cuda.runtime.CUDARuntimeError):
+        stream = cupy.cuda.get_current_stream()
+        return stream if stream.ptr else None
+    return None
+
+
+def to_device(values: np.ndarray, resource: Any, for_cupy: bool, device: int) -> DeviceArray:
+    array = result_array(values.shape, values.dtype, resource, device, for_cupy)
+    with borrowed(device) as channel:
+        channel.follow(array.stream)
         channel.send(values, array.address)
     return array

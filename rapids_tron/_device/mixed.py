@@ -8,7 +8,6 @@ import numpy as np
 from .._host.term import HostTerm
 from .._model.passes import EVALUATE
 from .._model.terms import Query, Rows, Sums
-from .channel import pinned
 from .footprint import Footprint
 from .memory import Workspace
 from .term import DeviceLoss
@@ -19,7 +18,7 @@ class MixedTerm(DeviceLoss):
         self.host = host
         super().__init__(footprint, space, host.loss, host.rows, host.X.team)
         shape = 2, 2 * host.loss.n_outputs, footprint.chunk_rows
-        self.inboxes = pinned(8 * int(np.prod(shape))).view(np.float64).reshape(shape)
+        self.inboxes = self.channel.pinned(8 * int(np.prod(shape))).view(np.float64).reshape(shape)
 
     def set_rows(self, rows: Rows) -> None:
         super().set_rows(rows)
@@ -43,7 +42,7 @@ class MixedTerm(DeviceLoss):
         for index, rows in enumerate(chunks):
             if index + 1 < len(chunks):
                 arrivals.append(start(index + 1))
-            arrivals[index].synchronize()
+            self.channel.wait_for(arrivals[index])
             part = self.host.absorb(query, rows, self.inboxes[index % 2])
             total = part if total is None else total + part
         assert total is not None

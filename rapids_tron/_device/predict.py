@@ -15,6 +15,7 @@ from .._model.links import LABELS, LOG_PROBABILITIES, SCORES, Link
 from .._model.passes import Job
 from .._model.terms import NotFiniteError
 from .channel import Grid
+from .context import device_of
 from .footprint import Buffers, DeviceMemoryError, Footprint, total
 from .intrinsics import add_warp_sum, kernel, part, pointer_at, read
 from .layout import THREADS
@@ -131,7 +132,13 @@ def sum_squares(job: Job, targets: Column, centre: float, weights: Column, sums:
 
 @contextmanager
 def _scored(
-    matrix: Matrix, coefficients: np.ndarray, extra: Buffers, kept: int, resource: Any, limit: Any
+    matrix: Matrix,
+    coefficients: np.ndarray,
+    extra: Buffers,
+    kept: int,
+    resource: Any,
+    limit: int | None,
+    device: int,
 ) -> Iterator[tuple[DeviceMatrix, Job]]:
     """The job's exchange has the scores of all rows. `kept` more bytes must fit beside them."""
     n_outputs, n_rows = len(coefficients), matrix.size.n_rows
@@ -139,7 +146,7 @@ def _scored(
     buffers = footprint.forward() | {"exchange": 8 * n_outputs * n_rows} | extra
     if limit is not None and (needed := total(buffers | {"kept": kept})) > limit:
         raise DeviceMemoryError(needed, limit)
-    with Workspace(resource, limit) as space:
+    with Workspace(resource, limit, device) as space:
         space.reserve(buffers)
         X = DeviceMatrix(footprint, space)
         job = Job(0, n_rows, n_outputs, exchange=space["exchange"], exchange_pitch=n_rows)
@@ -152,16 +159,20 @@ def _scored(
 
 
 def device_predict(
-    matrix: Matrix, coefficients: np.ndarray, link: Link, resource: Any, limit: int | None
+    matrix: Matrix,
+    coefficients: np.ndarray,
+    link: Link,
+    resource: Any,
+    limit: int | None,
+    for_cupy: bool,
 ) -> DeviceArray:
     """A (columns of the answer, rows) array."""
     shape, dtype = (link.width(len(coefficients)), matrix.size.n_rows), link.dtype
     real: Any = dtype.type
     word: Any = np.dtype(f"u{dtype.itemsize}").type
     extra = {} if link.labels is None else {"labels": link.labels.nbytes}
-    with _scored(
-        matrix, coefficients, extra, math.prod(shape) * dtype.itemsize, resource, limit
-    ) as (X, job):
+    n_bytes, device = math.prod(shape) * dtype.itemsize, device_of(X=matrix.arrays)
+    with _scored(matrix, coefficients, extra, n_bytes, resource, limit, device) as (X, job):
         if link.kind == LABELS:  # they are only moved, so their bits will do
             X.channel.send(link.labels, X.space["labels"])
             finish, *rest = label_kernel(word), X.space["labels"]
@@ -170,9 +181,9 @@ def device_predict(
         else:
             finish = probability_kernel(real, link.kind == LOG_PROBABILITIES)
             rest = [link.one_vs_rest]
-        out = result_array(shape, dtype, resource)
+        out = result_array(shape, dtype, resource, device, for_cupy)
         try:
-            X.channel.follow(None)
+            X.channel.follow(out.stream)
             X.channel.launch(finish, Grid(1, job.last, LEAST_ROWS), job, out.address, *rest)
             return out
         finally:
@@ -189,10 +200,9 @@ def device_tally(
     limit: int | None,
 ) -> Tally:
     """`truth` gives each row's class, -1 for none of the model's; or its target."""
-    with _scored(matrix, coefficients, {"truth": truth.table_bytes}, 0, resource, limit) as (
-        X,
-        job,
-    ):
+    device = device_of(X=matrix.arrays, y=truth.columns, sample_weight=[weights])
+    extra = {"truth": truth.table_bytes}
+    with _scored(matrix, coefficients, extra, 0, resource, limit, device) as (X, job):
         grid, channel = Grid(1, job.last, LEAST_ROWS), X.channel
         for column in filter(None, (truth.factors, weights)):
             channel.follow(column.stream)

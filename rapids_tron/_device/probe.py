@@ -27,17 +27,25 @@ def status() -> Status:
     if outcome == driver.CUresult.CUDA_ERROR_NO_DEVICE:
         return Status(False, "the NVIDIA driver sees no GPU")
     try:
-        return Status(True, _describe_device())
+        return _device_status()
     except Exception as error:
         return Status(False, f"CUDA is installed but fails: {error!r}", broken=True)
 
 
-def _describe_device() -> str:
+def _device_status() -> Status:
     import rmm  # noqa: F401  (to learn now if it is broken)
     from numba import cuda
+    from numba.cuda.cudadrv import nvrtc
 
-    device = cuda.current_context().device
+    from .context import current_device
+
+    device = cuda.gpus[current_device()]
+    device.get_primary_context()
     if not cuda.is_available():
         raise RuntimeError("Numba cannot load the NVVM compiler")
     name = device.name.decode() if isinstance(device.name, bytes) else device.name
-    return "{}, compute capability {}.{}".format(name, *device.compute_capability)
+    card = "{}, compute capability {}.{}".format(name, *device.compute_capability)
+    if tuple(device.compute_capability) < (oldest := min(nvrtc.get_supported_ccs())):
+        reason = "this CUDA compiles for compute capability {}.{} and up".format(*oldest)
+        return Status(False, f"{reason}, and the GPU is {card}; the extra cu12 goes lower", True)
+    return Status(True, card)

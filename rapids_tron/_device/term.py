@@ -15,7 +15,6 @@ from .._model.losses import Loss
 from .._model.passes import EVALUATE, PRODUCT, Job, Pass, sample_size
 from .._model.terms import DIAGONAL, GRAM, NO_CURVATURE, Query, Rows, Sums
 from .._runtime.threads import Team
-from .channel import pinned
 from .footprint import Footprint, row_buffers
 from .layout import rounded
 from .matrix import DeviceMatrix
@@ -179,7 +178,7 @@ class DeviceTerm(DeviceLoss):
     def _room_for_sums(self, n_bytes: int) -> int:
         """The placement has planned for them, unless a wide fit comes to ask for XᵀDX."""
         if self.inbox.nbytes < n_bytes:
-            self.inbox = pinned(n_bytes).view(np.float64)
+            self.inbox = self.channel.pinned(n_bytes).view(np.float64)
         if n_bytes <= self.space.size_of("sums"):
             return self.space["sums"]
         self.space.reserve({"late sums": self.footprint.sums(GRAM)})

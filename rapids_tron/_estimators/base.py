@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.inputs import as_input, is_dataset, is_on_device, library_of
-from .._data.outputs import DEVICE_KINDS, chosen_kind
+from .._data.inputs import as_input, is_dataset, is_on_device, is_proxy, unwrapped
+from .._data.outputs import DEVICE_KINDS, as_proxy, chosen_kind
 from .._data.targets import Tally
 from .._device import probe
 from .._model.links import SCORES, Link
@@ -104,7 +104,7 @@ class LinearModel(BaseEstimator):
         warn_of_trouble(solution.verdict, self.max_iter, survey.names)
         dtype = np.float64 if solution.needs_float64 else survey.dtype
         self._set_fitted(solution.coefficients, dtype, survey.classes, survey.names)
-        self._fit_kind = survey.kind if survey.kind in DEVICE_KINDS else "numpy"
+        self._fit_kind = survey.kind if survey.kind in DEVICE_KINDS and not is_proxy(X) else "numpy"
         self.fit_report_ = fit_report(solution, placement, team.size)
         self._set_n_iter(solution.result.n_iter)
         return self
@@ -215,7 +215,9 @@ class LinearModel(BaseEstimator):
             return self._predict_dataset(X, kind, labels, output)
         data, coefficients = as_input(X), self._coefficients()
         check_columns(self, data, coefficients.shape[1] - 1)
-        own_kind = "numpy" if called_by_sklearn() and not data.matrix.on_device else data.kind
+        passes_for_host = is_proxy(X) or not data.matrix.on_device
+        own_kind = "numpy" if passes_for_host and called_by_sklearn() else data.kind
+        is_wrapped = is_proxy(X) and not output and not chosen_kind(self.output_type, "")
         output = output or chosen_kind(self.output_type, own_kind)
         if output in DEVICE_KINDS and output != data.kind and not probe.status().usable:
             # A model from a GPU machine must still predict.
@@ -225,7 +227,10 @@ class LinearModel(BaseEstimator):
             np.result_type(data.matrix.dtype, self._coef.dtype) if labels is None else labels.dtype
         )
         link = Link(kind, dtype, labels, self._is_one_vs_rest())
-        return predict(data, coefficients, link, output, self._resources(), self.n_jobs)
+        if is_wrapped and output == "cupy" and dtype.kind not in "biuf":
+            output = "numpy"  # CuPy holds no text
+        result = predict(data, coefficients, link, output, self._resources(), self.n_jobs)
+        return as_proxy(result) if is_wrapped and output in DEVICE_KINDS else result
 
     def _is_one_vs_rest(self) -> bool:
         """Whether this is LIBLINEAR's model of many classes, which is no softmax."""
@@ -250,7 +255,7 @@ class LinearModel(BaseEstimator):
 
     def _tally_on_device(self, X: Any, y: Any, weights: Any) -> Tally | None:
         check_is_fitted(self)
-        if is_dataset(X) or not (library_of(y) == "cudf" or is_on_device(y)):
+        if is_dataset(X) or not is_on_device(y := unwrapped(y)):
             return None
         data, coefficients = as_input(X), self._coefficients()
         if not data.matrix.on_device:

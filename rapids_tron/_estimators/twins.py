@@ -46,6 +46,7 @@ def cuml_twin(model: Any) -> Any:
     wanted = {"C", "tol", "max_iter", "fit_intercept", "class_weight", "epsilon", "loss"}
     parameters = {name: value for name, value in host.get_params().items() if name in wanted}
     twin = kind(penalty="l2", **parameters)
+    twin._input_type = "cupy"  # what its own `fit` would note; its attributes are read by it
     for name, value in vars(host).items():
         if name in ("coef_", "intercept_") and np.ndim(value):
             columns, resource = np.atleast_2d(value.T), model.memory_resource

@@ -1,12 +1,10 @@
-"""Each loss, once. These functions are compiled into the host and the device kernels alike.
+"""Each loss, once: for the host's kernels, the device's, and NumPy's arrays.
 
 A scalar loss maps a target y, a score z and a parameter to the paper's (α, ẑ, D): the loss and
-its first two derivatives in z. Classifiers get y = ±1. It computes in the type of z, so it has no
-float literal, which would make a float32 expression float64.
+its first two derivatives in z. Classifiers get y = ±1. It computes in the type of z.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,106 +12,135 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
+from .._runtime.elementwise import choose, like, log1p
+
 Derivatives = tuple[float, float, float]
 ScalarLoss = Callable[[float, float, float], Derivatives]
 
 
 # Each side compiles its own fastest form of these two.
-def exp_of_negative(x: float) -> float:
-    return math.exp(x)
+def exp_of_negative(x: Any) -> Any:
+    return np.exp(x)
 
 
-def log1p_of_fraction(x: float) -> float:
-    return math.log1p(x)
+def log1p_of_fraction(x: Any) -> Any:
+    return np.log1p(x)
 
 
 @register_jitable(forceinline=True)
 def logistic(y: float, z: float, parameter: float) -> Derivatives:
-    zero, one, margin = type(z)(0), type(z)(1), y * z
+    zero, one, margin = like(z, 0), like(z, 1), y * z
     small = exp_of_negative(-abs(margin))
     likelier = one / (one + small)
-    wrong = likelier if margin < zero else small * likelier
-    value = log1p_of_fraction(small) + (-margin if margin < zero else zero)
+    wrong = choose(margin < zero, likelier, small * likelier)
+    value = log1p_of_fraction(small) + choose(margin < zero, -margin, zero)
     return value, -y * wrong, small * likelier * likelier
 
 
 @register_jitable(forceinline=True)
 def squared_hinge(y: float, z: float, parameter: float) -> Derivatives:
-    zero, one, two = type(z)(0), type(z)(1), type(z)(2)
+    zero, one, two = like(z, 0), like(z, 1), like(z, 2)
     shortfall = one - y * z
-    active = one if shortfall > zero else zero
+    active = choose(shortfall > zero, one, zero)
     return active * shortfall * shortfall, -two * active * y * shortfall, two * active
 
 
 @register_jitable(forceinline=True)
 def squared_epsilon_insensitive(y: float, z: float, epsilon: float) -> Derivatives:
-    zero, one, two = type(z)(0), type(z)(1), type(z)(2)
+    zero, one, two = like(z, 0), like(z, 1), like(z, 2)
     excess = abs(z - y) - epsilon
-    active = one if excess >= zero else zero
-    return active * excess * excess, two * active * math.copysign(excess, z - y), two * active
+    active = choose(excess >= zero, one, zero)
+    return active * excess * excess, two * active * choose(z < y, -excess, excess), two * active
+
+
+# In the softmax's functions, `i` is one row of (classes, rows) tables, or a slice of all.
 
 
 @register_jitable
-def softmax(scores: Any, masses: Any, i: int, label: float, weight: float) -> float:
+def softmax(scores: Any, masses: Any, i: Any, label: Any, weight: Any) -> Any:
     """Return row i's weighted loss. Its scores become slopes; masses get weight × probability."""
-    top = scores[0, i]
+    top = own = scores[0, i]
     for k in range(1, scores.shape[0]):
-        top = max(top, scores[k, i])
-    own, others = int(label), 0.0
+        top, own = (
+            choose(scores[k, i] > top, scores[k, i], top),
+            choose(label == k, scores[k, i], own),
+        )
+    total = others = 0.0
     for k in range(scores.shape[0]):
         masses[k, i] = exp_of_negative(scores[k, i] - top)
-        others += masses[k, i] if k != own else 0.0
-    total = others + masses[own, i]
+        total, others = total + masses[k, i], others + choose(label == k, 0.0, masses[k, i])
     # A confident right answer has a tiny loss, which log(total) would round away.
-    value = math.log1p(others) if scores[own, i] == top else math.log(total) + top - scores[own, i]
+    value, share = log1p(choose(own == top, others, total - 1.0)) + (top - own), weight / total
     for k in range(scores.shape[0]):
-        masses[k, i] *= weight / total
-        scores[k, i] = masses[k, i]
-    scores[own, i] = -weight * others / total
+        masses[k, i] *= share
+        scores[k, i] = choose(label == k, -others * share, masses[k, i])
     return weight * value
 
 
+@register_jitable(forceinline=True)
+def _split_masses(masses: Any, i: Any) -> Any:
+    """The largest mass, the sum of the rest, and a total that can be divided by.
+
+    Beside a huge cell, what rounding leaves of total - largest would outweigh all other rows.
+    """
+    largest = rest = 0.0
+    for k in range(masses.shape[0]):
+        is_larger = masses[k, i] > largest
+        rest = rest + choose(is_larger, largest, masses[k, i])
+        largest = choose(is_larger, masses[k, i], largest)
+    return largest, rest, choose(largest > 0.0, largest + rest, 1.0)
+
+
+@register_jitable(forceinline=True)
+def _diagonal_entry(mass: Any, split: Any) -> Any:
+    largest, rest, total = split
+    return mass * (choose(mass == largest, rest, total - mass) / total)
+
+
 @register_jitable
-def softmax_product(scores: Any, masses: Any, i: int) -> None:
-    """Multiply row i's scores by its softmax Hessian, diag(m) - m mᵀ / Σm."""
-    total, mean = 0.0, 0.0
+def softmax_product(scores: Any, masses: Any, i: Any) -> None:
+    """Multiply row i's scores by its softmax Hessian, diag(m) - m mᵀ / Σm.
+
+    That ignores a shift, so they are taken from the likeliest class's, and nothing cancels.
+    """
+    largest = origin = total = mean = 0.0
     for k in range(scores.shape[0]):
-        total += masses[k, i]
-        mean += masses[k, i] * scores[k, i]
-    mean = mean / total if total > 0.0 else 0.0
+        is_larger, total = masses[k, i] > largest, total + masses[k, i]
+        origin = choose(is_larger, scores[k, i], origin)
+        largest = choose(is_larger, masses[k, i], largest)
+    for k in range(scores.shape[0]):
+        scores[k, i] -= origin
+        mean = mean + masses[k, i] * scores[k, i]
+    mean = mean / choose(total > 0.0, total, 1.0)
     for k in range(scores.shape[0]):
         scores[k, i] = masses[k, i] * (scores[k, i] - mean)
 
 
 @register_jitable
-def softmax_block_product(scores: Any, masses: Any, i: int, n_vectors: int) -> None:
+def softmax_block_product(scores: Any, masses: Any, i: Any, n_vectors: int) -> None:
     """Multiply each class's `n_vectors` scores of row i by its entry of that Hessian's diagonal."""
-    total = 0.0
+    split = _split_masses(masses, i)
     for k in range(masses.shape[0]):
-        total += masses[k, i]
-    for k in range(masses.shape[0]):
-        curvature = masses[k, i] * (1.0 - masses[k, i] / total) if total > 0.0 else 0.0
+        curvature = _diagonal_entry(masses[k, i], split)
         for line in range(k * n_vectors, (k + 1) * n_vectors):
             scores[line, i] *= curvature
 
 
 @register_jitable
-def softmax_diagonal(masses: Any, i: int) -> None:
+def softmax_diagonal(masses: Any, i: Any) -> None:
     """Replace row i's masses by the diagonal of its softmax Hessian."""
-    total = 0.0
+    split = _split_masses(masses, i)
     for k in range(masses.shape[0]):
-        total += masses[k, i]
-    for k in range(masses.shape[0]):
-        masses[k, i] *= 1.0 - masses[k, i] / total if total > 0.0 else 0.0
+        masses[k, i] = _diagonal_entry(masses[k, i], split)
 
 
 @register_jitable(forceinline=True)
 def binary_problem(label: float, weight: float, positive: float, boost: float) -> Any:
     """The target and weight that a row has for one output. A `positive` of -1 is regression."""
-    one = type(label)(1)
+    one, is_positive = like(label, 1), label == positive
     if positive == -one:
         return label, weight
-    return (one, weight * boost) if label == positive else (-one, weight)
+    return choose(is_positive, one, -one), choose(is_positive, weight * boost, weight)
 
 
 @functools.cache

@@ -9,12 +9,13 @@ import warnings
 from typing import Any, NamedTuple
 
 from .._device import probe
-from .._device.footprint import DeviceMemoryError, Rung
+from .._device.footprint import BrokenDeviceError, DeviceMemoryError, Rung
 from .moves import require_gpu
 
 BACKENDS = ("auto", "gpu", "mixed", "cpu")
 # Host threads fit this many values in a few milliseconds, less than it takes to set up a device.
 SMALL_INPUT_VALUES = 1 << 20
+Failure = DeviceMemoryError | BrokenDeviceError
 
 
 class Resources(NamedTuple):
@@ -76,14 +77,25 @@ class Ladder:
             self.rungs, self.reason = [Rung("cpu")], probe.status().reason
             if probe.status().broken:
                 _warn_once(f"Using host threads, because {self.reason}.")
+        self.device = 0  # for host data: that of the caller's thread, which need not place it
+        if self.rung.backend != "cpu":
+            from .._device.context import current_device
+
+            self.device = current_device()
 
     @property
     def rung(self) -> Rung:
         return self.rungs[0]
 
-    def step_down(self, failed: Rung, error: DeviceMemoryError) -> None:
+    def step_down(self, failed: Rung, error: Failure) -> None:
         with self.lock:
             if failed != self.rung:  # another batch has seen to it
+                return
+            if isinstance(error, BrokenDeviceError):
+                if self.resources.backend != "auto":
+                    raise error
+                self.rungs, self.reason = [Rung("cpu")], str(error)
+                _warn_once(f"Using host threads, because {self.reason}.")
                 return
             if len(self.rungs) == 1:
                 backend = self.resources.backend

@@ -1,12 +1,13 @@
 """Moving inputs and results between host and device, importing CUDA only if one is there."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from .._data import cudf_calls
-from .._data.inputs import Input, device_array, is_on_device, library_of, refuse_nulls
+from .._data.inputs import Input, device_array, is_on_device, library_of, refuse_nulls, unwrapped
 from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS, device_result, host_result
 from .._device import probe
@@ -32,7 +33,7 @@ def host_input(X: Input) -> Input:
 
 
 def _one_column(values: Any, name: str) -> Any:
-    library = library_of(values)
+    library = library_of(values := unwrapped(values))
     if library in ("cudf", "pyarrow") and len(getattr(values, "columns", ())) == 1:
         values = values[values.columns[0] if library == "cudf" else 0]
     if library in ("cudf", "pyarrow") and hasattr(values, "columns"):
@@ -48,9 +49,7 @@ def device_vector(values: Any, name: str) -> tuple[DeviceArray, np.ndarray | Non
     values = _one_column(values, name)
     if library_of(values) == "cudf" and values.dtype.kind not in "biuf":
         coded = values if values.dtype == "category" else cudf_calls.factorised(values)
-        # `cat.codes` would copy them into another type.
-        codes = device_array(type(coded).from_pylibcudf(coded.to_pylibcudf()[0]), name)
-        categories = coded.dtype.categories
+        codes, categories = device_array(coded, name), coded.dtype.categories
         if categories.dtype.kind in "biuf":
             return codes, host_vector(categories, name)
         return codes, cudf_calls.text_categories(categories)
@@ -65,9 +64,17 @@ def host_vector(values: Any, name: str) -> np.ndarray:
 
 
 def deliver(
-    values: Array, is_flat: bool, kind: str, index: Any = None, resource: Any = None
+    values: Array,
+    is_flat: bool,
+    kind: str,
+    index: Any = None,
+    resource: Any = None,
+    beside: Iterable[Array] = (),
 ) -> Any:
-    """Turn a (columns, rows) result into the caller's kind, or its host twin if memory is short."""
+    """Turn a (columns, rows) result into the caller's kind, or its host twin if memory is short.
+
+    It goes to the GPU of the arrays `beside`, if there are any.
+    """
     is_numeric = values.dtype.kind in "biuf"
     if kind == "cupy" and not is_numeric:
         raise TypeError("CuPy cannot hold text labels. Set output_type to 'numpy' or 'cudf'.")
@@ -75,16 +82,19 @@ def deliver(
         require_gpu(f"Output of type {kind!r}")
     if kind not in DEVICE_KINDS or not is_numeric:
         return host_result(host_array(values), is_flat, kind, index)
-    if not isinstance(values, DeviceArray):
-        from .._device.memory import to_device
+    from .._device.context import device_of, entered
+    from .._device.memory import to_device
 
+    device = device_of(X=[*beside, values])
+    if not isinstance(values, DeviceArray):
         try:
-            values = to_device(values, resource)
+            values = to_device(values, resource, kind == "cupy", device)
         except DeviceMemoryError as error:
             twin = host_twin(kind)
             warnings.warn(f"The result is {twin}, not {kind}: {error}.", stacklevel=2)
             return host_result(host_array(values), is_flat, twin, index)
-    return device_result(values, is_flat, kind, index)
+    with entered(device):
+        return device_result(values, is_flat, kind, index)
 
 
 def host_twin(kind: str) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 from .._data.checks import check_finite, check_indices
 from .._data.inputs import Input
 from .._data.matrix import Csr
-from .._device.footprint import DeviceMemoryError, Footprint
+from .._device.footprint import BrokenDeviceError, DeviceMemoryError, Footprint
+from .._host.small import SmallTerm, is_small
 from .._host.term import HostTerm
 from .._host.vectors import HostVectors
 from .._model.losses import Loss
@@ -26,7 +27,8 @@ from .._model.terms import (
     Sums,
 )
 from .._runtime.threads import Team
-from .ladder import Ladder
+from .._tron.vectors import Vectors
+from .ladder import Failure, Ladder
 from .moves import host_input
 from .targets import host_rows
 from .vectors import PlacedVectors
@@ -64,8 +66,10 @@ class PlacedTerm:
         self.open()
         return self.term.guess(penalty, tol) if self.rung.backend == "cpu" else None
 
-    def own_vectors(self) -> PlacedVectors | None:
+    def own_vectors(self) -> Vectors | None:
         self.open()
+        if isinstance(self.term, SmallTerm):
+            return Vectors(self.term.shape)
         if not self.rung.holds_vectors:
             return None
         return PlacedVectors(HostVectors(self.term.shape, self.team), self._attempt)
@@ -99,24 +103,27 @@ class PlacedTerm:
                 if self.term is None:
                     self.rung = self.ladder.rung
                     self.term = self._place()
-                return call(self.term)
+                with np.errstate(all="ignore"):  # as in a kernel, an overflow shows in the result
+                    return call(self.term)
             except DeviceMemoryError as error:
-                shortage = DeviceMemoryError(error.needed, error.free)
+                failure: Failure = DeviceMemoryError(error.needed, error.free)
+            except BrokenDeviceError as error:
+                failure = BrokenDeviceError(str(error))
             finally:
                 if self.space is not None:
                     self.ladder.account(self.space.n_bytes - self.accounted)
                     self.accounted = self.space.n_bytes
-            self._step_down(shortage)
+            self._step_down(failure)
 
-    def _step_down(self, shortage: DeviceMemoryError) -> None:
+    def _step_down(self, failure: Failure) -> None:
         """Vectors that the solver holds on the device come to the host, and stay there."""
         vectors = getattr(self.term, "vectors", None)
         if vectors:
             vectors.evacuate()
         self.close()
-        self.ladder.step_down(self.rung, shortage)
+        self.ladder.step_down(self.rung, failure)
         while vectors and self.ladder.rung.holds_vectors:
-            self.ladder.step_down(self.ladder.rung, shortage)
+            self.ladder.step_down(self.ladder.rung, failure)
 
     @functools.cached_property
     def _host_input(self) -> Input:
@@ -127,14 +134,19 @@ class PlacedTerm:
             return HostTerm(self._host_input.matrix, self.loss, host_rows(self.rows), self.team)
 
         if self.rung.backend == "cpu":
+            if self.loss.is_builtin and is_small(self.X.matrix, self.loss.n_outputs):
+                return SmallTerm(self._host_input.matrix, self.loss, host_rows(self.rows))
             return on_host()
+        from .._device.context import device_of
         from .._device.memory import Workspace
         from .._device.mixed import MixedTerm
         from .._device.term import DeviceTerm
 
         matrix = self.X.matrix if self.X.matrix.on_device else self._host_input.matrix
         footprint = Footprint(matrix, self.loss.n_outputs)
-        self.space = Workspace(self.ladder.resources.resource, self.ladder.resources.limit)
+        y, weights = (getattr(vector, "columns", ()) for vector in self.rows)
+        device = device_of(self.ladder.device, X=matrix.arrays, y=y, sample_weight=weights)
+        self.space = Workspace(self.ladder.resources.resource, self.ladder.resources.limit, device)
         self.space.reserve(footprint.placement(self.rung, self.loss, self.rows, self.narrow))
         try:
             if self.rung.backend == "mixed":

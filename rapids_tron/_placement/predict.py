@@ -14,6 +14,7 @@ from .._data.outputs import DEVICE_KINDS
 from .._data.targets import Derived, Tally, code_type
 from .._device.footprint import DeviceMemoryError
 from .._host.matrix import HostMatrix
+from .._host.small import is_small, small_scores
 from .._model.links import Link
 from .._model.terms import BadIndicesError, NotFiniteError
 from .._runtime.threads import open_team
@@ -37,7 +38,7 @@ def predict(
         link = Link(link.kind, codes.dtype, codes)
     if X.matrix.on_device and resources.backend != "cpu":
         try:
-            values = _on_device(X, coefficients, link, resources)
+            values = _on_device(X, coefficients, link, resources, kind)
         except DeviceMemoryError as error:
             shortage = str(error)
         except (NotFiniteError, BadIndicesError):
@@ -48,16 +49,20 @@ def predict(
         )
     if values is None:
         values = _on_host(X, coefficients, link, n_jobs)
-    if shortage and kind in DEVICE_KINDS and not _fits(values, resources):
+    if shortage and kind in DEVICE_KINDS and not _fits(values, X, resources):
         kind = host_twin(kind)
     if shortage:
         message = f"Short of GPU memory: {shortage}, so host threads predicted a {kind} result."
         warnings.warn(message, stacklevel=4)
-    delivery = link.width(len(coefficients)) == 1, kind, X.row_index, resources.resource
+    is_flat = link.width(len(coefficients)) == 1
+    delivery = is_flat, kind, X.row_index, resources.resource, X.matrix.arrays
     if text is None:
         return deliver(values, *delivery)
     if kind == "cudf" and isinstance(values, DeviceArray):
-        return cudf_calls.decoded(deliver(values, *delivery), text)
+        from .._device.context import device_of, entered
+
+        with entered(device_of(X=[values])):
+            return cudf_calls.decoded(deliver(values, *delivery), text)
     return deliver(text[host_array(values)], *delivery)
 
 
@@ -73,7 +78,9 @@ def tally_on_device(
     truth = None
     if classes is None and columns.categories is None:
         truth = Derived(None, ONE, columns.y)
-    elif classes is not None and (found := on_device(partial(distinct_labels, columns), resources)):
+    elif classes is not None and (
+        found := on_device(partial(distinct_labels, columns), resources, y=[columns.y])
+    ):
         places = {label: at for at, label in enumerate(classes.tolist())}
         truth = Derived(found[0], np.array([places.get(label, -1) for label in found[1].tolist()]))
     try:
@@ -84,28 +91,38 @@ def tally_on_device(
     return tally if tally and tally.weight and np.isfinite(tally).all() else None
 
 
-def _on_device(X: Input, coefficients: np.ndarray, link: Link, resources: Resources) -> Array:
+def _on_device(
+    X: Input, coefficients: np.ndarray, link: Link, resources: Resources, kind: str
+) -> Array:
     require_gpu("Predicting on device data")
     from .._device.predict import device_predict
 
-    return device_predict(X.matrix, coefficients, link, resources.resource, resources.limit)
+    return device_predict(
+        X.matrix, coefficients, link, resources.resource, resources.limit, kind == "cupy"
+    )
 
 
 def _on_host(X: Input, coefficients: np.ndarray, link: Link, n_jobs: int | None) -> np.ndarray:
     with open_team(n_jobs) as team:
         X = checked_host_input(X, team)
-        scores, is_finite = HostMatrix(X.matrix, team).scores(coefficients)
+        if is_small(X.matrix, len(coefficients)):
+            scores, is_finite = small_scores(X.matrix, coefficients)
+        else:
+            scores, is_finite = HostMatrix(X.matrix, team).scores(coefficients)
     if not is_finite:
         check_finite(X)
         raise ValueError("The values of X are so large that the scores overflow float64.")
     return link.apply(scores)
 
 
-def _fits(values: Array, resources: Resources) -> bool:
+def _fits(values: Array, X: Input, resources: Resources) -> bool:
+    from .._device.context import device_of
     from .._device.memory import result_array
 
     try:
-        result_array(values.shape, values.dtype, resources.resource)
+        result_array(
+            values.shape, values.dtype, resources.resource, device_of(X=X.matrix.arrays), False
+        )
     except DeviceMemoryError:
         return False
     return resources.limit is None or values.nbytes <= resources.limit

@@ -4,8 +4,9 @@ Those on the device stay there, as `Derived` vectors. They come to the host only
 the fit, if the pool is full, or to name the row of a bad value.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from .._data.targets import (
     is_continuous,
 )
 from .._device import probe
-from .._device.footprint import DeviceMemoryError
+from .._device.footprint import BrokenDeviceError, DeviceMemoryError
 from .._model.terms import Rows
 from .._runtime.threads import Team
 from .ladder import Resources
@@ -55,14 +56,15 @@ def device_columns(y: Any, weights: Any, n_rows: int, resources: Resources) -> D
     return DeviceColumns(column, categories, factors[0] if factors else None)
 
 
-def on_device(work: Callable[[Any], T], resources: Resources) -> T | None:
-    """`work` in a workspace of its own; None if the pool has no room for it."""
+def on_device(work: Callable[[Any], T], resources: Resources, **inputs: Iterable[Any]) -> T | None:
+    """`work` in a workspace of its own, beside the inputs; None if that cannot be had."""
+    from .._device.context import device_of
     from .._device.memory import Workspace
 
     try:
-        with Workspace(resources.resource, resources.limit) as space:
+        with Workspace(resources.resource, resources.limit, device_of(None, **inputs)) as space:
             return work(space)
-    except DeviceMemoryError:
+    except (DeviceMemoryError, BrokenDeviceError):  # the placement of X will tell of either
         return None
 
 
@@ -85,10 +87,10 @@ def read_rows(
 ) -> tuple[np.ndarray | None, Rows]:
     """The classes, and each row's place among them or its target, with its weight."""
     columns = device_columns(y, weights, n_rows, resources)
-    if columns and (
-        found := on_device(lambda s: _read_on_device(columns, classifies, s), resources)
-    ):
-        return found
+    if columns:
+        read = partial(_read_on_device, columns, classifies)
+        if found := on_device(read, resources, y=[columns.y], sample_weight=[columns.weights]):
+            return found
     y = as_column(host_vector(y, "y"), "y", n_rows)
     classes, targets = encode_labels(y, team) if classifies else (None, as_floats(y, "y"))
     if weights is not None:
@@ -125,7 +127,7 @@ def class_totals(rows: Rows, n_classes: int, resources: Resources) -> np.ndarray
         from .._device.targets import add_up
 
         counted = Derived(targets.labels, np.ones(len(targets.values)), weights and weights.factors)
-        if totals := on_device(lambda space: add_up(counted, space), resources):
+        if totals := on_device(partial(add_up, counted), resources, y=counted.columns):
             return (
                 np.bincount(targets.values, totals.by_key, n_classes)
                 if n_classes

@@ -8,6 +8,8 @@ from typing import Any
 
 import numba
 
+from . import cache
+
 # Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning, because
 # the kernels find bad input by letting it reach the loss.
 FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
@@ -36,10 +38,8 @@ def cached(decorator: Callable[..., Any], function: Callable[..., Any], **option
     # Numba watches only the kernel's own file, and would run stale helpers after an upgrade.
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
     _name_by_closure(function)
-    try:
-        return decorator(cache=True, **options)(function)
-    except RuntimeError:
-        return decorator(**options)(function)
+    with cache.redirected() as may_cache:
+        return decorator(cache=may_cache, **options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -16,7 +16,8 @@ from scipy.linalg import lapack, solve_triangular
 from .._model.terms import NotFiniteError
 
 MAX_ROUNDS = 5
-FLAT = 2e-14  # scores that cancel to this share of their terms are rounding errors
+# A curvature under ε² times this many, or times the row count, of that of its terms is rounding.
+LEAST_ROWS = 10_000
 # Where the data is flat, the gradient's rounding would still move w. The penalty holds it if its
 # curvature is so many times that of the scores' rounding.
 HELD = 1e4
@@ -33,6 +34,7 @@ class Curvature(NamedTuple):
     ridges: np.ndarray  # the penalty's part of it
     gradient: np.ndarray
     value: float
+    n_rows: int
 
 
 class Basis(NamedTuple):
@@ -45,6 +47,7 @@ def orthonormalise(
     span: np.ndarray, curvature: Curvature, known: np.ndarray | None = None
 ) -> Basis:
     """Make each direction orthogonal to those before it, and to the orthonormal ones `known`."""
+    flat = np.finfo(float).eps ** 2 * max(curvature.n_rows, LEAST_ROWS)
     for _ in range(MAX_ROUNDS):
         products = curvature.product(span)
         if not np.isfinite(products).all():
@@ -53,7 +56,7 @@ def orthonormalise(
         # so removed along with the overlap.
         overlaps = products @ span.transpose(0, 2, 1)
         own = overlaps.diagonal(axis1=1, axis2=2).copy()
-        floor = FLAT**2 * np.einsum("kmj,kmj,kj->km", span, span, abs(curvature.diagonal))
+        floor = flat * np.einsum("kmj,kmj,kj->km", span, span, abs(curvature.diagonal))
         is_flat = (own - span**2 @ curvature.ridges <= floor) & (own <= HELD * floor)
         is_flat = is_flat[..., None]
         if known is not None:
@@ -65,7 +68,7 @@ def orthonormalise(
         factors, pivots = zip(*map(_shifted_cholesky, overlaps), strict=True)
         span = _divided(factors, span / norms)
         # What the overlap leaves of a nearly flat direction may be all rounding.
-        if (pivots > np.clip(np.nan_to_num(100 * floor / own), SETTLED, 0.5)).all():
+        if (pivots > np.clip(np.nan_to_num(HELD * floor / own), SETTLED, 0.999)).all():
             break
     # A slope with no curvature is no rounding error. It gets the curvature at which it gains f.
     stand_in = (span @ curvature.gradient[..., None]) ** 2 / (2 * curvature.value)

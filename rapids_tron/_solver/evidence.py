@@ -6,8 +6,6 @@ that row is a little further on the right side. So the curvature is measured aga
 """
 
 import math
-from enum import Enum, auto
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +14,7 @@ from .._tron.vectors import Vector
 from .objective import LinearObjective, Probe
 from .run import Run, without_sums
 from .shortcuts import Event
+from .verdict import Trouble, Verdict
 
 SLACK = 10  # by this factor an estimate of the gap may be out
 # A probe lies so many steps ahead, if the step is as large as the goal. A row that rules a
@@ -24,24 +23,6 @@ REACH, MAX_REACH = 8, 1e3
 MAX_DOUBTS = 30
 WORST_RESOLUTION = 1e-5  # of f; or else the fit is exact, with f within EXACT of its resolution
 EXACT = 1e3
-
-
-class Trouble(Enum):
-    MAX_ITER = auto()
-    NO_DESCENT = auto()
-    COLLAPSE = auto()  # of the curvature, again and again
-    ROUNDING = auto()
-    SEPARABLE = auto()  # which is no failure to converge
-
-
-class Verdict(NamedTuple):
-    gap: float  # estimated, as a share of f
-    trouble: Trouble | None = None
-    column: int | None = None  # the likely cause
-
-    @property
-    def converged(self) -> bool:
-        return self.trouble in (None, Trouble.SEPARABLE)
 
 
 def confirm(run: Run, stopping: Stopping) -> Verdict:

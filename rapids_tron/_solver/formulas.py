@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from .._tron.vectors import choose, formula
+from .._runtime.elementwise import choose
+from .._tron.vectors import formula
 
 
 @formula

@@ -188,7 +188,12 @@ class LinearObjective(ABC):
             return out
 
         return Curvature(
-            product, diagonal, ridges, self.ops.to_host(point.gradient), abs(point.value)
+            product,
+            diagonal,
+            ridges,
+            self.ops.to_host(point.gradient),
+            abs(point.value),
+            self.size.n_rows,
         )
 
     def _penalise(self, v: Vector, scale: float, out: Vector) -> Scalar:

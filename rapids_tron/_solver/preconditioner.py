@@ -8,8 +8,9 @@ entry. The means end in 0, in the intercept's place.
 import math
 from typing import Any
 
+from .._runtime.elementwise import choose
 from .._tron.subproblem import Preconditioner
-from .._tron.vectors import LastEntries, Scalar, Vector, Vectors, choose, formula
+from .._tron.vectors import LastEntries, Scalar, Vector, Vectors, formula
 
 LEAST_VARIANCE = 0.1  # as a share of the second moment, since the means may be from an older D
 OFFSET = 2e-3  # a column with a smaller share is too badly served by that

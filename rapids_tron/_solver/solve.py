@@ -12,13 +12,14 @@ from .._tron.loop import Result, Stopping
 from .._tron.vectors import Vectors
 from .continuation import minimize_with_kinks
 from .costs import is_narrow
-from .evidence import Trouble, Verdict, confirm, judge
+from .evidence import confirm, judge
 from .explicit import Explicit, Grams
 from .matrix_free import MatrixFree
 from .objective import FLOAT32_EPSILON, Problem
 from .run import Observer, Run, without_sums
 from .separation import minimize_until_separated
 from .start import Start, begin
+from .verdict import Trouble, Verdict
 
 FLOAT32_LOSS = 1e-7  # of f: the most that rounding the coefficients may cost
 
@@ -54,7 +55,7 @@ def solve(
     ops = solver_vectors(problem.term, problem.size, problem.loss, team)
     kind = Explicit if is_narrow(problem.size, problem.loss) else MatrixFree
     with np.errstate(all="ignore"):
-        run = Run(*begin(problem, kind, start, stopping, ops), observe)
+        run = Run(*begin(problem, kind, start, stopping, ops, observe), observe)
         verdict = _descend(run, stopping._replace(tol=0.0) if stopping.rule else stopping)
         if stopping.rule and run.result.converged and not verdict:
             run.minimize(stopping := stopping._replace(rule=None))

@@ -12,6 +12,7 @@ from .costs import gram_passes, sample_strides
 from .explicit import Explicit, Grams
 from .matrix_free import MatrixFree
 from .objective import LinearObjective, Problem
+from .run import Observer
 from .shortcuts import Event
 
 TINY = 1e-25  # a gradient whose terms may lie below float32's least normal number, 1e-38
@@ -32,9 +33,14 @@ Outset = tuple[Start | None, float]  # a start that was worked out, and the pass
 
 
 def begin(
-    problem: Problem, kind: type, start: Start | None, stopping: Stopping, ops: Vectors
+    problem: Problem,
+    kind: type,
+    start: Start | None,
+    stopping: Stopping,
+    ops: Vectors,
+    observe: Observer | None,
 ) -> tuple[LinearObjective, Point]:
-    start, n_passes = (start, 0.0) if start else _outset(problem, kind, stopping, ops)
+    start, n_passes = (start, 0.0) if start else _outset(problem, kind, stopping, ops, observe)
     objective: LinearObjective = kind(problem, ops)
     point = _first_point(objective, start)
     if start and (point.value > start.ceiling or _is_worse_than_zero(objective, point)):
@@ -67,17 +73,19 @@ def _first_point(objective: LinearObjective, start: Start | None) -> Point:
     return point
 
 
-def _outset(problem: Problem, kind: type, stopping: Stopping, ops: Vectors) -> Outset:
+def _outset(
+    problem: Problem, kind: type, stopping: Stopping, ops: Vectors, observe: Observer | None
+) -> Outset:
     if kind is MatrixFree:
         guess = problem.term.guess(problem.penalty, 0.0 if stopping.rule else stopping.tol)
         return (Start(guess.coefficients), guess.n_passes) if guess else (None, 0.0)
     if (cost := gram_passes(problem.size, problem.term.costs)) > PASSES_PER_SOLVE:
-        return _by_conjugate_gradient(problem, stopping, GRAMS_PER_FIT * cost, ops)
+        return _by_conjugate_gradient(problem, stopping, GRAMS_PER_FIT * cost, ops, observe)
     return _from_samples(problem, ops)
 
 
 def _by_conjugate_gradient(
-    problem: Problem, stopping: Stopping, max_passes: float, ops: Vectors
+    problem: Problem, stopping: Stopping, max_passes: float, ops: Vectors, observe: Observer | None
 ) -> Outset:
     """Where an explicit Hessian is dear, go without, and leave it only to confirm the optimum.
 
@@ -88,7 +96,7 @@ def _by_conjugate_gradient(
     if not _is_finite(point):
         raise NotFiniteError
     stopping = stopping.or_when(lambda held: objective.n_passes > max_passes)
-    return Start(minimize(objective, point, stopping, ops).point.w), objective.n_passes
+    return Start(minimize(objective, point, stopping, ops, observe).point.w), objective.n_passes
 
 
 def _from_samples(problem: Problem, ops: Vectors) -> Outset:

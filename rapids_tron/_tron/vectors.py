@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload, register_jitable
+from numba.extending import register_jitable
 
 Vector = Any  # an array, or a handle of device memory
 # A sum that the device may still be working on. It serves as a constant of later formulas as it
@@ -24,19 +24,6 @@ class LastEntries(NamedTuple):
     """A constant that has, on each line, the value of that line's last entry in `vector`."""
 
     vector: Vector
-
-
-def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """The formulas' conditional, which serves arrays and single entries."""
-    return np.where(condition, if_true, if_false)
-
-
-@overload(choose, jit_options={"forceinline": True})
-def _choose(condition: Any, if_true: Any, if_false: Any) -> Any:
-    def either(condition: Any, if_true: Any, if_false: Any) -> Any:
-        return if_true if condition else if_false
-
-    return either
 
 
 @formula

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from invariances import awkward
 from numpy.testing import assert_allclose
 from support import problem
 
 from rapids_tron import LinearSVC, LogisticRegression, load_model, save_model
-from rapids_tron._device import probe
 
 X, Y = problem(n_columns=3)
 FRAME = pd.DataFrame(
@@ -136,13 +136,18 @@ def test_the_thread_count_reaches_arrow():
     assert subprocess.run(command, capture_output=True, text=True).stdout == "7\n"
 
 
-@pytest.mark.gpu
-def test_check_compares_every_backend(cli):
-    report = cli("check")
-    assert "RMM resource:" in report
-    assert report.count(" ok\n") == 8
+@pytest.mark.parametrize("solver", [0, 2])
+def test_a_huge_cell_does_not_satisfy_the_gradient_rule_at_once(cli, solver):
+    case = awkward("huge_cells", "logistic" if solver == 0 else "hinge", "narrow", 1, 1.0)
+    pd.DataFrame(case.X.astype("f4"), columns=list("abcde")).assign(y=case.y).to_parquet(
+        "in.parquet"
+    )
+    cli("train", "-q", "-s", solver, "-B", 1, "-R", "--label", "y", "in.parquet", "model")
+    assert case.gap(load_model("model")) < 0.01
 
 
-def test_check_says_why_there_is_no_gpu(cli, monkeypatch):
-    monkeypatch.setattr(probe, "status", lambda: probe.Status(False, "there is none"))
-    assert "GPU: not in use, because there is none" in cli("check")
+def test_train_keeps_float64_coefficients_where_float32_would_spoil_them(cli):
+    case = awkward("float32_with_offsets", "squares", "narrow", 1, 1.0)
+    pd.DataFrame(case.X, columns=list("abcde")).assign(y=case.y).to_parquet("in.parquet")
+    cli("train", "-q", "-s", 11, "-p", 0, "-B", 1, "-R", "--label", "y", "in.parquet", "model")
+    assert case.gap(load_model("model")) < 1e-4

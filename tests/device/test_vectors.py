@@ -29,7 +29,7 @@ def vectors_on(backend, shape):
     buffers = scalar_buffers(shape[0]) | {
         "vectors": N_VECTORS * rounded(8 * shape[0] * shape[1], 256)
     }
-    with Workspace(None, None) as space:
+    with Workspace(None, None, 0) as space:
         space.reserve(buffers)
         yield DeviceVectors(
             shape, space, Scalars(space["scalars"], buffers["scalars"], space.channel)

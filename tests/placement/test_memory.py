@@ -277,13 +277,13 @@ def test_memory_is_back_before_an_error_reaches_the_caller(monkeypatch, counted,
 
 
 def test_driver_with_no_memory_of_its_own_steps_down(monkeypatch):
-    from numba import cuda
-    from numba.cuda.cudadrv.driver import CudaAPIError
+    from cuda.bindings import driver
 
     def refuse(*arguments):
-        raise CudaAPIError(2, "Call to cuMemHostAlloc results in CUDA_ERROR_OUT_OF_MEMORY")
+        return driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY, 0
 
-    monkeypatch.setattr(cuda, "pinned_array", refuse)
+    monkeypatch.setattr(driver, "cuMemHostAlloc", refuse)
+    monkeypatch.setattr("rapids_tron._device.pinned._kept", [])
     with pytest.warns(UserWarning, match="host threads"):
         assert LogisticRegression().fit(*problem()).fit_report_.converged
 

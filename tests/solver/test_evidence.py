@@ -18,7 +18,7 @@ from support import BACKENDS, GPU, MIXED, objective, problem
 
 from rapids_tron import CustomLossRegressor, LinearSVC, LinearSVR, LogisticRegression
 
-PLACES = ["cpu", GPU, MIXED, "stream"]
+PLACES = ["cpu", pytest.param("auto", marks=pytest.mark.numpy), GPU, MIXED, "stream"]
 
 
 def fit_on(place, model, X, y, weights=None):
@@ -91,6 +91,21 @@ def test_a_loss_of_the_users_own_gets_the_same_evidence():
 
     case = awkward("huge_cells", "logistic", "narrow", 1, 1.0)
     check(case, CustomLossRegressor(logistic).fit(case.X, case.y))
+
+
+@pytest.mark.parametrize("shape", ["sparse", "tall"])
+@pytest.mark.parametrize("constant", [5.9057922077766e12, 60623.7, 1.7e18])
+def test_the_biased_sums_of_a_constant_column_are_not_taken_for_curvature(shape, constant):
+    case = benign("one_vs_rest", shape, 1, np.random.default_rng(0)).solved()
+    X = np.column_stack([case.X, np.full(len(case.y), constant)])
+    case = replace(case, X=X, is_sparse=True)
+    assert abs(case.gap(case.fit(n_jobs=1))) < 1e-7
+
+
+@pytest.mark.parametrize("place", PLACES[:3])
+def test_a_confident_row_adds_no_rounding_to_the_softmaxs_products(place):
+    case = awkward("huge_cells", "softmax", "sparse", 0.01, 1.0, 10629)
+    check(case, fit_on(place, case.estimator(), case.matrix, case.y))
 
 
 def test_polynomials_of_the_year_with_no_penalty():

@@ -1,0 +1,65 @@
+"""How near the passes come to the memory limit of the user's GPU."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._model.losses import Loss, logistic
+from .._model.terms import GRAM, Query
+from .._placement.ladder import Resources
+from .._placement.sources import Part, Recipe
+from .._runtime.threads import Team
+
+BYTES_PER_MULTIPROCESSOR = 4 << 20  # so that X is several times the L2 cache of any card
+N_COLUMNS, N_SPARSE_COLUMNS = 32, 50_000
+PASSES = ("dense pass", "dense pass with XᵀDX", "sparse pass")
+
+
+def _seconds(work: Callable[[], Any]) -> float:
+    times = []
+    for _ in range(3):  # the first may compile
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _copy_rate(n_bytes: int) -> float:
+    """Bytes read and written in a second."""
+    from .._device.context import current_device
+    from .._device.memory import Workspace
+
+    with Workspace(None, None, current_device()) as space:
+        space.reserve({"source": n_bytes // 2, "target": n_bytes // 2})
+
+        def copy() -> None:
+            space.channel.copy(space["source"], space["target"], n_bytes // 2)
+            space.channel.wait()
+
+        return n_bytes / _seconds(copy)
+
+
+def measure(name: str) -> str:
+    from numba import cuda
+
+    from .._device.context import current_device
+
+    n_bytes = BYTES_PER_MULTIPROCESSOR * cuda.gpus[current_device()].MULTIPROCESSOR_COUNT
+    random, is_sparse = np.random.default_rng(0), name.startswith("sparse")
+    n_rows = n_bytes // N_COLUMNS // (8 if is_sparse else 4)
+    X: Any = random.random((n_rows, N_COLUMNS), np.float32)
+    if is_sparse:
+        indices = random.integers(N_SPARSE_COLUMNS, size=X.size, dtype=np.int32)
+        starts = np.arange(0, X.size + 1, N_COLUMNS, dtype=np.int32)
+        X = sp.csr_array((X.ravel(), indices, starts), (n_rows, N_SPARSE_COLUMNS))
+    with closing(Part(X, np.arange(n_rows) % 2, None, True, Team(1))) as part:
+        term = part.place(
+            Recipe(Loss(logistic, 2), not is_sparse, Resources("gpu"), is_whole=False)
+        )
+        query = Query(np.zeros((1, X.shape[1] + 1)), GRAM * name.endswith("XᵀDX"), precise=False)
+        rate = n_bytes / _seconds(lambda: term.evaluate(query))
+    return f"{rate / 1e9:.3g} GB/s, {rate / _copy_rate(n_bytes):.0%} of a plain copy"

@@ -1,0 +1,107 @@
+"""Made-up problems that between them run the kernels: for `check` to compare, and to compile."""
+
+import itertools
+import warnings
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._estimators.classifiers import LinearSVC, LogisticRegression
+from .._estimators.regressors import LinearSVR
+
+# The estimator, and the number of classes.
+MODELS: dict[str, tuple[Any, int]] = {
+    "logistic": (LogisticRegression, 2),
+    "hinge": (LinearSVC, 2),
+    "regression": (LinearSVR, 0),
+    "softmax": (LogisticRegression, 3),
+}
+# Rows, columns, and the order or the density. Each is too large for NumPy to be left to fit it.
+LAYOUTS: dict[str, tuple[int, int, Any]] = {
+    "narrow rows": (11_000, 20, "C"),
+    "narrow columns": (11_000, 20, "F"),
+    "hundreds": (2100, 100, "F"),
+    "wide rows": (200, 1100, "C"),
+    "wide columns": (130, 1600, "F"),
+    "narrow sparse": (21_000, 100, 0.1),
+    "wide sparse": (2100, 4000, 0.025),
+}
+
+
+class Exercise(NamedTuple):
+    model: str
+    layout: str
+    dtype: str
+    offset: float = 0.0  # of two columns, which calls for float64 and block products
+    backend: str = "gpu"
+
+    def __str__(self) -> str:
+        extras = ["offsets"] * bool(self.offset) + ["mixed"] * (self.backend == "mixed")
+        return ", ".join([self.model, self.layout, np.dtype(self.dtype).name, *extras])
+
+    def data(self) -> tuple[Any, np.ndarray, np.ndarray]:
+        """X, y and weights."""
+        (n_rows, n_columns, form), n_classes = LAYOUTS[self.layout], MODELS[self.model][1]
+        random = np.random.default_rng(0)
+        values = np.round(4 * random.normal(size=(n_rows, n_columns)))
+        if isinstance(form, float):
+            is_stored = (random.random(values.shape) < form) | (np.arange(n_columns) < 2)
+            values = np.where(is_stored, values + 0.5, 0)
+        # A few columns part most rows widely, which leaves the hinge few active ones.
+        scores = values @ (random.normal(size=(n_columns, 3)) / (1 + np.arange(n_columns)[:, None]))
+        scores += random.gumbel(size=scores.shape)
+        y = scores[:, :n_classes].argmax(axis=1) if n_classes else scores[:, 0].copy()
+        values[:, :2] += self.offset
+        X = (np.asfortranarray if form == "F" else np.asarray)(values, self.dtype)
+        return sp.csr_array(X) if isinstance(form, float) else X, y, 1 + random.random(n_rows)
+
+    def run(self, on_device: bool) -> dict[str, Any]:
+        """A fit, and all that its model can predict."""
+        X, y, weights = self.data()
+        if on_device:
+            X, y, weights = map(on_gpu, (X, y, weights))
+        backend = self.backend if on_device else "cpu"
+        model = MODELS[self.model][0](C=0.05, tol=1e-5, backend=backend, output_type="numpy")
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            model.fit(X, y, weights)
+        results = {"objective": model.fit_report_.objective, "score": model.score(X, y, weights)}
+        methods = ("decision_function", "predict_proba", "predict_log_proba", "predict")
+        return results | {name: getattr(model, name)(X) for name in methods if hasattr(model, name)}
+
+
+def on_gpu(values: Any) -> Any:
+    from .._device.context import current_device
+    from .._device.memory import to_device
+
+    if sp.issparse(values):
+        names = "data", "indices", "indptr"
+        arrays = {
+            name: to_device(getattr(values, name), None, False, current_device()) for name in names
+        }
+        return SimpleNamespace(format="csr", shape=values.shape, **arrays)
+    if np.isfortran(values):
+        return to_device(values.T, None, False, current_device()).T
+    return to_device(values, None, False, current_device())
+
+
+# Every kernel is in one of these.
+CHECKED = [
+    Exercise("logistic", "narrow rows", "f8"),
+    Exercise("logistic", "narrow columns", "f4"),
+    Exercise("regression", "narrow columns", "i2"),
+    Exercise("softmax", "narrow columns", "f8", offset=1e9),
+    Exercise("logistic", "hundreds", "f4"),
+    Exercise("hinge", "wide rows", "f4"),
+    Exercise("logistic", "wide columns", "f8"),
+    Exercise("logistic", "narrow sparse", "f8"),
+    Exercise("hinge", "wide sparse", "f4"),
+    Exercise("softmax", "wide sparse", "f8"),
+    Exercise("logistic", "wide sparse", "f8", offset=1e9),
+    Exercise("hinge", "narrow rows", "f8", backend="mixed"),
+]
+COMMON = [
+    *itertools.starmap(Exercise, itertools.product(MODELS, LAYOUTS, ("f4", "f8"))),
+    Exercise("logistic", "narrow columns", "f4", offset=1e6),
+]

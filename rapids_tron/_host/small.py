@@ -1,0 +1,127 @@
+"""A small input in plain NumPy, which has fitted it long before a compiler would be ready."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._data.matrix import Csr, Dense, Matrix
+from .._model import losses
+from .._model.losses import Loss
+from .._model.passes import sample_size, sampled_row
+from .._model.terms import DIAGONAL, GRAM, Query, Rows, Sums
+
+# Up to these, a fit by NumPy takes a small part of the time that its kernels take to compile.
+MAX_VALUES, MAX_COEFFICIENTS = 1 << 17, 1 << 21
+MIN_DENSITY = 0.05  # from which BLAS sums XᵀDX of a dense copy faster than SciPy does of X
+EVERY_ROW = slice(None)
+
+
+def is_small(matrix: Matrix, n_outputs: int) -> bool:
+    size, (block, *others) = matrix.size, matrix.blocks
+    if others or not isinstance(block, Dense | Csr):
+        return False
+    n_values = max(size.n_values, size.n_rows * n_outputs)
+    return n_values <= MAX_VALUES and n_outputs * size.n_columns <= MAX_COEFFICIENTS
+
+
+def _in_float64(matrix: Matrix) -> Any:
+    (block,) = matrix.blocks
+    if isinstance(block, Dense):
+        return np.vstack(
+            [np.column_stack(list(map(np.asarray, piece))) for piece in block.pieces], dtype=float
+        )
+    data, indices, indptr = map(np.array, block.arrays)  # SciPy may sort them in place
+    used = slice(indptr[0], indptr[-1])
+    return sp.csr_array((data[used], indices[used], indptr - indptr[0]), matrix.size[:2], float)
+
+
+def small_scores(matrix: Matrix, coefficients: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The (outputs, rows) scores, and whether they are finite."""
+    with np.errstate(all="ignore"):
+        scores = (_in_float64(matrix) @ coefficients[:, :-1].T + coefficients[:, -1]).T
+    return np.ascontiguousarray(scores), bool(np.isfinite(scores).all())
+
+
+class SmallTerm:
+    def __init__(self, matrix: Matrix, loss: Loss, rows: Rows) -> None:
+        X, ones = _in_float64(matrix), np.ones((matrix.size.n_rows, 1))
+        self.X = sp.hstack([X, ones], "csr") if sp.issparse(X) else np.hstack([X, ones])
+        self.loss, self.shape = loss, (loss.n_outputs, self.X.shape[1])
+        self.set_rows(rows)
+
+    def set_rows(self, rows: Rows) -> None:
+        self.targets = rows.targets.astype(float)
+        self.weights = np.ones(len(self.targets)) if rows.weights is None else rows.weights
+        self.kept: tuple[Any, Any, np.ndarray] | None = None
+
+    def evaluate(self, query: Query) -> Sums:
+        X, value, slopes, D = self._derivatives(query)
+        if self.loss.is_softmax and query.curvature:
+            losses.softmax_diagonal(D := D.copy(), EVERY_ROW)
+        curvature = None
+        if query.curvature == DIAGONAL:
+            curvature = _sums(X * X, D)
+        elif query.curvature == GRAM:
+            curvature = _grams(X, np.maximum(D, 0))
+        return Sums(X.shape[0], value, _sums(X, slopes), curvature)
+
+    def product(self, query: Query, vectors: Any) -> np.ndarray:
+        X, D = self._kept(query)
+        scores = _scores(X, np.asarray(vectors))
+        if not self.loss.is_softmax:
+            return _sums(X, scores * D)
+        losses.softmax_product(scores, D, EVERY_ROW)
+        return _sums(X, scores)
+
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        X, D = self._kept(query)
+        if self.loss.is_softmax:
+            losses.softmax_diagonal(D := D.copy(), EVERY_ROW)
+        pairs = zip(vectors, D, strict=True)
+        return np.stack([_sums(X, _scores(X, block) * own) for block, own in pairs])
+
+    def guess(self, penalty: Any, tol: float) -> None:
+        return None
+
+    def scores(self, coefficients: np.ndarray) -> np.ndarray:
+        return _scores(self.X, coefficients)
+
+    def _kept(self, query: Query) -> tuple[Any, np.ndarray]:
+        if self.kept is None or self.kept[0] != query.token:
+            self._derivatives(query)
+        assert self.kept is not None
+        return self.kept[1:]
+
+    def _derivatives(self, query: Query) -> tuple[Any, float, np.ndarray, np.ndarray]:
+        """The sample's rows, their loss, ẑ and D; for the softmax, its masses in D's place."""
+        X, labels, weights = self.X, self.targets, self.weights
+        if query.stride > 1:
+            rows = sampled_row(np.arange(sample_size(len(labels), query.stride)), query.stride)
+            X, labels, weights = X[rows], labels[rows], weights[rows]
+        z = _scores(X, np.asarray(query.coefficients))
+        value, D = 0.0 * z.sum(), np.empty_like(z)  # NaN, if X holds NaN or infinity
+        if self.loss.function is None:
+            value += losses.softmax(z, D, EVERY_ROW, labels, weights).sum()
+        else:
+            for k, (positive, boost, parameter) in enumerate(self.loss.settings()):
+                y, own = losses.binary_problem(labels, weights, positive, boost)
+                values, z[k], D[k] = (own * v for v in self.loss.function(y, z[k], parameter))
+                value += values.sum()
+        self.kept = query.token, X, D
+        return X, float(value), z, D
+
+
+def _scores(X: Any, lines: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray((X @ lines.T).T)
+
+
+def _sums(X: Any, factors: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray((X.T @ factors.T).T)
+
+
+def _grams(X: Any, D: np.ndarray) -> np.ndarray:
+    if sp.issparse(X) and X.nnz < MIN_DENSITY * X.shape[0] * X.shape[1]:
+        return np.stack([(X.T @ (X * own[:, None])).toarray() for own in D])
+    X = X.toarray() if sp.issparse(X) else X
+    return np.stack([(scaled := X * np.sqrt(own)[:, None]).T @ scaled for own in D])

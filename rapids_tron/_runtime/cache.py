@@ -1,0 +1,104 @@
+"""Where compiled code is kept, and the word that a wait for the compiler gets."""
+
+import atexit
+import functools
+import os
+import shutil
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+SHIPPED = Path(__file__).parent.parent / "__pycache__" / "kernels"
+TEMPORARY = "rapids_tron-temporary-"
+NOTICE = (
+    "rapids_tron is compiling kernels for this kind of data. `rapids-tron compile` does so ahead."
+)
+
+_lock = threading.RLock()
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+@functools.cache
+def folder() -> Path | None:
+    """The first that can be written. Numba reads no other, so it gets links to the package's."""
+    users = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "rapids_tron")
+    wanted = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else [SHIPPED, users]
+    if not (found := next(filter(_is_writable, wanted), None)):
+        try:
+            found = Path(tempfile.mkdtemp(prefix=TEMPORARY))
+        except OSError:
+            return None
+        atexit.register(_remove, found, os.getpid())
+    if found != SHIPPED and not numba.config.CACHE_DIR:
+        _link_shipped(found)
+    return found
+
+
+def is_temporary() -> bool:
+    return Path(folder() or TEMPORARY).name.startswith(TEMPORARY)
+
+
+def _remove(temporary: Path, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child must leave it
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _link_shipped(target: Path) -> None:
+    for path in SHIPPED.glob("*/*.nb[ic]"):
+        with suppress(OSError):  # it is there already
+            link = target / path.relative_to(SHIPPED)
+            link.parent.mkdir(exist_ok=True)
+            link.symlink_to(path)
+
+
+@contextmanager
+def redirected() -> Iterator[bool]:
+    """A Numba decorator that is applied meanwhile caches in `folder()`. Gives whether it may."""
+    with _lock:
+        ours, theirs = folder(), numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(ours or "")
+        try:
+            yield ours is not None
+        finally:
+            numba.config.CACHE_DIR = theirs
+
+
+def is_watched() -> bool:
+    """Whether a person sees standard error: on a terminal, or in a notebook."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+class Notice(event.Listener):
+    """Counts the compiler's passes over our functions, and at the first says one line."""
+
+    n_passes = 0
+    is_wanted = True
+
+    def on_start(self, started: Any) -> None:
+        if str(started.data["module"]).startswith("rapids_tron."):
+            self.n_passes += 1
+            if self.is_wanted and is_watched():
+                print(NOTICE, file=sys.stderr, flush=True)
+            self.is_wanted = False
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+notice = Notice()
+event.register("numba:run_pass", notice)

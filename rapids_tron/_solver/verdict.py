@@ -1,0 +1,42 @@
+"""How a fit has ended, and what to tell its user."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+
+class Trouble(Enum):
+    MAX_ITER = auto()
+    NO_DESCENT = auto()
+    COLLAPSE = auto()  # of the curvature, again and again
+    ROUNDING = auto()
+    SEPARABLE = auto()  # which is no failure to converge
+
+
+class Verdict(NamedTuple):
+    gap: float  # estimated, as a share of f
+    trouble: Trouble | None = None
+    column: int | None = None  # the likely cause
+
+    @property
+    def converged(self) -> bool:
+        return self.trouble in (None, Trouble.SEPARABLE)
+
+    def describe(self, names: list[str] | None, out_of_steps: str) -> str:
+        """`out_of_steps` is the cause and the advice for MAX_ITER, in the caller's own terms."""
+        gap, trouble, at = self
+        if trouble is Trouble.SEPARABLE:
+            return (
+                "The rows are separable, so with no penalty there is no optimum. The model "
+                "separates them, but the size of its coefficients is arbitrary. Set a finite C."
+            )
+        column = "y" if at is None else f"column {names[at]!r}" if names else f"column {at}"
+        causes: dict[Trouble | None, str] = {
+            Trouble.NO_DESCENT: (
+                f"no step lowers the objective. Look in {column} for huge values or a large "
+                "offset, or check the loss's derivatives"
+            ),
+            Trouble.COLLAPSE: f"a few rows rule {column}. Look there for codes that mean 'missing'",
+            Trouble.ROUNDING: f"float64 cannot resolve the values of {column}. Centre them",
+        }
+        cause = causes.get(trouble, out_of_steps)
+        return f"TRON did not converge (estimated gap {gap:.1e}): {cause}."
