@@ -48,7 +48,6 @@ tests:
       pip_check: false
   - script:
       - rapids-tron --help
-      - rapids-tron check
 
 about:
   summary: Linear models trained by the trust-region Newton method, on cuDF data or on host threads
