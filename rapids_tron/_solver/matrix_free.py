@@ -15,6 +15,7 @@ from .block import Block
 from .costs import block_passes, gram_passes, has_gram
 from .explicit import gram_probe
 from .objective import Centre, LinearObjective, Probe
+from .preconditioner import OFFSET
 from .shortcuts import Event
 
 # These three were tuned on the benchmark's sparse workloads.
@@ -38,6 +39,7 @@ class MatrixFree(LinearObjective):
     block: Block | None = None
     is_exact = False  # the preconditioner is XᵀDX, or a block that spans all of it
     n_steps = 0  # of the last solve
+    n_offsets: Scalar = 0.0  # that are yet to be heeded
 
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point:
         return self._evaluate(w, DIAGONAL, products_follow=True, step=step)
@@ -48,8 +50,8 @@ class MatrixFree(LinearObjective):
             raise NotFiniteError
         if self._recentres():
             is_first, self.means = self.means is None, self._weighted_means(point)
-            if is_first and self._has_offsets(point):
-                self.note(Event.DOUBT)
+            if is_first:
+                self._count_offsets(point)
         if not self.shortcuts.plain_columns:
             self._sharpen(point)
         if self.means is not None and self.has_intercept:
@@ -65,6 +67,7 @@ class MatrixFree(LinearObjective):
 
     def learn(self, step: Step) -> None:
         self.note(Event.LONG_SOLVE if step.n_products >= RECENTRE_STEPS else Event.SHORT_SOLVE)
+        self._heed_offsets()
         self.n_steps = step.n_products
         if step.n_products >= HARD_STEPS:
             self.note(Event.DOUBT)
@@ -151,13 +154,17 @@ class MatrixFree(LinearObjective):
         is_wanted = self.has_intercept or is_tall or not self.shortcuts.plain_columns
         return is_wanted and not self.shortcuts.old_means
 
-    def _has_offsets(self, point: Point) -> bool:
+    def _count_offsets(self, point: Point) -> None:
+        moments, least = point.details.curvature, self.ridge / OFFSET / point.details.scale
+        self.n_offsets = preconditioner.n_offset_columns(moments, self.means, least, self.ops)
+        if isinstance(self.n_offsets, float):  # a device's count comes with the solve's own waits
+            self._heed_offsets()
+
+    def _heed_offsets(self) -> None:
         """One column that is nearly constant, be it the intercept's, is what the means are for."""
-        least = self.ridge / preconditioner.OFFSET / point.details.scale
-        count = preconditioner.n_offset_columns(
-            point.details.curvature, self.means, least, self.ops
-        )
-        return count + self.has_intercept > 1
+        if float(self.n_offsets) / self.loss.n_outputs + self.has_intercept > 1:
+            self.note(Event.DOUBT)
+        self.n_offsets = 0.0
 
     def _weighted_means(self, point: Point) -> Vector:
         """The product with a vector of intercepts alone is each column's sum under D."""

@@ -43,10 +43,10 @@ def _is_offset(is_last: Any, moment: Any, mean: Any, mass: Any, least: Any) -> A
     return moment, choose(is_offset, 1.0, 0.0)
 
 
-def n_offset_columns(moments: Vector, means: Vector, least_moment: float, ops: Vectors) -> float:
-    """How many columns have far less variance than M gives them, on average over the outputs."""
+def n_offset_columns(moments: Vector, means: Vector, least_moment: float, ops: Vectors) -> Scalar:
+    """How many columns have far less variance than M gives them, summed over the outputs."""
     constants = LastEntries(moments), least_moment
-    return float(ops.apply(_is_offset, (moments, means), constants)) / ops.shape[0]
+    return ops.apply(_is_offset, (moments, means), constants)
 
 
 @formula
