@@ -67,13 +67,13 @@ def _link_shipped(target: Path) -> None:
 
 
 @contextmanager
-def redirected() -> Iterator[bool]:
-    """A Numba decorator that is applied meanwhile caches in `folder()`. Gives whether it may."""
+def redirected() -> Iterator[None]:
+    """A Numba decorator that is applied meanwhile caches in `folder()`."""
     with _lock:
         ours, theirs = folder(), numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(ours or "")
         try:
-            yield ours is not None
+            yield
         finally:
             numba.config.CACHE_DIR = theirs
 

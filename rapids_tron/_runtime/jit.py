@@ -38,8 +38,11 @@ def cached(decorator: Callable[..., Any], function: Callable[..., Any], **option
     # Numba watches only the kernel's own file, and would run stale helpers after an upgrade.
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
     _name_by_closure(function)
-    with cache.redirected() as may_cache:
-        return decorator(cache=may_cache, **options)(function)
+    try:
+        with cache.redirected():
+            return decorator(cache=True, **options)(function)
+    except RuntimeError:
+        return decorator(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

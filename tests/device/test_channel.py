@@ -9,14 +9,14 @@ pytestmark = pytest.mark.gpu
 def test_a_driver_error_is_raised_with_its_name():
     from cuda.bindings import driver
 
-    from rapids_tron._device import channel
+    from rapids_tron._device import context
 
     def cuMemsetD8Async():
         return (driver.CUresult.CUDA_ERROR_INVALID_VALUE,)
 
     message = "cuMemsetD8Async failed with CUDA_ERROR_INVALID_VALUE"
-    with pytest.raises(channel.CudaAPIError, match=message), channel._driver_allocation(8):
-        channel._call(cuMemsetD8Async)
+    with pytest.raises(context.CudaAPIError, match=message), context.driver_allocation(8):
+        context.call(cuMemsetD8Async)
 
 
 def test_an_empty_array_is_fetched_without_a_copy():

@@ -1,4 +1,4 @@
-"""A user imports cuDF first, which gives Numba another allocator than the other tests have."""
+"""Imports that change the whole process: cuDF before Numba's context, and `cudf.pandas`."""
 
 import os
 import subprocess
@@ -24,10 +24,47 @@ for backend in ("gpu", "mixed"):
     np.testing.assert_allclose(host(model.predict_proba(frame)), truth.predict_proba(X), atol=1e-7)
 assert isinstance(cuda.current_context().memory_manager, RMMNumbaManager)
 """
+# Its real proxies, without its hook on imports.
+PROXIES = """
+import cudf.pandas._wrappers.pandas
+import numpy as np
+from gpu_emulator import arrays
+from gpu_emulator.plugin import driver
+from support import host, on_device, problem
+
+from rapids_tron import LogisticRegression
+
+X, y = problem()
+truth, real = LogisticRegression(backend="cpu").fit(X, y), (on_device(X), arrays.series(y))
+frame, labels = map(cudf.pandas.as_proxy_object, real)
+assert type(frame).__module__ == "pandas"
+moved = []
+for data in (real, (frame, labels)):
+    driver.counts.clear()
+    model = LogisticRegression().fit(*data)
+    assert model.score(*data) == truth.score(X, y)
+    moved.append((driver.counts["bytes_to_host"], driver.counts["bytes_to_device"]))
+assert moved[0] == moved[1]
+assert (model.fit_report_.backend, type(model.coef_)) == ("gpu", np.ndarray)
+for method in ("predict", "predict_proba"):
+    result = getattr(model, method)(frame)
+    assert cudf.pandas.is_proxy_object(result)
+    np.testing.assert_allclose(host(result.as_gpu_object()), getattr(truth, method)(X), atol=1e-6)
+assert type(model.set_params(output_type="cudf").predict(frame)) is cudf.Series
+"""
+
+
+def run(script):
+    emulator = "import gpu_emulator.plugin" if "gpu_emulator.plugin" in sys.modules else ""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", emulator + script], env=environment, check=True)
 
 
 @pytest.mark.gpu
 def test_fits_when_cudf_is_imported_before_numba_has_a_context():
-    emulator = "import gpu_emulator.plugin" if "gpu_emulator.plugin" in sys.modules else ""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    subprocess.run([sys.executable, "-c", emulator + CUDF_FIRST], env=environment, check=True)
+    run(CUDF_FIRST)
+
+
+@pytest.mark.emulator
+def test_cudf_pandas_frames_are_read_in_place_and_proxies_come_back():
+    run(PROXIES)

@@ -84,36 +84,6 @@ def test_the_cuml_twins_attributes_read_under_every_output_type(kind, output):
         assert_allclose(host(twin.intercept_).ravel(), host(model.intercept_))
 
 
-@pytest.fixture
-def proxy():
-    """The real proxies of `cudf.pandas`, without its hook on imports."""
-    import cudf.pandas._wrappers.pandas
-
-    return cudf.pandas.as_proxy_object
-
-
-@pytest.mark.emulator
-def test_cudf_pandas_frames_are_read_in_place_and_proxies_come_back(emulator, arrays, proxy, truth):
-    import cudf.pandas
-
-    frame, labels = map(proxy, real := (on_device(X), arrays.series(Y)))
-    assert type(frame).__module__ == "pandas"
-    emulator.counts.clear()
-    model = LogisticRegression().fit(frame, labels)
-    assert model.fit_report_.backend == "gpu"
-    assert model.score(frame, labels) == truth.score(X, Y)
-    moved = emulator.counts["bytes_to_host"], emulator.counts["bytes_to_device"]
-    emulator.counts.clear()
-    LogisticRegression().fit(*real).score(*real)
-    assert moved == (emulator.counts["bytes_to_host"], emulator.counts["bytes_to_device"])
-    assert type(model.coef_) is np.ndarray
-    for method in ("predict", "predict_proba"):
-        result = getattr(model, method)(frame)
-        assert cudf.pandas.is_proxy_object(result)
-        assert_allclose(host(result.as_gpu_object()), getattr(truth, method)(X), atol=1e-6)
-    assert type(model.set_params(output_type="cudf").predict(frame)) is cudf.Series
-
-
 def test_array_proxies_and_those_that_cudf_cannot_hold(monkeypatch, arrays, truth):
     class Proxy(np.ndarray):  # as there, it passes for NumPy's array, and holds nothing itself
         def as_gpu_object(self):
