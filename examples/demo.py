@@ -11,8 +11,7 @@ from rapids_tron import LogisticRegression
 pixels, digit = load_digits(return_X_y=True)
 X, X_test, y, y_test = train_test_split(pixels / 16, digit, random_state=0)
 
-print("The first fit compiles the kernels, which are then cached on disk ...")
-model = LogisticRegression(C=4).fit(X, y)
+model = LogisticRegression(C=4)
 start = time.perf_counter()
 report = model.fit(X, y).fit_report_
 seconds = time.perf_counter() - start

@@ -98,7 +98,10 @@ def test_a_terminal_gets_one_line_and_only_while_the_cache_is_empty(tmp_path):
         variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
         subprocess.run([sys.executable, "-c", COMPILES], stderr=terminal, env=variables, check=True)
         os.write(terminal, b"end")
-        return os.read(screen, 9999).decode()
+        shown = b""
+        while not shown.endswith(b"end"):  # a terminal hands its text over in pieces
+            shown += os.read(screen, 9999)
+        return shown.decode()
 
     assert on_terminal() == cache.NOTICE + "\r\nend"
     assert on_terminal() == "end"
