@@ -100,16 +100,17 @@ class MatrixFree(LinearObjective):
     def _sharpen(self, point: Point) -> None:
         """Be exact in the columns that stand out, if any do; or if solves are too long, in all."""
         self.note(Event.COLUMNS_SEEN)
-        diagonal, is_out_of_patience = self.diagonal(point), self.n_steps + 1 > self._patience()
-        columns = np.full(int(self.has_intercept), self.size.n_columns)
+        is_out_of_patience = self.n_steps + 1 > self._patience()
         if self.is_exact or (is_out_of_patience and has_gram(self.size, self.loss)):
             self.is_exact = True
             return
+        moments = point.details.scale * self.ops.to_host(point.details.curvature)
+        diagonal = self._with_ridge(moments)
         if self.block:
             columns = self.block.columns
         else:
-            masses = point.details.scale * self.ops.to_host(point.details.curvature)[:, -1:]
-            explained = masses * self.ops.to_host(self.means) ** 2
+            columns = np.full(int(self.has_intercept), self.size.n_columns)
+            explained = moments[:, -1:] * self.ops.to_host(self.means) ** 2
             if len(awkward := block.awkward_columns(diagonal, explained, self.size)):
                 self.block = block.of_columns(np.append(columns, awkward), self.ops.shape)
                 return
