@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from .timing import THREADS
 
-NAMES = "race limits scaling startup estimators files stream rescoring cluster device kernels"
+NAMES = "race classes limits scaling startup estimators files stream rescoring cluster"
+NAMES += " device kernels"
 
 
 def has_real_gpu():
@@ -21,7 +22,7 @@ def has_real_gpu():
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("name", choices=NAMES.split())
-    parser.add_argument("words", nargs="*", help="race and device: only these workloads")
+    parser.add_argument("words", nargs="*", help="race, classes and device: only these workloads")
     arguments = parser.parse_args()
     options = {}
     if arguments.name in ("race", "device"):

@@ -1,14 +1,13 @@
-"""The softmax and the cross-validated path, against scikit-learn at an equal objective."""
+"""The cross-validated path, against scikit-learn at an equal objective."""
 
 import numpy as np
-from scipy.special import logsumexp
 from sklearn import linear_model
 from sklearn.model_selection import StratifiedKFold
 
 import rapids_tron
 
 from .timing import fastest, print_table, race, time_to_gap
-from .workloads import digits, higgs
+from .workloads import higgs
 
 
 def compared(label, kind, X, y, solvers, objectives, **parameters):
@@ -32,21 +31,6 @@ def compared(label, kind, X, y, solvers, objectives, **parameters):
         f"{timings[peer].seconds:.2f}",
         f"{timings[peer].seconds / seconds:.1f}×",
     ]
-
-
-def softmax():
-    X, y = digits()
-
-    def objective(model):
-        scores = X @ model.coef_.T + model.intercept_
-        return (
-            np.square(model.coef_).sum() / 2
-            + (logsumexp(scores, 1) - scores[np.arange(len(y)), y]).sum()
-        )
-
-    return compared(
-        "softmax, mnist_5k", "LogisticRegression", X, y, ("newton-cg", "lbfgs"), objective
-    )
 
 
 def path():
@@ -77,5 +61,5 @@ def path():
 def main():
     print_table(
         ["Task", "Seconds", "Fastest scikit-learn solver", "Its seconds", "Ratio"],
-        [softmax(), path()],
+        [path()],
     )

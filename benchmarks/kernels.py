@@ -74,6 +74,10 @@ def _exercise():
             y = arrays.series(np.arange(X.shape[0]) % 2)
             for kind in (LogisticRegression, LinearSVC):
                 kind(**options).fit(X, y).score(X, y)
+    for dtype, n_classes in (("f4", 5), ("f4", 40), ("f8", 20)):
+        dense = np.random.default_rng(0).normal(size=(120, 70)).astype(dtype)
+        for X in (dense, sp.csr_array(np.tile(dense * (dense > 1), 20))):
+            LogisticRegression(**options).fit(X, np.arange(120) % n_classes)
     X, y = next(_inputs("f8")), arrays.series(np.arange(800) % 3)
     LinearSVR(**options).fit(X, y).score(X, y)
     LinearSVC(**options | {"backend": "mixed"}).fit(X, y).predict(X)

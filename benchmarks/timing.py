@@ -32,13 +32,15 @@ def time_to_gap(fit, gap_of, give_up=math.inf):
     """Tighten `fit(tol)` until `gap_of` its result is small. Give up past `give_up` seconds."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        gap = math.inf
         for tol in TOLERANCES:
             seconds, result = timed(lambda tol=tol: fit(tol))
-            if gap_of(result) <= GAP:
+            last, gap = gap, gap_of(result)
+            if gap <= GAP:
                 if seconds <= give_up:
                     seconds = min(seconds, best_of(2, lambda tol=tol: fit(tol)))
                 return Timing(seconds, tol, True)
-            if seconds > give_up:
+            if seconds > give_up or (gap == last and tol < 1e-7):  # or it has stalled
                 break
     return Timing(seconds, tol, False)
 

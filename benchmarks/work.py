@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from rapids_tron import LinearSVC, LogisticRegression
 
+from .classes import grown_digits, probe, topics
 from .timing import print_table
 from .workloads import STANDARD, Workload, clicks, signs
 
@@ -39,9 +40,13 @@ class Work(NamedTuple):
         return max(self.demands.values())
 
 
+def n_outputs(workload):
+    return n if (n := len(np.unique(workload.y))) > 2 else 1
+
+
 def folded(workload):
     """Wrap the columns round, so that with few rows the vectors weigh no more than X."""
-    X, width = workload.X, workload.X.nnz // 8
+    X, width = workload.X, workload.X.nnz // (8 * n_outputs(workload))
     if X.shape[1] > width:
         X = sp.csr_matrix((X.data, X.indices % width, X.indptr), (X.shape[0], width))
         X.sum_duplicates()
@@ -81,6 +86,9 @@ CASES = {
     **{name: functools.partial(standard, name) for name in ("text", "wide")},
     "clicks": lambda: Case(folded(clicks(0.02))),
     "a9a": lambda: standard("a9a"),
+    "probe": lambda: Case(probe(0.04), "C"),
+    "digits": lambda: Case(grown_digits(0.04), "C"),
+    "topics": lambda: Case(folded(topics(0.04))),
     **{
         f"{n_columns} columns, {order} order": lambda n=n_columns, o=order: Case(gaussian(n), o)
         for n_columns in (1, 3, 8, 50, 200, 1000, 2500, 5000)
@@ -119,7 +127,9 @@ def measure(case):
     plugin.driver.counts.clear()
     report = kind(backend="gpu", tol=1e-3).fit(X, y, weights).fit_report_
     counts = plugin.driver.counts.copy()
-    read = report.n_passes * (n_bytes + 64 * (X.shape[1] + 1) * bool(uploaded))
+    read = report.n_passes * (
+        n_bytes + 64 * (X.shape[1] + 1) * n_outputs(workload) * bool(uploaded)
+    )
     demands = {
         f"{name} {unit}": ratio
         for name, card in work.CARDS.items()

@@ -41,13 +41,18 @@ def signs(is_positive):
     return np.where(is_positive, 1.0, -1.0)
 
 
-def grown(X, is_positive, n_rows, loss):
+def drawn_rows(X, n_rows):
     """Real rows drawn with replacement, each jittered by 5% of its columns' spread."""
     random = np.random.default_rng(0)
     drawn = random.integers(len(X), size=int(n_rows))
     rows, jitter = X[drawn], 0.05 * X.std(axis=0)
     for block in np.array_split(rows, 20):
         block += jitter * random.standard_normal(block.shape, dtype=np.float32)
+    return rows, drawn
+
+
+def grown(X, is_positive, n_rows, loss):
+    rows, drawn = drawn_rows(X, n_rows)
     return Workload(rows, signs(is_positive[drawn]), loss)
 
 
