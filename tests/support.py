@@ -7,6 +7,8 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.dataset as ds
 import pytest
 import scipy.sparse as sp
 from scipy.special import logsumexp
@@ -18,6 +20,7 @@ ROOT = Path(__file__).parent.parent
 GPU = pytest.param("gpu", marks=pytest.mark.gpu)
 MIXED = pytest.param("mixed", marks=pytest.mark.gpu)
 BACKENDS = ["cpu", GPU]
+PLACES = ["cpu", pytest.param("auto", marks=pytest.mark.numpy), GPU, MIXED, "stream"]
 CLASSIFIERS = [LogisticRegression, LinearSVC]
 
 
@@ -72,6 +75,14 @@ def on_device(X):
         return arrays.frame({f"x{j}": column for j, column in enumerate(X.T)})
     parts = {name: arrays.cupy_array(getattr(X, name)) for name in ("data", "indices", "indptr")}
     return SimpleNamespace(format="csr", shape=X.shape, **parts)
+
+
+def fit_on(place, model, X, y, weights=None):
+    if place != "stream":
+        return model.set_params(backend=place).fit(X, y, weights)
+    columns = {f"x{j}": x for j, x in enumerate((X.toarray() if sp.issparse(X) else X).T)}
+    columns |= {"y": y} | ({} if weights is None else {"s": weights})
+    return model.fit(ds.dataset(pa.table(columns)), "y", None if weights is None else "s")
 
 
 def objective(model, X, y, weights=1.0):

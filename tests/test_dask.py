@@ -54,6 +54,14 @@ def assert_same_optimum(model, X, y, weights=None):
     return local
 
 
+@pytest.mark.parametrize("kind", ["LogisticRegression", "LinearSVC"])
+def test_many_classes_in_partitions_too_small_for_a_sample(client, kind):
+    X, y = problem(8400, 64, 4, noise=5)
+    edges = range(400, len(y), 400)
+    model = getattr(distributed_tron, kind)(client=client, **TIGHT)
+    assert_same_optimum(model.fit(blocks(X, edges), blocks(y, edges)), X, y)
+
+
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: "-".join(map(str, kind)))
 def test_awkward_columns_reach_the_optimum(client, kind):
     case = awkward(*kind)

@@ -1,6 +1,7 @@
 """Every place to run gives the sums that NumPy gives."""
 
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -30,9 +31,11 @@ RUNGS = {
     "compact": Rung("gpu", compacts=True, holds_vectors=True),
     "gpu": Rung("gpu"),
     "mixed": Rung("mixed"),
+    "windows": Rung("gpu", recomputes=True),
 }
 LEVELS = ["cpu", pytest.param("numpy", marks=pytest.mark.numpy)]
-LEVELS += [pytest.param(name, marks=pytest.mark.gpu) for name in list(RUNGS)[2:]]
+LEVELS += [pytest.param(name, marks=pytest.mark.gpu) for name in list(RUNGS)[2:-1]]
+WITH_WINDOWS = [*LEVELS, pytest.param("windows", marks=pytest.mark.gpu)]
 LOSSES = {
     "logistic": Loss(logistic, 2),
     "hinge": Loss(squared_hinge, 2),
@@ -66,13 +69,15 @@ def expected(X, y, weights, loss, coefficients, vectors, has_gram=True):
     grams = (weights * D).T @ X**2  # only their diagonals
     if has_gram:
         grams = np.stack([X.T @ (column[:, None] * X) for column in (weights * D).T])
-    return (weights * values).sum(), (weights * slopes).T @ X, grams, (weights * bent).T @ X, blocks
+    rivalry = (weights * p).T @ p if loss.is_softmax else np.zeros(2 * [loss.n_outputs])
+    sums = (weights * values).sum(), (weights * slopes).T @ X, grams
+    return *sums, (weights * bent).T @ X, blocks, rivalry
 
 
 @contextmanager
 def placed(data, loss, rows, level, narrow):
     ladder, rung = Ladder(Resources("cpu"), None, Rung("gpu")), RUNGS[level]
-    ladder.rungs = [Rung(rung.backend) if narrow else rung]
+    ladder.rungs = [Rung(rung.backend, recomputes=rung.recomputes) if narrow else rung]
     X = data if isinstance(data, Input) else as_input(data)
     with open_team(3) as team, closing(PlacedTerm(X, loss, rows, narrow, ladder, team)) as term:
         yield term
@@ -87,7 +92,7 @@ def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11, has_gram=Tru
     y[::7], weights = 1, random.random(n_rows) * (random.random(n_rows) < 0.6)
     at = np.arange(sample_size(n_rows, stride))
     at = sampled_row(at, stride)
-    value, gradient, grams, product, blocks = expected(
+    value, gradient, grams, product, blocks, rivalry = expected(
         X[at], y[at], weights[at], loss, coefficients, vectors, has_gram
     )
     curvatures = (DIAGONAL, grams.diagonal(axis1=1, axis2=2) if has_gram else grams), (GRAM, grams)
@@ -106,6 +111,11 @@ def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11, has_gram=Tru
                 (term.block_product(query, block_of(vectors)), blocks),
                 (term.scores(coefficients), scores.T),
             ]
+            if loss.n_outputs > 1:
+                apart = term.product(replace(query, couples=False), v)
+                factors = term.factors(replace(query, curvature=curvature // GRAM * GRAM))
+                pairs += [(ops.to_host(apart), blocks[:, 0]), (factors.rivalry, rivalry)]
+                pairs += [(factors.gram, grams.sum(axis=0))] * (curvature == GRAM)
             for found, truth in pairs:
                 assert_allclose(found, truth, atol=rtol * max(1, np.abs(truth).max()), rtol=0)
 
@@ -116,6 +126,32 @@ def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11, has_gram=Tru
 def test_sums(level, loss, n_columns, density):
     X, _ = problem(700, n_columns, density=density)
     check(X, X, LOSSES[loss], level)
+
+
+@pytest.mark.parametrize("level", WITH_WINDOWS)
+@pytest.mark.parametrize(("function", "n_classes"), [(None, 53), (squared_hinge, 10)])
+@pytest.mark.parametrize(
+    ("order", "precise"), [("C", True), ("C", False), ("F", False), ("sparse", False)]
+)
+def test_many_outputs_with_no_room_for_their_curvature(
+    level, function, n_classes, order, precise, monkeypatch
+):
+    monkeypatch.setattr("rapids_tron._device.footprint.LEAST_STAGED_VALUES", 0)
+    monkeypatch.setattr("rapids_tron._host.term.LEAST_KEPT_BYTES", 0)
+    X = problem(300, 133, density=0.1 if order == "sparse" else None)[0].astype("f4") / 8
+    X = X if order == "sparse" else np.asarray(X, order=order)
+    check(X, X, Loss(function, n_classes), level, 1, precise, 1e-11 if precise else 1e-5, False)
+
+
+@given(
+    st.integers(3, 40),
+    st.integers(1, 300),
+    st.integers(1, 70),
+    st.sampled_from(["rows", "columns", "sparse"]),
+)
+def test_host_takes_any_number_of_classes(n_classes, n_rows, n_columns, layout):
+    X = problem(n_rows, n_columns)[0]
+    check(LAYOUTS[layout](X), X, Loss(None, n_classes), "cpu")
 
 
 @pytest.mark.parametrize("level", LEVELS)

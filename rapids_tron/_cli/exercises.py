@@ -75,15 +75,13 @@ def on_gpu(values: Any) -> Any:
     from .._device.context import current_device
     from .._device.memory import to_device
 
+    def sent(array: np.ndarray) -> Any:
+        return to_device(array, None, False, current_device())
+
     if sp.issparse(values):
-        names = "data", "indices", "indptr"
-        arrays = {
-            name: to_device(getattr(values, name), None, False, current_device()) for name in names
-        }
+        arrays = {name: sent(getattr(values, name)) for name in ("data", "indices", "indptr")}
         return SimpleNamespace(format="csr", shape=values.shape, **arrays)
-    if np.isfortran(values):
-        return to_device(values.T, None, False, current_device()).T
-    return to_device(values, None, False, current_device())
+    return sent(values.T).T if np.isfortran(values) else sent(values)
 
 
 # Every kernel is in one of these.
@@ -93,6 +91,7 @@ CHECKED = [
     Exercise("regression", "narrow columns", "i2"),
     Exercise("softmax", "narrow columns", "f8", offset=1e9),
     Exercise("logistic", "hundreds", "f4"),
+    Exercise("softmax", "hundreds", "f4"),
     Exercise("hinge", "wide rows", "f4"),
     Exercise("logistic", "wide columns", "f8"),
     Exercise("logistic", "narrow sparse", "f8"),

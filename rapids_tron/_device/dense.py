@@ -13,10 +13,11 @@ from numba import cuda, int64, uint32
 
 from .._data.matrix import ADDRESS, STRIDE, TYPE, Dense
 from .._model.losses import ScalarLoss
-from .._model.passes import EVALUATE, Job, Pass
+from .._model.passes import ABSORB, EVALUATE, SCORE, Job, Pass
 from .._model.terms import DIAGONAL, GRAM
 from .._runtime.addresses import type_code
 from .channel import Channel, Grid
+from .dense_many import add_sums, put_scores
 from .gram import add_tile_gram, dense_gram, flush_tile_gram, root_of
 from .intrinsics import add_warp_sum, kernel, pointer_at, shared_at, strided_sum
 from .layout import (
@@ -156,7 +157,7 @@ def dense_compaction(stored: type | None, real: type, patch: tuple[int, int]) ->
 
 
 class DenseBlock:
-    """Columns that are few enough for one read."""
+    """Columns that are few enough for one read; or for many outputs, any number."""
 
     def __init__(self, X: Source, by_rows: bool, real: type, is_uniform: bool, channel: Channel):
         self.X, self.by_rows, self.real, self.channel = X, by_rows, real, channel
@@ -165,8 +166,13 @@ class DenseBlock:
     def run(
         self, kind: Pass, loss: tuple[Any, bool], job: Job, out: Operands, real: type, precise: bool
     ) -> None:
-        # Evaluations with and without XᵀDX alternate, so one kernel does both.
         may_fuse = out.pitch <= MAX_FUSED_GRAM_WIDTH and job.curvature != DIAGONAL
+        if job.n_outputs > 1 and kind in (SCORE, ABSORB) and not (may_fuse and job.curvature):
+            (put_scores if kind == SCORE else add_sums)(self, job, out, real)
+            if job.curvature == GRAM:
+                self.add_gram(job, out, precise)
+            return
+        # Evaluations with and without XᵀDX alternate, so one kernel does both.
         has_gram = may_fuse and (kind == EVALUATE or job.curvature == GRAM)
         gram_real = np.float64 if precise else np.float32
         shape = out.width, self.by_rows, np.dtype(real).itemsize
@@ -176,7 +182,10 @@ class DenseBlock:
         fused = dense_pass(kind, *loss, self.stored, real, patch, has_diagonal, fused_real)
         self.channel.launch(fused, _grid(job, layout, patch, n_bytes), self.X, layout, job, out)
         if job.curvature == GRAM and not has_gram:
-            dense_gram(self, job, out, gram_real)
+            self.add_gram(job, out, precise)
+
+    def add_gram(self, job: Job, out: Operands, precise: bool) -> None:
+        dense_gram(self, job, out, np.float64 if precise else np.float32)
 
     def compact(self, job: Job, target: "DenseBlock", cursor: int) -> None:
         shape = self.n_columns, self.by_rows, np.dtype(self.real).itemsize

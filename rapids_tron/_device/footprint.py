@@ -13,19 +13,22 @@ from .layout import MAX_FUSED_GRAM_WIDTH, WARP, panel_edges, rounded
 ALIGNMENT = 256  # RMM's
 N_CHUNKS = 8  # in which a value for every row goes through an exchange buffer
 LEAST_STAGED_VALUES = 1 << 20  # scores in such a chunk, so that its launches are worth their cost
+MOST_CHUNK_VALUES = 1 << 23
 N_VECTORS = 14  # the most that the solver holds at once
 MAX_BLOCK_VECTORS, BLOCK_VALUES = 64, 1 << 20  # of a block product, at once
 SLOTS = 1024  # for the sums of frequent sparse columns
+TABLE_SLOTS, N_COPIES = 128, 8  # with many outputs: such columns, and the copies of their sums
 
 Buffers = dict[str, int]
 
 
 class Rung(NamedTuple):
-    """A placement. The last two fields are for `gpu` on wide data."""
+    """A placement. The other fields are for `gpu`."""
 
     backend: str
     compacts: bool = False  # there is room for X_I, a copy of the active rows
     holds_vectors: bool = False  # and for the solver's vectors
+    recomputes: bool = False  # there is none for the D of many outputs, so each product finds it
 
 
 class DeviceMemoryError(MemoryError):
@@ -64,11 +67,17 @@ def row_buffers(rows: Rows) -> Buffers:
     return buffers
 
 
-def _table_bytes(block: Block) -> int:
-    if not isinstance(block, Dense):  # the slots' columns; then ranks, for a Gram matrix
-        return 6 * SLOTS
-    edges = panel_edges(block.size.n_columns, block.by_rows)
+def dense_table_bytes(edges: list[int]) -> int:
     return 16 + 24 * (edges[-1] + 2 * (len(edges) - 1))
+
+
+def group_size(n_outputs: int) -> int:
+    """Of the outputs that lie side by side in a sparse block's tables."""
+    return min(max(1 << (n_outputs - 1).bit_length(), 4), WARP)
+
+
+def table_bytes(n_columns: int, n_outputs: int) -> int:
+    return 8 * rounded(n_outputs, group_size(n_outputs)) * (n_columns + TABLE_SLOTS * N_COPIES)
 
 
 def _copies(block: Block) -> Buffers:
@@ -94,31 +103,49 @@ class Footprint(NamedTuple):
         return rounded(self.matrix.size.n_rows // 2, WARP)
 
     @property
+    def most_rows(self) -> int:
+        return rounded(MOST_CHUNK_VALUES // self.n_outputs, RUN)
+
+    @property
     def chunk_rows(self) -> int:
-        return rounded(math.ceil(self.matrix.size.n_rows / N_CHUNKS), RUN)
+        return min(rounded(math.ceil(self.matrix.size.n_rows / N_CHUNKS), RUN), self.most_rows)
 
     @property
     def stage_rows(self) -> int:
         least = rounded(LEAST_STAGED_VALUES // self.n_outputs, RUN)
         return min(max(self.chunk_rows, least), self.matrix.size.n_rows)
 
-    def is_staged(self, loss: Loss) -> bool:
+    @property
+    def is_staged(self) -> bool:
         """Whether a row's step needs more scores than one block of one kernel finds."""
         first, *others = self.matrix.blocks
-        is_cut = (
-            isinstance(first, Dense) and len(panel_edges(first.size.n_columns, first.by_rows)) > 2
-        )
-        return loss.is_softmax or is_cut or bool(others)
+        is_cut = isinstance(first, Dense) and len(self.edges(first)) > 2
+        return self.n_outputs > 1 or is_cut or bool(others)
+
+    def edges(self, block: Dense) -> list[int]:
+        """Of its panels. The kernels for many outputs take any width."""
+        n_columns = block.size.n_columns
+        return [0, n_columns] if self.n_outputs > 1 else panel_edges(n_columns, block.by_rows)
+
+    def _table_bytes(self, block: Block) -> int:
+        if isinstance(block, Dense):
+            return dense_table_bytes(self.edges(block))
+        return 6 * SLOTS  # the slots' columns; then ranks, for a Gram matrix
 
     def fuses_gram(self) -> bool:
         size = self.matrix.size
         return not size.is_sparse and size.n_columns < MAX_FUSED_GRAM_WIDTH
 
-    def forward(self) -> Buffers:
-        """What any pass needs."""
+    def forward(self, n_tables: int = 1) -> Buffers:
+        """What any pass needs. One that finds sums takes 3 tables of many outputs."""
         buffers = {"coefficients": 8 * self.n_coefficients} | scalar_buffers(self.n_outputs)
         for at, block in enumerate(self.matrix.blocks):
-            own = {"table": _table_bytes(block)} | ({} if self.matrix.on_device else _copies(block))
+            own = {} if self.matrix.on_device else _copies(block)
+            own["table"] = self._table_bytes(block)
+            if isinstance(block, Csr) and self.n_outputs > 1:
+                own["outputs"] = (
+                    n_tables * table_bytes(block.n_columns, self.n_outputs) + 4 * TABLE_SLOTS
+                )
             buffers |= {f"{name} {at}": size for name, size in own.items()}
         return buffers
 
@@ -133,17 +160,18 @@ class Footprint(NamedTuple):
     def exchange(self) -> Buffers:
         return {"exchange": 16 * self.n_outputs * self.chunk_rows}
 
-    def block_vectors(self, loss: Loss) -> int:
+    def block_vectors(self) -> int:
         """How many vectors of each output a block product takes at once. They share the stages."""
-        most = self.stage_rows // RUN if self.is_staged(loss) else math.inf
+        most = self.stage_rows // RUN if self.is_staged else math.inf
         return max(1, int(min(most, BLOCK_VALUES // self.n_coefficients, MAX_BLOCK_VECTORS)))
 
-    def block_product(self, loss: Loss) -> Buffers:
-        n_bytes = 8 * self.n_coefficients * self.block_vectors(loss)
+    def block_product(self) -> Buffers:
+        n_bytes = 8 * self.n_coefficients * self.block_vectors()
         return {"block vectors": n_bytes, "block sums": n_bytes}
 
     def placement(self, rung: Rung, loss: Loss, rows: Rows, narrow: bool) -> Buffers:
-        size, buffers = self.matrix.size, self.forward() | row_buffers(rows)
+        size = self.matrix.size
+        buffers = self.forward(1 if rung.backend == "mixed" else 3) | row_buffers(rows)
         buffers["settings"] = 24 * self.n_outputs
         if rung.backend == "mixed":
             return buffers | self.exchange()
@@ -151,12 +179,16 @@ class Footprint(NamedTuple):
             buffers["vectors"] = N_VECTORS * rounded(8 * self.n_coefficients, ALIGNMENT)
         else:
             buffers["sums"] = self.sums(GRAM if narrow else DIAGONAL)
-        if self.is_staged(loss):
+        if self.is_staged:
             buffers["stages"] = 16 * self.n_outputs * self.stage_rows
-        if not narrow or loss.is_softmax or not self.fuses_gram():
+        if rung.recomputes:
+            buffers["window"] = 8 * self.n_outputs * self.stage_rows
+            buffers["point"] = 8 * self.n_coefficients
+        elif not narrow or loss.is_softmax or not (self.is_staged or self.fuses_gram()):
             buffers |= self.kept()
-        if not narrow and loss.has_active_set:
-            buffers["active"] = 8 * size.n_rows
+        if narrow or not loss.has_active_set or self.n_outputs > 1:
+            return buffers
+        buffers["active"] = 8 * size.n_rows
         return buffers | self._compacted() if rung.compacts else buffers
 
     def _compacted(self) -> Buffers:
@@ -171,4 +203,4 @@ class Footprint(NamedTuple):
                 "compact extents": 16 * self.compact_rows,
             }
         n_bytes = self.compact_rows * block.size.n_columns * block.dtype.itemsize
-        return {"compact data": n_bytes, "compact table": _table_bytes(block)}
+        return {"compact data": n_bytes, "compact table": self._table_bytes(block)}

@@ -16,9 +16,8 @@ from .intrinsics import atomic_add, part, pointer_at, shared_at
 from .layout import THREADS
 from .rows import Operands
 
-SHIFT = 32 - (SLOTS.bit_length() - 1)
-# The first leaves small indices as they are. The others are odd multiples of 2³² / φ (Knuth).
-MULTIPLIERS = [1 << SHIFT, *(2654435761 * odd % 2**32 for odd in range(1, 30, 2))]
+# Odd multiples of 2³² / φ (Knuth).
+MULTIPLIERS = [2654435761 * odd % 2**32 for odd in range(1, 30, 2)]
 N_RUNS, RUN_LENGTH = 4, 2048  # the sample: enough to find every column with 1 entry in 1000
 NO_COLUMN = -1
 
@@ -37,18 +36,21 @@ def sample_of(indices: Array, channel: Channel) -> np.ndarray:
     return np.concatenate([np.empty(0, np.int64), *on_host], dtype=np.int64)
 
 
-def choose_slots(sample: np.ndarray, n_columns: int, address: int, channel: Channel) -> Slots:
+def choose_slots(
+    sample: np.ndarray, n_columns: int, address: int, channel: Channel, n_slots: int = SLOTS
+) -> Slots:
     """Take the hash under which most of the sample finds room, and send its table to `address`."""
     is_valid = (sample >= 0) & (sample < min(n_columns, 2**31))
     columns, counts = np.unique(sample[is_valid], return_counts=True)
-    order = np.argsort(-counts, kind="stable")[: 2 * SLOTS]
+    order = np.argsort(-counts, kind="stable")[: 2 * n_slots]
     columns, counts = columns[order], counts[order]
 
     def winners(multiplier: int) -> tuple[np.ndarray, np.ndarray]:
-        return np.unique(columns * multiplier % 2**32 >> SHIFT, return_index=True)
+        return np.unique(columns * multiplier % 2**32 * n_slots >> 32, return_index=True)
 
-    multiplier = max(MULTIPLIERS, key=lambda one: np.square(counts[winners(one)[1]]).sum())
-    (slots, at), table = winners(multiplier), np.full(SLOTS, NO_COLUMN, np.int32)
+    candidates = [2**32 // n_slots, *MULTIPLIERS]  # the first leaves small indices as they are
+    multiplier = max(candidates, key=lambda one: np.square(counts[winners(one)[1]]).sum())
+    (slots, at), table = winners(multiplier), np.full(n_slots, NO_COLUMN, np.int32)
     table[slots] = columns[at]
     channel.send(table, address)
     return Slots(address, multiplier)
@@ -56,6 +58,11 @@ def choose_slots(sample: np.ndarray, n_columns: int, address: int, channel: Chan
 
 def shared_bytes(n_planes: int) -> int:
     return SLOTS * (4 + 8 * n_planes)
+
+
+@part
+def slot_of(slots: Slots, column: int, n_slots: int) -> int:
+    return uint32(uint32(column) * uint32(slots.multiplier)) // uint32((1 << 32) // n_slots)
 
 
 @part
@@ -79,7 +86,7 @@ def add_entry(
 ) -> None:
     """Add to a column's gradient, and to its diagonal."""
     columns, sums = _tables()
-    slot = uint32(uint32(column) * uint32(slots.multiplier)) >> SHIFT
+    slot = slot_of(slots, column, SLOTS)
     value, square = np.float64(value), np.float64(square)
     if columns[slot] == column:
         atomic_add(sums, slot, value)

@@ -1,13 +1,14 @@
 """Passes over a matrix on the device, whatever its blocks."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._data.matrix import DeviceArray
 from .._model.losses import Loss
-from .._model.passes import ABSORB, EVALUATE, RUN, SCORE, Job, Pass
-from .._model.terms import NO_CURVATURE, BadIndicesError
+from .._model.passes import ABSORB, EVALUATE, KEEP, PRODUCT, RUN, SCORE, Job, Pass
+from .._model.terms import GRAM, NO_CURVATURE, BadIndicesError
 from .._runtime.threads import Team
 from .active import find_active
 from .channel import Grid
@@ -17,6 +18,7 @@ from .memory import Workspace
 from .rows import STEPS, Operands, separable_step, softmax_product_step, softmax_step
 from .scalars import Pending, Scalars
 from .sparse import SparseBlock, index_check
+from .sparse_many import Tables
 from .upload import open_block, open_compact
 
 NO_LOSS = None, True
@@ -33,8 +35,11 @@ class DeviceMatrix:
         for producer in {array.stream for array in matrix.arrays if isinstance(array, DeviceArray)}:
             self.channel.follow(producer)
         self.blocks: list[Any] = []
-        for at, block in enumerate(matrix.blocks):
-            self.blocks += open_block(block, at, at + 1 == len(matrix.blocks), space, team)
+        self.tables: dict[Any, Tables] = {}
+        for at in range(len(matrix.blocks)):
+            self.blocks += open_block(footprint, at, space, team)
+            if address := space[f"outputs {at}"]:
+                self.tables[self.blocks[-1]] = Tables(self.blocks[-1], address, footprint.n_outputs)
             if matrix.on_device and isinstance(self.blocks[-1], SparseBlock):
                 self._check_indices(self.blocks[-1])  # those of the host were checked there
         self.compacted = (
@@ -58,38 +63,43 @@ class DeviceMatrix:
     ) -> None:
         """An evaluation or a product: on one read if that can be, and else in stages."""
         blocks = self.compacted if is_compact else self.blocks
-        if not self.footprint.is_staged(loss):
-            self._on_blocks(blocks, kind, _loss_for(kind, loss), job, out, precise)
+        if not self.footprint.is_staged:
+            for block, own in self._operands(blocks, out):
+                block.run(kind, _loss_for(kind, loss), job, own, self._real(precise), precise)
             return
+        # Only the gradient decides where the fit ends, so the other sums need no float64.
+        rough = np.float64 if precise else np.float32
+        types = rough if kind == PRODUCT else np.float64, rough
+        tables = self._tables(job, out) if kind.finds_sums else []
+        for table, _ in tables:
+            table.clear(job)
+        self._fill_tables(job, out, precise)
+        for chunk in self.chunks(job):
+            self._score(blocks, chunk, out, precise)
+            self._step(EVALUATE if kind == KEEP else kind, loss, chunk, out)
+            if kind.finds_sums:
+                self._absorb(blocks, as_if_kept(chunk), out, precise, types)
+        for table, own in tables:
+            table.empty(job, own, types)
+
+    def chunks(self, job: Job) -> Iterator[Job]:
+        """The parts of a job that the stages have room for."""
         step = self.footprint.stage_rows
         if job.n_vectors > 1:
             step = step // job.n_vectors // RUN * RUN
+        job = job._replace(exchange=self.space["stages"], exchange_pitch=step)
         for first in range(job.first, job.last, step):
-            chunk = job._replace(first=first, last=min(first + step, job.last))
-            chunk = chunk._replace(exchange=self.space["stages"], exchange_pitch=step)
-            self.derive(kind, loss, chunk, out, precise, blocks)
-            # A kernel for XᵀDX reads D as if it were kept.
-            curvatures = chunk.exchange + 8 * (job.n_outputs * step - first)
-            chunk = chunk._replace(kept=curvatures, kept_pitch=step)
-            self._on_blocks(blocks, ABSORB, NO_LOSS, chunk, out, precise)
+            yield job._replace(first=first, last=min(first + step, job.last))
 
-    def score(
-        self, job: Job, out: Operands, precise: bool, blocks: list[Any] | None = None
-    ) -> None:
+    def score(self, job: Job, out: Operands, precise: bool) -> None:
         """Put the scores in the job's exchange. The loss becomes NaN unless they are finite."""
-        job = job._replace(curvature=NO_CURVATURE)
-        self._on_blocks(blocks or self.blocks, SCORE, NO_LOSS, job, out, precise)
+        self._fill_tables(job, out, precise)
+        self._score(self.blocks, job, out, precise)
 
-    def derive(
-        self, kind: Pass, loss: Loss, job: Job, out: Operands, precise: bool, blocks: Any = None
-    ) -> None:
-        """The first two stages, which leave ẑ and D in the job's exchange."""
-        self.score(job, out, precise, blocks)
-        if loss.is_softmax:
-            middle, n_lines = softmax_step if kind == EVALUATE else softmax_product_step, 1
-        else:
-            middle, n_lines = separable_step(STEPS[kind], *_loss_for(kind, loss)), job.n_outputs
-        self.channel.launch(middle, Grid(n_lines, job.last - job.first, THREADS), job, out)
+    def derive(self, loss: Loss, job: Job, out: Operands, precise: bool) -> None:
+        """The first two stages of an evaluation, which leave ẑ and D in the job's exchange."""
+        self.score(job, out, precise)
+        self._step(EVALUATE, loss, job, out)
 
     def find_active(self, job: Job) -> Pending:
         """Fill the job's active set. Returns the counts of its rows and their entries."""
@@ -106,16 +116,54 @@ class DeviceMatrix:
         for block, target in zip(self.blocks, self.compacted, strict=True):
             block.compact(job, target, self.scalars.claim().address)
 
-    def _on_blocks(
-        self, blocks: list[Any], kind: Pass, loss: Any, job: Job, out: Operands, precise: bool
-    ) -> None:
-        real, offset = np.float32 if self.is_single(precise) else np.float64, 0
-        for at, block in enumerate(blocks):
+    def _real(self, precise: bool) -> type:
+        return np.float32 if self.is_single(precise) else np.float64
+
+    def _operands(self, blocks: list[Any], out: Operands) -> Iterator[tuple[Any, Operands]]:
+        offset = 0
+        for block in blocks:
             width = block.n_columns + (block is blocks[-1])  # the last block has the intercept
             vectors = out.coefficients + offset, out.gradient + offset, out.curvature + offset
-            own = Operands(width, out.pitch, *vectors, out.loss)
-            block.run(kind, loss, job._replace(adds_scores=at), own, real, precise)
+            yield block, Operands(width, out.pitch, *vectors, out.loss)
             offset += 8 * block.n_columns
+
+    def _table_of(self, block: Any, job: Job) -> Tables | None:
+        """A block product has more lines than the tables, and takes them one by one."""
+        return self.tables.get(block) if job.n_vectors <= 1 else None
+
+    def _tables(self, job: Job, out: Operands) -> list[tuple[Tables, Operands]]:
+        pairs = self._operands(self.blocks, out)
+        return [(table, own) for block, own in pairs if (table := self._table_of(block, job))]
+
+    def _fill_tables(self, job: Job, out: Operands, precise: bool) -> None:
+        for table, own in self._tables(job, out):
+            table.fill(job, own, self._real(precise))
+
+    def _score(self, blocks: list[Any], job: Job, out: Operands, precise: bool) -> None:
+        for at, (block, own) in enumerate(self._operands(blocks, out)):
+            job = job._replace(curvature=NO_CURVATURE, adds_scores=at)
+            if table := self._table_of(block, job):
+                table.put_scores(job, own, self._real(precise))
+            else:
+                block.run(SCORE, NO_LOSS, job, own, self._real(precise), precise)
+
+    def _step(self, kind: Pass, loss: Loss, job: Job, out: Operands) -> None:
+        if loss.is_softmax:
+            middle, n_lines = softmax_step if kind == EVALUATE else softmax_product_step, 1
+        else:
+            middle, n_lines = separable_step(STEPS[kind], *_loss_for(kind, loss)), job.n_outputs
+        self.channel.launch(middle, Grid(n_lines, job.last - job.first, THREADS), job, out)
+
+    def _absorb(
+        self, blocks: list[Any], job: Job, out: Operands, precise: bool, types: Any
+    ) -> None:
+        for block, own in self._operands(blocks, out):
+            if table := self._table_of(block, job):
+                table.add_sums(job, own, types)
+                if job.curvature == GRAM:
+                    block.add_gram(job, own, precise)
+            else:
+                block.run(ABSORB, NO_LOSS, job, own, self._real(precise), precise)
 
     def _check_indices(self, block: SparseBlock) -> None:
         counts, n_bad = (self.size.n_rows, len(block.indices)), self.scalars.claim()
@@ -123,6 +171,14 @@ class DeviceMatrix:
         self.channel.launch(index_check(block.index), grid, block.X, *counts, n_bad.address)
         if float(n_bad):
             raise BadIndicesError
+
+
+def as_if_kept(job: Job) -> Job:
+    """A kernel for XᵀDX reads the exchange's D as if it were kept."""
+    pitch = job.exchange_pitch
+    return job._replace(
+        kept=job.exchange + 8 * (job.n_outputs * pitch - job.first), kept_pitch=pitch
+    )
 
 
 def _loss_for(kind: Pass, loss: Loss) -> tuple[Any, bool]:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._host.term import HostTerm
-from .._model.passes import EVALUATE
-from .._model.terms import Query, Rows, Sums
+from .._model.terms import Factors, Query, Rows, Sums
 from .footprint import Footprint
 from .memory import Workspace
 from .term import DeviceLoss
@@ -33,7 +32,7 @@ class MixedTerm(DeviceLoss):
 
         def start(index: int) -> Any:
             chunk = job._replace(first=chunks[index].start, last=chunks[index].stop)
-            self.X.derive(EVALUATE, self.loss, chunk, out, query.precise)
+            self.X.derive(self.loss, chunk, out, query.precise)
             self.channel.request(job.exchange, self.inboxes[index % 2])
             return self.channel.mark()
 
@@ -53,3 +52,6 @@ class MixedTerm(DeviceLoss):
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         return self.host.block_product(query, vectors)
+
+    def factors(self, query: Query) -> Factors:
+        return self.host.factors(query)

@@ -11,7 +11,7 @@ from numba import cuda, int64
 
 from .._data.matrix import DeviceArray, Matrix
 from .._data.targets import Derived, Tally
-from .._model.links import LABELS, LOG_PROBABILITIES, SCORES, Link
+from .._model.links import LABELS, LOG_PROBABILITIES, SCORES, Link, is_precise
 from .._model.passes import Job
 from .._model.terms import NotFiniteError
 from .channel import Grid
@@ -28,12 +28,12 @@ LEAST_ROWS = 4 * THREADS  # of a block
 
 @part
 def _best_class(job: Job, row: int) -> int:
-    scores = pointer_at(job.exchange + 8 * row, np.float64)
+    scores, pitch = pointer_at(job.exchange + 8 * row, np.float64), job.exchange_pitch
     if job.n_outputs == 1:
         return int64(scores[0] > 0.0)
     best, k = 0, 1
     while k < job.n_outputs:
-        best = k if scores[k * job.last] > scores[best * job.last] else best
+        best = k if scores[k * pitch] > scores[best * pitch] else best
         k += 1
     return best
 
@@ -51,11 +51,12 @@ def label_kernel(word: type) -> Any:
 
 @functools.cache
 def score_kernel(real: type) -> Any:
-    def scores(job: Job, out: int) -> None:
-        at = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
-        while at < job.n_outputs * job.last:
-            pointer_at(out, real)[at] = pointer_at(job.exchange, np.float64)[at]
-            at += cuda.gridDim.y * THREADS
+    def scores(job: Job, out: int, pitch: int) -> None:
+        k, row = int64(cuda.blockIdx.x), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+        while row < job.last:
+            z = pointer_at(job.exchange, np.float64)[k * job.exchange_pitch + row]
+            pointer_at(out, real)[k * pitch + row] = z
+            row += cuda.gridDim.y * THREADS
 
     return kernel(scores)
 
@@ -65,13 +66,13 @@ def _logit(job: Job, k: int, row: int, one_vs_rest: bool) -> float:
     """A binary model's one score is the second of two logits, the first being 0."""
     if job.n_outputs == 1:
         return pointer_at(job.exchange, np.float64)[row] if k else 0.0
-    z = pointer_at(job.exchange, np.float64)[k * job.last + row]
+    z = pointer_at(job.exchange, np.float64)[k * job.exchange_pitch + row]
     return min(z, 0.0) - math.log1p(math.exp(-abs(z))) if one_vs_rest else z
 
 
 @functools.cache
 def probability_kernel(real: type, takes_log: bool) -> Any:
-    def probabilities(job: Job, out: int, one_vs_rest: bool) -> None:
+    def probabilities(job: Job, out: int, pitch: int, one_vs_rest: bool) -> None:
         row, n_classes = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, max(job.n_outputs, 2)
         while row < job.last:
             best, others = _best_class(job, row), 0.0
@@ -82,7 +83,7 @@ def probability_kernel(real: type, takes_log: bool) -> Any:
             for k in range(n_classes):
                 logit = _logit(job, k, row, one_vs_rest) - top
                 value = logit - scale if takes_log else math.exp(logit) * scale
-                pointer_at(out, real)[k * job.last + row] = value
+                pointer_at(out, real)[k * pitch + row] = value
             row += cuda.gridDim.y * THREADS
 
     return kernel(probabilities)
@@ -131,7 +132,7 @@ def sum_squares(job: Job, targets: Column, centre: float, weights: Column, sums:
 
 
 @contextmanager
-def _scored(
+def _opened(
     matrix: Matrix,
     coefficients: np.ndarray,
     extra: Buffers,
@@ -139,23 +140,36 @@ def _scored(
     resource: Any,
     limit: int | None,
     device: int,
-) -> Iterator[tuple[DeviceMatrix, Job]]:
-    """The job's exchange has the scores of all rows. `kept` more bytes must fit beside them."""
-    n_outputs, n_rows = len(coefficients), matrix.size.n_rows
-    footprint = Footprint(matrix, n_outputs)
-    buffers = footprint.forward() | {"exchange": 8 * n_outputs * n_rows} | extra
+) -> Iterator[DeviceMatrix]:
+    """`kept` more bytes must fit beside its buffers."""
+    footprint = Footprint(matrix, len(coefficients))
+    buffers = (
+        footprint.forward() | {"exchange": 8 * len(coefficients) * _chunk_rows(footprint)} | extra
+    )
     if limit is not None and (needed := total(buffers | {"kept": kept})) > limit:
         raise DeviceMemoryError(needed, limit)
     with Workspace(resource, limit, device) as space:
         space.reserve(buffers)
         X = DeviceMatrix(footprint, space)
-        job = Job(0, n_rows, n_outputs, exchange=space["exchange"], exchange_pitch=n_rows)
         space.channel.send(coefficients, space["coefficients"])
-        poison = X.scalars.claim()
-        X.score(job, X.operands(coefficients=space["coefficients"], loss=poison.address), True)
-        if float(poison) != 0:
-            raise NotFiniteError
-        yield X, job
+        yield X
+
+
+def _chunk_rows(footprint: Footprint) -> int:
+    n_rows = footprint.matrix.size.n_rows
+    return n_rows if footprint.n_outputs == 1 else footprint.stage_rows
+
+
+def _scored(X: DeviceMatrix, precise: bool) -> Iterator[tuple[int, Job]]:
+    """Each chunk's first row, and a job that counts from there, with the scores in its exchange."""
+    n_rows, step, poison = X.size.n_rows, _chunk_rows(X.footprint), X.scalars.claim()
+    job = Job(0, 0, X.footprint.n_outputs, exchange=X.space["exchange"], exchange_pitch=step)
+    out = X.operands(coefficients=X.space["coefficients"], loss=poison.address)
+    for first in range(0, n_rows, step):
+        X.score(job._replace(first=first, last=min(first + step, n_rows)), out, precise)
+        yield first, job._replace(last=min(step, n_rows - first))
+    if float(poison) != 0:
+        raise NotFiniteError
 
 
 def device_predict(
@@ -172,19 +186,21 @@ def device_predict(
     word: Any = np.dtype(f"u{dtype.itemsize}").type
     extra = {} if link.labels is None else {"labels": link.labels.nbytes}
     n_bytes, device = math.prod(shape) * dtype.itemsize, device_of(X=matrix.arrays)
-    with _scored(matrix, coefficients, extra, n_bytes, resource, limit, device) as (X, job):
+    with _opened(matrix, coefficients, extra, n_bytes, resource, limit, device) as X:
         if link.kind == LABELS:  # they are only moved, so their bits will do
             X.channel.send(link.labels, X.space["labels"])
             finish, *rest = label_kernel(word), X.space["labels"]
         elif link.kind == SCORES:
-            finish, rest = score_kernel(real), []
+            finish, rest = score_kernel(real), [shape[1]]
         else:
             finish = probability_kernel(real, link.kind == LOG_PROBABILITIES)
-            rest = [link.one_vs_rest]
+            rest = [shape[1], link.one_vs_rest]
         out = result_array(shape, dtype, resource, device, for_cupy)
         try:
             X.channel.follow(out.stream)
-            X.channel.launch(finish, Grid(1, job.last, LEAST_ROWS), job, out.address, *rest)
+            for first, job in _scored(X, is_precise(coefficients)):
+                grid = Grid(job.n_outputs if link.kind == SCORES else 1, job.last, LEAST_ROWS)
+                X.channel.launch(finish, grid, job, out.address + first * dtype.itemsize, *rest)
             return out
         finally:
             X.channel.wait()
@@ -202,22 +218,35 @@ def device_tally(
     """`truth` gives each row's class, -1 for none of the model's; or its target."""
     device = device_of(X=matrix.arrays, y=truth.columns, sample_weight=[weights])
     extra = {"truth": truth.table_bytes}
-    with _scored(matrix, coefficients, extra, 0, resource, limit, device) as (X, job):
-        grid, channel = Grid(1, job.last, LEAST_ROWS), X.channel
+    with _opened(matrix, coefficients, extra, 0, resource, limit, device) as X:
+        channel, n_rows = X.channel, matrix.size.n_rows
         for column in filter(None, (truth.factors, weights)):
             channel.follow(column.stream)
         if truth.labels:
-            lookup = send_table(truth.keys, truth.values, job.last, X.space["truth"], channel)
-            columns = Column.of(truth.labels.column), lookup, Column.of(weights)
-            channel.launch(count_errors, grid, job, *columns, (sums := X.scalars.claim(2)).address)
-            mass, errors = np.asarray(sums)
-            return Tally(mass, errors)
+            lookup = send_table(truth.keys, truth.values, n_rows, X.space["truth"], channel)
+            sums = X.scalars.claim(2)
+            for first, job in _scored(X, is_precise(coefficients)):
+                labels, own = (
+                    Column.of(truth.labels.column[first:]),
+                    Column.of(weights and weights[first:]),
+                )
+                channel.launch(
+                    count_errors,
+                    Grid(1, job.last, LEAST_ROWS),
+                    job,
+                    labels,
+                    lookup,
+                    own,
+                    sums.address,
+                )
+            return Tally(*np.asarray(sums))
         assert truth.factors is not None
+        ((_, job),), grid = _scored(X, True), Grid(1, n_rows, LEAST_ROWS)
         # The second round is about the mean, so that an offset costs the variance no digits.
         mean = float(channel.read(truth.factors[:1])[0])
         for _ in range(2):
-            columns = Column.of(truth.factors), mean, Column.of(weights)  # type: ignore[assignment]
+            columns = Column.of(truth.factors), mean, Column.of(weights)
             channel.launch(sum_squares, grid, job, *columns, (sums := X.scalars.claim(4)).address)
-            mass, errors, first, second = np.asarray(sums).tolist()
-            mean += first / (mass or 1)
-        return Tally(mass, errors, mean, max(second - first * first / (mass or 1), 0))
+            mass, errors, offset, second = np.asarray(sums).tolist()
+            mean += offset / (mass or 1)
+        return Tally(mass, errors, mean, max(second - offset * offset / (mass or 1), 0))

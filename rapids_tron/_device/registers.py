@@ -247,19 +247,68 @@ def store_scaled(typing: Any, pointer: Any, indices: Any, factors: Any, patch: A
     return types.void(pointer, indices, factors, patch), _on_lists(body)
 
 
+def _aligned(builder: Any, base: Any, index: Any, count: int = 4) -> list[Any]:
+    packs = [builder.load(pointer, align=n) for pointer, n in _packs(builder, base, index, count)]
+    return [builder.extract_element(p, I32(i)) for p in packs for i in range(p.type.count)]
+
+
+def _outer_added(builder: Any, sums: Any, xs: Any, ys: Any) -> list[Any]:
+    return [_fma(builder, xs[at // 4], ys[at % 4], total) for at, total in enumerate(sums)]
+
+
+@intrinsic
+def load_four(typing: Any, pointer: Any, index: Any) -> Any:
+    """Four values from an aligned index on."""
+    result = types.UniTuple(pointer.dtype, 4)
+    return result(pointer, types.int64), _on_lists(lambda _, *arguments: _aligned(*arguments))
+
+
 @intrinsic
 def add_outer(typing: Any, sums: Any, left: Any, right: Any, index: Any) -> Any:
     """The 4 × 4 `sums`, flat, plus the outer product of four aligned values from each pointer."""
 
     def body(context: Any, builder: Any, sums: Any, left: Any, right: Any, index: Any) -> Any:
-        def four(base: Any) -> list[Any]:
-            packs = [builder.load(p, align=n) for p, n in _packs(builder, base, index, 4)]
-            return [builder.extract_element(p, I32(i)) for p in packs for i in range(p.type.count)]
-
-        xs, ys = four(left), four(right)
-        return [_fma(builder, xs[at // 4], ys[at % 4], total) for at, total in enumerate(sums)]
+        return _outer_added(
+            builder, sums, *(_aligned(builder, base, index) for base in (left, right))
+        )
 
     return sums(sums, left, right, types.int64), _on_lists(body)
+
+
+@intrinsic
+def add_outers(typing: Any, sums: Any, left: Any, lefts: Any, right: Any, rights: Any) -> Any:
+    """`add_outer` for each pair of indices. The sums may also be 8 × 4."""
+
+    def body(context: Any, builder: Any, sums: Any, *operands: Any) -> Any:
+        left, lefts, right, rights = operands
+        for a, b in zip(lefts, rights, strict=True):
+            xs, ys = _aligned(builder, left, a, len(sums) // 4), _aligned(builder, right, b)
+            sums = _outer_added(builder, sums, xs, ys)
+        return sums
+
+    return sums(sums, left, lefts, right, rights), _on_lists(body)
+
+
+@intrinsic
+def transposed(typing: Any, square: Any) -> Any:
+    def body(context: Any, builder: Any, rows: Any) -> Any:
+        return [list(column) for column in zip(*rows, strict=True)]
+
+    return square(square), _on_lists(body)
+
+
+@intrinsic
+def each_cell(typing: Any, function: Any, values: Any, other: Any) -> Any:
+    """The sum of `function(index, value, other)` over the values."""
+    call = typing.resolve_function_type(function, (types.int64, values.dtype, other), {})
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        implementation = context.get_function(function, call)
+        items = enumerate(cgutils.unpack_tuple(builder, arguments[1]))
+        results = [implementation(builder, (I64(at), x, arguments[2])) for at, x in items]
+        return functools.reduce(builder.fadd, results)
+
+    return call.return_type(function, values, other), emit
 
 
 @intrinsic

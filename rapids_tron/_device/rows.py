@@ -113,7 +113,7 @@ def separable_step(step: Any, function: ScalarLoss | None, cache: bool) -> Any:
 
 
 @part
-def _planes(job: Job) -> Any:
+def planes_of(job: Job) -> Any:
     shape = job.n_outputs, job.exchange_pitch
     return array_at(job.exchange, shape), array_at(job.exchange + 8 * shape[0] * shape[1], shape)
 
@@ -121,7 +121,7 @@ def _planes(job: Job) -> Any:
 @kernel
 def softmax_step(job: Job, out: Operands) -> None:
     """It keeps the masses. They also stay in the exchange, unless the job wants a curvature."""
-    (scores, masses), loss = _planes(job), 0.0
+    (scores, masses), loss = planes_of(job), 0.0
     position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while position < job.last:
         i, row = uint64(position - job.first), sampled_row(position, job.stride)
@@ -138,7 +138,7 @@ def softmax_step(job: Job, out: Operands) -> None:
 
 @kernel
 def softmax_product_step(job: Job, out: Operands) -> None:
-    scores = _planes(job)[0]
+    scores = planes_of(job)[0]
     masses = array_at(job.kept + 8 * job.first, (output_of(job, job.n_outputs), job.kept_pitch))
     i = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while i < job.last - job.first:

@@ -213,7 +213,10 @@ class SparseBlock:
             fused, grid, self.X, self.slots if kind.finds_sums else Slots(), job, out
         )
         if job.curvature == GRAM:
-            sparse_gram(self, job, out, np.float64 if precise else np.float32)
+            self.add_gram(job, out, precise)
+
+    def add_gram(self, job: Job, out: Operands, precise: bool) -> None:
+        sparse_gram(self, job, out, np.float64 if precise else np.float32)
 
     def compact(self, job: Job, target: "SparseBlock", cursor: int) -> None:
         compaction = sparse_compaction(self.stored, self.index, self.real)

@@ -4,6 +4,7 @@ With the solver's vectors on the host, an evaluation or a product is one upload 
 coefficients, one download of the sums and one wait. With them on the device it is only queued.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,19 +13,29 @@ import numpy as np
 from .._data.matrix import DeviceArray
 from .._data.targets import Derived
 from .._model.losses import Loss
-from .._model.passes import EVALUATE, PRODUCT, Job, Pass, sample_size
-from .._model.terms import DIAGONAL, GRAM, NO_CURVATURE, Query, Rows, Sums
+from .._model.passes import EVALUATE, KEEP, PRODUCT, Job, sample_size
+from .._model.terms import (
+    DIAGONAL,
+    FLOAT32_ROUNDING,
+    GRAM,
+    NO_CURVATURE,
+    Factors,
+    Query,
+    Rows,
+    Sums,
+)
 from .._runtime.threads import Team
+from .factors import sum_factors
 from .footprint import Footprint, row_buffers
 from .layout import rounded
 from .matrix import DeviceMatrix
 from .memory import Workspace
+from .rows import Operands
 from .targets import derive
 from .vectors import DeviceVectors
 
 # Reading rows by index is less coalesced, so it must skip at least a quarter of them.
 MAX_ACTIVE_SHARE = 0.75
-FLOAT32_ROUNDING = 3e-7
 
 
 class DeviceLoss:
@@ -100,12 +111,15 @@ class DeviceTerm(DeviceLoss):
 
     def evaluate(self, query: Query) -> Sums:
         job = self.job(query)._replace(curvature=query.curvature)
-        if query.products_follow or (query.curvature == GRAM and not self.footprint.fuses_gram()):
+        is_fused = self.footprint.is_staged or self.footprint.fuses_gram()
+        keeps = query.products_follow or (query.curvature == GRAM and not is_fused)
+        if keeps and not self.space["window"]:
             self.space.reserve(self.footprint.kept())
             job, self.kept_token = job._replace(kept=self.space["kept"]), None
         finds_active = query.products_follow and self.space["active"] and query.stride == 1
         self.X.scalars.make_room(3)
-        loss, sums = self._queue(EVALUATE, job, query.coefficients, query.precise)
+        loss, sums, out = self._operands(job, query.coefficients)
+        self.X.run(EVALUATE, self.loss, job, out, query.precise)
         if job.kept:
             # The size of I comes with the evaluation's own wait.
             listing = job._replace(active=self.space["active"])
@@ -114,16 +128,18 @@ class DeviceTerm(DeviceLoss):
         return Sums(job.last, *self._results(job, loss, sums), self.rounding(query))
 
     def product(self, query: Query, vectors: Any) -> Any:
-        job, is_compact = self._product_job(query)
-        return self._results(job, *self._queue(PRODUCT, job, vectors, query.precise, is_compact))[1]
+        jobs = self._with_curvature(query)
+        loss, sums, out = self._operands(whole := self.job(query), vectors)
+        for job, is_compact in jobs:
+            job = job._replace(n_vectors=int(not query.couples))
+            self.X.run(PRODUCT, self.loss, job, out, query.precise, is_compact)
+        return self._results(whole, loss, sums)[1]
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        self.space.reserve(self.footprint.block_product(self.loss))
-        job, is_compact = self._product_job(query)
-        products, step = np.empty(vectors.shape), self.footprint.block_vectors(self.loss)
+        self.space.reserve(self.footprint.block_product())
+        products, step = np.empty(vectors.shape), self.footprint.block_vectors()
         for first in range(0, vectors.shape[1], step):
-            block = vectors[:, first : first + step]
-            job = job._replace(n_outputs=len(block) * block.shape[1], n_vectors=block.shape[1])
+            block, jobs = vectors[:, first : first + step], self._with_curvature(query)
             out = self.X.operands(
                 coefficients=self.space["block vectors"],
                 gradient=self.space["block sums"],
@@ -131,16 +147,35 @@ class DeviceTerm(DeviceLoss):
             )
             self.channel.send(block, out.coefficients, team=self.team)
             self.channel.clear(out.gradient, block.nbytes)
-            self.X.run(PRODUCT, self.loss, job, out, True, is_compact)
+            for job, is_compact in jobs:
+                job = job._replace(n_outputs=len(block) * block.shape[1], n_vectors=block.shape[1])
+                self.X.run(PRODUCT, self.loss, job, out, True, is_compact)
             sums = DeviceArray.packed(out.gradient, block.shape, float, None)
             products[:, first : first + step] = self.channel.read(sums)
         return products
 
-    def _product_job(self, query: Query) -> tuple[Job, bool]:
+    def factors(self, query: Query) -> Factors:
+        point = self._placed(query.coefficients, "coefficients")
+        return sum_factors(self.X, self.loss, self.job(query), query, point)
+
+    def _with_curvature(self, query: Query) -> Iterable[tuple[Job, bool]]:
+        """Jobs that cover the rows, each with its D kept; and whether it reads X_I."""
+        if self.space["window"]:
+            return self._windows(query)
         if self.kept_token != query.token:
             self.evaluate(replace(query, curvature=NO_CURVATURE, products_follow=True))
         self.product_rows = self.product_rows or self._rows_of_products(query)
-        return self.product_rows
+        return [self.product_rows]
+
+    def _windows(self, query: Query) -> Iterator[tuple[Job, bool]]:
+        point = self._placed(query.coefficients, "point")
+        out = self.X.operands(coefficients=point, loss=self.X.scalars.claim().address)
+        for job in self.X.chunks(self.job(query)):
+            job = job._replace(
+                kept=self.space["window"] - 8 * job.first, kept_pitch=job.exchange_pitch
+            )
+            self.X.run(KEEP, self.loss, job, out, query.precise)
+            yield job, False
 
     def _rows_of_products(self, query: Query) -> tuple[Job, bool]:
         """All rows, or I; and whether those have been copied into X_I."""
@@ -156,24 +191,27 @@ class DeviceTerm(DeviceLoss):
             self.X.compact(job)
         return job, is_compact
 
-    def _queue(
-        self, kind: Pass, job: Job, coefficients: Any, precise: bool, is_compact: bool = False
-    ) -> tuple[Any, Any]:
-        """Queue a pass. Returns its pending loss, and the vectors or the address of its sums."""
-        if self.vectors and not isinstance(coefficients, np.ndarray):
+    def _is_own(self, vector: Any) -> bool:
+        return bool(self.vectors) and not isinstance(vector, np.ndarray)
+
+    def _placed(self, vector: Any, buffer: str) -> int:
+        if self._is_own(vector):
+            return vector.address
+        self.channel.send(np.asarray(vector), self.space[buffer], team=self.team)
+        return self.space[buffer]
+
+    def _operands(self, job: Job, coefficients: Any) -> tuple[Any, Any, Operands]:
+        """Also returns the pass's pending loss, and the vectors or the address of its sums."""
+        if self.vectors and self._is_own(coefficients):
             sums: Any = [self.vectors.zeros() for _ in range(1 + (job.curvature == DIAGONAL))]
-            addresses = coefficients.address, sums[0].address, sums[-1].address
+            gradient, curvature = sums[0].address, sums[-1].address
         else:
             sums = self._room_for_sums(n_bytes := self.footprint.sums(job.curvature))
-            addresses = self.space["coefficients"], sums, sums + self.footprint.sums(NO_CURVATURE)
-            self.channel.send(np.asarray(coefficients), addresses[0], team=self.team)
+            gradient, curvature = sums, sums + self.footprint.sums(NO_CURVATURE)
             self.channel.clear(sums, n_bytes)
-        loss = self.X.scalars.claim()
-        out = self.X.operands(loss=loss.address)._replace(
-            coefficients=addresses[0], gradient=addresses[1], curvature=addresses[2]
-        )
-        self.X.run(kind, self.loss, job, out, precise, is_compact)
-        return loss, sums
+        loss, placed = self.X.scalars.claim(), self._placed(coefficients, "coefficients")
+        addresses = {"coefficients": placed, "gradient": gradient, "curvature": curvature}
+        return loss, sums, self.X.operands(loss=loss.address, **addresses)
 
     def _room_for_sums(self, n_bytes: int) -> int:
         """The placement has planned for them, unless a wide fit comes to ask for XᵀDX."""

@@ -2,22 +2,20 @@
 
 from typing import Any
 
-from .._data.matrix import ADDRESS, Block, Categorical, Csr, Dense, DeviceArray, address_of
+from .._data.matrix import ADDRESS, Categorical, Csr, Dense, DeviceArray, address_of
 from .._runtime.addresses import type_code
 from .._runtime.threads import Team
 from .categorical import CategoricalBlock
 from .dense import dense_blocks
 from .entries import Source
 from .footprint import Footprint, column_height
-from .layout import panel_edges
 from .memory import Workspace
 from .sparse import SparseBlock, tile_rows
 
 
-def open_block(
-    block: Block, at: int, is_last: bool, space: Workspace, team: Team | None
-) -> list[Any]:
+def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | None) -> list[Any]:
     """`at` is its place in the matrix, which its buffers are named by."""
+    block, is_last = footprint.matrix.blocks[at], at + 1 == len(footprint.matrix.blocks)
     table, channel = space[f"table {at}"], space.channel
 
     def placed(name: str) -> int:
@@ -39,7 +37,7 @@ def open_block(
         )
         dtypes = real if dtype == block.dtype else None, block.indices.dtype.type, real
         return [SparseBlock(X, dtypes, block.indices, table, channel)]
-    edges = panel_edges(block.size.n_columns, block.by_rows)
+    edges = footprint.edges(block)
     if not isinstance(block.arrays[0], DeviceArray):
         block = _uploaded(block, space[f"data {at}"], space, team)
     return dense_blocks(block, edges, is_last, table, channel, is_compact=False)
@@ -50,7 +48,7 @@ def open_compact(footprint: Footprint, whole: list[Any], space: Workspace) -> li
     (block,), n_rows = footprint.matrix.blocks, footprint.compact_rows
     if isinstance(block, Dense):
         room = _dense_room(block, space["compact data"], n_rows)
-        edges = panel_edges(block.size.n_columns, block.by_rows)
+        edges = footprint.edges(block)
         return dense_blocks(
             room, edges, True, space["compact table"], space.channel, is_compact=True
         )

@@ -13,6 +13,7 @@ from .._data.matrix import DeviceArray
 from .._runtime.addresses import DOUBLE
 from .._tron.vectors import Formula, LastEntries, Scalar, Vector, Vectors
 from .channel import Grid
+from .factors import Turner
 from .footprint import ALIGNMENT, N_VECTORS
 from .intrinsics import I64, add_warp_sum, global_pointer, kernel, pointer_at
 from .layout import THREADS, rounded
@@ -131,6 +132,14 @@ class DeviceVectors(Vectors):
         grid, out = Grid(1, self.shape[1], THREADS), self.empty()
         self.channel.launch(centre_lines, grid, x.address, out.address, *self.shape)
         return out
+
+    def turned(self, x: Vector, Q: np.ndarray, U: np.ndarray, back: bool = False) -> Vector:
+        self.turner.add_turned(x.address, Q, U, back, (out := self.zeros()).address)
+        return out
+
+    @functools.cached_property
+    def turner(self) -> Turner:
+        return Turner(self.shape, self.space)
 
     def apply(
         self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False

@@ -10,26 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.matrix import ADDRESS, STRIDE, TYPE, Dense
+from .._data.matrix import STRIDE, Dense
 from .._model.passes import RUN, Job
 from .._model.terms import DIAGONAL, GRAM
 from .._runtime.addresses import type_code
-from .._runtime.jit import helper, kernel
+from .._runtime.jit import kernel
 from .._runtime.threads import Team
+from .buffers import aligned, padded
+from .dense_many import dense_many
 from .gram import DEPTH, add_gram, flush_gram, panel_width
-from .intrinsics import LANES, job_at, read, row_address
+from .intrinsics import LANES, doubles_at, job_at, row_address
 from .lines import add_lines, dot_lines
 from .rows import CURVATURES, SCORES, Step, kept_at, line_sum, next_tile, run_step
+from .tiles import SPARE_LINES, Source, open_tile
 
 TILE_BYTES = 1 << 17
 ROWS_PER_FLUSH = 4096  # a float32 Gram matrix joins the float64 one after this many rows
-
-
-class Source(NamedTuple):
-    table: np.ndarray
-    bounds: np.ndarray
-    by_rows: bool
-    line_type: int
 
 
 class Scratch(NamedTuple):
@@ -37,36 +33,6 @@ class Scratch(NamedTuple):
     converted: np.ndarray  # room for lines of another type or stride; gives the lines' type
     panels: np.ndarray
     partial_gram: np.ndarray
-
-
-@helper
-def _convert(scratch: Scratch, line: int, length: int, step: int, code: int) -> None:
-    """Stand a packed copy in for a line of another type or stride."""
-    for at in range(length):
-        scratch.converted[line, at] = read(scratch.lines[line] + at * step, code)
-    scratch.lines[line] = row_address(scratch.converted, line)
-
-
-@helper
-def _open_tile(X: Source, piece: int, start: int, count: int, scratch: Scratch) -> None:
-    """Find the tile's lines, and repeat the last up to a multiple of four."""
-    table, lines, converted = X.table[piece], scratch.lines, scratch.converted
-    n_lines, first = count if X.by_rows else len(table), start - X.bounds[piece]
-    if X.by_rows:
-        origin, stride = table[0, ADDRESS], table[0, STRIDE]
-        for i in range(count):
-            lines[i] = origin + (first + i) * stride
-        step = table[1, ADDRESS] - origin
-        if step != converted.itemsize or table[0, TYPE] != X.line_type:
-            for i in range(count):
-                _convert(scratch, i, len(table), step, table[0, TYPE])
-    else:
-        for j in range(len(table)):
-            lines[j] = table[j, ADDRESS] + first * table[j, STRIDE]
-            if table[j, STRIDE] != converted.itemsize or table[j, TYPE] != X.line_type:
-                _convert(scratch, j, count, table[j, STRIDE], table[j, TYPE])
-    for i in range(n_lines, n_lines + 3):
-        lines[i] = lines[n_lines - 1]
 
 
 @kernel
@@ -95,11 +61,11 @@ def _sweep(
             piece += 1
         count = min(count, X.bounds[piece + 1] - start)
         position, first = first, first + count
-        _open_tile(X, piece, start, count, scratch)
+        open_tile(X, piece, start, count, lines, like)
         # Each half of the pass prefetches half of the next tile, so that memory is never idle.
         ahead = count * X.table[piece, 0, STRIDE]
-        if step.skips_inactive and X.by_rows and n_outputs == 1:
-            kept = kept_at(job, 0, position)
+        if step.skips_inactive and X.by_rows:
+            kept = doubles_at(kept_at(job, 0, position))
             for i in range(count):
                 # Outside the active set, read a cached line of zeros instead.
                 lines[i] = lines[i] if kept[i] else row_address(vectors, 1)
@@ -136,18 +102,6 @@ def _sweep(
                 unflushed = 0
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype | type = np.float64) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(n_bytes + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + n_bytes].view(dtype).reshape(shape)
-
-
-def _padded(length: int) -> int:
-    return (length // 16 + 1) * 16
-
-
 class DenseBlock:
     def __init__(self, matrix: Dense, team: Team) -> None:
         self.matrix, self.team, self.size = matrix, team, matrix.size
@@ -162,19 +116,22 @@ class DenseBlock:
         self, step: Step, job: Job, coefficients: np.ndarray, precise: bool
     ) -> tuple[float, np.ndarray, np.ndarray | None]:
         matrix, (n, width) = self.matrix, coefficients.shape
+        if n > 1 and job.curvature != GRAM:
+            is_single = not precise and (step.is_product or matrix.dtype == np.float32)
+            return dense_many(matrix, self.team, step, job, coefficients, is_single)
         X = Source(matrix.table, matrix.bounds, matrix.by_rows, type_code(matrix.dtype))
         rows, tile_rows = range(job.first, job.last), self._tile_rows(job.curvature)
         n_grams = n if job.curvature == GRAM else 0
         real = np.float64 if precise and n_grams else np.float32
-        vectors = _aligned((n + 1, _padded(width + 3)))  # the last line stays zero
+        vectors = aligned((n + 1, padded(width + 3)))  # the last line stays zero
         vectors[:n, : width - 1] = coefficients[:, :-1]
         intercepts = coefficients[:, -1].copy()
 
         def prepare() -> tuple:
-            tile = _aligned((4, n, _padded(tile_rows + LANES - 1)))
+            tile = aligned((4, n, padded(tile_rows + LANES - 1)))
             tile[-1] = 1.0
             scratch = self._scratch(tile_rows, n_grams, real)
-            sums = _aligned((2, n, vectors.shape[1]))
+            sums = aligned((2, n, vectors.shape[1]))
             gram = np.zeros((n_grams, width, width))
             return tile, scratch, sums, np.zeros((2, n)), gram, np.zeros(1)
 
@@ -196,8 +153,8 @@ class DenseBlock:
         n_lines, length = (tile_rows, width) if self.matrix.by_rows else (width, tile_rows)
         n_panels = math.ceil(width / panel) if n_grams else 0
         return Scratch(
-            lines=np.empty(n_lines + 3, np.int64),
+            lines=np.empty(n_lines + SPARE_LINES, np.int64),
             converted=np.empty((n_lines, length), self.matrix.dtype),
-            panels=_aligned((n_panels, DEPTH, panel), real),
-            partial_gram=_aligned((n_grams, n_panels * panel, n_panels * panel), real),
+            panels=aligned((n_panels, DEPTH, panel), real),
+            partial_gram=aligned((n_grams, n_panels * panel, n_panels * panel), real),
         )

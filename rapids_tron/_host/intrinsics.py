@@ -10,6 +10,7 @@ import llvmlite.binding
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
+from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, models, register_model
 
 from .._model.passes import Job
@@ -24,7 +25,8 @@ LLVM_VECTOR = ir.VectorType(DOUBLE, LANES)
 
 
 class Vector(types.Type):
-    pass
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Number) else None
 
 
 vector = Vector("rapids_tron.Vector")
@@ -146,13 +148,17 @@ def add_totals(typing: Any, address: Any, a: Any, b: Any, c: Any, d: Any) -> Any
     return types.void(types.int64, vector, vector, vector, vector), emit
 
 
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    operands = [builder.bitcast(pointer, cgutils.voidptr_t), I32(0), I32(2), I32(1)]
+    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), operands)
+
+
 @intrinsic
 def prefetch(typing: Any, address: Any) -> Any:
     """Ask for a cache line to be brought to the second level. Any address is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(2), I32(1)])
+        emit_prefetch(builder, builder.inttoptr(arguments[0], cgutils.voidptr_t))
 
     return types.void(types.int64), emit
 
@@ -231,10 +237,21 @@ def entries_at(typing: Any, addresses: Any, index: Any) -> Any:
 
 
 @intrinsic
+def nearest_integer(typing: Any, x: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        name = f"llvm.rint.v{LANES}f64" if x == vector else "llvm.rint.f64"
+        return call_llvm(builder, name, arguments[0].type, list(arguments))
+
+    return x(x), emit
+
+
+@intrinsic
 def power_of_two(typing: Any, shifted: Any) -> Any:
     """2ⁿ from n + 1023 + 2⁵², which holds the wanted exponent field in its lowest bits."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(builder.shl(builder.bitcast(arguments[0], I64), I64(52)), DOUBLE)
+        shift = spread(builder, I64(52)) if shifted == vector else I64(52)
+        bits = builder.shl(builder.bitcast(arguments[0], shift.type), shift)
+        return builder.bitcast(bits, arguments[0].type)
 
-    return types.float64(types.float64), emit
+    return shifted(shifted), emit

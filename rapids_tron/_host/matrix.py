@@ -28,7 +28,7 @@ class HostMatrix:
     ) -> Totals:
         if len(self.blocks) == 1:
             return _run_block(self.blocks[0], kind, loss, job, coefficients, precise)
-        if kind.finds_scores and kind.finds_sums:
+        if kind not in (SCORE, ABSORB):
             return self._in_stages(kind, loss, job, coefficients, precise)
         totals = []
         for at, (block, start) in enumerate(zip(self.blocks, self.starts, strict=True)):
@@ -38,11 +38,24 @@ class HostMatrix:
         losses, gradients, diagonals = zip(*totals, strict=True)
         return sum(losses), _joined(gradients), _joined(diagonals) if job.curvature else None
 
-    def scores(self, coefficients: np.ndarray) -> tuple[np.ndarray, bool]:
+    def scores_in_float32(self, job: Job, precise: bool) -> bool:
+        """Whether an evaluation finds the scores of some block in that type."""
+        dense = (block.matrix for block in self.blocks if isinstance(block, DenseBlock))
+        return job.n_outputs > 1 and not precise and any(X.dtype == np.float32 for X in dense)
+
+    def scores(
+        self, coefficients: np.ndarray, rows: range, precise: bool
+    ) -> tuple[np.ndarray, bool]:
         """The (outputs, rows) scores, and whether they are finite."""
-        scores, n_rows = np.empty((len(coefficients), self.size.n_rows)), self.size.n_rows
-        job = Job(0, n_rows, len(scores), exchange=address_of(scores), exchange_pitch=n_rows)
-        return scores, self.run(SCORE, None, job, coefficients, True)[0] == 0
+        scores = np.empty((len(coefficients), len(rows)))
+        job = Job(
+            rows.start,
+            rows.stop,
+            len(scores),
+            exchange=address_of(scores),
+            exchange_pitch=len(rows),
+        )
+        return scores, self.run(SCORE, None, job, coefficients, precise)[0] == 0
 
     def _in_stages(
         self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
@@ -60,6 +73,8 @@ class HostMatrix:
 
         value = sum(self.team.over(len(rows), middle, 10 * job.n_outputs))
         del fields
+        if not kind.finds_sums:
+            return value, coefficients, None
         return value, *self.run(ABSORB, None, job._replace(kept=0), coefficients, precise)[1:]
 
 

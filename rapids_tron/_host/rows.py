@@ -20,12 +20,25 @@ from .._model.losses import (
     softmax_diagonal,
     softmax_product,
 )
-from .._model.passes import ABSORB, EVALUATE, PRODUCT, RUN, SCORE, Job, Pass, output_of, sampled_row
+from .._model.passes import (
+    ABSORB,
+    EVALUATE,
+    KEEP,
+    PRODUCT,
+    RUN,
+    SCORE,
+    Job,
+    Pass,
+    output_of,
+    sampled_row,
+)
 from .._runtime.jit import FAST_MATH, cached, inlined, kernel
 from . import elementary  # noqa: F401  (registers the host's exp and log1p)
-from .intrinsics import call, doubles_at, job_at, pointer_at, row_address
+from .intrinsics import LANES, call, doubles_at, job_at, pointer_at, row_address
+from .lanes import in_lanes
 
-# The planes of a tile, each (outputs, rows). The last two use their first line only.
+# The planes of a tile, each (outputs, rows), with whole vectors of rows. The last two use their
+# first line only.
 SCORES, CURVATURES, TARGETS, WEIGHTS = range(4)
 
 _c_function = functools.partial(
@@ -63,8 +76,8 @@ def next_tile(job: Job, first: int, last: int, tile_rows: int) -> tuple[int, int
 
 
 @inlined
-def kept_at(job: Job, line: int, position: int) -> Any:
-    return doubles_at(job.kept + 8 * (output_of(job, line) * job.kept_pitch + position))
+def kept_at(job: Job, line: int, position: int) -> int:
+    return job.kept + job.kept_size * (output_of(job, line) * job.kept_pitch + position)
 
 
 @inlined
@@ -81,7 +94,15 @@ def _copy(source: Any, target: Any, count: int) -> None:
 @inlined
 def _keep(job: Job, tile: np.ndarray, position: int, count: int) -> None:
     for k in range(job.n_outputs if job.kept else 0):
-        _copy(tile[CURVATURES, k], kept_at(job, k, position), count)
+        if job.kept_size == 4:
+            _copy(tile[CURVATURES, k], pointer_at(kept_at(job, k, position), np.float32), count)
+        else:
+            _copy(tile[CURVATURES, k], doubles_at(kept_at(job, k, position)), count)
+
+
+@inlined
+def _vectors_of(count: int) -> Any:
+    return range(np.uint64((count + LANES - 1) // LANES))
 
 
 @inlined
@@ -130,13 +151,15 @@ def _evaluate(function: ScalarLoss | None, is_builtin: bool) -> Any:
         job = job_at(fields)
         tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
         _load_rows(job, tile, start, count)
-        scores, masses, loss = tile[SCORES], tile[CURVATURES], 0.0
-        for i in range(count):
-            loss += 0.0 * scores[0, i]
-            loss += softmax(scores, masses, i, tile[TARGETS, 0, i], tile[WEIGHTS, 0, i])
-        doubles_at(total)[0] += loss
+        scores, masses = in_lanes(tile[SCORES]), in_lanes(tile[CURVATURES])
+        targets, weights = in_lanes(tile[TARGETS]), in_lanes(tile[WEIGHTS])
+        for i in _vectors_of(count):
+            poison = 0.0 * scores[0, i]  # NaN, if X holds NaN or infinity
+            # The losses take the place of the targets.
+            targets[0, i] = poison + softmax(scores, masses, i, targets[0, i], weights[0, i])
+        doubles_at(total)[0] += line_sum(tile[TARGETS, 0], count)
         _keep(job, tile, position, count)
-        for i in range(count):
+        for i in _vectors_of(count if job.curvature else 0):
             softmax_diagonal(masses, i)
 
     if not is_builtin:  # Numba would not notice that a user's function has been edited
@@ -156,19 +179,21 @@ def _multiply(is_softmax: bool) -> Any:
         job = job_at(fields)
         tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
         for k in range(job.n_outputs):
-            kept, line = kept_at(job, k, position), tile[SCORES, k]
-            if is_softmax:
-                _copy(kept, tile[CURVATURES, k], count)
+            line, kept = tile[SCORES, k], tile[CURVATURES, k]
+            if job.kept_size == 4:
+                _copy(pointer_at(kept_at(job, k, position), np.float32), kept, count)
             else:
-                for i in range(count):
-                    line[i] *= kept[i]
-        if is_softmax and job.n_vectors:
-            masses = tile[CURVATURES, :: job.n_vectors]
-            for i in range(count):
-                softmax_block_product(tile[SCORES], masses, i, job.n_vectors)
-        elif is_softmax:
-            for i in range(count):
-                softmax_product(tile[SCORES], tile[CURVATURES], i)
+                _copy(doubles_at(kept_at(job, k, position)), kept, count)
+            for i in range(0 if is_softmax else count):
+                line[i] *= kept[i]
+        if is_softmax:
+            scores = in_lanes(tile[SCORES])
+            masses = in_lanes(tile[CURVATURES, :: max(job.n_vectors, 1)])
+            for i in _vectors_of(count):
+                if job.n_vectors:
+                    softmax_block_product(scores, masses, i, job.n_vectors)
+                else:
+                    softmax_product(scores, masses, i)
 
     return cached(_c_function, multiply)
 
@@ -212,13 +237,14 @@ def _take_derivatives(has_masses: bool) -> Any:
             _copy(_exchange_at(job, n + k, position), tile[CURVATURES, k], count)
         _keep(job, tile, position, count)
         if has_masses:
-            for i in range(count):
-                softmax_diagonal(tile[CURVATURES], i)
+            for i in _vectors_of(count if job.curvature else 0):
+                softmax_diagonal(in_lanes(tile[CURVATURES]), i)
 
     return cached(_c_function, take_derivatives)
 
 
 STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, ABSORB: take_derivatives}
+STEPS[KEEP] = evaluate
 
 
 def step_of(kind: Pass, loss: Any, fields: np.ndarray) -> Step:

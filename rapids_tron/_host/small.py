@@ -1,6 +1,8 @@
 """A small input in plain NumPy, which has fitted it long before a compiler would be ready."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,12 +11,25 @@ from .._data.matrix import Csr, Dense, Matrix
 from .._model import losses
 from .._model.losses import Loss
 from .._model.passes import sample_size, sampled_row
-from .._model.terms import DIAGONAL, GRAM, Query, Rows, Sums
+from .._model.terms import DIAGONAL, GRAM, Factors, Query, Rows, Sums
+
+T = TypeVar("T")
 
 # Up to these, a fit by NumPy takes a small part of the time that its kernels take to compile.
 MAX_VALUES, MAX_COEFFICIENTS = 1 << 17, 1 << 21
 MIN_DENSITY = 0.05  # from which BLAS sums XᵀDX of a dense copy faster than SciPy does of X
 EVERY_ROW = slice(None)
+
+
+def _quietly(method: Callable[..., T]) -> Callable[..., T]:
+    """As in a kernel, an overflow shows in the result."""
+
+    @functools.wraps(method)
+    def quiet(*arguments: Any) -> T:
+        with np.errstate(all="ignore"):
+            return method(*arguments)
+
+    return quiet
 
 
 def is_small(matrix: Matrix, n_outputs: int) -> bool:
@@ -55,42 +70,60 @@ class SmallTerm:
         self.weights = np.ones(len(self.targets)) if rows.weights is None else rows.weights
         self.kept: tuple[Any, Any, np.ndarray] | None = None
 
+    @_quietly
     def evaluate(self, query: Query) -> Sums:
         X, value, slopes, D = self._derivatives(query)
-        if self.loss.is_softmax and query.curvature:
-            losses.softmax_diagonal(D := D.copy(), EVERY_ROW)
-        curvature = None
+        self.kept, curvature = (query.token, X, D), None
         if query.curvature == DIAGONAL:
-            curvature = _sums(X * X, D)
+            curvature = _sums(self.squares if X is self.X else X * X, self._diagonal(D))
         elif query.curvature == GRAM:
-            curvature = _grams(X, np.maximum(D, 0))
+            curvature = _grams(X, np.maximum(self._diagonal(D), 0))
         return Sums(X.shape[0], value, _sums(X, slopes), curvature)
 
+    @_quietly
     def product(self, query: Query, vectors: Any) -> np.ndarray:
         X, D = self._kept(query)
         scores = _scores(X, np.asarray(vectors))
-        if not self.loss.is_softmax:
-            return _sums(X, scores * D)
+        if not (self.loss.is_softmax and query.couples):
+            return _sums(X, scores * self._diagonal(D))
         losses.softmax_product(scores, D, EVERY_ROW)
         return _sums(X, scores)
 
+    @_quietly
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         X, D = self._kept(query)
-        if self.loss.is_softmax:
-            losses.softmax_diagonal(D := D.copy(), EVERY_ROW)
-        pairs = zip(vectors, D, strict=True)
+        pairs = zip(vectors, self._diagonal(D), strict=True)
         return np.stack([_sums(X, _scores(X, block) * own) for block, own in pairs])
+
+    @_quietly
+    def factors(self, query: Query) -> Factors:
+        X, _, _, D = self._derivatives(query)
+        factors = Factors.zeros(len(D), X.shape[1] - 1, query)
+        pooled = factors.add_rows(D, self.loss.is_softmax)
+        if query.curvature == GRAM:
+            factors.gram += _grams(X, pooled[None])[0]
+        return factors
+
+    @functools.cached_property
+    def squares(self) -> Any:
+        return self.X * self.X
 
     def guess(self, penalty: Any, tol: float) -> None:
         return None
 
+    @_quietly
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         return _scores(self.X, coefficients)
 
+    def _diagonal(self, D: np.ndarray) -> np.ndarray:
+        if self.loss.is_softmax:
+            losses.softmax_diagonal(D := D.copy(), EVERY_ROW)
+        return D
+
     def _kept(self, query: Query) -> tuple[Any, np.ndarray]:
         if self.kept is None or self.kept[0] != query.token:
-            self._derivatives(query)
-        assert self.kept is not None
+            X, _, _, D = self._derivatives(query)
+            self.kept = query.token, X, D
         return self.kept[1:]
 
     def _derivatives(self, query: Query) -> tuple[Any, float, np.ndarray, np.ndarray]:
@@ -108,7 +141,6 @@ class SmallTerm:
                 y, own = losses.binary_problem(labels, weights, positive, boost)
                 values, z[k], D[k] = (own * v for v in self.loss.function(y, z[k], parameter))
                 value += values.sum()
-        self.kept = query.token, X, D
         return X, float(value), z, D
 
 

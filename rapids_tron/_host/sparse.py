@@ -4,6 +4,7 @@ Each thread has a table of cells, in which a column's coefficient lies beside it
 line that the gather fetched is then the one that the scatter needs.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,10 @@ from .._model.passes import RUN, Job
 from .._model.terms import DIAGONAL, GRAM
 from .._runtime.jit import inlined, kernel
 from .._runtime.threads import Team
-from .intrinsics import job_at, prefetch, row_address
+from .buffers import aligned
+from .intrinsics import LANES, doubles_at, job_at, prefetch, row_address
 from .rows import CURVATURES, SCORES, Step, kept_at, line_sum, next_tile, run_step
+from .sparse_many import sparse_many
 
 TILE_VALUES = 512
 CACHED_TABLE_BYTES = 2 << 20  # the cells of a larger table are prefetched
@@ -91,7 +94,7 @@ def _sweep(
         start, count = next_tile(job, first, last, tile.shape[2])
         position, first = first, first + count
         for k in range(n_outputs if step.finds_scores else 0):
-            kept = kept_at(job, k, position)
+            kept = doubles_at(kept_at(job, k, position))
             for i in range(count):
                 score = coefficients[k, n_cells - 1]
                 if not (step.skips_inactive and kept[i] == 0.0):
@@ -150,20 +153,19 @@ class SparseBlock:
     def run(
         self, step: Step, job: Job, coefficients: np.ndarray, precise: bool
     ) -> tuple[float, np.ndarray, np.ndarray | None]:
-        (n, width), rows = coefficients.shape, range(job.first, job.last)
+        n, width = coefficients.shape
         real = np.dtype(np.float32 if step.is_product and not precise else np.float64)
+        if n > 1 and job.curvature != GRAM:
+            return sparse_many(self, step, job, coefficients, real)
         table_bytes = (3 if job.curvature == DIAGONAL else 2) * n * width * real.itemsize
         gram_shape = (n, width, width) if job.curvature == GRAM else (0, 0, 0)
-        work = n * self.size.n_values * len(rows) / self.size.n_rows
-        affordable = self.budget // (table_bytes + 8 * int(np.prod(gram_shape)))
-        n_parts = max(1, min(self.team.parts_for(work), affordable))
-        if self.memory.size < n_parts * table_bytes:  # kept, since fresh pages are slow
-            self.memory = np.empty(n_parts * table_bytes, np.uint8)
-        tables = self.memory[: n_parts * table_bytes].view(real).reshape(n_parts, -1)
-        edges = self._edges(rows, job.stride, n_parts)
+        edges = self.edges(job, n, table_bytes + 8 * math.prod(gram_shape))
+        n_parts = len(edges) - 1
+        tables = self.room(n_parts * table_bytes).view(real).reshape(n_parts, -1)
 
         def sweep(part: int) -> tuple[float, np.ndarray]:
-            tile, gram, total = np.ones((4, n, self.tile_rows)), np.zeros(gram_shape), np.zeros(1)
+            height = self.tile_rows if n == 1 else max(self.tile_rows // LANES, 1) * LANES
+            tile, gram, total = np.ones((4, n, height)), np.zeros(gram_shape), np.zeros(1)
             table = tables[part].reshape(n, -1)
             _sweep(self.X, step, *edges[part : part + 2], coefficients, tile, table, gram, total)
             return total[0], gram
@@ -179,9 +181,17 @@ class SparseBlock:
             return sum(losses), summed(1), half + half.transpose(0, 2, 1)
         return sum(losses), summed(1), summed(2) if job.curvature == DIAGONAL else None
 
-    def _edges(self, rows: range, stride: int, n_parts: int) -> list[int]:
-        """Split the rows so that each part has the same number of values."""
-        if stride > 1:
+    def room(self, n_bytes: int) -> np.ndarray:
+        if self.memory.size < n_bytes:  # kept, since fresh pages are slow
+            self.memory = aligned((n_bytes,), np.uint8)
+        return self.memory[:n_bytes]
+
+    def edges(self, job: Job, work: float, n_bytes: int) -> list[int]:
+        """Split the rows into parts of as many values. A value takes `work`; a part, `n_bytes`."""
+        rows = range(job.first, job.last)
+        wanted = self.team.parts_for(work * self.size.n_values * len(rows) / self.size.n_rows)
+        n_parts = max(1, min(wanted, self.budget // max(n_bytes, 1)))
+        if job.stride > 1:
             return [rows.start + len(rows) * part // n_parts for part in range(n_parts + 1)]
         indptr = self.X.indptr[rows.start : rows.stop + 1]
         first, count = int(indptr[0]), int(indptr[-1] - indptr[0])

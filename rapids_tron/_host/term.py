@@ -1,6 +1,9 @@
 """The data term of a matrix in host memory."""
 
+import functools
 import math
+import operator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,37 +11,34 @@ import numpy as np
 
 from .._data.matrix import Matrix, address_of
 from .._model.losses import Loss, squared_hinge
-from .._model.passes import ABSORB, EVALUATE, PRODUCT, Job, Pass, sample_size
+from .._model.passes import ABSORB, EVALUATE, KEEP, PRODUCT, Job, Pass, sample_size
 from .._model.penalties import Penalty
-from .._model.terms import NO_CURVATURE, Guess, Query, Rows, Sums
+from .._model.terms import FLOAT32_ROUNDING, GRAM, NO_CURVATURE, Factors, Guess, Query, Rows, Sums
 from .._runtime.threads import Team
 from .dual import dual_guess
 from .matrix import HostMatrix
 from .sparse import SparseBlock
 
 MAX_THREADS_FOR_DUAL = 8  # its sweeps are serial, so a larger team does better without them
+# The D of many outputs is kept if it takes at most this share of X's bytes, or else so few.
+KEPT_SHARE, LEAST_KEPT_BYTES = 0.22, 64 << 20
+FACTOR_VALUES = 1 << 19  # of D, at once
 
 
 class HostTerm:
     def __init__(self, matrix: Matrix, loss: Loss, rows: Rows, team: Team) -> None:
         self.X, self.n_rows = HostMatrix(matrix, team), matrix.size.n_rows
         self.loss, self.settings = loss, loss.settings()
-        self.kept = np.empty(0)
+        self.kept = np.empty(0, np.uint8)
+        self.budget = max(int(KEPT_SHARE * sum(x.nbytes for x in matrix.arrays)), LEAST_KEPT_BYTES)
         self.set_rows(rows)
 
     def set_rows(self, rows: Rows) -> None:
         self.rows = rows
-        self.kept_token: Any = None
+        self.kept_for: Any = None  # the query's token, and the size of a D
 
     def evaluate(self, query: Query) -> Sums:
-        targets, weights = self.rows
-        job = self._job(query)._replace(
-            settings=address_of(self.settings),
-            targets=address_of(targets),
-            target_size=targets.itemsize,
-            weights=0 if weights is None else address_of(weights),
-        )
-        return self._sums(EVALUATE, job, query)
+        return self._sums(EVALUATE, self._job(query), query)
 
     def absorb(self, query: Query, rows: range, derivatives: np.ndarray) -> Sums:
         """The sums over some rows of the sample, given their ẑ and then their D, one line each."""
@@ -51,13 +51,28 @@ class HostTerm:
         return self._sums(ABSORB, job, query)
 
     def product(self, query: Query, vectors: Any) -> np.ndarray:
-        job = self._product_job(query)
-        return self.X.run(PRODUCT, self.loss, job, np.asarray(vectors), query.precise)[1]
+        return self._product(query, np.asarray(vectors), int(not query.couples), query.precise)
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         lines = np.ascontiguousarray(vectors).reshape(-1, vectors.shape[2])
-        job = self._product_job(query)._replace(n_outputs=len(lines), n_vectors=vectors.shape[1])
-        return self.X.run(PRODUCT, self.loss, job, lines, True)[1].reshape(vectors.shape)
+        return self._product(query, lines, vectors.shape[1], True).reshape(vectors.shape)
+
+    def factors(self, query: Query) -> Factors:
+        whole = self._job(replace(query, curvature=NO_CURVATURE, products_follow=False))
+        coefficients, n = np.asarray(query.coefficients), whole.n_outputs
+        factors = Factors.zeros(n, self.X.size.n_columns, query)
+        for first in range(0, whole.last, step := FACTOR_VALUES // min(n, 256)):
+            job = whole._replace(first=first, last=min(first + step, whole.last), kept_size=8)
+            kept = np.empty((n, pitch := job.last - first))
+            keeping = job._replace(kept=address_of(kept) - 8 * first, kept_pitch=pitch)
+            self.X.run(KEEP, self.loss, keeping, coefficients, query.precise)
+            exchange = np.stack([np.zeros(pitch), factors.add_rows(kept, self.loss.is_softmax)])
+            if query.curvature == GRAM:
+                job = job._replace(n_outputs=1, curvature=GRAM)
+                job = job._replace(exchange=address_of(exchange), exchange_pitch=pitch)
+                gram: Any = self.X.run(ABSORB, None, job, coefficients[:1], query.precise)[2]
+                factors.gram += gram[0]
+        return factors
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         (X, *others), loss = self.X.blocks, self.loss
@@ -71,25 +86,61 @@ class HostTerm:
         return dual_guess(X.X, X.size.n_columns, self.rows, penalty, tol)
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.X.scores(coefficients)[0]
+        return self.X.scores(coefficients, range(self.n_rows), True)[0]
 
     def _job(self, query: Query) -> Job:
-        n_outputs, last = self.loss.n_outputs, sample_size(self.n_rows, query.stride)
-        if query.products_follow and not self.kept.size:
-            self.kept = np.empty((n_outputs, self.n_rows))
-        kept = address_of(self.kept) if query.products_follow else 0
-        return Job(
-            0, last, n_outputs, query.stride, query.curvature, kept=kept, kept_pitch=self.n_rows
+        """It keeps D if products follow, and that of all its rows fits."""
+        targets, weights = self.rows
+        job = Job(
+            *(0, sample_size(self.n_rows, query.stride), self.loss.n_outputs),
+            *(query.stride, query.curvature, address_of(self.settings)),
+            *(address_of(targets), targets.itemsize, 0 if weights is None else address_of(weights)),
+            kept_size=8 if query.precise or self.loss.n_outputs == 1 else 4,
+        )
+        keeps = query.products_follow and job.last <= self._window(job)
+        return self._keeping(job) if keeps else job
+
+    def _window(self, job: Job) -> int:
+        """The most rows whose D is held at once."""
+        if job.n_outputs == 1:
+            return self.n_rows
+        return min(max(self.budget // (job.n_outputs * job.kept_size), 1), self.n_rows)
+
+    def _keeping(self, job: Job) -> Job:
+        n_bytes = job.n_outputs * job.kept_size * (pitch := job.last - job.first)
+        self.kept_for = None
+        if self.kept.size < n_bytes:
+            del self.kept  # before the next is made
+            self.kept = np.empty(n_bytes, np.uint8)
+        return job._replace(
+            kept=address_of(self.kept) - job.kept_size * job.first, kept_pitch=pitch
         )
 
-    def _product_job(self, query: Query) -> Job:
-        query = replace(query, curvature=NO_CURVATURE, products_follow=True)
-        if self.kept_token != query.token:
-            self.evaluate(query)
-        return self._job(query)
+    def _with_curvature(self, query: Query) -> Iterator[Job]:
+        """Jobs that cover the rows, each with its D kept: still, or again."""
+        whole = self._job(replace(query, curvature=NO_CURVATURE, products_follow=False))
+        if self.kept_for == (query.token, whole.kept_size):
+            yield whole._replace(kept=address_of(self.kept), kept_pitch=whole.last)
+            return
+        for first in range(0, max(whole.last, 1), window := self._window(whole)):
+            job = self._keeping(whole._replace(first=first, last=min(first + window, whole.last)))
+            self.X.run(KEEP, self.loss, job, np.asarray(query.coefficients), query.precise)
+            if whole.last <= window:
+                self.kept_for = query.token, job.kept_size
+            yield job
+
+    def _product(self, query: Query, lines: np.ndarray, n_vectors: int, precise: bool) -> Any:
+        jobs = (
+            job._replace(n_outputs=len(lines), n_vectors=n_vectors)
+            for job in self._with_curvature(query)
+        )
+        sums = (self.X.run(PRODUCT, self.loss, job, lines, precise)[1] for job in jobs)
+        return functools.reduce(operator.iadd, sums)
 
     def _sums(self, kind: Pass, job: Job, query: Query) -> Sums:
         totals = self.X.run(kind, self.loss, job, np.asarray(query.coefficients), query.precise)
-        if query.products_follow:
-            self.kept_token = query.token
-        return Sums(job.last - job.first, *totals)
+        if job.kept:
+            self.kept_for = query.token, job.kept_size
+        is_single = self.X.scores_in_float32(job, query.precise)
+        rounding = FLOAT32_ROUNDING if is_single else Sums.rounding
+        return Sums(job.last - job.first, *totals, rounding)

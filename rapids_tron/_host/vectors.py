@@ -8,10 +8,11 @@ import numpy as np
 from .._data.matrix import address_of
 from .._runtime.jit import kernel
 from .._runtime.threads import Team
-from .._tron.vectors import Formula, Scalar, Vectors, as_column
+from .._tron.vectors import Formula, Scalar, Vector, Vectors, as_column
 from .intrinsics import doubles_at, entries_at
 
 MIN_COMPILED_SIZE = 2048  # on fewer entries NumPy is as quick, and waits for no compiler
+STRETCH = 512  # of the lines, which stays in the cache
 
 
 @functools.cache
@@ -35,10 +36,35 @@ def formula_kernel(function: Formula) -> Any:
     return kernel(apply)
 
 
+@kernel
+def _centre_lines(x: np.ndarray, first: int, last: int, out: np.ndarray) -> None:
+    for start in range(first, last, STRETCH):
+        columns, means = range(np.uint64(start), np.uint64(min(start + STRETCH, last))), out[0]
+        for line in range(len(x)):
+            for j in columns:
+                means[j] = x[line, j] / len(x) + (means[j] if line else 0.0)
+        for line in range(len(x) - 1, -1, -1):
+            for j in columns:
+                out[line, j] = x[line, j] - means[j]
+
+
 class HostVectors(Vectors):
     def __init__(self, shape: tuple[int, int], team: Team) -> None:
         super().__init__(shape)
         self.team = team
+
+    def centred(self, x: Vector) -> Vector:
+        if (x := np.asarray(x)).size < MIN_COMPILED_SIZE:
+            return super().centred(x)
+        out = self.empty()
+        self.team.over(x.shape[1], lambda at: _centre_lines(x, at.start, at.stop, out), len(x))
+        return out
+
+    def turned(self, x: Vector, Q: np.ndarray, U: np.ndarray, back: bool = False) -> Vector:
+        x, out, (left, right) = np.asarray(x), self.empty(), (Q, U.T) if back else (Q.T, U)
+        work = x.size / 16  # for each column, in values read
+        self.team.over(x.shape[1], lambda at: np.matmul(left, x @ right[:, at], out[:, at]), work)
+        return out
 
     def apply(
         self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False

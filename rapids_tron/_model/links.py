@@ -8,6 +8,14 @@ from scipy import special
 SCORES, PROBABILITIES, LOG_PROBABILITIES, LABELS = range(4)
 
 
+def is_precise(coefficients: np.ndarray) -> bool:
+    """Whether scores need float64. Those of many float32 coefficients are bound by arithmetic."""
+    with np.errstate(over="ignore"):
+        return len(coefficients) == 1 or bool(
+            (coefficients.astype(np.float32) != coefficients).any()
+        )
+
+
 class Link(NamedTuple):
     kind: int
     dtype: np.dtype

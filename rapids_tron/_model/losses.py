@@ -53,7 +53,7 @@ def squared_epsilon_insensitive(y: float, z: float, epsilon: float) -> Derivativ
     return active * excess * excess, two * active * choose(z < y, -excess, excess), two * active
 
 
-# In the softmax's functions, `i` is one row of (classes, rows) tables, or a slice of all.
+# In the softmax's functions, `i` is one row of (classes, rows) tables, a vector of rows, or all.
 
 
 @register_jitable
@@ -65,7 +65,7 @@ def softmax(scores: Any, masses: Any, i: Any, label: Any, weight: Any) -> Any:
             choose(scores[k, i] > top, scores[k, i], top),
             choose(label == k, scores[k, i], own),
         )
-    total = others = 0.0
+    total = others = like(top, 0)
     for k in range(scores.shape[0]):
         masses[k, i] = exp_of_negative(scores[k, i] - top)
         total, others = total + masses[k, i], others + choose(label == k, 0.0, masses[k, i])
@@ -83,7 +83,7 @@ def _split_masses(masses: Any, i: Any) -> Any:
 
     Beside a huge cell, what rounding leaves of total - largest would outweigh all other rows.
     """
-    largest = rest = 0.0
+    largest = rest = like(masses[0, i], 0)
     for k in range(masses.shape[0]):
         is_larger = masses[k, i] > largest
         rest = rest + choose(is_larger, largest, masses[k, i])
@@ -103,7 +103,7 @@ def softmax_product(scores: Any, masses: Any, i: Any) -> None:
 
     That ignores a shift, so they are taken from the likeliest class's, and nothing cancels.
     """
-    largest = origin = total = mean = 0.0
+    largest = origin = total = mean = like(scores[0, i], 0)
     for k in range(scores.shape[0]):
         is_larger, total = masses[k, i] > largest, total + masses[k, i]
         origin = choose(is_larger, scores[k, i], origin)

@@ -27,6 +27,7 @@ class Pass(NamedTuple):
 
 EVALUATE = Pass("evaluate", True, True)  # the step turns z into the paper's α, ẑ and D
 PRODUCT = Pass("product", True, True)  # it multiplies by the kept D
+KEEP = Pass("keep", True, False)  # an evaluation for the sake of D alone
 SCORE = Pass("score", True, False)
 ABSORB = Pass("absorb", False, True)
 
@@ -54,6 +55,7 @@ class Job(NamedTuple):
     adds_scores: int = 0  # to those of an earlier block
     # In `Term.block_product`, each output has so many lines, which `n_outputs` then counts.
     n_vectors: int = 0
+    kept_size: int = 8  # the bytes of each D. The host may keep those of many outputs as float32
 
 
 @register_jitable(forceinline=True)

@@ -13,6 +13,7 @@ from .penalties import Penalty
 
 # The curvature that an evaluation sums, for each output: none, diag(XᵀDX) or XᵀDX.
 NO_CURVATURE, DIAGONAL, GRAM = range(3)
+FLOAT32_ROUNDING = 3e-7  # of a loss whose scores are float32
 
 
 class NotFiniteError(ValueError):
@@ -54,6 +55,7 @@ class Query:
     products_follow: bool = False  # keep D for them
     precise: bool = True  # if not, products within a tile may be float32
     stride: int = 1  # above 1: only a sample of the rows
+    couples: bool = True  # if not, a product leaves out the softmax's terms between classes
     # Tells a term whether the D it kept is this one's.
     token: Any = field(default_factory=uuid.uuid4)
 
@@ -76,6 +78,32 @@ class Sums:
             None if self.curvature is None else self.curvature + other.curvature,
             max(self.rounding, other.rounding),
         )
+
+
+@dataclass
+class Factors:
+    """What the Hessian of many outputs is close to a Kronecker product of."""
+
+    # Σ mmᵀ/Σm over the softmax's masses: off its diagonal, how much two classes vie for rows.
+    rivalry: np.ndarray
+    gram: np.ndarray  # XᵀDX with D summed over the outputs; empty, unless the query asks for GRAM
+
+    def __add__(self, other: "Factors") -> "Factors":
+        return Factors(self.rivalry + other.rivalry, self.gram + other.gram)
+
+    @classmethod
+    def zeros(cls, n_outputs: int, n_columns: int, query: Query) -> "Factors":
+        width = (n_columns + 1) * (query.curvature == GRAM)
+        return cls(np.zeros((n_outputs, n_outputs)), np.zeros((width, width)))
+
+    def add_rows(self, kept: np.ndarray, is_softmax: bool) -> np.ndarray:
+        """Add to the rivalry from (outputs, rows) masses. Returns D summed over the outputs."""
+        totals = kept.sum(axis=0)
+        if not is_softmax:
+            return totals
+        shares = kept / np.sqrt(np.where(totals > 0, totals, 1))
+        self.rivalry += shares @ shares.T
+        return np.maximum(totals - np.einsum("ki,ki->i", shares, shares), 0)
 
 
 class Costs(NamedTuple):
@@ -116,6 +144,9 @@ class Term(Protocol):
 
         These are the matrices that GRAM sums, but a product does not square their condition.
         """
+
+    def factors(self, query: Query) -> Factors:
+        """Of the query's sample. No D that was kept for products is lost."""
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         """A start near the optimum, if this term knows a cheap way to one."""

@@ -51,16 +51,17 @@ class Ladder:
     def __init__(self, resources: Resources, host_reason: str | None, top: Rung) -> None:
         """`host_reason` says why `auto` should stay on the host, if it should.
 
-        `top` is the placement on the GPU with all that this fit could use.
+        `top` has each option of a placement on the GPU that this fit could use.
         """
         self.resources, self.top, self.lock = resources, top, threading.Lock()
         self.shortage: DeviceMemoryError | None = None
         self.peak_bytes = self.held_bytes = 0
-        # Device vectors save more than X_I does, so they are given up last.
+        # Device vectors save more than X_I or the kept D does, so they are given up last.
         on_gpu = [
-            Rung("gpu", compacts, holds_vectors)
+            Rung("gpu", compacts, holds_vectors, recomputes)
             for holds_vectors in sorted({top.holds_vectors, False}, reverse=True)
             for compacts in sorted({top.compacts, False}, reverse=True)
+            for recomputes in sorted({top.recomputes, False})
         ]
         backend = resources.backend
         self.reason = f"backend={backend!r} was asked for"
@@ -108,12 +109,13 @@ class Ladder:
             self.reason = f"{self.shortage}, so the fit ran {self._description()}"
 
     def _description(self) -> str:
-        backend, compacts, holds_vectors = self.rung
+        backend, compacts, holds_vectors, recomputes = self.rung
         if backend != "gpu":
             return "mixed, on the GPU and host threads" if backend == "mixed" else "on host threads"
         lacks = {
             "with its vectors on the host": self.top.holds_vectors and not holds_vectors,
             "with no copy of the active rows": self.top.compacts and not compacts,
+            "with the curvature found anew for each product": recomputes,
         }
         return "on the GPU, " + " and ".join(text for text, applies in lacks.items() if applies)
 

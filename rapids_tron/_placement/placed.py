@@ -21,6 +21,7 @@ from .._model.terms import (
     HOST_COSTS,
     BadIndicesError,
     Costs,
+    Factors,
     Guess,
     Query,
     Rows,
@@ -61,6 +62,9 @@ class PlacedTerm:
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         return self._attempt(lambda term: term.block_product(query, vectors))
+
+    def factors(self, query: Query) -> Factors:
+        return self._attempt(lambda term: term.factors(query))
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         self.open()
@@ -103,8 +107,7 @@ class PlacedTerm:
                 if self.term is None:
                     self.rung = self.ladder.rung
                     self.term = self._place()
-                with np.errstate(all="ignore"):  # as in a kernel, an overflow shows in the result
-                    return call(self.term)
+                return call(self.term)
             except DeviceMemoryError as error:
                 failure: Failure = DeviceMemoryError(error.needed, error.free)
             except BrokenDeviceError as error:

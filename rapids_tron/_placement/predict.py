@@ -13,8 +13,7 @@ from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS
 from .._data.targets import Derived, Tally, code_type
 from .._device.footprint import DeviceMemoryError
-from .._host.matrix import HostMatrix
-from .._host.small import is_small, small_scores
+from .._host.predict import host_predict
 from .._model.links import Link
 from .._model.terms import BadIndicesError, NotFiniteError
 from .._runtime.threads import open_team
@@ -105,14 +104,11 @@ def _on_device(
 def _on_host(X: Input, coefficients: np.ndarray, link: Link, n_jobs: int | None) -> np.ndarray:
     with open_team(n_jobs) as team:
         X = checked_host_input(X, team)
-        if is_small(X.matrix, len(coefficients)):
-            scores, is_finite = small_scores(X.matrix, coefficients)
-        else:
-            scores, is_finite = HostMatrix(X.matrix, team).scores(coefficients)
-    if not is_finite:
+        values = host_predict(X.matrix, coefficients, link, team)
+    if values is None:
         check_finite(X)
         raise ValueError("The values of X are so large that the scores overflow float64.")
-    return link.apply(scores)
+    return values
 
 
 def _fits(values: Array, X: Input, resources: Resources) -> bool:

@@ -56,8 +56,10 @@ class Recipe(NamedTuple):
     is_whole: bool = True  # one part has all the rows, so the solver's vectors can lie beside it
 
     def ladder(self, host_reason: str | None) -> Ladder:
-        is_wide = not self.narrow
-        top = Rung("gpu", is_wide and self.loss.has_active_set, is_wide and self.is_whole)
+        is_wide, is_many = not self.narrow, self.loss.n_outputs > 1
+        compacts = is_wide and self.loss.has_active_set and not is_many
+        keeps_many = is_many and (is_wide or self.loss.is_softmax)
+        top = Rung("gpu", compacts, is_wide and self.is_whole, keeps_many)
         return Ladder(self.resources, host_reason, top)
 
 

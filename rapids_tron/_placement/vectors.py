@@ -30,6 +30,9 @@ class PlacedVectors(Vectors):
     def centred(self, x: Vector) -> Vector:
         return self._call(lambda ops: ops.centred(x))
 
+    def turned(self, x: Vector, Q: np.ndarray, U: np.ndarray, back: bool = False) -> Vector:
+        return self._call(lambda ops: ops.turned(x, Q, U, back))
+
     def apply(
         self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False
     ) -> Scalar:

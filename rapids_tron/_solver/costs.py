@@ -10,6 +10,9 @@ ALWAYS_NARROW_WIDTH, MAX_NARROW_WIDTH = 64, 1024
 MAX_SUMMING_PASSES, MAX_FACTORING_PASSES = 6.4, 5
 SAMPLE_RATIO = 16  # between the sizes of successive samples
 MAX_BLOCK_VALUES = 1 << 24  # of the directions that wide data has solved exactly
+MAX_KRONECKER_WIDTH = 4097
+CHEAP_FACTORS = 32  # passes. Dearer ones wait until the fit has taken half as many as they cost
+EIGEN_OVER_CHOLESKY = 40  # in time, with LAPACK
 
 
 def sample_strides(size: Size, loss: Loss) -> list[int]:
@@ -50,10 +53,28 @@ def has_gram(size: Size, loss: Loss) -> bool:
 
 def is_narrow(size: Size, loss: Loss) -> bool:
     """Whether the fit ends on an explicit Hessian. No place differs, so all are as exact."""
-    return has_gram(size, loss) and (
-        size.n_columns < ALWAYS_NARROW_WIDTH
-        or (
-            summing_passes(size, HOST_COSTS) <= MAX_SUMMING_PASSES
-            and factoring_passes(size, HOST_COSTS) <= MAX_FACTORING_PASSES
-        )
+    if not has_gram(size, loss) or size.n_columns < ALWAYS_NARROW_WIDTH:
+        return has_gram(size, loss)
+    return (
+        (loss.n_outputs == 1 or size.is_sparse)  # a dense pass for many outputs is too cheap
+        and summing_passes(size, HOST_COSTS) <= MAX_SUMMING_PASSES
+        and factoring_passes(size, HOST_COSTS) <= MAX_FACTORING_PASSES
     )
+
+
+def factor_stride(size: Size, loss: Loss) -> int:
+    """Of the sample that Kronecker factors are summed over."""
+    enough = max(4096, 12 * size.n_columns, 50 * loss.n_outputs)
+    return 1 << max(size.n_rows // enough, 1).bit_length() - 1
+
+
+def kronecker_passes(size: Size, loss: Loss, costs: Costs) -> float:
+    """Summing and decomposing the columns' factor; infinite if applying it outweighs a pass."""
+    width = size.n_columns + 1
+    is_small = width <= MAX_KRONECKER_WIDTH and width**2 <= size.n_values
+    if loss.n_outputs == 1 or size.n_blocks > 1 or not is_small:
+        return math.inf
+    length = 1.5 + loss.n_outputs / 8  # of a pass, beside one for a single output
+    summing = summing_passes(size, costs) / factor_stride(size, loss) / length
+    work = max(length * size.n_values, costs.shortest_pass)
+    return summing + EIGEN_OVER_CHOLESKY * costs.factoring * width**3 / work

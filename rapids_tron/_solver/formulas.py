@@ -33,5 +33,5 @@ def centred_squares(is_last: Any, r: Any, mean: Any, shift: Any, mass: Any, scal
 
 
 @formula
-def intercepts_only(is_last: Any, _: Any, value: Any) -> Any:
-    return choose(is_last, value, 0.0), 0.0
+def intercepts_only(is_last: Any, _: Any) -> Any:
+    return choose(is_last, 1.0, 0.0), 0.0

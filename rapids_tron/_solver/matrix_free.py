@@ -3,17 +3,25 @@
 import functools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .._model.terms import DIAGONAL, NotFiniteError, Query
 from .._tron.loop import Point
-from .._tron.subproblem import MAX_STEPS, Model, Operator, Preconditioner, Step
+from .._tron.subproblem import FORCING, MAX_STEPS, Model, Operator, Preconditioner, Step
 from .._tron.vectors import Scalar, Vector
-from . import block, formulas, preconditioner
+from . import block, formulas, kronecker, preconditioner
 from .block import Block
-from .costs import block_passes, gram_passes, has_gram
+from .costs import (
+    CHEAP_FACTORS,
+    block_passes,
+    gram_passes,
+    has_gram,
+    kronecker_passes,
+)
 from .explicit import gram_probe
+from .kronecker import Kronecker
 from .objective import Centre, LinearObjective, Probe
 from .preconditioner import OFFSET
 from .shortcuts import Event
@@ -22,6 +30,8 @@ from .shortcuts import Event
 HARD_STEPS = 40  # a solve that needs more is too ill-conditioned for float32, or for a diagonal
 RECENTRE_STEPS = 10  # after a solve this long, the one product that finds new means repays itself
 MIN_VALUES_PER_COLUMN = 10  # with fewer, centring costs as much vector work as the passes it saves
+# And these on those of many classes. The life of the columns' factor is in passes.
+KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS, FACTOR_LIFE = 0.2, 4, 20
 
 
 class MatrixFree(LinearObjective):
@@ -31,12 +41,15 @@ class MatrixFree(LinearObjective):
     the eigenvalues that the penalty keeps together at 1. Each solve's first product measures which
     is the case, and sets the share for the next, between LIBLINEAR's 1% and all of it.
 
-    Columns that no diagonal can serve, such as those with an offset, go into a `Block`.
+    Columns that no diagonal can serve, such as those with an offset, go into a `Block`. Many
+    outputs get a Kronecker product in the diagonal's place, if the columns are few enough.
     """
 
     share = 0.3
     means: Vector | None = None
     block: Block | None = None
+    factors: Kronecker | None = None
+    factored_at = 0.0  # the count of passes; infinite once factoring has failed
     is_exact = False  # the preconditioner is XᵀDX, or a block that spans all of it
     n_steps = 0  # of the last solve
     n_offsets: Scalar = 0.0  # that are yet to be heeded
@@ -48,9 +61,11 @@ class MatrixFree(LinearObjective):
         _, _, moments, sensitivity = point.details
         if not math.isfinite(sensitivity):
             raise NotFiniteError
+        if self._factors_are_due():
+            self._factor(point)
         if self._recentres():
             is_first, self.means = self.means is None, self._weighted_means(point)
-            if is_first:
+            if is_first and not self.factors:
                 self._count_offsets(point)
         if not self.shortcuts.plain_columns:
             self._sharpen(point)
@@ -63,10 +78,14 @@ class MatrixFree(LinearObjective):
             self.shortcuts.truncated_solve,
             self._ridge_curvature,
             self.dual_norm,
+            KRONECKER_FORCING if self.factors else FORCING,
         )
 
     def learn(self, step: Step) -> None:
-        self.note(Event.LONG_SOLVE if step.n_products >= RECENTRE_STEPS else Event.SHORT_SOLVE)
+        is_long = step.n_products >= (KRONECKER_RECENTRE_STEPS if self.factors else RECENTRE_STEPS)
+        self.note(Event.LONG_SOLVE if is_long else Event.SHORT_SOLVE)
+        if is_long and self.factors:
+            self.factors = self.factors._replace(rivalry=None)
         self._heed_offsets()
         self.n_steps = step.n_products
         if step.n_products >= HARD_STEPS:
@@ -102,15 +121,19 @@ class MatrixFree(LinearObjective):
         self.note(Event.COLUMNS_SEEN)
         is_out_of_patience = self.n_steps + 1 > self._patience()
         if self.is_exact or (is_out_of_patience and has_gram(self.size, self.loss)):
-            self.is_exact = True
+            self.is_exact, self.factors = True, None
             return
+        if self.factors and not is_out_of_patience:
+            return
+        self.factors = None
         moments = point.details.scale * self.ops.to_host(point.details.curvature)
         diagonal = self._with_ridge(moments)
         if self.block:
             columns = self.block.columns
         else:
             columns = np.full(int(self.has_intercept), self.size.n_columns)
-            explained = moments[:, -1:] * self.ops.to_host(self.means) ** 2
+            means = self._weighted_means(point) if self.means is None else self.means
+            explained = moments[:, -1:] * self.ops.to_host(means) ** 2
             if len(awkward := block.awkward_columns(diagonal, explained, self.size)):
                 self.block = block.of_columns(np.append(columns, awkward), self.ops.shape)
                 return
@@ -128,7 +151,29 @@ class MatrixFree(LinearObjective):
             curvature = self._curvature_at(point, self.diagonal(point))
             self.block, solve = block.renewed(self.block, curvature, self.share)
             return self._among_optima(self._from_host(solve))
-        return self._among_optima(self._by_diagonal(point))
+        if not self.factors:
+            return self._among_optima(self._by_diagonal(point))
+        if self.loss.is_softmax and self.factors.rivalry is None:
+            self.factors = kronecker.with_rivalry(self.factors, self, point)
+        return self._among_optima(kronecker.preconditioner(self.factors, self, point, self.means))
+
+    def _factors_are_due(self) -> bool:
+        """They age as D changes, and are renewed as often as takes a small part of the time."""
+        cost = kronecker_passes(self.size, self.loss, self.term.costs)
+        spent = self.n_passes - self.factored_at
+        if self.is_exact or spent < 0:
+            return False
+        if self.factors:
+            return spent > FACTOR_LIFE + cost or not self.shortcuts.plain_columns
+        return cost <= max(CHEAP_FACTORS, 2 * spent)
+
+    def _factor(self, point: Point) -> None:
+        self.factors = kronecker.factored(self, point)
+        if self.factors:
+            self.factored_at, self.block = self.n_passes, None
+        else:
+            self.factored_at = math.inf
+        self.note(Event.LONG_SOLVE if self.factors else Event.DOUBT)
 
     def _from_host(self, solve: Operator) -> Preconditioner:
         def precondition(r: Vector) -> tuple[Vector, Scalar]:
@@ -151,6 +196,8 @@ class MatrixFree(LinearObjective):
     def _recentres(self) -> bool:
         if self.block or self.is_exact:
             return False
+        if self.factors:
+            return self.has_intercept and not self.shortcuts.old_means
         is_tall = self.size.n_values >= MIN_VALUES_PER_COLUMN * self.size.n_columns
         is_wanted = self.has_intercept or is_tall or not self.shortcuts.plain_columns
         return is_wanted and not self.shortcuts.old_means
@@ -169,11 +216,9 @@ class MatrixFree(LinearObjective):
 
     def _weighted_means(self, point: Point) -> Vector:
         """The product with a vector of intercepts alone is each column's sum under D."""
-        # Their signs alternate, because a softmax ignores a shift of all its scores.
-        signs = (-1.0) ** np.arange(self.loss.n_outputs)
-        self.ops.apply(formulas.intercepts_only, (intercepts := self.ops.empty(),), (signs,))
-        self.n_passes += 1
-        column_sums = self.term.product(self._query_at(point), intercepts)
+        self.ops.apply(formulas.intercepts_only, (intercepts := self.ops.empty(),))
+        self.n_passes += 1 / self.stride
+        column_sums = self.term.product(replace(self._query_at(point), couples=False), intercepts)
         return preconditioner.weighted_means(column_sums, self.ops)
 
     def _ridge_curvature(self, v: Vector) -> Scalar:

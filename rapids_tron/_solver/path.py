@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._model.penalties import Penalty
-from .._model.terms import DIAGONAL, NO_CURVATURE, Costs, Guess, Query, Sums, Term
+from .._model.terms import DIAGONAL, NO_CURVATURE, Costs, Factors, Guess, Query, Sums, Term
 
 
 class PathTerm:
@@ -31,6 +31,9 @@ class PathTerm:
 
     def block_product(self, query: Query, vectors: Any) -> Any:
         return self.term.block_product(query, vectors)
+
+    def factors(self, query: Query) -> Factors:
+        return self.term.factors(query)
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         return self.term.guess(penalty, tol)

@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 from .._runtime.elementwise import choose
-from .._tron.subproblem import Preconditioner
+from .._tron.subproblem import Operator, Preconditioner
 from .._tron.vectors import LastEntries, Scalar, Vector, Vectors, formula
 
 LEAST_VARIANCE = 0.1  # as a share of the second moment, since the means may be from an older D
@@ -107,6 +107,42 @@ def with_intercept(diagonal: Vector, means: Vector, ops: Vectors) -> Preconditio
         return z, ops.apply(_move_intercept, (z, r), (along,))
 
     return solve
+
+
+@formula
+def _centre(is_last: Any, _: Any, r: Any, mean: Any, shift: Any) -> Any:
+    return r - shift * mean, 0.0
+
+
+@formula
+def _add_quotient(is_last: Any, z: Any, r: Any, diagonal: Any, mean: Any) -> Any:
+    z = z + r / diagonal
+    return z, mean * z
+
+
+def beside_diagonal(
+    inverse: Operator, diagonal: Vector, means: Vector, ops: Vectors
+) -> Preconditioner:
+    """M⁻¹r: into the centred coordinates, through the sum of two inverses, and back."""
+
+    def solve(r: Vector) -> tuple[Vector, Scalar]:
+        ops.apply(_centre, (centred := ops.empty(), r, means), (LastEntries(r),))
+        along = ops.apply(
+            _add_quotient, (z := inverse(centred), centred, diagonal, means), by_line=True
+        )
+        return z, ops.apply(_move_intercept, (z, r), (along,))
+
+    return solve
+
+
+@formula
+def _quotient(is_last: Any, x: Any, divisor: Any) -> Any:
+    return x / divisor, 0.0
+
+
+def divide(x: Vector, divisor: Vector, ops: Vectors) -> Vector:
+    ops.apply(_quotient, (x, divisor))
+    return x
 
 
 @formula

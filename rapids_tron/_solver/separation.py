@@ -3,9 +3,8 @@
 from .._tron.loop import Point, Stopping
 from .run import Run
 
-ALL_RIGHT = (
-    0.1  # of a mean row's loss at w = 0: with f below that, no such row is on the wrong side
-)
+# Of a mean row's loss at w = 0: with f below that, no such row is on the wrong side.
+ALL_RIGHT = 0.1
 SEPARATED = 1e-12  # of f(0)
 MAX_DOUBLINGS = 6
 

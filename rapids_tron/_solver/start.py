@@ -7,8 +7,8 @@ import numpy as np
 
 from .._model.terms import NotFiniteError
 from .._tron.loop import Point, Stopping, minimize
-from .._tron.vectors import Vectors
-from .costs import gram_passes, sample_strides
+from .._tron.vectors import Vector, Vectors
+from .costs import CHEAP_FACTORS, factor_stride, gram_passes, kronecker_passes, sample_strides
 from .explicit import Explicit, Grams
 from .matrix_free import MatrixFree
 from .objective import LinearObjective, Problem
@@ -20,11 +20,13 @@ SAMPLE_STOPPING = Stopping(tol=0.03, max_iter=15)
 # What a Newton step by conjugate gradient takes on the benchmark's `mnist`, whose columns are
 # strongly correlated; and how many explicit Hessians a fit of it sums.
 PASSES_PER_SOLVE, GRAMS_PER_FIT = 16, 4
+# For many outputs one sample is fitted, with few rows for each coefficient, and so only roughly.
+ROUGH_STOPPING, LEAST_STRIDE, MAX_SAMPLE_PASSES = Stopping(tol=0.3, max_iter=15), 4, 8
 NO_WORSE = 0.1  # a start that cannot be worse than zero by this share of f is not checked
 
 
 class Start(NamedTuple):
-    coefficients: np.ndarray
+    coefficients: Vector
     grams: Grams | None = None
     ceiling: float = math.inf  # an estimate of f(0), if one came for free
 
@@ -64,7 +66,8 @@ def _first_point(objective: LinearObjective, start: Start | None) -> Point:
     if start and start.grams and isinstance(objective, Explicit):
         objective.adopt(start.grams)
     ops = objective.ops
-    point = objective.evaluate(ops.from_host(start.coefficients) if start else ops.zeros())
+    w = start.coefficients if start else ops.zeros()
+    point = objective.evaluate(ops.from_host(w) if isinstance(w, np.ndarray) else w)
     has_vanished = point.gradient_norm < TINY * objective.C
     # float32 may have underflowed or overflowed.
     if objective.shortcuts.float32 and (has_vanished or not _is_finite(point)):
@@ -76,6 +79,11 @@ def _first_point(objective: LinearObjective, start: Start | None) -> Point:
 def _outset(
     problem: Problem, kind: type, stopping: Stopping, ops: Vectors, observe: Observer | None
 ) -> Outset:
+    size, loss = problem.size, problem.loss
+    if kind is MatrixFree and kronecker_passes(size, loss, problem.term.costs) <= CHEAP_FACTORS:
+        stride = factor_stride(size, loss)
+        is_useful = stride >= LEAST_STRIDE and problem.penalty.ridge  # or a sample may be separable
+        return _from_one_sample(problem, ops, stride) if is_useful else (None, 0.0)
     if kind is MatrixFree:
         guess = problem.term.guess(problem.penalty, 0.0 if stopping.rule else stopping.tol)
         return (Start(guess.coefficients), guess.n_passes) if guess else (None, 0.0)
@@ -114,6 +122,16 @@ def _from_samples(problem: Problem, ops: Vectors) -> Outset:
             grams = objective.hessian.grams if objective.hessian else None
             start = Start(result.point.w + untried, grams, at_zero)
     return start, n_passes
+
+
+def _from_one_sample(problem: Problem, ops: Vectors, stride: int) -> Outset:
+    objective = MatrixFree(problem, ops, stride)
+    point = _first_point(objective, None)
+    if not (_is_finite(point) and point.value):
+        return None, objective.n_passes
+    stopping = ROUGH_STOPPING.or_when(lambda held: objective.n_passes > MAX_SAMPLE_PASSES)
+    w = minimize(objective, point, stopping, ops).point.w
+    return Start(w, ceiling=point.value), objective.n_passes
 
 
 def _is_finite(point: Point) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 from distributed import Client, Future, Worker, get_worker, wait
 
 from .._model.penalties import Penalty
-from .._model.terms import HOST_COSTS, Query, Sums
+from .._model.terms import HOST_COSTS, Factors, Query, Sums
 from .._placement.ladder import BACKENDS, Resources
 from .._placement.sources import Part, Recipe, Survey
 from .._runtime.threads import Team, team_size
@@ -111,6 +111,10 @@ def _block_product(part: Part, recipe: Recipe, query: Query, vectors: np.ndarray
     return _term(part, recipe).block_product(query, vectors)
 
 
+def _factors(part: Part, recipe: Recipe, query: Query) -> Factors:
+    return _term(part, recipe).factors(query)
+
+
 def _finish(part: Part) -> list[dict[str, Any]]:
     reports = [part.report() | {"worker": (socket.gethostname(), os.getpid())}] if part.term else []
     part.close()
@@ -182,6 +186,9 @@ class Cluster:
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         return self._sum(_block_product, self.recipe, query, vectors)
+
+    def factors(self, query: Query) -> Factors:
+        return self._sum(_factors, self.recipe, query)
 
     def guess(self, penalty: Penalty, tol: float) -> None:
         return None

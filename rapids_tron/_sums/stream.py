@@ -15,7 +15,7 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from .._model.penalties import Penalty
-from .._model.terms import HOST_COSTS, Query, Sums
+from .._model.terms import HOST_COSTS, Factors, Query, Sums
 from .._placement.ladder import Ladder
 from .._placement.placed import PlacedTerm
 from .._placement.sources import Part, Recipe, Survey
@@ -130,6 +130,9 @@ class Stream:
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         return self._sum(query, lambda term, query: term.block_product(query, vectors))
+
+    def factors(self, query: Query) -> Factors:
+        return self._sum(query, lambda term, query: term.factors(query))
 
     def guess(self, penalty: Penalty, tol: float) -> None:
         return None

@@ -26,6 +26,7 @@ class Model(NamedTuple):
     known_curvature: Callable[[Vector], Scalar] | None = None  # vᵀKv, K being in both M and H
     # From a gradient and its squared norm, twice the most that is left to gain.
     dual_norm: Callable[[Vector, Scalar], Scalar] = lambda gradient, squares: math.inf
+    forcing: float = FORCING
 
 
 class Step(NamedTuple):
@@ -79,7 +80,7 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
         ss += alpha * (2 * sd + alpha * dd)
         predicted += alpha * rz / 2
 
-        forcing = FORCING if predicted > goal else FINAL_FORCING
+        forcing = model.forcing if predicted > goal else FINAL_FORCING
         if not model.is_truncated and rr > 0.2 * predicted:
             forcing = FULL_FORCING
         if next_rz <= forcing**2 * first_rz or rr <= goal:

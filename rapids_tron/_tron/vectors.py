@@ -71,6 +71,10 @@ class Vectors:
         """x less the mean of its lines."""
         return np.asarray(x) - np.mean(x, axis=0)
 
+    def turned(self, x: Vector, Q: np.ndarray, U: np.ndarray, back: bool = False) -> Vector:
+        """QᵀxU, or QxUᵀ. A device keeps its copies of Q and U until it is given others."""
+        return Q @ np.asarray(x) @ U.T if back else Q.T @ np.asarray(x) @ U
+
     def apply(
         self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False
     ) -> Scalar:

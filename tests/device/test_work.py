@@ -2,7 +2,8 @@
 
 import pytest
 
-from benchmarks.work import Case, gaussian, measure, uneven
+from benchmarks.classes import probe, topics
+from benchmarks.work import Case, folded, gaussian, measure, uneven
 
 pytestmark = pytest.mark.emulator
 
@@ -16,8 +17,10 @@ pytestmark = pytest.mark.emulator
         (lambda: Case(gaussian(600, 3e5), "C"), 1),
         (lambda: Case(gaussian(600, 3e5), "F"), 1),
         (lambda: Case(uneven(4000, 2000)), 1.25),
+        (lambda: Case(probe(0.012, 256, 10), "C"), 1.8),
+        (lambda: Case(folded(topics(0.004))), 4),
     ],
-    ids=["frame", "weights", "types", "wide rows", "wide columns", "uneven"],
+    ids=["frame", "weights", "types", "wide rows", "wide columns", "uneven", "classes", "topics"],
 )
 def test_passes_are_bound_by_memory(make, limit):
     assert measure(make()).figure <= limit

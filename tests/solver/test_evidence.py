@@ -5,28 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.dataset as ds
 import pytest
-import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from invariances import CHANGES, KINDS, MODELS, awkward, benign, optimum
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
-from support import BACKENDS, GPU, MIXED, objective, problem
+from support import BACKENDS, GPU, PLACES, fit_on, objective, problem
 
 from rapids_tron import CustomLossRegressor, LinearSVC, LinearSVR, LogisticRegression
-
-PLACES = ["cpu", pytest.param("auto", marks=pytest.mark.numpy), GPU, MIXED, "stream"]
-
-
-def fit_on(place, model, X, y, weights=None):
-    if place != "stream":
-        return model.set_params(backend=place).fit(X, y, weights)
-    columns = {f"x{j}": x for j, x in enumerate((X.toarray() if sp.issparse(X) else X).T)}
-    columns |= {"y": y} | ({} if weights is None else {"s": weights})
-    return model.fit(ds.dataset(pa.table(columns)), "y", None if weights is None else "s")
 
 
 def check(case, model, most_passes=400):

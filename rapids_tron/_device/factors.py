@@ -1,0 +1,114 @@
+"""The device's part in the Kronecker preconditioner: summing its factors, and applying them.
+
+Their float64 matrix products are those of a pass, with some other matrix in the place of X.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import cuda, uint64
+
+from .._data.matrix import Dense, DeviceArray
+from .._model.losses import Loss
+from .._model.passes import Job
+from .._model.terms import GRAM, Factors, Query
+from .channel import Grid
+from .dense import dense_blocks
+from .dense_many import add_sums
+from .footprint import dense_table_bytes
+from .intrinsics import kernel
+from .layout import THREADS
+from .matrix import DeviceMatrix, as_if_kept
+from .memory import Workspace
+from .rows import Operands, planes_of
+
+
+class RightFactor:
+    """A float64 matrix on the device, by which others are multiplied."""
+
+    def __init__(self, name: str, matrix: DeviceArray, space: Workspace) -> None:
+        self.shape = _, width = matrix.shape
+        space.reserve({f"{name} table": dense_table_bytes([0, width])})
+        table = space[f"{name} table"]
+        (self.block,) = dense_blocks(
+            Dense([[matrix]]), [0, width], False, table, space.channel, False
+        )
+
+    def add_product(self, left: int, n_lines: int, out: int, depth: int | None = None) -> None:
+        """Of the C-ordered matrix at `left`; with a `depth`, of only so many of its columns."""
+        pitch, width = self.shape
+        job = Job(0, depth or pitch, n_lines, exchange=left, exchange_pitch=pitch)
+        add_sums(self.block, job, Operands(width, width, gradient=out), np.float64)
+
+
+def _matrix(address: int, *shape: int) -> DeviceArray:
+    return DeviceArray.packed(address, shape, np.float64, None)
+
+
+class Turner:
+    """x ↦ QᵀxU and back."""
+
+    def __init__(self, shape: tuple[int, int], space: Workspace) -> None:
+        (n, width), self.space = shape, space
+        space.reserve({"Q": 16 * n * n, "U": 8 * width * width, "half turned": 8 * n * width})
+        U, half = _matrix(space["U"], width, width), _matrix(space["half turned"], n, width)
+        self.rights = RightFactor("U", U, space), RightFactor("Uᵀ", U.T, space)
+        self.half = RightFactor("half turned", half, space)
+        self.Q = self.U = np.empty(0)
+
+    def add_turned(self, x: int, Q: np.ndarray, U: np.ndarray, back: bool, out: int) -> None:
+        space, half = self.space, self.space["half turned"]
+        if Q is not self.Q:
+            space.channel.send(np.stack([Q.T, Q]), space["Q"])
+        if U is not self.U:
+            space.channel.send(U, space["U"])
+        self.Q, self.U = Q, U
+        space.channel.clear(half, space.size_of("half turned"))
+        self.rights[back].add_product(x, len(Q), half)
+        self.half.add_product(space["Q"] + back * Q.nbytes, len(Q), out)
+
+
+@kernel
+def pool_curvatures(job: Job, is_softmax: bool) -> None:
+    """`Factors.add_rows`: the scores become m / √Σm, and the first line of D their sum's D."""
+    shares, kept = planes_of(job)
+    i = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+    while i < job.last - job.first:
+        total = squares = 0.0
+        for k in range(job.n_outputs):
+            total += kept[k, uint64(i)]
+        scale = 1 / math.sqrt(total) if is_softmax and total > 0 else 0.0
+        for k in range(job.n_outputs):
+            shares[k, uint64(i)] = share = scale * kept[k, uint64(i)]
+            squares += share * share
+        kept[0, uint64(i)] = max(total - squares, 0.0)
+        i += cuda.gridDim.y * THREADS
+
+
+def sum_factors(X: DeviceMatrix, loss: Loss, job: Job, query: Query, coefficients: int) -> Factors:
+    factors, space = Factors.zeros(job.n_outputs, X.size.n_columns, query), X.space
+    space.reserve(
+        {"rivalry": factors.rivalry.nbytes}
+        | ({"gram": factors.gram.nbytes} if factors.gram.size else {})
+    )
+    sums: dict[str, Any] = {name: values for name, values in vars(factors).items() if values.size}
+    for name, values in sums.items():
+        X.channel.clear(space[name], values.nbytes)
+    shares = RightFactor(
+        "shares", _matrix(space["stages"], job.n_outputs, X.footprint.stage_rows).T, space
+    )
+    out = X.operands(
+        coefficients=coefficients, curvature=space["gram"], loss=X.scalars.claim().address
+    )
+    for chunk in X.chunks(job):
+        X.derive(loss, chunk, out, query.precise)
+        n_rows = chunk.last - chunk.first
+        X.channel.launch(pool_curvatures, Grid(1, n_rows, THREADS), chunk, loss.is_softmax)
+        if loss.is_softmax:
+            shares.add_product(chunk.exchange, job.n_outputs, space["rivalry"], n_rows)
+        if query.curvature == GRAM:
+            X.blocks[0].add_gram(as_if_kept(chunk)._replace(n_outputs=1), out, query.precise)
+    for name, values in sums.items():
+        values += X.channel.read(_matrix(space[name], *values.shape))
+    return Factors(factors.rivalry, factors.gram + factors.gram.T)
