@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from .timing import THREADS
 
-NAMES = "race classes limits scaling startup estimators files stream rescoring cluster"
+NAMES = "race classes tables limits scaling startup estimators files stream rescoring cluster"
 NAMES += " device kernels"
 
 

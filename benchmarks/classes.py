@@ -10,10 +10,10 @@ from scipy.special import logsumexp
 from sklearn import linear_model
 
 from rapids_tron import LogisticRegression
-from rapids_tron._data.inputs import as_input
 from rapids_tron._host.term import HostTerm
 from rapids_tron._model.losses import Loss
 from rapids_tron._model.terms import Query, Rows
+from rapids_tron._placement.frames import as_input
 from rapids_tron._runtime.threads import open_team
 
 from .timing import THREADS, best_of, fastest, print_table, race, time_to_gap, timed
@@ -125,13 +125,11 @@ def raced(name):
 
 
 def grown(label, problem):
-    fit = ours(problem)
     tracemalloc.start()
-    report = fit(1e-3).fit_report_
+    seconds, report = timed(lambda: ours(problem)(1e-3).fit_report_)
     extra = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert report.converged
-    seconds = timed(lambda: fit(1e-3))[0]
     return [label, f"{seconds:.1f}", f"{report.n_passes:.0f}", f"{extra / problem.X.nbytes:.0%}"]
 
 
@@ -142,5 +140,5 @@ def main(*names):
     if "growth" in names:
         ours(probe(0.4))(1e-3)  # compiles
         rows = [grown("probe", probe()), grown("ten times its rows", probe(10))]
-        rows.append(grown("50,000 × 2,048, 1,000 classes", probe(1, 2048, 1000)))
+        rows.append(grown("20,000 × 2,048, 1,000 classes", probe(0.4, 2048, 1000)))
         print_table(["Problem", "Seconds", "Passes", "Extra memory, of X"], rows)

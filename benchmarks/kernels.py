@@ -74,10 +74,19 @@ def _exercise():
             y = arrays.series(np.arange(X.shape[0]) % 2)
             for kind in (LogisticRegression, LinearSVC):
                 kind(**options).fit(X, y).score(X, y)
-    for dtype, n_classes in (("f4", 5), ("f4", 40), ("f8", 20)):
-        dense = np.random.default_rng(0).normal(size=(120, 70)).astype(dtype)
-        for X in (dense, sp.csr_array(np.tile(dense * (dense > 1), 20))):
-            LogisticRegression(**options).fit(X, np.arange(120) % n_classes)
+    random = np.random.default_rng(0)
+    for dtype, n_columns, n_classes, has_gaps in (
+        ("f4", 70, 40, False),
+        ("f8", 70, 20, True),
+        ("f4", 28, 2, True),
+    ):
+        X, y = random.normal(size=(120, n_columns)).astype(dtype), np.arange(120) % n_classes
+        X[::5] = np.nan if has_gaps else 0
+        LogisticRegression(missing="mean", **options).fit(arrays.cupy_array(X), y)
+    LogisticRegression(categorical_features=[0], **options).fit(np.arange(120)[:, None] % 9, y)
+    LogisticRegression(**options).fit(
+        sp.random(120, 1400, 0.1, "csr", "f4", random), np.arange(120) % 20
+    )
     X, y = next(_inputs("f8")), arrays.series(np.arange(800) % 3)
     LinearSVR(**options).fit(X, y).score(X, y)
     LinearSVC(**options | {"backend": "mixed"}).fit(X, y).predict(X)

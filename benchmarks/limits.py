@@ -3,10 +3,10 @@
 import numba
 import numpy as np
 
-from rapids_tron._data.inputs import as_input
 from rapids_tron._host.term import HostTerm
 from rapids_tron._model import losses
 from rapids_tron._model.terms import DIAGONAL, GRAM, Query, Rows
+from rapids_tron._placement.frames import as_input
 from rapids_tron._runtime.threads import open_team
 from rapids_tron._solver.costs import is_narrow
 

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.special import expit
 
-from rapids_tron._data.inputs import as_input
 from rapids_tron._device.footprint import Footprint, Rung
 from rapids_tron._device.memory import Workspace
 from rapids_tron._device.term import DeviceTerm
 from rapids_tron._model.losses import Loss, logistic
 from rapids_tron._model.penalties import Penalty
 from rapids_tron._model.terms import Query, Rows, Sums
+from rapids_tron._placement.frames import as_input
 from rapids_tron._runtime.threads import Team
 from rapids_tron._solver.matrix_free import MatrixFree
 from rapids_tron._solver.objective import Problem

@@ -1,5 +1,6 @@
 """The measure: time of a whole fit at the loosest tolerance that reaches a relative gap of 1e-6."""
 
+import itertools
 import math
 import subprocess
 import tempfile
@@ -62,7 +63,7 @@ def fastest(timings):
 
 
 def print_table(header, rows):
-    for cells in (header, ["---"] * len(header), *rows):
+    for cells in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     print()
 

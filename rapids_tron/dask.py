@@ -25,7 +25,7 @@ def _predict_block(block: Any, model: LinearModel, link: Link, width: int) -> An
         return model._predict(block, link.kind, link.labels)
     if not hasattr(block, "columns"):
         return np.empty((0, width) if width > 1 else 0, link.dtype)
-    empty = block.iloc[:, 0].astype(link.dtype).rename(None)  # cuDF cannot select a column twice
+    empty = block.iloc[:, 0].isna().astype(link.dtype).rename(None)
     return type(block)(dict.fromkeys(range(width), empty)) if width > 1 else empty
 
 
@@ -106,11 +106,14 @@ class _Distributed(LinearModel):
         model = self.get_combined_model()
         if not dask.is_dask_collection(X):
             return model._predict(X, kind, labels, output)
+        levels = vars(self).get("_columns", {}).get("levels", ())
         kinds = (
             [X.dtype]
             if isinstance(X, da.Array)
-            else [getattr(t, "numpy_dtype", t) for t in X.dtypes]
+            else [t for at, t in enumerate(X.dtypes) if at not in levels]
         )
+        kinds = [getattr(t, "numpy_dtype", t) for t in kinds]
+        kinds = [t for t in kinds if isinstance(t, np.dtype) and t.kind in "biuf"]
         dtype = (
             labels.dtype
             if labels is not None and kind == LABELS

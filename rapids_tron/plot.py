@@ -69,13 +69,16 @@ class PathDisplay:
             scores, paths = next(iter(scores.values())), np.stack(list(paths.values()), axis=2)
         else:
             scores, paths = scores[:, 0], paths[:, 0]
-        names = getattr(estimator, "feature_names_in_", None) if paths.shape[2] == 1 else None
-        coefficients = paths.mean(axis=0)[..., : estimator.n_features_in_].reshape(
-            len(estimator.Cs_), -1
-        )
+        names, width = estimator.coef_names_, paths.shape[3] - bool(estimator.fit_intercept)
+        is_named = paths.shape[2] == 1 and hasattr(estimator, "feature_names_in_")
+        coefficients = paths.mean(axis=0)[..., :width].reshape(len(estimator.Cs_), -1)
         best_C = np.ravel(estimator.C_)[0]
         display = cls(
-            Cs=estimator.Cs_, scores=scores, coefficients=coefficients, best_C=best_C, names=names
+            Cs=estimator.Cs_,
+            scores=scores,
+            coefficients=coefficients,
+            best_C=best_C,
+            names=names if is_named else None,
         )
         return display.plot(ax, kind=kind, **line_options)
 

@@ -21,6 +21,7 @@ from support import problem
 
 import rapids_tron
 from rapids_tron import dask as distributed_tron
+from rapids_tron._data.frames import Reading
 from rapids_tron._placement.ladder import Resources
 from rapids_tron._sums import cluster as clusters
 
@@ -60,6 +61,21 @@ def test_many_classes_in_partitions_too_small_for_a_sample(client, kind):
     edges = range(400, len(y), 400)
     model = getattr(distributed_tron, kind)(client=client, **TIGHT)
     assert_same_optimum(model.fit(blocks(X, edges), blocks(y, edges)), X, y)
+
+
+def test_partitions_with_other_levels_and_gaps(client):
+    X, y = problem(300, 3)
+    frame = pd.DataFrame({"a": np.where(X[:, 0] > 1, np.nan, X[:, 0]), "id": X[:, 1].round()})
+    frame["word"] = pd.Series(np.sort(X[:, 2]).round().astype(str)).where(np.arange(300) >= 100)
+    model = distributed_tron.LogisticRegression(
+        client=client, missing="mean", categorical_features=["id"], **TIGHT
+    )
+    lazy = dd.from_pandas(frame, 3)
+    local = assert_same_optimum(model.fit(lazy, dd.from_pandas(pd.Series(y), 3)), frame, y)
+    assert_array_equal(model.coef_names_, local.coef_names_)
+    assert_allclose(
+        client.compute(model.predict_proba(lazy), sync=True), local.predict_proba(frame), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: "-".join(map(str, kind)))
@@ -179,7 +195,10 @@ def spread(client, values):
 
 def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
     X, y = (spread(client, values) for values in problem(20_000))
-    fits = [clusters.Cluster(client, X, y, None, True, None, Resources(), None) for _ in range(20)]
+    fits = [
+        clusters.Cluster(client, X, y, None, True, None, Resources(), Reading(), None)
+        for _ in range(20)
+    ]
     for fit in fits:
         fit.survey(wants_totals=False)
         holders = client.who_has(fit.partitions)
@@ -192,7 +211,7 @@ def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
 def test_a_moved_partition_keeps_its_data_and_its_threads(client, n_jobs, n_threads):
     X, y = problem()
     fit = clusters.Cluster(
-        client, blocks(X, []), blocks(y, []), None, True, None, Resources(), n_jobs
+        client, blocks(X, []), blocks(y, []), None, True, None, Resources(), Reading(), n_jobs
     )
     (moved,) = client.gather(fit.partitions)  # unpickled outside any task, as after a spill
     fit.close()

@@ -14,12 +14,13 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 from support import on_device, problem
 
-from rapids_tron._data.inputs import Input, as_input
-from rapids_tron._data.matrix import Categorical, DeviceArray, Matrix
+from rapids_tron._data.encoding import Input
+from rapids_tron._data.matrix import Categorical, DeviceArray, Field, Matrix
 from rapids_tron._device.footprint import Rung
 from rapids_tron._model.losses import Loss, logistic, squared_hinge
 from rapids_tron._model.passes import sample_size, sampled_row
 from rapids_tron._model.terms import DIAGONAL, GRAM, Query, Rows
+from rapids_tron._placement.frames import as_input
 from rapids_tron._placement.ladder import Ladder, Resources
 from rapids_tron._placement.placed import PlacedTerm
 from rapids_tron._runtime.threads import Team, open_team
@@ -325,9 +326,10 @@ def test_device_csr_of_integers():
 
 
 def block_and_columns(kind, n_rows=1100):
-    if kind == "codes":  # -1 and 7 are no level
+    if kind == "codes":  # -1 and 7 are null
         codes = np.random.default_rng(0).integers(-1, 8, n_rows, dtype=np.int8)
-        return Categorical(codes, 7), codes[:, None] == np.arange(7)
+        places = np.array([3, 1, 2, 0, -1, 4, 5, 6], np.int32)  # the last is null's
+        return Categorical([Field(codes, None, places)], (7,)), places[codes, None] == np.arange(7)
     X = problem(n_rows, 9, density=0.3 if kind == "sparse" else None, seed=len(kind))[0]
     return as_input(X).matrix.blocks[0], X.toarray() if kind == "sparse" else X
 

@@ -70,10 +70,13 @@ def _add_hardware(parser: Parser, *thread_flags: str) -> None:
     add("--device-memory-limit", metavar="SIZE", help="in bytes, or such as 2GiB")
 
 
-def _add_table_options(parser: Parser) -> None:
+def _add_table_options(parser: Parser, trains: bool) -> None:
     add = parser.add_argument_group("Parquet, Arrow, CSV and TSV").add_argument
     add("--label", metavar="COLUMN", help="a name, or a position counted from 0 (-1 is the last)")
     add("--ignore", metavar="COLUMNS", action="append", default=[], help="with commas, or repeated")
+    if trains:
+        levels = "those with a coefficient for each level, beside columns of text"
+        add("--categorical", metavar="COLUMNS", action="append", default=[], help=levels)
     add("--header", action=argparse.BooleanOptionalAction, help="if the file leaves it unclear")
     add(
         "--decimal", choices=(".", ","), metavar="MARK", help=". or , if the file leaves it unclear"
@@ -83,7 +86,7 @@ def _add_table_options(parser: Parser) -> None:
 
 def _add_train(parser: Parser) -> None:
     add = parser.add_argument
-    add("data", help="a LIBSVM file or a table; gz, bz2 or xz; - for standard input")
+    add("data", help="a LIBSVM file or a table; gz, bz2, xz, zst or zip; - for standard input")
     add("model", nargs="?", help="default: the data file's name and .model, in the current folder")
     solvers = "0 or 7: logistic regression; 1 (default) or 2: L2-loss SVC; 11 or 12: L2-loss SVR"
     add("-s", dest="solver", type=int, metavar="TYPE", help=solvers)
@@ -114,7 +117,7 @@ def _add_train(parser: Parser) -> None:
     formats = "default: liblinear for LIBSVM data, native (with column names) for tables"
     add("--model-format", choices=("liblinear", "native"), help=formats)
     parser.refuse("it belongs to the one-class SVM", "-n")
-    _add_table_options(parser)
+    _add_table_options(parser, trains=True)
     _add_hardware(parser, "-m", "-nr")
 
 
@@ -126,7 +129,7 @@ def _add_predict(parser: Parser) -> None:
     add("-b", dest="probabilities", type=int, choices=(0, 1), default=0, help="1: probabilities")
     add("-q", dest="quiet", action="store_true", help="no summary")
     add("-m", "-nr", dest="n_jobs", type=COUNT, metavar="N", help="host threads (default: all)")
-    _add_table_options(parser)
+    _add_table_options(parser, trains=False)
 
 
 def _add_rescore(parser: Parser) -> None:

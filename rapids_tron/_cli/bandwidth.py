@@ -58,7 +58,7 @@ def measure(name: str) -> str:
         X = sp.csr_array((X.ravel(), indices, starts), (n_rows, N_SPARSE_COLUMNS))
     with closing(Part(X, np.arange(n_rows) % 2, None, True, Team(1))) as part:
         term = part.place(
-            Recipe(Loss(logistic, 2), not is_sparse, Resources("gpu"), is_whole=False)
+            Recipe(Loss(logistic, 2), not is_sparse, Resources("gpu"), survey=part.survey(False))
         )
         query = Query(np.zeros((1, X.shape[1] + 1)), GRAM * name.endswith("XᵀDX"), precise=False)
         rate = n_bytes / _seconds(lambda: term.evaluate(query))

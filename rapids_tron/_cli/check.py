@@ -56,8 +56,26 @@ def _compared(exercise: Exercise) -> str:
     return f"ok, within {abs(found['objective'] / truth['objective'] - 1):.0e} of the host"
 
 
+def _survey() -> str:
+    """The kernels that only cuDF's categorical and list columns reach."""
+    from .._device.context import current_device
+    from .._device.memory import Workspace
+    from .._device.survey import is_evenly_spaced, used_codes
+
+    codes = on_gpu(np.array([0, 2, 4, 9], np.int32))
+    with Workspace(None, None, current_device()) as space:
+        found = [
+            *used_codes(codes, None, 3, space),
+            *(is_evenly_spaced(codes[:n], 2, space) for n in (3, 4)),
+        ]
+    if found != [True, False, True, True, True, False]:
+        raise ValueError(f"the findings are wrong: {found}")
+    return "ok"
+
+
 def _checks() -> list[tuple[str, Callable[[], str]]]:
-    checks = [(str(exercise), partial(_compared, exercise)) for exercise in CHECKED]
+    checks: list = [(str(exercise), partial(_compared, exercise)) for exercise in CHECKED]
+    checks += [("codes and lists", _survey)] * probe.status().usable
     timed = bandwidth.PASSES if probe.status().usable else ()
     return [*checks, *((name, partial(bandwidth.measure, name)) for name in timed)]
 
@@ -75,7 +93,7 @@ def run_from(first: int) -> int:
     n_failed, checks = 0, _checks()
     cache.notice.is_wanted = False
     for at, (name, check) in list(enumerate(checks))[first:]:
-        print(f"{name:48}", end="", flush=True)
+        print(f"{name:52}", end="", flush=True)
         try:
             print(check(), flush=True)
         except Exception as error:  # any failure belongs in the report

@@ -36,9 +36,11 @@ class Exercise(NamedTuple):
     dtype: str
     offset: float = 0.0  # of two columns, which calls for float64 and block products
     backend: str = "gpu"
+    is_table: bool = False  # it has gaps, and two columns are categorical
 
     def __str__(self) -> str:
         extras = ["offsets"] * bool(self.offset) + ["mixed"] * (self.backend == "mixed")
+        extras += ["gaps, levels"] * self.is_table
         return ", ".join([self.model, self.layout, np.dtype(self.dtype).name, *extras])
 
     def data(self) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -54,6 +56,8 @@ class Exercise(NamedTuple):
         scores += random.gumbel(size=scores.shape)
         y = scores[:, :n_classes].argmax(axis=1) if n_classes else scores[:, 0].copy()
         values[:, :2] += self.offset
+        if self.is_table:
+            values[::9, ::3] = np.nan
         X = (np.asfortranarray if form == "F" else np.asarray)(values, self.dtype)
         return sp.csr_array(X) if isinstance(form, float) else X, y, 1 + random.random(n_rows)
 
@@ -64,6 +68,8 @@ class Exercise(NamedTuple):
             X, y, weights = map(on_gpu, (X, y, weights))
         backend = self.backend if on_device else "cpu"
         model = MODELS[self.model][0](C=0.05, tol=1e-5, backend=backend, output_type="numpy")
+        if self.is_table:
+            model.set_params(categorical_features=[0, 1], missing="mean")
         with warnings.catch_warnings(action="error", category=UserWarning):
             model.fit(X, y, weights)
         results = {"objective": model.fit_report_.objective, "score": model.score(X, y, weights)}
@@ -99,6 +105,7 @@ CHECKED = [
     Exercise("softmax", "wide sparse", "f8"),
     Exercise("logistic", "wide sparse", "f8", offset=1e9),
     Exercise("hinge", "narrow rows", "f8", backend="mixed"),
+    Exercise("logistic", "narrow columns", "f8", is_table=True),
 ]
 COMMON = [
     *itertools.starmap(Exercise, itertools.product(MODELS, LAYOUTS, ("f4", "f8"))),

@@ -20,7 +20,9 @@ def _set_up_process(n_jobs: int | None) -> None:
     if n_jobs:  # Arrow's readers have a pool of their own, which this sizes
         os.environ["OMP_NUM_THREADS"] = str(n_jobs)
     # Unwind, so that unfinished output files are removed.
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, lambda number, frame: sys.exit(128 + number))
     # Imports make many objects and little garbage. Searching them, then and at the exit, is slow.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -1,33 +1,65 @@
 """`rapids-tron predict`."""
 
+import json
+import re
 import sys
+import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
-from .._data.inputs import as_input
+from .._data.encoding import Input
+from .._data.targets import encode_labels
 from .._estimators.storage import load_model, to_liblinear
-from .._files.streams import LINES_PER_WRITE, FileError, atomic_output
+from .._files.outputs import (
+    FORMULA,
+    FORMULA_WARNING,
+    LINES_PER_WRITE,
+    atomic_output,
+    is_standard_output,
+)
 from .._model.links import PROBABILITIES, SCORES, Link
+from .._placement.frames import open_frame
 from .._placement.ladder import Resources
 from .._placement.predict import predict
-from .._runtime.threads import open_team
+from .._runtime.threads import Team, open_team
 from .loading import data_to_predict, refuse_overwriting
 from .trainer import label_places
 from .validation import squared_errors
 
+BLOCK_VALUES = 1 << 21  # scores; or as many as there are coefficients, which each block rearranges
+SHOWN_LABELS = 5
 
-def _spelled(label: Any) -> str:
-    return label if isinstance(label, str) else f"{label:.17g}"
+
+def _spelled(label: Any, shares_line: bool) -> str:
+    """Text that would not stay one field of one line is quoted, as in JSON."""
+    if not isinstance(label, str):
+        return f"{label:.17g}" if isinstance(label, float) else str(int(label))
+    if re.match(FORMULA, label):
+        warnings.warn(FORMULA_WARNING.format(label), stacklevel=1)
+        label = "'" + label
+    is_plain = (
+        label.isprintable() and not label.startswith('"') and not (shares_line and " " in label)
+    )
+    return label if is_plain else json.dumps(label, ensure_ascii=not label.isprintable())
 
 
 def _write(file: IO[bytes], line: str, columns: list[np.ndarray]) -> None:
-    for start in range(0, len(columns[0]), LINES_PER_WRITE):
-        rows = zip(
-            *(column[start : start + LINES_PER_WRITE].tolist() for column in columns), strict=True
-        )
+    step = max(LINES_PER_WRITE // len(columns), 1)
+    for start in range(0, len(columns[0]), step):
+        rows = zip(*(column[start : start + step].tolist() for column in columns), strict=True)
         file.write("".join(line % row for row in rows).encode())
+
+
+def _blocks(X: Any, estimator: Any, step: int) -> Iterator[Input]:
+    encoding = estimator._encoding()
+    for first in range(0, X.shape[0], step):
+        rows = X if step >= X.shape[0] else X[first : first + step]
+        yield encoding.apply(open_frame(rows, encoding.reading, Resources()))._replace(
+            first_row=first
+        )
 
 
 def run(arguments: Namespace) -> None:
@@ -36,44 +68,70 @@ def run(arguments: Namespace) -> None:
     model, link = to_liblinear(estimator), Link(SCORES, np.dtype(float))
     if arguments.probabilities and not model.is_logistic:
         raise ValueError("probability output is only supported for logistic regression")
+    names = np.array(
+        [_spelled(label, arguments.probabilities) for label in model.labels or ()], object
+    )
+    squash = Link(PROBABILITIES, link.dtype, one_vs_rest=estimator._is_one_vs_rest())
+    step, predictions = max(BLOCK_VALUES, model.coefficients.size) // len(model.coefficients), []
     with atomic_output(arguments.output) as file:
         with open_team(arguments.n_jobs) as team:
-            X, truth, _, _ = data_to_predict(arguments, estimator, team)
-        scores = predict(
-            as_input(X), model.coefficients, link, "numpy", Resources(), arguments.n_jobs
-        )
-        scores = np.atleast_2d(scores.T)
-        if model.labels is None:
-            _write(file, "%.17g\n", [scores[0]])
-            summary = _regression_summary(scores[0], truth, arguments.data)
-        else:
-            places = label_places(scores)
-            names = np.array(list(map(_spelled, model.labels)), object)
-            columns = [names[places]]
+            X, truth, *_ = data_to_predict(arguments, estimator, team)
+        if arguments.probabilities:
+            file.write(f"labels {' '.join(names)}\n".encode())
+        for block in _blocks(X, estimator, step):
+            scores = predict(
+                block, model.coefficients, link, "numpy", Resources(), arguments.n_jobs
+            )
+            scores = np.atleast_2d(scores.T)
+            if model.labels is None:
+                predictions.append(scores[0])
+                _write(file, "%.17g\n", [scores[0]])
+                continue
+            predictions.append(label_places(scores))
+            columns = [names[predictions[-1]]]
             if arguments.probabilities:
-                file.write(f"labels {' '.join(names)}\n".encode())
-                link = Link(PROBABILITIES, link.dtype, one_vs_rest=estimator._is_one_vs_rest())
-                columns += list(link.apply(-scores if len(scores) == 1 else scores))
+                columns += list(squash.apply(-scores if len(scores) == 1 else scores))
             _write(file, "%s" + " %g" * (len(columns) - 1) + "\n", columns)
-            summary = _accuracy_summary(np.array(model.labels)[places], truth)
-    if summary and not arguments.quiet:
-        print(summary, file=sys.stderr if arguments.output == "-" else sys.stdout)
+    if truth is not None:
+        summary = _summary(np.concatenate(predictions), truth, model.labels, arguments.data)
+        if not arguments.quiet:
+            print(summary, file=sys.stderr if is_standard_output(arguments.output) else sys.stdout)
 
 
-def _accuracy_summary(predicted: np.ndarray, truth: np.ndarray | None) -> str | None:
-    if truth is None:
-        return None
-    n_right = np.count_nonzero(predicted == truth)
-    return f"Accuracy = {100 * n_right / len(truth):g}% ({n_right}/{len(truth)})"
-
-
-def _regression_summary(predicted: np.ndarray, truth: np.ndarray | None, name: str) -> str | None:
-    if truth is None:
-        return None
-    if truth.dtype.kind == "O":
-        raise FileError(name, f"the target {truth[0]!r} is not a number")
+def _summary(predicted: np.ndarray, truth: np.ndarray, labels: Any, name: str) -> str:
+    if labels is not None:
+        n_right = np.count_nonzero(predicted == _places(truth, labels, name))
+        return f"Accuracy = {100 * n_right / len(truth):g}% ({n_right}/{len(truth)})"
     error, correlation = squared_errors(predicted, truth)
     return (
         f"Mean squared error = {error:g} (regression)\n"
         f"Squared correlation coefficient = {correlation:g} (regression)"
     )
+
+
+def _loosely(label: Any) -> Any:
+    """What two files' spellings of one label have in common: 1, "1" and "01"; "low" and "Low."."""
+    if not isinstance(label, str):
+        return label
+    from .._files.cells import plain_spelling
+
+    text = plain_spelling(label)
+    if re.fullmatch(r"[-+]?\d{1,99}(\.0+)?", text):
+        return int(text.partition(".")[0])
+    return {"false": 0, "true": 1}.get(text, text)
+
+
+def _places(truth: np.ndarray, labels: list[Any], name: str) -> np.ndarray:
+    """Each true label's place among the model's, or -1."""
+    exact, loose = {label: at for at, label in enumerate(labels)}, dict[Any, int]()
+    for at, label in enumerate(labels):
+        loose[_loosely(label)] = -1 if _loosely(label) in loose else at
+    found, codes = encode_labels(truth, Team(1))
+    places = np.array([exact.get(one, loose.get(_loosely(one), -1)) for one in found.tolist()])
+    if unknown := [_spelled(one, True) for one in found[places < 0].tolist()[: SHOWN_LABELS + 1]]:
+        shown = " ".join(unknown[:SHOWN_LABELS]) + " ..." * (len(unknown) > SHOWN_LABELS)
+        warnings.warn(
+            f"{name}: the model does not know the labels {shown}, which count as wrong",
+            stacklevel=1,
+        )
+    return places[codes]

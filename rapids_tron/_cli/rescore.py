@@ -9,8 +9,9 @@ from contextlib import ExitStack
 import numpy as np
 import pyarrow as pa
 
+from .._files.outputs import atomic_output
 from .._files.pin import Pin, read_pin
-from .._files.streams import Reader, atomic_output
+from .._files.streams import Reader
 from .._files.tables import read_table
 from .._placement.ladder import Resources, parse_bytes
 from .._rescore.matches import Matches, make_matches

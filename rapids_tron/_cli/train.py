@@ -12,9 +12,11 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._data.encoding import ID_SHARE, LEAST_ID_ROWS
+from .._data.matrix import Categorical, Csr, Matrix
 from .._data.targets import check_classes, code_type
 from .._files import liblinear
-from .._files.streams import atomic_output
+from .._files.outputs import atomic_output, is_standard_output
 from .._model.losses import Loss, logistic, squared_epsilon_insensitive, squared_hinge
 from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
 from .._placement.sources import Part, Recipe
@@ -75,6 +77,9 @@ def _label_order(part: Part) -> list[int]:
     """The classes by first appearance, except that -1 and +1 become +1 and -1."""
     assert part.classes is not None
     check_classes(part.classes, None)
+    if len(part.targets) >= LEAST_ID_ROWS and len(part.classes) > ID_SHARE * len(part.targets):
+        counts = f"{len(part.classes):,} classes in {len(part.targets):,} rows"
+        warnings.warn(f"the label has {counts}, so it looks like an id", stacklevel=1)
     first_rows = np.full(len(part.classes), len(part.targets))
     np.minimum.at(first_rows, part.targets, np.arange(len(part.targets)))
     return [1, 0] if part.classes.tolist() == [-1, 1] else first_rows.argsort().tolist()
@@ -97,10 +102,34 @@ def _class_weights(pairs: list[list[str]], labels: list[Any]) -> np.ndarray:
     return weights
 
 
-def _largest_squared_norm(X: Any) -> float:
-    if sp.issparse(X):
-        return float(X.multiply(X).sum(axis=1).max())
-    return float(np.max(sum(np.square(column.to_numpy(), dtype=float) for column in X.columns)))
+def _largest_squared_norm(matrix: Matrix) -> float:
+    squares = np.zeros(n_rows := matrix.size.n_rows)
+    for block in matrix.blocks:
+        if isinstance(block, Categorical):
+            squares += len(block.fields)
+        elif isinstance(block, Csr):
+            squares += sp.csr_array(
+                (np.asarray(block.data) ** 2, block.indices, block.indptr), block.size[:2]
+            ).sum(axis=1)
+        else:
+            for first in range(0, n_rows, step := max(2**20 // block.size.n_columns, 1)):
+                rows = block.rows(first, min(first + step, n_rows))
+                squares[first : first + step] += np.square(rows, dtype=float).sum(axis=1)
+    return float(squares.max())
+
+
+def _review_table(part: Part, arguments: Namespace) -> None:
+    from .columns import account, warn_of_twins
+
+    encoding, n_rows, names = part.encoding, part.frame.n_rows, part.frame.names or []
+    if not arguments.quiet:
+        print(*account(encoding, names, n_rows), sep="\n", file=sys.stderr, flush=True)
+    encoding.review(n_rows, names)
+    warn_of_twins(encoding, names)
+    if arguments.model_format == "liblinear":
+        liblinear.check_columns(encoding)
+        if np.any(np.asarray(encoding.counts) < n_rows):
+            warnings.warn(liblinear.NO_MEANS, stacklevel=1)
 
 
 def _default_model_path(data: str) -> str:
@@ -120,7 +149,7 @@ def run(arguments: Namespace) -> None:
             path = arguments.model or _default_model_path(arguments.data)
             refuse_overwriting([path], [arguments.data])
             file = stack.enter_context(atomic_output(path))
-            arguments.quiet |= path == "-"
+            arguments.quiet |= is_standard_output(path)
         team = stack.enter_context(open_team(arguments.n_jobs))
         data = training_data(arguments, arguments.solver < 11, team)
         _train(arguments, data, resources, team, file)
@@ -131,7 +160,9 @@ def _train(
 ) -> None:
     function, tolerance, is_dual = SOLVERS[arguments.solver]
     classifies = arguments.solver < 11
-    part = Part(data.X, data.y, None, classifies, team)
+    part = Part(data.X, data.y, None, classifies, team, reading=data.reading)
+    if data.layout:
+        _review_table(part, arguments)
     size, targets, labels, class_weights = part.X.matrix.size, part.targets, None, None
     if part.classes is not None:
         order = _label_order(part)
@@ -155,7 +186,7 @@ def _train(
     n_folds = arguments.folds or 5
     if arguments.search:
         print(f"Doing parameter search with {n_folds}-fold cross validation.")
-        square = _largest_squared_norm(data.X) + max(arguments.bias, 0) ** 2
+        square = _largest_squared_norm(part.X.matrix) + max(arguments.bias, 0) ** 2
         folds = validation.random_folds(size.n_rows, n_folds)
         first, values = (arguments.C, arguments.epsilon), None if classifies else targets
         validation.search(open_trainer, values, first, square, folds, arguments.quiet)
@@ -184,6 +215,7 @@ def _train(
     elif arguments.weights and class_weights is not None:
         estimator.class_weight = dict(zip(labels, class_weights.tolist(), strict=True))
     if data.layout:
-        estimator.feature_names_in_ = np.array(part.X.names, object)
+        estimator.set_params(categorical_features=data.reading.categorical, missing="mean")
+        estimator._set_columns(part.frame.names, part.encoding)
         estimator._origin["layout"] = data.layout
     write_model(estimator, file, "native")

@@ -118,7 +118,7 @@ class Trainer:
         )
         if solution.verdict.trouble:
             advice = f"it took {solution.result.n_iter} steps. Try a larger -e"
-            warnings.warn(solution.verdict.describe(self.term.X.names, advice), stacklevel=1)
+            warnings.warn(solution.verdict.describe(self.term.X.columns, advice), stacklevel=1)
         return solution
 
 

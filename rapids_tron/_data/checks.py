@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._runtime.threads import Team
-from .inputs import Input
+from .encoding import Input
 from .matrix import Categorical, Csr, Dense
 
 BLOCK_VALUES = 1 << 20
@@ -34,7 +34,10 @@ def check_finite(X: Input) -> None:
             row, column, value = found
             name = repr(X.columns[start + column]) if X.columns else start + column
             what = "NaN" if np.isnan(value) else "infinity"
-            raise ValueError(f"X contains {what} in row {X.first_row + row}, column {name}.")
+            advice = ' For dense data, missing="mean" fills such gaps.' * bool(np.isnan(value))
+            raise ValueError(
+                f"X contains {what} in row {X.first_row + row}, column {name}.{advice}"
+            )
 
 
 def _row_of(X: Csr, at: int | np.integer) -> int:
@@ -48,11 +51,10 @@ def _first_in_csr(X: Csr) -> tuple[int, int, float] | None:
 
 
 def _first_in_dense(X: Dense) -> tuple[int, int, float] | None:
-    step = max(1, BLOCK_VALUES // X.size.n_columns)
-    for first, piece in zip(X.bounds, X.pieces, strict=False):
-        for start in range(0, len(piece[0]), step):
-            block = np.column_stack([np.asarray(array)[start : start + step] for array in piece])
-            if not np.isfinite(block).all():
-                row, column = np.argwhere(~np.isfinite(block))[0]
-                return first + start + row, column, block[row, column]
+    n_rows, step = X.size.n_rows, max(1, BLOCK_VALUES // X.size.n_columns)
+    for first in range(0, n_rows, step):
+        block = X.rows(first, min(first + step, n_rows))
+        if not np.isfinite(block).all():
+            row, column = np.argwhere(~np.isfinite(block))[0]
+            return first + row, column, block[row, column]
     return None

@@ -14,6 +14,16 @@ def text_categories(categories: Any) -> np.ndarray:
     return np.asarray(categories.to_pandas())
 
 
+def category_list(categories: Any) -> list[Any]:
+    """Of those that are neither numbers nor text, such as intervals."""
+    return list(categories.to_pandas())
+
+
+def decoded_numbers(series: Any) -> Any:
+    """The numbers that a categorical series stands for."""
+    return series.astype(series.dtype.categories.dtype)
+
+
 def decoded(codes: Any, labels: np.ndarray) -> Any:
     """The text that a series of codes stands for."""
     import cudf

@@ -5,12 +5,12 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._model.terms import Size
-from .._runtime.addresses import type_code
+from .._runtime.addresses import TYPES, type_code
 
 ADDRESS, STRIDE, TYPE = range(3)
 
@@ -77,11 +77,40 @@ def address_of(array: Array) -> int:
     return array.address if isinstance(array, DeviceArray) else array.__array_interface__["data"][0]
 
 
+def readable(array: np.ndarray) -> np.ndarray:
+    """The array itself, unless its type is a rare one that no kernel reads."""
+    if array.dtype in TYPES or array.dtype.kind == "b":
+        return array
+    return array.astype(np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else float)
+
+
+class Mask(NamedTuple):
+    """Arrow's: bit `offset + row` is set unless the row is null."""
+
+    bits: Array
+    offset: int
+
+    @property
+    def address(self) -> int:
+        """That of the first row's bit, counted in bits."""
+        return 8 * address_of(self.bits) + self.offset
+
+    def unpacked(self, last: int, first: int = 0) -> np.ndarray:
+        start, bits = self.offset + first, np.asarray(self.bits)
+        flags = np.unpackbits(bits[start // 8 : (self.offset + last + 7) // 8], bitorder="little")
+        return flags[start % 8 :][: last - first].view(bool)
+
+    def map(self, move: Callable[[Any], Array]) -> "Mask":
+        return Mask(move(self.bits), self.offset)
+
+
 @dataclass(frozen=True)
 class Dense:
     """Pieces one above another, each either one 2-D array or a list of columns of any types."""
 
     pieces: list[list[Array]]
+    masks: dict[int, Mask] = field(default_factory=dict)  # by column, over all pieces
+    fills: np.ndarray | None = None  # for each column, what a null or NaN is read as; NaN for none
 
     @property
     def arrays(self) -> list[Array]:
@@ -101,16 +130,20 @@ class Dense:
         """(pieces, columns, 3): each column's ADDRESS, STRIDE in bytes and TYPE."""
         return np.stack([_describe(piece) for piece in self.pieces])
 
+    @property
+    def mask_addresses(self) -> np.ndarray:
+        addresses = np.zeros(self.size.n_columns, np.int64)
+        addresses[list(self.masks)] = [mask.address for mask in self.masks.values()]
+        return addresses
+
     @functools.cached_property
     def by_rows(self) -> bool:
         """Whether a row is an evenly spaced line of memory, closer knit than a column."""
         steps = np.diff(self.table, axis=1)
-        if (
-            len(self.pieces) > 1
-            or not steps.size
-            or steps[..., STRIDE:].any()
-            or np.ptp(steps[..., ADDRESS])
-        ):
+        is_joined = len(self.pieces) > 1 and self.pieces[0][0].ndim == 1
+        if is_joined or self.masks or not steps.size:
+            return False
+        if steps[..., STRIDE:].any() or np.ptp(steps[..., ADDRESS]):
             return False
         return bool(abs(steps[0, 0, ADDRESS]) < abs(self.table[0, 0, STRIDE]))
 
@@ -119,14 +152,32 @@ class Dense:
         n_rows, n_columns = int(self.bounds[-1]), self.table.shape[1]
         return Size(n_rows, n_columns, n_rows * n_columns, is_sparse=False)
 
-    def as_rows(self) -> np.ndarray:
-        """A host matrix that lies `by_rows` as one 2-D array, even if it came as columns."""
-        first = np.asarray(self.pieces[0][0])
-        strides = first.strides[0], int(self.table[0, 1, ADDRESS] - self.table[0, 0, ADDRESS])
-        return np.lib.stride_tricks.as_strided(first, self.size[:2], strides, writeable=False)
+    def as_rows(self, piece: int) -> np.ndarray:
+        """A piece on the host that lies `by_rows` as one 2-D array, even if it came as columns."""
+        first, table = np.asarray(self.pieces[piece][0]), self.table[piece]
+        strides = first.strides[0], int(table[1, ADDRESS] - table[0, ADDRESS])
+        shape = len(first), len(table)
+        return np.lib.stride_tricks.as_strided(first, shape, strides, writeable=False)
+
+    def rows(self, first: int, last: int) -> np.ndarray:
+        """A copy of some rows on the host, as the kernels read them. A null with no fill is NaN."""
+        values = np.empty((last - first, self.size.n_columns), self.dtype)
+        for at in range(
+            self.bounds.searchsorted(first, "right") - 1, self.bounds.searchsorted(last)
+        ):
+            start, piece = max(first, self.bounds[at]), self.pieces[at]
+            own = slice(start - self.bounds[at], last - self.bounds[at])
+            part = np.column_stack([np.asarray(array)[own] for array in piece])
+            values[start - first :][: len(part)] = part
+        for j, mask in self.masks.items():
+            values[~mask.unpacked(last, first), j] = np.nan
+        if self.fills is not None:
+            np.copyto(values, self.fills, where=np.isnan(values))
+        return values
 
     def map(self, move: Callable[[Any], Array]) -> "Dense":
-        return Dense([[move(array) for array in piece] for piece in self.pieces])
+        pieces = [[move(array) for array in piece] for piece in self.pieces]
+        return Dense(pieces, {j: mask.map(move) for j, mask in self.masks.items()}, self.fills)
 
 
 def _describe(piece: list[Array]) -> np.ndarray:
@@ -166,24 +217,68 @@ class Csr:
         return Csr(move(self.data), move(self.indices), move(self.indptr), self.n_columns)
 
 
+class Field(NamedTuple):
+    """A categorical column. A code that is masked or out of range is null."""
+
+    codes: Array  # integers; or with `keys`, any numbers
+    mask: Mask | None
+    places: np.ndarray  # int32: the block's column for each code or key, and then for null; or -1
+    keys: np.ndarray | None = None  # the bits of the known numbers, as sorted int64
+
+    @property
+    def key_bytes(self) -> int:
+        return 0 if self.keys is None else self.keys.nbytes
+
+    @property
+    def map_bytes(self) -> int:
+        return self.key_bytes + -(-self.places.nbytes // 8) * 8
+
+    def as_codes(self) -> "Field":
+        """On the host: with contiguous codes, and no keys."""
+        values = np.ascontiguousarray(self.codes)
+        if self.keys is None:
+            return self._replace(codes=values)
+        bits, n_keys = values.view(f"u{values.itemsize}").astype(np.int64), len(self.keys)
+        codes = self.keys.searchsorted(bits).clip(max=n_keys - 1)
+        codes = np.where(values != values, -1, np.where(self.keys[codes] == bits, codes, n_keys))
+        return Field(codes.astype(np.int32), self.mask, np.insert(self.places, n_keys, -1))
+
+    def columns(self) -> np.ndarray:
+        """On the host: each row's."""
+        codes, mask, places, _ = self.as_codes()
+        codes = np.asarray(codes)
+        is_level = (
+            (codes >= 0) & (codes < len(places) - 1) & (mask.unpacked(len(codes)) if mask else True)
+        )
+        return places[np.where(is_level, codes.astype(np.int64), -1)]
+
+
 @dataclass(frozen=True)
 class Categorical:
-    """One column for each level, of which a row has a 1 in that of its code, if it is in range."""
+    """One column for each level of each field. A row has a 1 in the column of each of its codes."""
 
-    codes: Array  # contiguous integers
-    n_levels: int
+    fields: list[Field]
+    level_counts: tuple[int, ...]
     dtype = np.dtype(np.float32)
 
     @property
+    def n_levels(self) -> int:
+        return sum(self.level_counts)
+
+    @property
     def arrays(self) -> list[Array]:
-        return [self.codes]
+        return [field.codes for field in self.fields]
 
     @property
     def size(self) -> Size:
-        return Size(len(self.codes), self.n_levels, len(self.codes), is_sparse=True)
+        n_rows = len(self.fields[0].codes)
+        return Size(n_rows, self.n_levels, n_rows * len(self.fields), True, True, self.level_counts)
 
     def map(self, move: Callable[[Any], Array]) -> "Categorical":
-        return Categorical(move(self.codes), self.n_levels)
+        moved = (
+            f._replace(codes=move(f.codes), mask=f.mask and f.mask.map(move)) for f in self.fields
+        )
+        return Categorical(list(moved), self.level_counts)
 
 
 Block = Dense | Csr | Categorical
@@ -215,8 +310,13 @@ class Matrix:
 
     @functools.cached_property
     def size(self) -> Size:
-        n_rows, widths, counts, are_sparse, _ = zip(*(b.size for b in self.blocks), strict=True)
-        return Size(n_rows[0], sum(widths), sum(counts), any(are_sparse), len(self.blocks))
+        *others, last = sizes = [block.size for block in self.blocks]
+        return last._replace(
+            n_columns=sum(size.n_columns for size in sizes),
+            n_values=sum(size.n_values for size in sizes),
+            is_sparse=any(size.is_sparse for size in sizes),
+            is_mixed=bool(others) or last.is_mixed,
+        )
 
     def map(self, move: Callable[[Any], Array]) -> "Matrix":
         return Matrix([block.map(move) for block in self.blocks])

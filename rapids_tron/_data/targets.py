@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.threads import Team
-from .matrix import DeviceArray
+from .matrix import DeviceArray, Mask
 
+MAX_CLASSES = 100_000
 PROBES = 512  # labels that are looked at to guess the classes
 
 
@@ -16,6 +17,7 @@ class Labels(NamedTuple):
 
     column: DeviceArray
     keys: np.ndarray
+    mask: Mask | None = None  # only features have nulls
 
     @property
     def values(self) -> np.ndarray:
@@ -170,6 +172,10 @@ def check_classes(classes: np.ndarray, totals: Any) -> None:
     """`totals` is each class's sum of weights, or None if there are no weights."""
     if is_continuous(classes):
         raise ValueError("Unknown label type: continuous. For such targets, use LinearSVR.")
+    if len(classes) > MAX_CLASSES:
+        raise ValueError(
+            f"y has {len(classes):,} classes, and the limit is {MAX_CLASSES:,}. Is it an id?"
+        )
     present = classes if totals is None else classes[totals > 0]
     if len(present) < 2:
         where = "" if len(present) == len(classes) else " of non-zero weight"

@@ -29,6 +29,7 @@ from .layout import (
 )
 from .patches import Source, add_columns, columns_at, place_of, rows_at
 from .registers import (
+    WITH_GAPS,
     add_rows,
     at_most,
     gather,
@@ -159,9 +160,9 @@ def dense_compaction(stored: type | None, real: type, patch: tuple[int, int]) ->
 class DenseBlock:
     """Columns that are few enough for one read; or for many outputs, any number."""
 
-    def __init__(self, X: Source, by_rows: bool, real: type, is_uniform: bool, channel: Channel):
+    def __init__(self, X: Source, by_rows: bool, real: type, stored: Any, channel: Channel):
         self.X, self.by_rows, self.real, self.channel = X, by_rows, real, channel
-        self.n_columns, self.stored = X.n_columns, real if is_uniform else None
+        self.n_columns, self.stored = X.n_columns, stored
 
     def run(
         self, kind: Pass, loss: tuple[Any, bool], job: Job, out: Operands, real: type, precise: bool
@@ -213,8 +214,13 @@ def dense_blocks(
         table[:, :-2] = matrix.table[0, first:last].T
         table[ADDRESS, -2:] = one if is_last and last == edges[-1] else zero, zero
         table[STRIDE, -2:], table[TYPE, -2:] = 0, code
-        channel.send(table, address)
-        X, is_uniform = Source(address, last - first, int(is_compact)), (table[TYPE] == code).all()
-        blocks.append(DenseBlock(X, matrix.by_rows, dtype.type, is_uniform, channel))
-        address += table.nbytes
+        gaps = np.zeros((last - first + 2, 2), np.int64)
+        stored: Any = dtype.type if (table[TYPE] == code).all() else None
+        if matrix.fills is not None:
+            gaps[:-2, 0], stored = matrix.mask_addresses[first:last], WITH_GAPS
+            gaps[:-2, 1] = matrix.fills[first:last].view(np.int64)
+        channel.send(np.append(table, gaps), address)
+        X = Source(address, last - first, int(is_compact))
+        blocks.append(DenseBlock(X, matrix.by_rows, dtype.type, stored, channel))
+        address += table.nbytes + gaps.nbytes
     return blocks

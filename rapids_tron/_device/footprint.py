@@ -17,6 +17,7 @@ MOST_CHUNK_VALUES = 1 << 23
 N_VECTORS = 14  # the most that the solver holds at once
 MAX_BLOCK_VECTORS, BLOCK_VALUES = 64, 1 << 20  # of a block product, at once
 SLOTS = 1024  # for the sums of frequent sparse columns
+FIELD_WORDS = 9  # that describe a categorical column
 TABLE_SLOTS, N_COPIES = 128, 8  # with many outputs: such columns, and the copies of their sums
 
 Buffers = dict[str, int]
@@ -68,7 +69,7 @@ def row_buffers(rows: Rows) -> Buffers:
 
 
 def dense_table_bytes(edges: list[int]) -> int:
-    return 16 + 24 * (edges[-1] + 2 * (len(edges) - 1))
+    return 16 + 40 * (edges[-1] + 2 * (len(edges) - 1))
 
 
 def group_size(n_outputs: int) -> int:
@@ -84,9 +85,12 @@ def _copies(block: Block) -> Buffers:
     if isinstance(block, Csr):
         return {name: getattr(block, name).nbytes for name in ("data", "indices", "indptr")}
     if isinstance(block, Categorical):
-        return {"codes": block.codes.nbytes}
+        masks = [field.mask.bits for field in block.fields if field.mask]
+        return {"columns": sum(rounded(array.nbytes, ALIGNMENT) for array in block.arrays + masks)}
     height = column_height(block.size.n_rows, block.by_rows)
-    return {"data": height * block.size.n_columns * block.dtype.itemsize}
+    masks_bytes = sum(rounded(mask.bits.nbytes, ALIGNMENT) for mask in block.masks.values())
+    data = {"data": height * block.size.n_columns * block.dtype.itemsize}
+    return data | ({"columns": masks_bytes} if masks_bytes else {})
 
 
 class Footprint(NamedTuple):
@@ -130,6 +134,8 @@ class Footprint(NamedTuple):
     def _table_bytes(self, block: Block) -> int:
         if isinstance(block, Dense):
             return dense_table_bytes(self.edges(block))
+        if isinstance(block, Categorical):
+            return 4 * SLOTS + sum(8 * FIELD_WORDS + field.map_bytes for field in block.fields)
         return 6 * SLOTS  # the slots' columns; then ranks, for a Gram matrix
 
     def fuses_gram(self) -> bool:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import cuda, types
 from numba.core import cgutils
@@ -149,6 +150,12 @@ def read_integer(typing: Any, address: Any, size: Any) -> Any:
         return result
 
     return types.int64(types.int64, types.int64), emit
+
+
+@part
+def is_present(mask: int, row: int) -> bool:
+    """`mask` is a `Mask.address`, or 0 for none."""
+    return not mask or bool(pointer_at(mask + row >> 3, np.uint8)[0] >> (mask + row & 7) & 1)
 
 
 def emit_add(builder: Any, pointer: Any, value: Any) -> Any:

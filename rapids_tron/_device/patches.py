@@ -15,6 +15,7 @@ class Source(NamedTuple):
     """`table` has a line each for the addresses, the strides and the types of the columns.
 
     They are followed by two with a stride of 0: the intercept's ones, and zeros for padding.
+    Last come pairs of each one's mask and fill.
     """
 
     table: int
@@ -32,12 +33,18 @@ def place_of(layout: Layout) -> Any:
 
 
 @part
+def _word_at(index: int, address: int) -> int:
+    return address + 16 * index
+
+
+@part
 def columns_at(X: Source, indices: Any) -> Any:
     indices, line = at_most(indices, X.n_columns + 1), 8 * (X.n_columns + 2)
     return (
         gather(pointer_at(X.table, np.int64), indices, np.int64),
         gather(pointer_at(X.table + line, np.int64), indices, np.int64),
         gather(pointer_at(X.table + 2 * line, np.int64), indices, np.int64),
+        each(_word_at, indices, X.table + 3 * line),
     )
 
 

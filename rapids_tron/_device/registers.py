@@ -13,10 +13,11 @@ from numba import types
 from numba.core import cgutils
 from numba.cuda.extending import intrinsic
 
-from .._runtime.addresses import TYPES, stored_type, widened
-from .intrinsics import I32, I64, call_llvm, emit_add, global_pointer
+from .._runtime.addresses import DOUBLE, TYPES, stored_type, widened
+from .intrinsics import I8, I32, I64, call_llvm, emit_add, global_pointer
 
 PACKED_BYTES = 16  # the widest load
+WITH_GAPS = 0
 
 
 def _listed(builder: Any, value: Any) -> Any:
@@ -118,27 +119,58 @@ def scatter(typing: Any, pointer: Any, indices: Any, values: Any) -> Any:
 def load_patch(typing: Any, stored: Any, real: Any, columns: Any, rows: Any) -> Any:
     """Some rows of some columns, as `real`. All loads are issued before any value is used.
 
-    `columns` holds their addresses, strides and type codes. If all are of one type, `stored`
-    names it, and there is no branch; if not, it is None.
+    `columns` holds their addresses, strides, type codes, and where their masks and fills lie. If
+    all are of one type, `stored` names it, and there is no branch. If not, it is None; and if there
+    are gaps to fill, WITH_GAPS.
     """
+
+    is_uniform = isinstance(stored, types.NumberClass)
 
     def body(context: Any, builder: Any, _: Any, __: Any, columns: Any, rows: Any) -> Any:
         wanted, loaded = context.get_value_type(real.instance_type), []
-        for address, stride, code in zip(*columns, strict=True):
+        for address, stride, code, _ in zip(*columns, strict=True):
             places = [builder.add(address, builder.mul(row, stride)) for row in rows]
-            if stored == types.none:
+            if not is_uniform:
                 loaded.append(_load_any(builder, places, code))
             else:
                 element = context.get_value_type(stored.instance_type)
                 loaded.append([builder.load(global_pointer(builder, p, element)) for p in places])
-        if stored == types.none:
+        if not is_uniform:
             pairs = zip(loaded, columns[2], strict=True)
             loaded = [_convert_any(builder, bits, code, wanted) for bits, code in pairs]
+        if isinstance(stored, types.Integer):
+            loaded = [
+                _filled(builder, *pair, rows) for pair in zip(loaded, columns[3], strict=True)
+            ]
         rows = zip(*loaded, strict=True)
         return [[x if x.type == wanted else builder.fpext(x, wanted) for x in row] for row in rows]
 
     result = types.UniTuple(types.UniTuple(real.instance_type, len(columns[0])), len(rows))
     return result(stored, real, columns, rows), _on_lists(body)
+
+
+def _filled(builder: Any, values: list[Any], address: Any, rows: list[Any]) -> list[Any]:
+    """A column with no mask reads a byte that it then ignores, so that no load needs a branch."""
+    mask = builder.load(global_pointer(builder, address, I64))
+    fill = builder.load(global_pointer(builder, builder.add(address, I64(8)), DOUBLE))
+    fill, has_mask = (
+        builder.fptrunc(fill, values[0].type),
+        builder.icmp_unsigned("!=", mask, I64(0)),
+    )
+    filled = []
+    for value, row in zip(values, rows, strict=True):
+        bit = builder.add(mask, row)
+        place = builder.select(has_mask, builder.lshr(bit, I64(3)), address)
+        byte = builder.load(global_pointer(builder, place, I8))
+        is_set = builder.trunc(
+            builder.lshr(byte, builder.trunc(builder.and_(bit, I64(7)), I8)), has_mask.type
+        )
+        is_gap = builder.or_(
+            builder.and_(has_mask, builder.not_(is_set)),
+            builder.fcmp_unordered("uno", value, value),
+        )
+        filled.append(builder.select(is_gap, fill, value))
+    return filled
 
 
 def _by_type(builder: Any, code: Any, cases: dict[Any, list[int]], make: Any) -> list[Any]:
@@ -184,7 +216,7 @@ def store_patch(typing: Any, columns: Any, rows: Any, patch: Any) -> Any:
 
     def body(context: Any, builder: Any, columns: Any, rows: Any, patch: Any) -> None:
         for row, values in zip(rows, patch, strict=True):
-            for address, stride, _, value in zip(*columns, values, strict=True):
+            for address, stride, value in zip(*columns[:2], values, strict=True):
                 place = builder.add(address, builder.mul(row, stride))
                 builder.store(value, global_pointer(builder, place, value.type))
 

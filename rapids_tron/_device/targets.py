@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda
 
-from .._data.matrix import DeviceArray
+from .._data.matrix import DeviceArray, Mask
 from .._data.targets import Derived, Labels
 from .._runtime.addresses import type_code
 from .channel import Channel, Grid
-from .intrinsics import atomic_add, kernel, part, pointer_at, read, read_integer
+from .intrinsics import atomic_add, is_present, kernel, part, pointer_at, read, read_integer
 from .layout import THREADS
 from .memory import Workspace
 
@@ -29,12 +29,19 @@ class Column(NamedTuple):
     stride: int = 0
     size: int = 0
     code: int = 0
+    mask: int = 0
 
     @classmethod
-    def of(cls, array: DeviceArray | None) -> "Column":
+    def of(cls, array: Any, mask: Mask | None = None) -> "Column":
         if array is None:
             return cls()
-        return cls(array.address, array.strides[0], array.dtype.itemsize, type_code(array.dtype))
+        return cls(
+            array.address,
+            array.strides[0],
+            array.dtype.itemsize,
+            type_code(array.dtype),
+            mask.address if mask else 0,
+        )
 
 
 class Lookup(NamedTuple):
@@ -76,13 +83,12 @@ def look_up(labels: Column, factors: Column, lookup: Lookup, found: Findings) ->
     row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while row < lookup.n_rows:
         key, place = place_of(labels, lookup, row)
-        if (
-            place < 0
-        ):  # of keys that share a slot, one stays, and the others wait for the next round
+        if place < 0 and is_present(labels.mask, row):
+            # Of keys that share a slot, one stays, and the others wait for the next round.
             slot = (key ^ key >> 32) * FIBONACCI >> 32 & found.unseen_mask
             unseen = pointer_at(found.unseen + 16 * slot, np.int64)
             unseen[0], unseen[1] = 1, key
-        else:
+        elif place >= 0:
             entry = pointer_at(lookup.table, np.float64)[lookup.n_keys + place]
             if factors.address:
                 entry *= read(factors.address + row * factors.stride, factors.code)
@@ -114,7 +120,14 @@ def _launch(vector: Derived, table: int, found: Findings, channel: Channel) -> N
             channel.follow(array.stream)
     lookup = send_table(vector.keys, vector.values, len(vector), table, channel)
     grid = Grid(1, len(vector), LEAST_ROWS)
-    channel.launch(look_up, grid, Column.of(labels), Column.of(factors), lookup, found)
+    channel.launch(
+        look_up,
+        grid,
+        Column.of(labels, vector.labels and vector.labels.mask),
+        Column.of(factors),
+        lookup,
+        found,
+    )
 
 
 def derive(vector: Derived, table: int, address: int, channel: Channel) -> None:
@@ -122,7 +135,7 @@ def derive(vector: Derived, table: int, address: int, channel: Channel) -> None:
     _launch(vector, table, Findings(address, vector.dtype.itemsize), channel)
 
 
-def _scratch(space: Workspace, n_bytes: int) -> int:
+def scratch(space: Workspace, n_bytes: int) -> int:
     name = f"scratch {len(space.buffers)}"
     space.reserve({name: n_bytes})
     space.channel.clear(space[name], n_bytes)
@@ -130,16 +143,19 @@ def _scratch(space: Workspace, n_bytes: int) -> int:
 
 
 def find_labels(
-    column: DeviceArray, space: Workspace, is_hopeless: Callable[[np.ndarray], bool]
+    column: DeviceArray,
+    space: Workspace,
+    is_hopeless: Callable[[np.ndarray], bool],
+    mask: Mask | None = None,
 ) -> Labels | None:
     """The distinct labels; or None, as soon as the values found so far are hopeless."""
-    labels, n_rows = Labels(column, np.empty(0, np.int64)), len(column)
-    probes = column[:: max(1, n_rows // PROBES)]
+    labels, n_rows = Labels(column, np.empty(0, np.int64), mask), len(column)
+    probes = column if mask else column[:: max(1, n_rows // PROBES)]
     while not is_hopeless(labels.values):
         n_slots = max(LEAST_UNSEEN, 2 << len(labels.keys).bit_length())
         looked_at = labels._replace(column=column if len(labels.keys) else probes)
         vector = Derived(looked_at, np.zeros(len(labels.keys)))
-        unseen = _scratch(space, 16 * n_slots + vector.table_bytes)
+        unseen = scratch(space, 16 * n_slots + vector.table_bytes)
         _launch(
             vector,
             unseen + 16 * n_slots,
@@ -165,7 +181,7 @@ def add_up(vector: Derived, space: Workspace) -> Totals:
     n_keys = len(vector.keys)
     copies = max(1, COPIES >> (n_keys - 1).bit_length())
     count = n_keys * copies + 2
-    totals = _scratch(space, 8 * count + vector.table_bytes)
+    totals = scratch(space, 8 * count + vector.table_bytes)
     _launch(vector, totals + 8 * count, Findings(totals=totals, copies=copies), space.channel)
     sums = space.channel.read(DeviceArray.packed(totals, (count,), np.float64, None))
     return Totals(sums[:-2].reshape(n_keys, copies).sum(axis=1), bool(sums[-2]), not sums[-1])

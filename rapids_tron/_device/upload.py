@@ -8,7 +8,8 @@ from .._runtime.threads import Team
 from .categorical import CategoricalBlock
 from .dense import dense_blocks
 from .entries import Source
-from .footprint import Footprint, column_height
+from .footprint import ALIGNMENT, Footprint, column_height
+from .layout import rounded
 from .memory import Workspace
 from .sparse import SparseBlock, tile_rows
 
@@ -16,7 +17,7 @@ from .sparse import SparseBlock, tile_rows
 def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | None) -> list[Any]:
     """`at` is its place in the matrix, which its buffers are named by."""
     block, is_last = footprint.matrix.blocks[at], at + 1 == len(footprint.matrix.blocks)
-    table, channel = space[f"table {at}"], space.channel
+    table, free, channel = space[f"table {at}"], space[f"columns {at}"], space.channel
 
     def placed(name: str) -> int:
         array = getattr(block, name)
@@ -25,8 +26,18 @@ def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | Non
         channel.send(array, space[f"{name} {at}"], team=team)
         return space[f"{name} {at}"]
 
+    def sent(array: Any) -> DeviceArray:
+        """Codes and masks lie one after another in one buffer."""
+        nonlocal free
+        copy, free = (
+            DeviceArray.packed(free, array.shape, array.dtype, None),
+            free + rounded(array.nbytes, ALIGNMENT),
+        )
+        channel.send(array, copy.address, team=team)
+        return copy
+
     if isinstance(block, Categorical):
-        return [CategoricalBlock(placed("codes"), block.codes, block.n_levels, table, channel)]
+        return [CategoricalBlock(block.map(sent) if free else block, block, table, channel)]
     if isinstance(block, Csr):
         data, indices, indptr = map(placed, ("data", "indices", "indptr"))
         dtype, extent_size, real = block.data.dtype, block.indptr.dtype.itemsize, block.dtype.type
@@ -39,7 +50,8 @@ def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | Non
         return [SparseBlock(X, dtypes, block.indices, table, channel)]
     edges = footprint.edges(block)
     if not isinstance(block.arrays[0], DeviceArray):
-        block = _uploaded(block, space[f"data {at}"], space, team)
+        masks = {j: mask.map(sent) for j, mask in block.masks.items()}
+        block = Dense(_uploaded(block, space[f"data {at}"], space, team).pieces, masks, block.fills)
     return dense_blocks(block, edges, is_last, table, channel, is_compact=False)
 
 
@@ -72,10 +84,12 @@ def _dense_room(like: Dense, address: int, n_rows: int) -> Dense:
 def _uploaded(block: Dense, address: int, space: Workspace, team: Team | None) -> Dense:
     room, dtype = _dense_room(block, address, block.size.n_rows), block.dtype
     if block.by_rows:
-        space.channel.send(block.as_rows(), address, dtype, team)
+        for piece, start in enumerate(block.bounds[:-1].tolist()):
+            first = address + start * block.size.n_columns * dtype.itemsize
+            space.channel.send(block.as_rows(piece), first, dtype, team)
         return room
-    for start, piece in zip(block.bounds.tolist(), block.pieces, strict=False):
-        columns: Any = piece if piece[0].ndim == 1 else piece[0].T
+    for start, arrays in zip(block.bounds.tolist(), block.pieces, strict=False):
+        columns: Any = arrays if arrays[0].ndim == 1 else arrays[0].T
         for column, first in zip(columns, room.table[0, :, ADDRESS].tolist(), strict=True):
             space.channel.send(column, first + start * dtype.itemsize, dtype, team)
     return room

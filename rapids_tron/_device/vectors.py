@@ -11,7 +11,7 @@ from numba.cuda.extending import intrinsic
 
 from .._data.matrix import DeviceArray
 from .._runtime.addresses import DOUBLE
-from .._tron.vectors import Formula, LastEntries, Scalar, Vector, Vectors
+from .._tron.vectors import Formula, Groups, LastEntries, Scalar, Vector, Vectors
 from .channel import Grid
 from .factors import Turner
 from .footprint import ALIGNMENT, N_VECTORS
@@ -99,6 +99,30 @@ def centre_lines(source: int, target: int, n_lines: int, width: int) -> None:
         j += cuda.gridDim.y * THREADS
 
 
+@kernel
+def sum_groups(r: int, width: int, edges: int, n_groups: int, sums: int) -> None:
+    line, group = divmod(int64(cuda.blockIdx.x), n_groups)
+    bounds, total = pointer_at(edges + 8 * group, np.int64), 0.0
+    j = bounds[0] + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+    while j < bounds[1]:
+        total, j = total + pointer_at(r, np.float64)[line * width + j], j + cuda.gridDim.y * THREADS
+    add_warp_sum(sums + 8 * cuda.blockIdx.x, total)
+
+
+@kernel
+def add_to_groups(z: int, width: int, edges: int, n_groups: int, sums: int) -> None:
+    """The matrix follows the edges."""
+    line, group = divmod(int64(cuda.blockIdx.x), n_groups)
+    bounds, gain = pointer_at(edges + 8 * group, np.int64), 0.0
+    factors = pointer_at(edges + 8 * (n_groups + 1 + group * n_groups), np.float64)
+    j = bounds[0] + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+    for other in range(n_groups if j < bounds[1] else 0):
+        gain += factors[other] * pointer_at(sums, np.float64)[line * n_groups + other]
+    while j < bounds[1]:
+        pointer_at(z, np.float64)[line * width + j] += gain
+        j += cuda.gridDim.y * THREADS
+
+
 class DeviceVectors(Vectors):
     def __init__(self, shape: tuple[int, int], space: Workspace, scalars: Scalars) -> None:
         super().__init__(shape)
@@ -108,6 +132,7 @@ class DeviceVectors(Vectors):
             space["vectors"] + at * rounded(self.n_bytes, ALIGNMENT) for at in range(N_VECTORS)
         ]
         self.live: weakref.WeakSet[DeviceVector] = weakref.WeakSet()
+        self.groups: Groups | None = None  # those that the device has
 
     def empty(self) -> Vector:
         if not self.free:  # a caller holds more than the solver does
@@ -136,6 +161,21 @@ class DeviceVectors(Vectors):
     def turned(self, x: Vector, Q: np.ndarray, U: np.ndarray, back: bool = False) -> Vector:
         self.turner.add_turned(x.address, Q, U, back, (out := self.zeros()).address)
         return out
+
+    def add_by_groups(self, z: Vector, r: Vector, groups: Groups) -> None:
+        (n_lines, width), (edges, matrix), space = self.shape, groups, self.space
+        if groups is not self.groups:
+            space.reserve(
+                {"groups": edges.nbytes + matrix.nbytes, "group sums": 8 * n_lines * len(matrix)}
+            )
+            self.channel.send(np.append(edges, matrix.view(np.int64)), space["groups"])
+            self.groups = groups
+        self.channel.clear(space["group sums"], 8 * n_lines * len(matrix))
+        grid = Grid(n_lines * len(matrix), int(np.diff(edges).max()), 4 * LEAST_ENTRIES)
+        for step, x in ((sum_groups, r), (add_to_groups, z)):
+            self.channel.launch(
+                step, grid, x.address, width, space["groups"], len(matrix), space["group sums"]
+            )
 
     @functools.cached_property
     def turner(self) -> Turner:

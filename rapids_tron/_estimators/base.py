@@ -11,13 +11,16 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.inputs import as_input, is_dataset, is_on_device, is_proxy, unwrapped
+from .._data.encoding import Encoding, Input, Names
+from .._data.frames import Reading
+from .._data.inputs import is_dataset, is_on_device, is_proxy, unwrapped
 from .._data.outputs import DEVICE_KINDS, as_proxy, chosen_kind
 from .._data.targets import Tally
 from .._device import probe
 from .._model.links import SCORES, Link
 from .._model.losses import Loss
 from .._model.penalties import Penalty
+from .._placement.frames import as_input, open_frame
 from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
 from .._placement.moves import deliver, host_array, host_vector
 from .._placement.predict import predict, tally_on_device
@@ -28,11 +31,13 @@ from .._solver.objective import Problem
 from .._solver.solve import Solution, solve
 from .._solver.start import Start
 from .._tron.loop import Stopping
-from .columns import called_by_sklearn, check_columns
+from .columns import called_by_sklearn, check_names, check_width
 from .parameters import Rule, check_parameters
 from .report import fit_report, print_progress, warn_of_trouble
 
 Kind = TypeVar("Kind", bound=type)
+# Since the first release, whose pickles lack them.
+ADDED_PARAMETERS = {"categorical_features": None, "missing": "error"}
 
 
 def public(kind: Kind) -> Kind:
@@ -42,13 +47,19 @@ def public(kind: Kind) -> Kind:
 
 
 def local_source(
-    X: Any, y: Any, weights: Any, classifies: bool, team: Team, resources: Resources
+    X: Any,
+    y: Any,
+    weights: Any,
+    classifies: bool,
+    team: Team,
+    resources: Resources,
+    reading: Reading,
 ) -> Source:
     if is_dataset(X):
         from .._sums.stream import Stream
 
-        return Stream(X, y, weights, classifies, team)
-    return Part(X, y, weights, classifies, team, resources)
+        return Stream(X, y, weights, classifies, team, reading)
+    return Part(X, y, weights, classifies, team, resources, reading=reading)
 
 
 class LinearModel(BaseEstimator):
@@ -67,6 +78,8 @@ class LinearModel(BaseEstimator):
     memory_resource: Any
     output_type: str | None
     verbose: int
+    categorical_features: Any
+    missing: str
 
     def _store(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
@@ -89,21 +102,27 @@ class LinearModel(BaseEstimator):
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         resources = self._resources()
+        reading = Reading(self.categorical_features, self.missing == "mean")
         with (
             open_team(self.n_jobs) as team,
-            closing(open_source(X, y, weights, self._classifies, team, resources)) as source,
+            closing(
+                open_source(X, y, weights, self._classifies, team, resources, reading)
+            ) as source,
         ):
             survey = source.survey(wants_totals=getattr(self, "class_weight", None) is not None)
             if survey.totals is not None and not survey.totals.any():
                 raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
+            survey.encoding.review(survey.size.n_rows, survey.names)
             loss, by_class = self._loss(survey)
             recipe = Recipe(loss, is_narrow(survey.size, loss), resources, survey.classes, by_class)
             solution = self._solve(source, survey, recipe, team, **options)
             placement = source.report()
         warn_of_shortage(placement)
-        warn_of_trouble(solution.verdict, self.max_iter, survey.names)
+        warn_of_trouble(solution.verdict, self.max_iter, survey.coefficient_names)
         dtype = np.float64 if solution.needs_float64 else survey.dtype
-        self._set_fitted(solution.coefficients, dtype, survey.classes, survey.names)
+        self._set_fitted(
+            solution.coefficients, dtype, survey.classes, survey.names, survey.encoding
+        )
         self._fit_kind = survey.kind if survey.kind in DEVICE_KINDS and not is_proxy(X) else "numpy"
         self.fit_report_ = fit_report(solution, placement, team.size)
         self._set_n_iter(solution.result.n_iter)
@@ -152,18 +171,48 @@ class LinearModel(BaseEstimator):
     # The fitted state is kept on the host, so a model holds no device memory and pickles anywhere.
 
     def _set_fitted(
-        self, coefficients: np.ndarray, dtype: Any, classes: Any, names: list[str] | None
+        self,
+        coefficients: np.ndarray,
+        dtype: Any,
+        classes: Any,
+        names: list[str] | None,
+        encoding: Encoding | None = None,
     ) -> None:
         coef, intercept = coefficients[:, :-1].astype(dtype), coefficients[:, -1].astype(dtype)
         self._coef: Any = coef if self._classifies else coef[0]
         self._intercept: Any = intercept if self.fit_intercept else self._no_intercept(intercept)
-        self.n_features_in_ = coef.shape[1]
         if self._classifies:
             self.classes_ = classes
-        for outdated in ("feature_names_in_", "_origin"):
+        self._set_columns(names, encoding or Encoding(coef.shape[1]))
+        self.__dict__.pop("_origin", None)
+
+    def _set_columns(self, names: list[str] | None, encoding: Encoding) -> None:
+        self.n_features_in_ = encoding.n_columns
+        for outdated in ("feature_names_in_", "_columns"):
             self.__dict__.pop(outdated, None)
         if names is not None:
             self.feature_names_in_ = np.array(names, object)
+        if state := encoding.state():
+            self._columns = state
+
+    def _encoding(self) -> Encoding:
+        if "_columns" in vars(self):
+            return Encoding.of_state(self._columns)
+        return Encoding(self._coef.shape[-1])
+
+    @property
+    def coef_names_(self) -> np.ndarray:
+        """A label for each column of `coef_`: "age", "embedding[3]" or "city=Oslo"."""
+        check_is_fitted(self)
+        names = Names(self._encoding(), list(getattr(self, "feature_names_in_", ())))
+        return np.array(names.spelled, object)
+
+    def _input(self, X: Any) -> Input:
+        encoding = self._encoding()
+        check_names(self, X := unwrapped(X))
+        frame = open_frame(X, encoding.reading, self._resources())
+        check_width(self, frame.n_columns, encoding.n_columns)
+        return encoding.apply(frame)
 
     def _no_intercept(self, zeros: np.ndarray) -> Any:
         return 0.0
@@ -213,8 +262,7 @@ class LinearModel(BaseEstimator):
         check_is_fitted(self)
         if is_dataset(X):
             return self._predict_dataset(X, kind, labels, output)
-        data, coefficients = as_input(X), self._coefficients()
-        check_columns(self, data, coefficients.shape[1] - 1)
+        data, coefficients = self._input(X), self._coefficients()
         passes_for_host = is_proxy(X) or not data.matrix.on_device
         own_kind = "numpy" if passes_for_host and called_by_sklearn() else data.kind
         is_wrapped = is_proxy(X) and not output and not chosen_kind(self.output_type, "")
@@ -257,10 +305,9 @@ class LinearModel(BaseEstimator):
         check_is_fitted(self)
         if is_dataset(X) or not is_on_device(y := unwrapped(y)):
             return None
-        data, coefficients = as_input(X), self._coefficients()
-        if not data.matrix.on_device:
+        if not (is_on_device(X := unwrapped(X)) or is_on_device(getattr(X, "data", None))):
             return None
-        check_columns(self, data, coefficients.shape[1] - 1)
+        data, coefficients = self._input(X), self._coefficients()
         classes = np.asarray(self.classes_) if self._classifies else None
         return tally_on_device(data, coefficients, classes, y, weights, self._resources())
 
@@ -300,9 +347,12 @@ class LinearModel(BaseEstimator):
         """A memory resource belongs to one process, so a pickle leaves it behind."""
         return vars(self) | {"memory_resource": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(ADDED_PARAMETERS | state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "mean"
         return tags
 
 

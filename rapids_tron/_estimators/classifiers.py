@@ -118,6 +118,10 @@ class LogisticRegression(LogisticClassifier):
     fit_intercept, penalized_intercept : bool
     intercept_scaling : float
         With `penalized_intercept`, the objective gains ½ (b / intercept_scaling)².
+    categorical_features : list of names or positions, mask, or None
+        Columns with a coefficient for each level, beside those of text, which always have.
+    missing : "error" or "mean"
+        "mean" reads a null or NaN among the numbers as its column's mean over the training rows.
     tol : float
         The fit ends when the objective is estimated to be within tol² (relative) of its minimum.
     max_iter : int
@@ -139,6 +143,7 @@ class LogisticRegression(LogisticClassifier):
     Attributes
     ----------
     coef_ : shape (1, n_features) for two classes, else (n_classes, n_features)
+    coef_names_ : a label for each column of `coef_`, of which a list or a text column has many
     intercept_ : shape (1,) or (n_classes,)
     classes_, n_features_in_, feature_names_in_, n_iter_
     fit_report_ : Bunch
@@ -171,6 +176,8 @@ class LogisticRegression(LogisticClassifier):
         linesearch_max_iter: int = 50,
         lbfgs_memory: int = 5,
         penalty_normalized: bool = True,
+        categorical_features: Any = None,
+        missing: str = "error",
     ) -> None:
         self._store(locals())
 
@@ -209,5 +216,7 @@ class LinearSVC(HingeClassifier):
         linesearch_max_iter: int = 100,
         lbfgs_memory: int = 5,
         n_streams: int = 1,
+        categorical_features: Any = None,
+        missing: str = "error",
     ) -> None:
         self._store(locals())

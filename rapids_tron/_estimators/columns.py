@@ -4,7 +4,7 @@ import inspect
 import warnings
 from typing import Any
 
-from .._data.inputs import Input
+from .._data.inputs import library_of
 
 SHOWN_NAMES = 5
 
@@ -17,14 +17,21 @@ def called_by_sklearn() -> bool:
     return bool(frame and frame.f_globals.get("__name__", "").startswith("sklearn."))
 
 
-def check_columns(model: Any, X: Input, n_columns: int) -> None:
-    name, fitted = type(model).__name__, getattr(model, "feature_names_in_", None)
-    if fitted is not None and X.names is not None and X.names != list(fitted):
-        raise ValueError(_name_mismatch(list(fitted), X.names))
-    if fitted is not None and X.names is None:
+def check_names(model: Any, X: Any) -> None:
+    if (fitted := getattr(model, "feature_names_in_", None)) is None:
+        return
+    names = list(getattr(X, "column_names" if library_of(X) == "pyarrow" else "columns", ()))
+    if not names or not all(isinstance(name, str) for name in names):
+        name = type(model).__name__
         message = f"X does not have valid feature names, but {name} was fitted with feature names"
-        warnings.warn(message, stacklevel=4)
-    if (found := X.matrix.size.n_columns) != n_columns:
+        warnings.warn(message, stacklevel=5)
+    elif names != list(fitted):
+        raise ValueError(_name_mismatch(list(fitted), names))
+
+
+def check_width(model: Any, found: int, n_columns: int) -> None:
+    name = type(model).__name__
+    if found != n_columns:
         raise ValueError(
             f"X has {found} features, but {name} is expecting {n_columns} features as input."
         )

@@ -9,6 +9,7 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.metaestimators import available_if
 
+from .._data.frames import Reading
 from .._data.targets import check_classes
 from .._model.links import LABELS, PROBABILITIES, SCORES, Link
 from .._model.terms import Rows, Term
@@ -45,9 +46,11 @@ class _Scored(ClassifierMixin, BaseEstimator):
         return Link(PROBABILITIES, scores.dtype).apply(scores.T).T
 
 
-def _with_host_labels(X: Any, y: Any, weights: Any, classifies: bool, team: Team, _: Any) -> Source:
+def _with_host_labels(
+    X: Any, y: Any, weights: Any, classifies: bool, team: Team, _: Any, reading: Reading
+) -> Source:
     """scikit-learn's splitters and scorers read them there."""
-    return local_source(X, y, weights, classifies, team, HOST_ONLY)
+    return local_source(X, y, weights, classifies, team, HOST_ONLY, reading)
 
 
 class PathSearch(Classifier):
@@ -104,7 +107,7 @@ class PathSearch(Classifier):
             training, start = PathTerm(term), None
             for at in np.argsort(Cs):  # from the smoothest problem on
                 solution = fit_at(Cs[at], training, start)
-                warn_of_trouble(solution.verdict, self.max_iter, survey.names)
+                warn_of_trouble(solution.verdict, self.max_iter, survey.coefficient_names)
                 if start is None or solution.result.n_iter:  # or else nothing has moved
                     fold_scores = term.scores(solution.coefficients).take(test, axis=1).T
                     score = self._judge(fold_scores, *held_out, survey.classes)
@@ -193,6 +196,8 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier):
         multi_class: str = "auto",
         dual: bool = False,
         random_state: Any = None,
+        categorical_features: Any = None,
+        missing: str = "error",
     ) -> None:
         self._store(locals())
 
@@ -227,5 +232,7 @@ class LinearSVCCV(PathSearch, HingeClassifier):
         verbose: int = False,
         dual: bool | str = "auto",
         random_state: Any = None,
+        categorical_features: Any = None,
+        missing: str = "error",
     ) -> None:
         self._store(locals())

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,12 @@ def _is_grid(value: Any) -> bool:
     return np.ndim(value) == 1 and len(value) > 0 and all(_is_real(C) and C > 0 for C in value)
 
 
+def _is_selection(value: Any) -> bool:
+    if value is None or isinstance(value, str) or not isinstance(value, Collection):
+        return value is None
+    return all(isinstance(item, str | numbers.Integral | np.bool_) for item in value)
+
+
 FLAG = one_of(True, False)
 POSITIVE_INTEGER = (lambda value: _is_integer(value) and value > 0), "a positive integer"
 NOT_NEGATIVE = (lambda value: _is_real(value) and 0 <= value < math.inf), "a number, 0 or more"
@@ -53,6 +59,8 @@ RULES: dict[str, Rule] = {
         lambda value: isinstance(value, dict) or one_of(None, "balanced")[0](value),
         "None, 'balanced' or a dict",
     ),
+    "missing": one_of("error", "mean"),
+    "categorical_features": (_is_selection, "None, or a list of names, positions or flags"),
     "backend": one_of(*BACKENDS),
     "output_type": one_of(*OUTPUT_TYPES),
     "penalty": one_of("l2", None, "none", "deprecated", why=NOT_SMOOTH),

@@ -67,6 +67,8 @@ class LinearSVR(Regressor):
         random_state: Any = None,
         linesearch_max_iter: int = 100,
         lbfgs_memory: int = 5,
+        categorical_features: Any = None,
+        missing: str = "error",
     ) -> None:
         self._store(locals())
 
@@ -106,6 +108,8 @@ class CustomLossRegressor(Regressor):
         n_jobs: int | None = None,
         output_type: str | None = None,
         verbose: int = False,
+        categorical_features: Any = None,
+        missing: str = "error",
     ) -> None:
         self._store(locals())
 

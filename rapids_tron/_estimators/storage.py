@@ -13,12 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 from .. import __version__
 from .._files import liblinear
 from .._files.archive import decode, read_document, write_archive
-from .._files.streams import FileError, Reader, atomic_output
+from .._files.outputs import atomic_output
+from .._files.streams import FileError, Reader
 from .classifiers import LinearSVC, LogisticRegression
 from .cv import LinearSVCCV, LogisticRegressionCV
 from .regressors import CustomLossRegressor, LinearSVR
 
-FORMAT, FORMAT_VERSION = "rapids_tron model", 1
+FORMAT, FORMAT_VERSION = "rapids_tron model", 2
 KINDS = {
     kind.__name__: kind
     for kind in (
@@ -47,12 +48,15 @@ def save_model(model: Any, path: str | os.PathLike, *, format: str = "native") -
     is_softmax = hasattr(model, "predict_proba") and len(model.classes_) > 2
     if format == "liblinear" and is_softmax and not model._is_one_vs_rest():
         warnings.warn("LIBLINEAR has no softmax: labels stay, probabilities change.", stacklevel=2)
+    if format == "liblinear" and model._encoding().means is not None:
+        warnings.warn(liblinear.NO_MEANS, stacklevel=2)
     with atomic_output(path) as file:
         write_model(model, file, format)
 
 
 def write_model(model: Any, file: IO[bytes], format: str) -> None:
     if format == "liblinear":
+        liblinear.check_columns(model._encoding())
         liblinear.write_liblinear(to_liblinear(model), file)
         return
     heading = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
@@ -71,9 +75,9 @@ def load_model(path: str | os.PathLike) -> Any:
             if document["format"] != FORMAT:
                 raise KeyError("format")
             if document["version"] <= FORMAT_VERSION:
-                model = KINDS[document["class"]]()
+                model = KINDS[document["class"]]()  # format 1 lacks some of its parameters
                 model.__dict__.update(decode(document["state"], archive))
-                model._coefficients()  # so that a file with none fails here
+                model._coefficients(), model._encoding()  # so that a file with none fails here
                 return model
     except (
         zipfile.BadZipFile,
@@ -137,4 +141,5 @@ def _reordered(coefficients: np.ndarray, order: list[Any], wanted: list[Any]) ->
     """With two classes, there is one output, which is positive for the second."""
     if len(order) == 2:
         return coefficients if order == wanted else -coefficients
-    return coefficients[[order.index(label) for label in wanted]]
+    places = {label: at for at, label in enumerate(order)}
+    return coefficients[[places[label] for label in wanted]]

@@ -12,6 +12,10 @@ FITTED = ("classes_", "n_features_in_", "feature_names_in_")
 
 
 def sklearn_twin(model: Any) -> Any:
+    if not model._encoding().is_plain:
+        raise ValueError(
+            "A twin reads only numbers, but this model has categorical or list columns."
+        )
     C = model._penalty(np.ravel(model.C_)[0] if hasattr(model, "C_") else model.C).C
     shared = {
         "C": C,

@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
@@ -18,6 +17,8 @@ from .streams import MAX_LINE_BYTES, FileError, Reader
 
 SEPARATORS = "\t;|, "  # in order of preference
 SNIFFED_ROWS = 200
+MAX_COLUMNS = 1_000_000
+ROW_NAMES = "(row names)"  # stands for the name that a first column lacks
 Record = tuple[int, int, list[str]]  # first line, last line, cells
 
 
@@ -27,11 +28,12 @@ class Table(NamedTuple):
     has_header: bool = True
     separator: str | None = None  # of a text file, whose cells are all still text
     line_of: Callable[[int], int] | None = None
+    hidden: tuple[str, ...] = ()  # the columns that are an index
 
-    def error(self, row: int, cause: str) -> FileError:
-        if self.line_of is None:
-            return FileError(self.name, f"row {row + 1}: {cause}")
-        return FileError(self.name, cause, self.line_of(row))
+    def place(self, row: int | None) -> str:
+        if row is None:
+            return ""
+        return f"row {row + 1}: " if self.line_of is None else f"line {self.line_of(row)}: "
 
 
 def _records(text: bytes, separator: str) -> Iterator[Record]:
@@ -55,18 +57,24 @@ def _is_number(cell: str) -> bool:
 
 
 def _separator(text: bytes) -> str:
-    """The one that gives the largest share of numbers, in rows of more than one cell."""
+    """The one that cuts the rows alike; of several, that which gives the most numbers."""
     if stated := re.match(rb'"?sep=([\t;|, ])"?\n', text):  # Excel's own mark
         return stated[1].decode()
 
-    def share(separator: str) -> float:
-        rows = [cells for _, _, cells in _head(text, separator)]
-        rows = [[cell for cell in cells if cell] for cells in rows[len(rows) // 2 :]]
+    def merit(separator: str) -> tuple[bool, float]:
+        records = _head(text, separator)
+        rows = [cells for _, _, cells in records[len(records) // 2 :]]
+        width, count = max(
+            Counter(map(len, rows)).items(), key=lambda pair: pair[1], default=(0, 0)
+        )
+        rows = [[cell for cell in cells if cell] for cells in rows]
         numbers = sum(sum(map(_is_number, cells)) for cells in rows if len(cells) > 1)
-        return numbers / max(1, sum(map(len, rows)))
+        share = numbers / max(1, sum(map(len, rows)))
+        # Spaces are common within text.
+        is_even = width > 1 and count > 0.8 * len(rows) and (separator != " " or share >= 0.5)
+        return is_even or share >= 0.5, share
 
-    best = max(SEPARATORS, key=share)
-    return best if share(best) else SEPARATORS[0]
+    return max(SEPARATORS, key=merit)
 
 
 def _find_header(
@@ -89,7 +97,12 @@ def _find_header(
         if stated is None and not is_known and 0 < n_words <= len(judged) / 2:
             cause = "this line has both numbers and words; say --header or --no-header"
             raise FileError(name, cause, first)
-        is_header = (is_known or n_words or counts_up) if stated is None else stated
+        # Where all is text, names are what does not come again.
+        others = (row for at, _, row in records if at > first)
+        is_unique = not numeric and not any(
+            a == b for row in others for a, b in zip(cells, row, strict=False)
+        )
+        is_header = (is_known or n_words or counts_up or is_unique) if stated is None else stated
         return (cells, last) if is_header else (None, first - 1)
     raise FileError(name, "there is no table here")
 
@@ -103,6 +116,7 @@ def _after_lines(text: bytes, n_lines: int) -> int:
 
 def read_delimited(reader: Reader, known: Collection[str], header: bool | None) -> Table:
     """`known` holds names, case-folded, that mark a row as the header."""
+    reader.is_held = True
     text, name = b"".join(block for block, _ in reader.utf8_blocks()), reader.name
     if b"\0" in text:
         raise FileError(name, "this is not text", 1 + text.count(b"\n", 0, text.index(b"\0")))
@@ -112,9 +126,11 @@ def read_delimited(reader: Reader, known: Collection[str], header: bool | None) 
     elif f'{separator} "'.encode() in text:  # PyArrow sees a quote only at the start of a cell
         text = text.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
     records = _head(text, separator)
-    if not any(_is_number(cell) for _, _, cells in records for cell in cells):
-        raise FileError(name, "the file has no rows of numbers")
+    if not records:
+        raise FileError(name, "the file has no rows")
     width = Counter(len(cells) for _, _, cells in records[len(records) // 2 :]).most_common(1)[0][0]
+    if width > MAX_COLUMNS:
+        raise FileError(name, f"{width:,} columns, and the limit is {MAX_COLUMNS:,}")
     names, skipped = _find_header(name, records, width, known, header)
 
     def data_records() -> Iterator[Record]:
@@ -139,7 +155,8 @@ def read_delimited(reader: Reader, known: Collection[str], header: bool | None) 
                 ) from None
         raise FileError(name, f"the table cannot be read ({error})") from None
     table = _named(name, columns, names, skipped)
-    return Table(name, table, names is not None, separator, line_of)
+    hidden = (ROW_NAMES,) * (table.schema.names[:1] == [ROW_NAMES])
+    return Table(name, table, names is not None, separator, line_of, hidden)
 
 
 def _cells(text: memoryview, separator: str, width: int) -> list[Any]:
@@ -168,7 +185,7 @@ def _cells(text: memoryview, separator: str, width: int) -> list[Any]:
 
 
 def _named(name: str, columns: list[Any], names: list[str] | None, line: int) -> pa.Table:
-    """Leave out the empty columns that pad a sheet, and a first column of row names."""
+    """Leave out the empty columns that pad a sheet."""
     is_empty = [not pc.any(pc.not_equal(column, "")).as_py() for column in columns]
     if names is None:
         filled = [j for j, empty in enumerate(is_empty) if not empty] or [0]
@@ -180,10 +197,7 @@ def _named(name: str, columns: list[Any], names: list[str] | None, line: int) ->
         raise FileError(name, f"{len(names)} names, but the rows have {len(columns)} cells", line)
     pairs = list(zip(itertools.chain(names, itertools.repeat("")), columns, is_empty, strict=False))
     if not pairs[0][0] and not is_empty[0]:
-        warnings.warn(
-            f"{name}: the first column has no name, and is left out as an index", stacklevel=2
-        )
-        pairs = pairs[1:]
+        pairs[0] = ROW_NAMES, *pairs[0][1:]
     if any(not title and not empty for title, _, empty in pairs):
         raise FileError(name, "a column with values has no name", line)
     return pa.table(

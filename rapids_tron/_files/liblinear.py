@@ -4,7 +4,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from .streams import LINES_PER_WRITE, FileError, Reader
+from .._data.encoding import Encoding
+from .outputs import LINES_PER_WRITE
+from .streams import FileError, Reader
 
 SOLVERS = {
     0: "L2R_LR",
@@ -22,6 +24,7 @@ SOLVERS = {
 # LIBLINEAR has no index 0, and stops reading after the last weight. So the weights of a
 # zero-based file's first feature follow there, and the others keep the indices that they had.
 INDEX_ZERO = b"index_0"
+NO_MEANS = "LIBLINEAR's format holds no means, so the saved model will refuse gaps."
 
 
 class Model(NamedTuple):
@@ -36,11 +39,20 @@ class Model(NamedTuple):
         return "_LR" in self.solver
 
 
+def check_columns(encoding: Encoding) -> None:
+    if not encoding.is_plain:
+        raise ValueError(
+            "LIBLINEAR's format holds no categorical or list columns; use the native one."
+        )
+
+
 def write_liblinear(model: Model, file: IO[bytes]) -> None:
     weights = model.coefficients[:, model.zero_based : -1].T
     header = [f"solver_type {model.solver}", f"nr_class {len(model.labels or 'ab')}"]
     if model.labels is not None:
-        if not all(not isinstance(c, str) and c == int(c) and abs(c) < 2**31 for c in model.labels):
+        numbers = [int(c) if isinstance(c, str) and c.isdecimal() else c for c in model.labels]
+        fitting = {c for c in numbers if not isinstance(c, str) and c == int(c) and abs(c) < 2**31}
+        if len(fitting) < len(numbers):
             raise ValueError(f"LIBLINEAR's format holds only integer labels, not {model.labels}.")
         header.append("label " + " ".join(str(int(label)) for label in model.labels))
     header += [f"nr_feature {len(weights)}", f"bias {model.bias:.17g}", "w", ""]

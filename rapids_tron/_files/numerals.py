@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 SPACES = " \u00a0\u202f'\u2019"  # and apostrophes: thousands marks that cannot be mistaken
 # Loose, and only for telling a header from data. Missing values count, being no names.
 NUMBER_LIKE = re.compile(
-    rf"[-+\u2212]?[.,]?\d[\d.,{SPACES}]*(e[-+]?\d+)?%?|[-+]?inf|true|false|nan?|n/a|null",
+    rf"[-+\u2212]?[.,]?\d[\d.,{SPACES}]*(e[-+]?\d+)?%?|[-+]?inf|true|false|nan?|n/a|null|\?",
     re.IGNORECASE,
 )
 
@@ -48,6 +48,16 @@ def to_floats(column: Any, decimal: str = ".") -> np.ndarray:
             return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             pass
+    column = column.dictionary_encode()  # a column of words then costs little
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    return (
+        _spelled_floats(column.dictionary, decimal)
+        .take(column.indices)
+        .to_numpy(zero_copy_only=False)
+    )
+
+
+def _spelled_floats(column: Any, decimal: str) -> Any:
     for word, digit in (("true", "1"), ("false", "0")):
         column = pc.if_else(pc.equal(pc.utf8_lower(column), word), digit, column)
     column = pc.if_else(_fits(column, decimal), column, "nan")
@@ -55,4 +65,4 @@ def to_floats(column: Any, decimal: str = ".") -> np.ndarray:
         column, f"^\\+|[{',' if decimal == '.' else '.'}{SPACES}]", ""
     )
     column = pc.replace_substring(pc.replace_substring(column, decimal, "."), "\u2212", "-")
-    return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return column.cast(pa.float64())

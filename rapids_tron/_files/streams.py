@@ -3,26 +3,54 @@
 import bz2
 import codecs
 import gzip
-import io
 import lzma
 import os
-import shutil
+import re
 import sys
-import uuid
 import warnings
+import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import IO, Any
+from contextlib import ExitStack, suppress
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from .._runtime.host_memory import free_bytes
+
 BLOCK_BYTES = 4 << 20
 MAX_LINE_BYTES = 64 << 20
-LINES_PER_WRITE = 1 << 16
-DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+# Compressed data is refused once it has come to both so many bytes and so many times its size.
+MAX_EXPANDED_BYTES, MAX_EXPANSION = 1 << 30, 500
+CHECKED_BYTES, RESERVE_BYTES = 32 << 20, 256 << 20  # how often free memory is looked at; the least
+
+
+def _open_zstd(raw: Any) -> Any:
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(raw, "zstd")
+
+
+def _open_zip(raw: Any) -> Any:
+    """Its one file. Models and workbooks have several, and stay as they are."""
+    if raw.seekable():
+        with suppress(zipfile.BadZipFile, RuntimeError):
+            archive = zipfile.ZipFile(raw)
+            names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
+            if len(names) == 1 and names != ["model.json"]:
+                return archive.open(names[0])
+        raw.seek(0)
+    return raw
+
+
+DECOMPRESSORS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": _open_zstd,
+    b"PK\x03\x04": _open_zip,
+}
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -59,6 +87,8 @@ class Reader:
         self.path = os.fspath(path)
         self.name = "standard input" if self.path == "-" else self.path
         self.encoding, self.progress = encoding, progress
+        self.is_held = False  # the caller keeps all that it reads, and is yet to convert it
+        self._n_read = 0
 
     def __enter__(self) -> "Reader":
         with ExitStack() as stack:
@@ -95,6 +125,7 @@ class Reader:
         return lines if len(self._first) <= 1 << 20 else lines.rpartition("\n")[0] or lines
 
     def everything(self) -> bytes:
+        self.is_held = True
         return b"".join(self._raw_blocks())
 
     def blocks(self) -> Iterator[tuple[bytes, int]]:
@@ -144,10 +175,22 @@ class Reader:
     def _read(self) -> bytes:
         try:
             block = self._source.read(BLOCK_BYTES)
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise FileError(self.name, f"the file is damaged or cut short ({error})") from None
         self._bar.update(self._raw.tell() - self._bar.n if self._size else len(block))
+        if self._n_read % CHECKED_BYTES + len(block) >= CHECKED_BYTES:
+            self._check_size()
+        self._n_read += len(block)
         return block
+
+    def _check_size(self) -> None:
+        size = f"{self._n_read / 1e9:,.1f} GB"
+        if self._size and self._n_read > max(MAX_EXPANDED_BYTES, MAX_EXPANSION * self._raw.tell()):
+            cause = f"it expands over {MAX_EXPANSION} times, to more than {size}"
+            raise FileError(self.name, f"{cause}; if that is right, decompress it first")
+        if free_bytes() < RESERVE_BYTES + 2 * self._n_read * self.is_held:
+            verb = "holds" if self.is_plain_file else "expands to"
+            raise FileError(self.name, f"it {verb} more than {size}, for which memory is too short")
 
     def _raw_blocks(self) -> Iterator[bytes]:
         yield self._first
@@ -172,33 +215,3 @@ def _wide_encoding(start: bytes) -> str | None:
             return encoding
     zeros = "".join("x" if byte else "0" for byte in start[:4])
     return {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros)
-
-
-@contextmanager
-def atomic_output(path: Any) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` only once it is whole. "-" is standard output."""
-    target = Path(path)
-    if str(path) == "-":
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-        return
-    if target.exists() and not target.is_file():  # such as /dev/null or a pipe
-        with open(target, "wb") as stream:
-            yield stream
-        return
-    target = target.resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        file = io.BufferedWriter(io.FileIO(draft, "x"))
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
-    try:
-        with file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -13,7 +13,6 @@ import numpy as np
 from .._data.matrix import STRIDE, Dense
 from .._model.passes import RUN, Job
 from .._model.terms import DIAGONAL, GRAM
-from .._runtime.addresses import type_code
 from .._runtime.jit import kernel
 from .._runtime.threads import Team
 from .buffers import aligned, padded
@@ -22,7 +21,7 @@ from .gram import DEPTH, add_gram, flush_gram, panel_width
 from .intrinsics import LANES, doubles_at, job_at, row_address
 from .lines import add_lines, dot_lines
 from .rows import CURVATURES, SCORES, Step, kept_at, line_sum, next_tile, run_step
-from .tiles import SPARE_LINES, Source, open_tile
+from .tiles import SPARE_LINES, Source, open_tile, source_of
 
 TILE_BYTES = 1 << 17
 ROWS_PER_FLUSH = 4096  # a float32 Gram matrix joins the float64 one after this many rows
@@ -119,7 +118,7 @@ class DenseBlock:
         if n > 1 and job.curvature != GRAM:
             is_single = not precise and (step.is_product or matrix.dtype == np.float32)
             return dense_many(matrix, self.team, step, job, coefficients, is_single)
-        X = Source(matrix.table, matrix.bounds, matrix.by_rows, type_code(matrix.dtype))
+        X = source_of(matrix, matrix.dtype)
         rows, tile_rows = range(job.first, job.last), self._tile_rows(job.curvature)
         n_grams = n if job.curvature == GRAM else 0
         real = np.float64 if precise and n_grams else np.float32

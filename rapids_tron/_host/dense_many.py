@@ -17,7 +17,7 @@ from numba.extending import intrinsic
 from .._data.matrix import STRIDE, Dense
 from .._model.passes import RUN, Job
 from .._model.terms import DIAGONAL
-from .._runtime.addresses import DOUBLE, type_code
+from .._runtime.addresses import DOUBLE
 from .._runtime.jit import helper, inlined, kernel
 from .._runtime.threads import Team
 from .buffers import aligned, padded
@@ -33,7 +33,7 @@ from .intrinsics import (
     spread,
 )
 from .rows import SCORES, Step, line_sum, next_tile, run_step
-from .tiles import Source, open_tile
+from .tiles import Source, open_tile, source_of
 
 HEIGHT, WIDTH_BYTES = 5, 16 * LANES  # of the sums in registers: five lines of two vectors
 TILE_BYTES, LEAST_ROWS = 200_000, 32
@@ -61,7 +61,10 @@ def _add_block(
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lefts, outs = (cgutils.unpack_tuple(builder, arguments[at]) for at in (0, 4))
-        (lines, offset), depth, width = cgutils.unpack_tuple(builder, arguments[1]), *arguments[2:4]
+        (lines, offset), (depth, width) = (
+            cgutils.unpack_tuple(builder, arguments[1]),
+            arguments[2:4],
+        )
         lines = context.make_array(right[0])(context, builder, lines).data
         real, n = context.get_value_type(like.dtype), 4 * WIDTH_BYTES // like.dtype.bitwidth
         wide, suffix = ir.VectorType(real, n), f"v{n}f{like.dtype.bitwidth}"
@@ -209,7 +212,7 @@ def dense_many(
     (n, width), rows, by_rows = coefficients.shape, range(job.first, job.last), matrix.by_rows
     real = np.dtype(np.float32 if is_single else np.float64)
     X, size = (
-        Source(matrix.table, matrix.bounds, by_rows, type_code(real)),
+        source_of(matrix, real),
         WIDTH_BYTES // real.itemsize,
     )
     # The more outputs, the more rows it takes to repay reading their coefficients and sums.

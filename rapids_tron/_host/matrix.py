@@ -1,5 +1,6 @@
 """Passes over a matrix in host memory, whatever its blocks."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .rows import step_in_exchange, step_of
 from .sparse import SparseBlock
 
 KINDS: dict[type, Any] = {Dense: DenseBlock, Csr: SparseBlock, Categorical: CategoricalBlock}
+STAGED_VALUES = 1 << 20  # the scores in the exchange at once
 Totals = tuple[float, np.ndarray, np.ndarray | None]  # the loss, Xᵀẑ and the curvature
 
 
@@ -29,7 +31,13 @@ class HostMatrix:
         if len(self.blocks) == 1:
             return _run_block(self.blocks[0], kind, loss, job, coefficients, precise)
         if kind not in (SCORE, ABSORB):
-            return self._in_stages(kind, loss, job, coefficients, precise)
+            step = max(STAGED_VALUES, 4 * coefficients.size) // job.n_outputs
+            firsts = range(job.first, max(job.last, job.first + 1), step)
+            chunks = (
+                job._replace(first=first, last=min(first + step, job.last)) for first in firsts
+            )
+            parts = (self._in_stages(kind, loss, chunk, coefficients, precise) for chunk in chunks)
+            return functools.reduce(_added, parts)
         totals = []
         for at, (block, start) in enumerate(zip(self.blocks, self.starts, strict=True)):
             own = coefficients[:, start : start + block.size.n_columns + 1].copy()
@@ -83,6 +91,10 @@ def _run_block(
 ) -> Totals:
     fields = np.array(job)  # the step holds its address
     return block.run(step_of(kind, loss, fields), job, coefficients, precise)
+
+
+def _added(a: Totals, b: Totals) -> Totals:
+    return a[0] + b[0], a[1] + b[1], None if a[2] is None or b[2] is None else a[2] + b[2]
 
 
 def _joined(sums: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .._data.matrix import Csr, Dense, Matrix
+from .._data.matrix import Block, Categorical, Dense, Matrix
 from .._model import losses
 from .._model.losses import Loss
 from .._model.passes import sample_size, sampled_row
@@ -33,22 +33,32 @@ def _quietly(method: Callable[..., T]) -> Callable[..., T]:
 
 
 def is_small(matrix: Matrix, n_outputs: int) -> bool:
-    size, (block, *others) = matrix.size, matrix.blocks
-    if others or not isinstance(block, Dense | Csr):
-        return False
+    size = matrix.size
     n_values = max(size.n_values, size.n_rows * n_outputs)
     return n_values <= MAX_VALUES and n_outputs * size.n_columns <= MAX_COEFFICIENTS
 
 
 def _in_float64(matrix: Matrix) -> Any:
-    (block,) = matrix.blocks
+    blocks = list(map(_block_in_float64, matrix.blocks))
+    if len(blocks) == 1:
+        return blocks[0]
+    return (
+        sp.hstack(list(map(sp.csr_array, blocks)), "csr")
+        if matrix.size.is_sparse
+        else np.hstack(blocks)
+    )
+
+
+def _block_in_float64(block: Block) -> Any:
     if isinstance(block, Dense):
-        return np.vstack(
-            [np.column_stack(list(map(np.asarray, piece))) for piece in block.pieces], dtype=float
-        )
+        return block.rows(0, block.size.n_rows).astype(float)
+    if isinstance(block, Categorical):
+        columns = np.column_stack([field.columns() for field in block.fields])
+        places = np.nonzero(columns >= 0)[0], columns[columns >= 0]
+        return sp.csr_array((np.ones(len(places[0])), places), block.size[:2])
     data, indices, indptr = map(np.array, block.arrays)  # SciPy may sort them in place
     used = slice(indptr[0], indptr[-1])
-    return sp.csr_array((data[used], indices[used], indptr - indptr[0]), matrix.size[:2], float)
+    return sp.csr_array((data[used], indices[used], indptr - indptr[0]), block.size[:2], float)
 
 
 def small_scores(matrix: Matrix, coefficients: np.ndarray) -> tuple[np.ndarray, bool]:

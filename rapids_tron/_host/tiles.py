@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.matrix import ADDRESS, STRIDE, TYPE
+from .._data.matrix import ADDRESS, STRIDE, TYPE, Dense
 from .._runtime.addresses import type_code
-from .._runtime.jit import helper
-from .intrinsics import pointer_at, read, row_address
+from .._runtime.jit import helper, inlined
+from .intrinsics import element_at, pointer_at, read, row_address
 
 SPARE_LINES = 5  # kernels take several lines at a time, so the last is repeated
 FLOAT32, FLOAT64 = (type_code(np.dtype(name)) for name in ("f4", "f8"))
@@ -18,6 +18,40 @@ class Source(NamedTuple):
     bounds: np.ndarray
     by_rows: bool
     line_type: int
+    fills: np.ndarray  # see `Dense`; empty if there are none
+    masks: np.ndarray
+
+
+def source_of(X: Dense, real: np.dtype) -> Source:
+    fills = np.empty(0) if X.fills is None else X.fills
+    masks = X.mask_addresses if len(fills) else np.empty(0, np.int64)
+    return Source(X.table, X.bounds, X.by_rows, type_code(real), fills, masks)
+
+
+@inlined
+def is_present(mask: int, row: int) -> bool:
+    return bool(pointer_at(mask + row >> 3, np.uint8)[0] >> (mask + row & 7) & 1)
+
+
+@helper
+def _fill_gaps(X: Source, start: int, count: int, lines: np.ndarray, room: np.ndarray) -> None:
+    """Stand filled copies in for the lines that may have gaps."""
+    for i in range(count if X.by_rows else 0):
+        line, source = room[i], lines[i]
+        for j in range(len(X.fills)):
+            value = element_at(source, j, room)
+            line[j] = X.fills[j] if np.isnan(value) else value
+        lines[i] = row_address(line, 0)
+    for j in range(0 if X.by_rows else len(X.fills)):
+        line, source, fill = room[j], lines[j], X.fills[j]
+        if np.isnan(fill):
+            continue
+        for i in range(count):
+            value = element_at(source, i, room)
+            line[i] = fill if np.isnan(value) else value
+        for i in range(count if X.masks[j] else 0):
+            line[i] = line[i] if is_present(X.masks[j], start + i) else fill
+        lines[j] = row_address(line, 0)
 
 
 @helper
@@ -56,5 +90,7 @@ def open_tile(
             lines[j] = table[j, ADDRESS] + first * step
             if step != room.itemsize or code != X.line_type:
                 lines[j] = _converted(lines[j], step, code, count, room[j])
+    if len(X.fills):
+        _fill_gaps(X, start, count, lines, room)
     for i in range(n_lines, n_lines + SPARE_LINES):
         lines[i] = lines[n_lines - 1]

@@ -45,7 +45,8 @@ class Size(NamedTuple):
     n_columns: int
     n_values: int  # stored values: all of them, unless sparse
     is_sparse: bool
-    n_blocks: int = 1
+    is_mixed: bool = False  # it has codes or several blocks, of which no kernel sums XᵀDX
+    level_counts: tuple[int, ...] = ()  # of the categorical columns, whose levels come last
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._data import cudf_calls
-from .._data.inputs import Input, device_array, is_on_device, library_of, refuse_nulls, unwrapped
+from .._data.encoding import Input
+from .._data.frames import refuse_nulls
+from .._data.inputs import device_array, is_on_device, library_of, unwrapped
 from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS, device_result, host_result
 from .._device import probe

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._data.checks import check_finite, check_indices
-from .._data.inputs import Input
+from .._data.encoding import Input
 from .._data.matrix import Csr
 from .._device.footprint import BrokenDeviceError, DeviceMemoryError, Footprint
 from .._host.small import SmallTerm, is_small

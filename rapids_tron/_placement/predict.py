@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data import cudf_calls
 from .._data.checks import check_finite
-from .._data.inputs import Input
+from .._data.encoding import Input
 from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS
 from .._data.targets import Derived, Tally, code_type

@@ -1,20 +1,23 @@
 """Training data. A data set in memory is one `Part`; a streamed or distributed one is many."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._data.inputs import as_input
+from .._data.encoding import Encoding, Input, Names
+from .._data.frames import Reading
 from .._device.footprint import Rung
 from .._model.losses import Loss
 from .._model.terms import Rows, Size, Term
 from .._runtime.threads import Team
+from .frames import open_frame, own_encoding
 from .ladder import SMALL_INPUT_VALUES, Ladder, Resources
 from .placed import PlacedTerm
 from .targets import class_totals, read_rows, recoded, weighted_by_class
 
-HOST_ONLY = Resources("cpu")
+HOST_ONLY, AS_IT_IS = Resources("cpu"), Reading()
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,19 @@ class Survey:
     names: list[str] | None
     classes: np.ndarray | None
     totals: np.ndarray | None  # the weight of each class (regression: of all rows), if asked for
+    encoding: Encoding
+
+    @property
+    def coefficient_names(self) -> Any:
+        return self.names if self.encoding.is_plain else Names(self.encoding, self.names)
 
     def __add__(self, other: "Survey") -> "Survey":
-        if (self.size.n_columns, self.names) != (other.size.n_columns, other.names):
+        if (self.encoding.n_columns, self.names) != (other.encoding.n_columns, other.names):
             raise ValueError("The parts of X do not all have the same columns.")
+        encoding = self.encoding.merged(other.encoding, self.names)
         size = self.size._replace(
+            n_columns=encoding.width,
+            level_counts=encoding.level_counts,
             n_rows=self.size.n_rows + other.size.n_rows,
             n_values=self.size.n_values + other.size.n_values,
         )
@@ -42,7 +53,9 @@ class Survey:
         if self.totals is not None and other.totals is not None:
             totals = np.bincount(at, np.append(self.totals, other.totals))
         dtype = np.result_type(self.dtype, other.dtype)
-        return replace(self, size=size, dtype=dtype, classes=classes, totals=totals)
+        return replace(
+            self, size=size, dtype=dtype, classes=classes, totals=totals, encoding=encoding
+        )
 
 
 class Recipe(NamedTuple):
@@ -53,13 +66,14 @@ class Recipe(NamedTuple):
     resources: Resources
     classes: np.ndarray | None = None
     class_weights: np.ndarray | None = None
-    is_whole: bool = True  # one part has all the rows, so the solver's vectors can lie beside it
+    survey: Survey | None = None  # of all the parts, if there are several
 
     def ladder(self, host_reason: str | None) -> Ladder:
         is_wide, is_many = not self.narrow, self.loss.n_outputs > 1
         compacts = is_wide and self.loss.has_active_set and not is_many
         keeps_many = is_many and (is_wide or self.loss.is_softmax)
-        top = Rung("gpu", compacts, is_wide and self.is_whole, keeps_many)
+        # If one part has all the rows, the solver's vectors can lie beside it.
+        top = Rung("gpu", compacts, is_wide and self.survey is None, keeps_many)
         return Ladder(self.resources, host_reason, top)
 
 
@@ -83,20 +97,43 @@ class Part:
         team: Team,
         resources: Resources = HOST_ONLY,
         first_row: int = 0,
+        reading: Reading = AS_IT_IS,
     ) -> None:
-        """`resources` are for reading the labels and weights; by default they come to the host."""
-        self.X, self.team = as_input(X)._replace(first_row=first_row), team
-        n_rows, self.resources = self.X.matrix.size.n_rows, resources
+        """`resources` are for looking at the columns, labels and weights; by default, the host."""
+        self.frame = replace(open_frame(X, reading, resources), first_row=first_row)
+        n_rows, self.team, self.resources, self.reading = (
+            self.frame.n_rows,
+            team,
+            resources,
+            reading,
+        )
         self.classes, rows = read_rows(y, weights, n_rows, classifies, team, resources)
         self.targets, self.weights = rows
         self.term: PlacedTerm | None = None
+
+    @functools.cached_property
+    def encoding(self) -> Encoding:
+        return own_encoding(self.frame, self.reading.has_gaps, self.team, self.resources)
+
+    @functools.cached_property
+    def X(self) -> Input:
+        """If this is the only part."""
+        return self.encoding.apply(self.frame, self.frame.n_rows)
 
     def survey(self, wants_totals: bool) -> Survey:
         matrix, totals = self.X.matrix, None
         if self.classes is None or wants_totals or self.weights is not None:
             n_classes = 0 if self.classes is None else len(self.classes)
             totals = class_totals(Rows(self.targets, self.weights), n_classes, self.resources)
-        return Survey(matrix.size, matrix.dtype, self.X.kind, self.X.names, self.classes, totals)
+        return Survey(
+            matrix.size,
+            matrix.dtype,
+            self.X.kind,
+            self.frame.names,
+            self.classes,
+            totals,
+            self.encoding,
+        )
 
     def rows(self, recipe: Recipe) -> Rows:
         rows, classes = Rows(self.targets, self.weights), recipe.classes
@@ -111,12 +148,12 @@ class Part:
         )
 
     def place(self, recipe: Recipe, ladder: Ladder | None = None) -> PlacedTerm:
-        matrix = self.X.matrix
+        whole = recipe.survey
+        X = whole.encoding.apply(self.frame, whole.size.n_rows) if whole else self.X
+        matrix = X.matrix
         is_small = not matrix.on_device and matrix.size.n_values < SMALL_INPUT_VALUES
         ladder = ladder or recipe.ladder("the input is small and on the host" if is_small else None)
-        self.term = PlacedTerm(
-            self.X, recipe.loss, self.rows(recipe), recipe.narrow, ladder, self.team
-        )
+        self.term = PlacedTerm(X, recipe.loss, self.rows(recipe), recipe.narrow, ladder, self.team)
         return self.term
 
     def report(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._host.vectors import HostVectors
-from .._tron.vectors import Formula, Scalar, Vector, Vectors
+from .._tron.vectors import Formula, Groups, Scalar, Vector, Vectors
 
 
 class PlacedVectors(Vectors):
@@ -32,6 +32,9 @@ class PlacedVectors(Vectors):
 
     def turned(self, x: Vector, Q: np.ndarray, U: np.ndarray, back: bool = False) -> Vector:
         return self._call(lambda ops: ops.turned(x, Q, U, back))
+
+    def add_by_groups(self, z: Vector, r: Vector, groups: Groups) -> None:
+        self._call(lambda ops: ops.add_by_groups(z, r, groups))
 
     def apply(
         self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False

@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._data.inputs import is_arrow_number
 from .._files.pin import Columns
 
 # The columns that are copied to the results, and what stands in for one that an input lacks.
@@ -26,10 +25,14 @@ class Matches(NamedTuple):
     text: pa.Table  # those of TEXT that any input has
 
 
+def _is_number(kind: Any) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)
+
+
 def _roles(table: pa.Table) -> tuple[dict[str, Any], dict[str, Any]]:
     """The features by name, and the other columns by role."""
     names, kinds = table.schema.names, table.schema.types
-    at = Columns.find(names, lambda j: [*map(is_arrow_number, kinds[j:]), False].index(False))
+    at = Columns.find(names, lambda j: [*map(_is_number, kinds[j:]), False].index(False))
     features = {names[j]: table[j] for j in at.features}
     if len(features) < len(at.features):
         raise ValueError("Two features have the same name.")
@@ -42,7 +45,7 @@ def _roles(table: pa.Table) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _floats(name: str, column: Any, forgiving: bool = False) -> np.ndarray:
-    if not is_arrow_number(column.type):
+    if not _is_number(column.type):
         raise ValueError(f"Column {name!r} holds {column.type} values, not numbers.")
     values = column.cast(pa.float64(), safe=False).to_numpy()
     is_finite = np.isfinite(values)
@@ -75,9 +78,7 @@ def _joined(parts: list[dict[str, Any]], lengths: list[int], name: str, filler: 
     ]
     columns = [c.cast(c.type.value_type) if pa.types.is_dictionary(c.type) else c for c in columns]
     if len({column.type for column in columns}) > 1:
-        common = (
-            pa.float64() if all(is_arrow_number(column.type) for column in columns) else pa.string()
-        )
+        common = pa.float64() if all(_is_number(column.type) for column in columns) else pa.string()
         columns = [column.cast(common) for column in columns]
     for part in parts:
         part.pop(name, None)  # so that its memory goes with the result

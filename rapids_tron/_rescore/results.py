@@ -1,5 +1,7 @@
 """Percolator's output tables and weights file."""
 
+import re
+import warnings
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -7,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._files.outputs import FORMULA, FORMULA_WARNING
 from .._files.streams import FileError, Reader
 from .._runtime.threads import Team
 from .matches import Matches
@@ -43,18 +46,47 @@ def result_tables(
         yield pa.table({name: columns[name] for name in ORDER if name in columns})
 
 
-def _as_text(column: Any, separator: str) -> Any:
-    if pa.types.is_floating(
-        column.type
-    ):  # six significant digits, which float32 prints as they are
+def _as_text(column: Any, separator: str, may_have_tabs: bool) -> Any:
+    if pa.types.is_floating(column.type):
+        # Six significant digits, which float32 prints as they are.
         values = column.to_numpy()
         with np.errstate(divide="ignore"):
             unit = 10 ** (np.floor(np.log10(abs(values))).clip(min=-30) - 5)
         column = pa.array((np.round(values / unit) * unit).astype(np.float32))
+        return pc.fill_null(column.cast(pa.string()), "")
     if pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
-        column = pc.binary_join(column.cast(pa.list_(pa.string())), separator)
-    column = pc.fill_null(column.cast(pa.string()), "")
+        column = pc.binary_join(column.cast(pa.list_(pa.string())), "\t")
+    column = _inert(pc.fill_null(column.cast(pa.string()), ""), may_have_tabs)
     return column if separator == "\t" else pc.replace_substring(column, "\t", separator)
+
+
+def _inert(column: Any, may_have_tabs: bool) -> Any:
+    """Text that keeps to its field and its line, and that a spreadsheet will not run."""
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    # Looking at the bytes spares most columns the patterns, which are far slower.
+    text = np.frombuffer(column.buffers()[2] or b"", np.uint8)
+    breaks = "[\n\r]" if may_have_tabs else "[\t\n\r]"
+    if (text <= ord("\r")).any() and (example := _first_match(column, breaks)):
+        warnings.warn(
+            f"tabs and line breaks, as in {example!r}, are written as spaces", stacklevel=1
+        )
+        column = pc.replace_substring_regex(column, breaks, " ")
+    starts = np.frombuffer(column.buffers()[1], np.int32, len(column), 4 * column.offset)
+    firsts = np.append(text, np.uint8(0))[np.append(starts, np.flatnonzero(text == ord("\t")) + 1)]
+    formula = f"(^|\t)({FORMULA})"
+    if np.isin(firsts, list(b"=+-@")).any() and (example := _first_match(column, formula)):
+        warnings.warn(FORMULA_WARNING.format(example), stacklevel=1)
+        column = pc.replace_substring_regex(column, formula, r"\1'\2")
+    return column
+
+
+def _first_match(column: Any, pattern: str) -> str | None:
+    found = column.filter(pc.match_substring_regex(column, pattern))
+    return found[0].as_py()[:40] if len(found) else None
+
+
+def _written_names(matches: Matches) -> list[str]:
+    return _inert(pa.array([*matches.names, "m0"]), may_have_tabs=False).to_pylist()
 
 
 def write_results(
@@ -69,8 +101,13 @@ def write_results(
     def lines(table: pa.Table) -> tuple[str, bytes]:
         table = table.select([name for name in table.schema.names if with_rt or name != "rt"])
         joined = pc.binary_join_element_wise(
-            *(_as_text(c, separator) for c in table.columns), "\t"
-        ).combine_chunks()
+            *(
+                _as_text(table[name], separator, name == "proteinIds")
+                for name in table.schema.names
+            ),
+            "\t",
+        )
+        joined = joined.combine_chunks() if isinstance(joined, pa.ChunkedArray) else joined
         whole = pc.binary_join(pa.ListArray.from_arrays([0, len(joined)], joined), "\n")[0]
         return "\t".join(table.schema.names), whole.as_buffer().to_pybytes()
 
@@ -91,8 +128,9 @@ def write_weights(file: IO[bytes], matches: Matches, outcome: Outcome) -> None:
         "# then the weights of the normalised features,",
         "# then the weights of the features as the input has them.",
     ]
+    names = _written_names(matches)
     for pair in zip(outcome.weights, raw_weights(matches, outcome.weights), strict=True):
-        lines.append("\t".join([*matches.names, "m0"]))
+        lines.append("\t".join(names))
         lines += ["\t".join(f"{weight + 0.0:.9g}" for weight in weights) for weights in pair]
     file.write("\n".join([*lines, ""]).encode())
 
@@ -104,12 +142,13 @@ def read_weights(path: str, matches: Matches) -> np.ndarray:
     lines = [
         (n, line.strip())
         for n, line in enumerate(text.split("\n"), 1)
-        if line.strip()[:1] not in "#"
+        # A feature's name may start with # too.
+        if line.strip()[:1] not in "#" or line.rstrip().lower().endswith("\tm0")
     ]
     if len(lines) < 3:
         raise FileError(path, "a weights file has names, normalised weights and raw weights")
-    names = [name.strip().lower() for name in lines[0][1].split("\t")]
-    wanted = [*matches.names, "m0"]
+    names = [name.strip().lower().removeprefix("'") for name in lines[0][1].split("\t")]
+    wanted = [re.sub(r"[\t\n\r]", " ", name).removeprefix("'") for name in [*matches.names, "m0"]]
     if sorted(names) != sorted(name.lower() for name in wanted):
         raise FileError(
             path, f"the names are not those of the input's features, {wanted}", lines[0][0]

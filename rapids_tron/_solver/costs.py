@@ -45,10 +45,10 @@ def gram_passes(size: Size, costs: Costs) -> float:
 
 
 def has_gram(size: Size, loss: Loss) -> bool:
-    """Whether XᵀDX can be had. No kernel sums it across blocks."""
+    """Whether XᵀDX can be had."""
     width = size.n_columns + 1
     is_small = width <= ALWAYS_NARROW_WIDTH or width * math.sqrt(loss.n_outputs) <= MAX_NARROW_WIDTH
-    return is_small and size.n_blocks == 1
+    return is_small and not size.is_mixed
 
 
 def is_narrow(size: Size, loss: Loss) -> bool:
@@ -56,7 +56,7 @@ def is_narrow(size: Size, loss: Loss) -> bool:
     if not has_gram(size, loss) or size.n_columns < ALWAYS_NARROW_WIDTH:
         return has_gram(size, loss)
     return (
-        (loss.n_outputs == 1 or size.is_sparse)  # a dense pass for many outputs is too cheap
+        loss.n_outputs == 1  # a pass for many is too cheap beside a matrix for each
         and summing_passes(size, HOST_COSTS) <= MAX_SUMMING_PASSES
         and factoring_passes(size, HOST_COSTS) <= MAX_FACTORING_PASSES
     )
@@ -72,7 +72,7 @@ def kronecker_passes(size: Size, loss: Loss, costs: Costs) -> float:
     """Summing and decomposing the columns' factor; infinite if applying it outweighs a pass."""
     width = size.n_columns + 1
     is_small = width <= MAX_KRONECKER_WIDTH and width**2 <= size.n_values
-    if loss.n_outputs == 1 or size.n_blocks > 1 or not is_small:
+    if loss.n_outputs == 1 or size.is_mixed or not is_small:
         return math.inf
     length = 1.5 + loss.n_outputs / 8  # of a pass, beside one for a single output
     summing = summing_passes(size, costs) / factor_stride(size, loss) / length

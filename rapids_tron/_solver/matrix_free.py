@@ -10,8 +10,8 @@ import numpy as np
 from .._model.terms import DIAGONAL, NotFiniteError, Query
 from .._tron.loop import Point
 from .._tron.subproblem import FORCING, MAX_STEPS, Model, Operator, Preconditioner, Step
-from .._tron.vectors import Scalar, Vector
-from . import block, formulas, kronecker, preconditioner
+from .._tron.vectors import Groups, Scalar, Vector
+from . import block, formulas, kronecker, one_hot, preconditioner
 from .block import Block
 from .costs import (
     CHEAP_FACTORS,
@@ -32,6 +32,7 @@ RECENTRE_STEPS = 10  # after a solve this long, the one product that finds new m
 MIN_VALUES_PER_COLUMN = 10  # with fewer, centring costs as much vector work as the passes it saves
 # And these on those of many classes. The life of the columns' factor is in passes.
 KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS, FACTOR_LIFE = 0.2, 4, 20
+MAX_FLAT_VALUE = 1e12  # of f. Beyond, only rounding would move w where the loss is flat
 
 
 class MatrixFree(LinearObjective):
@@ -150,12 +151,21 @@ class MatrixFree(LinearObjective):
         if self.block:
             curvature = self._curvature_at(point, self.diagonal(point))
             self.block, solve = block.renewed(self.block, curvature, self.share)
-            return self._among_optima(self._from_host(solve))
+            return self._with_flat_directions(self._from_host(solve), point)
         if not self.factors:
-            return self._among_optima(self._by_diagonal(point))
+            return self._with_flat_directions(self._by_diagonal(point), point)
         if self.loss.is_softmax and self.factors.rivalry is None:
             self.factors = kronecker.with_rivalry(self.factors, self, point)
         return self._among_optima(kronecker.preconditioner(self.factors, self, point, self.means))
+
+    @functools.cached_property
+    def _groups(self) -> Groups | None:
+        return one_hot.flat_directions(self.size, self.problem.penalty)
+
+    def _with_flat_directions(self, solve: Preconditioner, point: Point) -> Preconditioner:
+        if self._groups and not self.is_exact and abs(point.value) < MAX_FLAT_VALUE:
+            solve = one_hot.corrected(solve, self._groups, self.ops)
+        return self._among_optima(solve)
 
     def _factors_are_due(self) -> bool:
         """They age as D changes, and are renewed as often as takes a small part of the time."""

@@ -7,6 +7,7 @@ import numpy as np
 from .._host.vectors import HostVectors
 from .._model.losses import Loss, squared_epsilon_insensitive
 from .._model.terms import Size, Term
+from .._runtime.host_memory import require
 from .._runtime.threads import Team
 from .._tron.loop import Result, Stopping
 from .._tron.vectors import Vectors
@@ -22,6 +23,7 @@ from .start import Start, begin
 from .verdict import Trouble, Verdict
 
 FLOAT32_LOSS = 1e-7  # of f: the most that rounding the coefficients may cost
+MAX_COEFFICIENTS, LEAST_VECTORS = 2_000_000_000, 9
 
 
 class Solution(NamedTuple):
@@ -37,7 +39,16 @@ class Solution(NamedTuple):
 
 
 def solver_vectors(term: Term, size: Size, loss: Loss, team: Team) -> Vectors:
-    return term.own_vectors() or HostVectors((loss.n_outputs, size.n_columns + 1), team)
+    n_outputs, width = shape = loss.n_outputs, size.n_columns + 1
+    model = f"A model of {size.n_columns:,} columns" + f" and {n_outputs:,} classes" * (
+        n_outputs > 1
+    )
+    if n_outputs * width > MAX_COEFFICIENTS:
+        raise ValueError(f"{model} is over the limit of {MAX_COEFFICIENTS:,} coefficients.")
+    if own := term.own_vectors():
+        return own
+    require(8 * LEAST_VECTORS * n_outputs * width, model)
+    return HostVectors(shape, team)
 
 
 def solve(

@@ -1,5 +1,6 @@
 """How a fit has ended, and what to tell its user."""
 
+from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ class Verdict(NamedTuple):
     def converged(self) -> bool:
         return self.trouble in (None, Trouble.SEPARABLE)
 
-    def describe(self, names: list[str] | None, out_of_steps: str) -> str:
+    def describe(self, names: Sequence[str] | None, out_of_steps: str) -> str:
         """`out_of_steps` is the cause and the advice for MAX_ITER, in the caller's own terms."""
         gap, trouble, at = self
         if trouble is Trouble.SEPARABLE:

@@ -16,10 +16,11 @@ import dask.array as da
 import numpy as np
 from distributed import Client, Future, Worker, get_worker, wait
 
+from .._data.frames import Reading
 from .._model.penalties import Penalty
 from .._model.terms import HOST_COSTS, Factors, Query, Sums
 from .._placement.ladder import BACKENDS, Resources
-from .._placement.sources import Part, Recipe, Survey
+from .._placement.sources import AS_IT_IS, Part, Recipe, Survey
 from .._runtime.threads import Team, team_size
 
 FAN_IN = 8  # of the tree that sums the workers' results
@@ -63,9 +64,14 @@ class Partition:
     """Lives on a worker. Only its raw data travels, so it can be moved, or rebuilt after a loss."""
 
     def __init__(
-        self, block: tuple, classifies: bool, resources: Resources, n_threads: int
+        self,
+        block: tuple,
+        classifies: bool,
+        resources: Resources,
+        n_threads: int,
+        reading: Reading = AS_IT_IS,
     ) -> None:
-        self.arguments = block, classifies, resources, n_threads
+        self.arguments = block, classifies, resources, n_threads, reading
         self.number, X, y, _ = block
         self.is_empty = not X.shape[0] and not len(y)
 
@@ -74,8 +80,8 @@ class Partition:
 
     @functools.cached_property
     def part(self) -> Part:
-        (_, X, y, weights), classifies, resources, n_threads = self.arguments
-        return Part(X, y, weights, classifies, Team(n_threads), resources)
+        (_, X, y, weights), classifies, resources, n_threads, reading = self.arguments
+        return Part(X, y, weights, classifies, Team(n_threads), resources, reading=reading)
 
     def run(self, call: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -85,10 +91,12 @@ class Partition:
 
 
 def _partition(
-    block: tuple, classifies: bool, resources: Resources, n_jobs: int | None
+    block: tuple, classifies: bool, resources: Resources, n_jobs: int | None, reading: Reading
 ) -> Partition:
     """Only a task can ask for its worker, and a partition is also unpickled outside of one."""
-    return Partition(block, classifies, resources, team_size(n_jobs, get_worker().state.nthreads))
+    return Partition(
+        block, classifies, resources, team_size(n_jobs, get_worker().state.nthreads), reading
+    )
 
 
 def _survey(part: Part, wants_totals: bool) -> Survey:
@@ -152,6 +160,7 @@ class Cluster:
         classifies: bool,
         team: Team,
         resources: Resources,
+        reading: Reading,
         n_jobs: int | None,
     ) -> None:
         """`team` is the client's own, and has no part in the passes."""
@@ -162,7 +171,7 @@ class Cluster:
         blocks = [(n, *data) for n, data in enumerate(aligned_blocks(X, y, weights))]
         self.client = client
         self.partitions = client.compute(
-            tasks_on(blocks, _partition, classifies, resources, n_jobs)
+            tasks_on(blocks, _partition, classifies, resources, n_jobs, reading)
         )
         self.reports: list[dict[str, Any]] | None = None
 
@@ -172,10 +181,11 @@ class Cluster:
         survey = self._sum(_survey, wants_totals)
         if survey is None:
             raise ValueError("X has no rows.")
+        self.whole = survey
         return survey
 
     def place(self, recipe: Recipe) -> "Cluster":
-        self.recipe = recipe._replace(is_whole=False)
+        self.recipe = recipe._replace(survey=self.whole)
         return self
 
     def evaluate(self, query: Query) -> Sums:

@@ -14,6 +14,8 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
+from .._data.frames import Reading
+from .._data.tables import LISTS
 from .._model.penalties import Penalty
 from .._model.terms import HOST_COSTS, Factors, Query, Sums
 from .._placement.ladder import Ladder
@@ -29,9 +31,17 @@ SAMPLE_STRIDE = 16
 HOST_REASON = "streamed data would cross the bus on every pass"
 
 
+def row_length(dataset: Any, columns: list[str]) -> int:
+    """The values of the first row, in which a list counts as many as it holds."""
+    lists = [name for name in columns if isinstance(dataset.schema.field(name).type, LISTS)]
+    first: Any = next(_batches(dataset, lists, 1), []) if lists else []
+    lengths = [len(column[0].as_py() or ()) for column in first.columns] if len(first) else []
+    return len(columns) + sum(lengths)
+
+
 def read_tables(dataset: Any, columns: list[str]) -> Iterator[pa.Table]:
     """Tables of about one batch each, in order. Files with tiny batches have theirs joined."""
-    n_rows, held = max(1024, BATCH_VALUES // len(columns)), []
+    n_rows, held = max(1024, BATCH_VALUES // row_length(dataset, columns)), []
     for batch in _batches(dataset, columns, n_rows):
         held.append(batch)
         if 2 * sum(map(len, held)) > n_rows:
@@ -92,15 +102,17 @@ def column_names(dataset: Any, y: Any, weights: Any) -> list[str]:
 class Stream:
     costs = HOST_COSTS  # wherever the parts run, a pass is dear beside a Gram matrix
 
-    def __init__(self, dataset: Any, y: Any, weights: Any, classifies: bool, team: Team) -> None:
-        self.dataset, self.y, self.weights = dataset, y, weights
+    def __init__(
+        self, dataset: Any, y: Any, weights: Any, classifies: bool, team: Team, reading: Reading
+    ) -> None:
+        self.dataset, self.y, self.weights, self.reading = dataset, y, weights, reading
         self.features = column_names(dataset, y, weights)
         self.classifies, self.team = classifies, team
         self.sample: Part | None = None
 
     def survey(self, wants_totals: bool) -> Survey:
         """The first pass. It also keeps a row sample, of about one in 16 rows or 16² or more."""
-        n_values = self.dataset.count_rows() * len(self.features)
+        n_values = self.dataset.count_rows() * row_length(self.dataset, self.features)
         if not n_values:
             raise ValueError("The Dataset has no rows, or no column besides the labels.")
         level = math.ceil(math.log(max(n_values / SAMPLE_VALUES, 2), SAMPLE_STRIDE))
@@ -113,10 +125,11 @@ class Stream:
                 samples.append(table.filter(random.integers(self.stride, size=len(table)) == 0))
         sample = pa.concat_tables(samples)
         self.sample = self._part(sample, 0) if len(sample) else None
-        return surveys[0]
+        self.whole = surveys[0]
+        return self.whole
 
     def place(self, recipe: Recipe) -> "Stream":
-        self.recipe = recipe._replace(is_whole=False)
+        self.recipe = recipe._replace(survey=self.whole)
         self.ladder: Ladder = self.recipe.ladder(HOST_REASON)
         return self
 
@@ -159,7 +172,15 @@ class Stream:
     def _part(self, table: pa.Table, first_row: int) -> Part:
         X, weights = table.select(self.features), self.weights and table[self.weights]
         try:
-            return Part(X, table[self.y], weights, self.classifies, self.team, first_row=first_row)
+            return Part(
+                X,
+                table[self.y],
+                weights,
+                self.classifies,
+                self.team,
+                first_row=first_row,
+                reading=self.reading,
+            )
         except ValueError as error:
             raise ValueError(f"In the batch that starts at row {first_row}: {error}") from None
 

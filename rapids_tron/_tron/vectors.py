@@ -26,6 +26,13 @@ class LastEntries(NamedTuple):
     vector: Vector
 
 
+class Groups(NamedTuple):
+    """Runs of entries, which reach to the end of each line; and a matrix with a row for each."""
+
+    edges: np.ndarray
+    matrix: np.ndarray
+
+
 @formula
 def _dot(is_last: Any, x: Any, y: Any) -> Any:
     return x, x * y
@@ -74,6 +81,11 @@ class Vectors:
     def turned(self, x: Vector, Q: np.ndarray, U: np.ndarray, back: bool = False) -> Vector:
         """QᵀxU, or QxUᵀ. A device keeps its copies of Q and U until it is given others."""
         return Q @ np.asarray(x) @ U.T if back else Q.T @ np.asarray(x) @ U
+
+    def add_by_groups(self, z: Vector, r: Vector, groups: Groups) -> None:
+        """Each entry of z gains its group's entry of the matrix times the groups' sums of r."""
+        gains = np.add.reduceat(np.asarray(r), groups.edges[:-1], axis=1) @ groups.matrix.T
+        np.asarray(z)[:, groups.edges[0] :] += gains.repeat(np.diff(groups.edges), axis=1)
 
     def apply(
         self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False

@@ -28,8 +28,7 @@ def test_every_kernel_is_compared_with_the_host(cli, monkeypatch):
     assert report.count("% of a plain copy") == 3
     sources = "".join(path.read_text() for path in (ROOT / "rapids_tron/_device").glob("*.py"))
     found = re.findall(r"@kernel\ndef (\w+)|return kernel\((\w+)", sources)
-    # No input makes a categorical block.
-    assert launched == {decorated or made for decorated, made in found} - {"categorical"}
+    assert launched == {decorated or made for decorated, made in found}
 
 
 def test_it_says_why_there_is_no_gpu(cli, monkeypatch):
@@ -79,4 +78,6 @@ def test_after_a_fault_that_ends_the_context_a_new_process_goes_on(monkeypatch, 
     monkeypatch.setattr(check, "host_array", lost)
     monkeypatch.setattr(check.subprocess, "run", in_this_process)
     assert check.run_from(0) == 1
-    assert re.search("FAILED.*\n.*ok, within.*\nfrom the new process\n$", capsys.readouterr().out)
+    assert re.search(
+        "FAILED.*\n.*ok, within.*\ncodes.*ok\nfrom the new process\n$", capsys.readouterr().out
+    )

@@ -56,10 +56,10 @@ def test_sparse_index_out_of_range(where, part, at, value, message):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (pd.DataFrame({"age": X[:, 0], "city": ["Oslo"] * 300}), "Column 'city' holds"),
+        (pd.DataFrame({"age": X[:, 0], "city": [{}] * 300}), "Column 'city' holds dict"),
         (pd.DataFrame({"day": pd.date_range("2020", periods=300)}), "Column 'day' holds"),
         (pd.DataFrame({"n": pd.array([None] + [1] * 299, "Int64")}), "Column 'n' has 1 null"),
-        (pa.table({"city": ["Oslo"] * 300}), "Column 'city' holds string"),
+        (pa.table({"city": [b"Oslo"] * 300}), "Column 'city' holds binary"),
         (pl.DataFrame({"n": [None] * 2 + [1.0] * 298}), "Column 'n' has 2 null"),
         (np.ma.masked_greater(changed(X, (4, 1), 99), 50), "masked value in row 4, column 1"),
         (X[:0], "0 sample"),

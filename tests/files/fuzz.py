@@ -8,7 +8,7 @@ from pathlib import Path
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from rapids_tron._files import liblinear, libsvm, pin, tables
+from rapids_tron._files import cells, liblinear, libsvm, pin, tables
 from rapids_tron._files.streams import FileError, Reader
 from rapids_tron._runtime.threads import Team
 
@@ -18,7 +18,7 @@ TEAM = Team(1)
 def read_table(reader):
     table = tables.read_table(reader)
     *features, label = table.columns.schema.names
-    tables.convert(table, features, label, None)
+    cells.convert(table, dict.fromkeys(features), label, cells.class_labels, None)
 
 
 PARSERS = {

@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 from support import host, on_device, problem
 
 import rapids_tron as rt
-from rapids_tron._files.streams import atomic_output
+from rapids_tron._files.outputs import atomic_output
 
 STORED = Path(__file__).parent / "stored"
 X, Y = problem(n_columns=3, n_classes=3)
@@ -52,6 +52,21 @@ def test_what_the_first_release_stored_still_opens(model):
         assert stored.fit_report_.converged
         assert stored.score(FRAME, expected) > 0.99
         assert fitted(stored).score(FRAME, expected) > 0.99
+
+
+def test_a_table_model_of_format_2_still_opens():
+    columns = {
+        "age": [31, None],
+        "city": ["Oslo", "Lima"],
+        "shop": 7,
+        "vector": [[0.1, 0.9], [0.8, 0.3]],
+    }
+    pickled = pickle.loads((STORED / "table.2.pickle").read_bytes())
+    for stored in (rt.load_model(STORED / "table.2.model"), pickled):
+        assert_allclose(
+            stored.decision_function(pd.DataFrame(columns)), [-0.71864149, 0.69640897], atol=1e-7
+        )
+        assert stored.coef_names_[-3:].tolist() == ["city=<null>", "shop=7", "shop=12"]
 
 
 def test_parameters_that_are_objects(tmp_path):

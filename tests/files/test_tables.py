@@ -1,11 +1,13 @@
 import gzip
+import math
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.feather
 import pytest
+from numpy.testing import assert_equal
 
-from rapids_tron._files import tables
+from rapids_tron._files import cells, tables
 from rapids_tron._files.streams import Reader
 
 CLEAN = "größe,price,label\n1.5,1200.25,ja\n-2,0.5,nein\n3e2,7,ja\n"
@@ -19,8 +21,8 @@ def read(tmp_path, content, decimal=None, header=None):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
     with Reader(path) as reader:
         table = tables.read_table(reader, header=header)
-    *features, label = table.columns.schema.names
-    X, y = tables.convert(table, features, label, decimal)
+    *features, label = (name for name in table.columns.schema.names if name not in table.hidden)
+    X, y = cells.convert(table, dict.fromkeys(features), label, cells.class_labels, decimal)
     return X.to_pydict(), y.tolist()
 
 
@@ -48,16 +50,14 @@ def test_forms_of_one_table(tmp_path, form):
     assert read(tmp_path, FORMS[form]) == (FEATURES, ["ja", "nein", "ja"])
 
 
-@pytest.mark.parametrize(
-    ("content", "warning"),
-    [
-        (CLEAN.encode("cp1252"), "Windows-1252"),
-        (",größe,price,label\n0,1.5,1200.25,ja\n1,-2,0.5,nein\n2,300,7,ja\n", "as an index"),
-    ],
-)
-def test_guesses_are_announced(tmp_path, content, warning):
-    with pytest.warns(UserWarning, match=warning):
-        assert read(tmp_path, content)[0] == FEATURES
+def test_a_guessed_encoding_is_announced(tmp_path):
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert read(tmp_path, CLEAN.encode("cp1252"))[0] == FEATURES
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "?", "#N/A", "null"])
+def test_gaps_among_numbers(tmp_path, gap):
+    assert_equal(read(tmp_path, CLEAN + f"1,{gap},ja\n")[0]["price"], [1200.25, 0.5, 7, math.nan])
 
 
 def test_no_header(tmp_path):
@@ -69,7 +69,6 @@ def test_no_header(tmp_path):
     ("content", "message"),
     [
         (CLEAN + "\n1,abc,ja\n", "line 6: 'abc' in column 'price'"),
-        (CLEAN + "1,,ja\n", "line 5: column 'price' is empty"),
         (CLEAN + "1,inf,ja\n", "line 5: 'inf' in column 'price'"),
         (CLEAN + "1,2,\n", "line 5: column 'label' is empty"),
         (CLEAN + "1,2\n", "line 5: 2 cells, where others have 3"),
@@ -81,7 +80,6 @@ def test_no_header(tmp_path):
         (SEMICOLONS + "1.5;2;ja\n", "line 5: '1.5' in column"),
         ("a;label\n1,234;0\n5;1\n", "line 2: '1,234' .* give --decimal"),
         ("1,x,0\n1,2,1\n3,4,0\n", "line 1: .* --header or --no-header"),
-        ("a,city,label\n1,Oslo,0\n", "line 2: column 'city' holds text .* --ignore"),
         ("a,a,label\n1,2,0\n", "two columns are named 'a'"),
         ("a,label\n", "no rows"),
         (b"PK\x03\x04 a workbook", "save the sheet as CSV"),
@@ -106,7 +104,7 @@ def test_parquet_and_arrow(tmp_path):
     frame.to_parquet(tmp_path / "table")
     assert read(tmp_path, None) == (FEATURES, ["ja", "nein", "ja"])
     pyarrow.feather.write_feather(
-        pa.table({"a": [1, None], "label": [True, False]}), tmp_path / "table"
+        pa.table({"a": [1, 2], "label": [True, None]}), tmp_path / "table"
     )
-    with pytest.raises(ValueError, match="row 2: column 'a' is empty"):
+    with pytest.raises(ValueError, match="row 2: column 'label' is empty"):
         read(tmp_path, None)

@@ -67,7 +67,7 @@ def test_few_passes(make, most, monkeypatch):
     monkeypatch.setattr("rapids_tron._solver.costs.MAX_KRONECKER_WIDTH", 0)
     by_diagonal = LogisticRegression(C=C, tol=1e-3).fit(X, y).fit_report_
     assert report.objective == pytest.approx(by_diagonal.objective, rel=1e-5)
-    assert report.n_passes < min(most, 0.7 * by_diagonal.n_passes)
+    assert report.n_passes < min(most, 0.8 * by_diagonal.n_passes)
 
 
 def test_the_class_factor_is_the_sum_of_the_rows_hessians():

@@ -1,0 +1,48 @@
+"""Views of the buffers of cuDF's columns. `to_pylibcudf` would end their spilling for good."""
+
+from typing import Any
+
+import numpy as np
+
+from .matrix import DeviceArray, Mask
+
+
+class _Held:
+    """A column's buffer. If it is spillable, it is on the device for as long as this lives."""
+
+    def __init__(self, column: Any, buffer: Any) -> None:
+        self.column = column
+        if hasattr(getattr(buffer, "owner", None), "spill_lock"):
+            buffer.owner.spill_lock(self)
+        self.address = 0 if buffer is None else buffer.ptr
+
+
+def column_of(source: Any) -> Any:
+    """That of a series or an index. A categorical one's is its codes."""
+    return source._column.plc_column
+
+
+def values_of(column: Any) -> DeviceArray:
+    dtype, held = np.dtype(column.type().typestr), _Held(column, column.data())
+    address = held.address + column.offset() * dtype.itemsize
+    return DeviceArray.packed(address, (column.size(),), dtype, held)
+
+
+def _bytes_of(column: Any, buffer: Any, n_bytes: int) -> DeviceArray:
+    return DeviceArray.packed((held := _Held(column, buffer)).address, (n_bytes,), np.uint8, held)
+
+
+def mask_of(column: Any) -> Mask | None:
+    if not column.null_count():
+        return None
+    n_bytes = (column.offset() + column.size() + 7) // 8
+    return Mask(_bytes_of(column, column.null_mask(), n_bytes), column.offset())
+
+
+def offsets_of(column: Any) -> DeviceArray:
+    """Where each of a column's lists or strings starts, and where the last ends."""
+    return values_of(column.child(0))[column.offset() : column.offset() + column.size() + 1]
+
+
+def characters_of(column: Any, n_bytes: int) -> DeviceArray:
+    return _bytes_of(column, column.data(), n_bytes)

@@ -1,0 +1,92 @@
+"""The levels of a categorical column, as a sorted Arrow array. Null, if it is one, is the last.
+
+They are text or numbers, and match by value.
+"""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .frames import Coded
+from .matrix import Field
+from .tables import is_number
+
+NULL = pa.nulls(1)
+
+
+def _plain(values: Any) -> Any:
+    """As text, whole numbers or floats. NaN is null, and anything else is its text."""
+    if values.null_count == len(values):
+        return pa.nulls(len(values))
+    if not is_number(values.type):
+        return values.cast(pa.large_string())
+    if pa.types.is_integer(values.type) or pa.types.is_boolean(values.type):
+        return values if values.type == pa.uint64() else values.cast(pa.int64())
+    floats = values.cast(pa.float64()).to_numpy(zero_copy_only=False) + 0.0  # no -0
+    is_null = np.isnan(floats)
+    if ((floats == floats.round()) & (abs(floats) < 2**53) | is_null).all():
+        floats = np.where(is_null, 0, floats).astype(np.int64)
+    return pa.nulls(len(values)) if is_null.all() else pa.array(floats, mask=is_null)
+
+
+def _alike(a: Any, b: Any, what: str) -> tuple[Any, Any]:
+    kinds = {a.type, b.type} - {pa.null()}
+    if len(kinds) > 1 and pa.large_string() in kinds:
+        raise ValueError(f"{what} holds numbers in one place, and text in another.")
+    kind = pa.float64() if pa.float64() in kinds else pa.decimal128(20, 0)
+    kind = kind if len(kinds) > 1 else kinds.pop() if kinds else pa.large_string()
+    return a.cast(kind, safe=False), b.cast(kind, safe=False)
+
+
+def joined(a: Any, b: Any, what: str) -> Any:
+    values = pc.unique(pa.concat_arrays(_alike(_plain(a), _plain(b), what)))
+    if pa.types.is_decimal(values.type):  # signed and unsigned
+        values = values.cast(pa.int64() if pc.min(values).as_py() < 0 else pa.uint64())
+    return _plain(values.sort())
+
+
+def levels_of(values: Any, has_null: bool) -> Any:
+    return joined(values, NULL[: int(has_null)], "")
+
+
+def used_codes(codes: np.ndarray, is_valid: Any, n_codes: int) -> np.ndarray:
+    """Whether each code occurs, and then whether a null does."""
+    used = np.zeros(n_codes + 1, bool)
+    used[np.minimum(codes[is_valid].view(f"u{codes.itemsize}"), np.uint64(n_codes))] = True
+    used[-1] |= is_valid is not ... and not is_valid.all()
+    return used
+
+
+def _places(values: Any, levels: Any, first: int, what: str) -> np.ndarray:
+    """The column of each value and then of null, from `first` on; -1 if it is no level."""
+    values, levels = _alike(_plain(values), levels, what)
+    found = pc.index_in(pa.concat_arrays([values, pa.nulls(1, values.type)]), levels)
+    places = found.fill_null(-1).to_numpy()
+    return np.where(places < 0, -1, places + first).astype(np.int32)
+
+
+def field_of(column: Coded, levels: Any, first: int, what: str) -> Field:
+    codes, mask, dictionary = column
+    if dictionary is not None:
+        return Field(codes, mask, _places(dictionary, levels, first, what))
+    _alike(pa.array([0]), levels, what)
+    # Some casts are inexact. They only add keys, each of which is then matched by its own value.
+    known = levels.drop_null().to_numpy(zero_copy_only=False)
+    with np.errstate(all="ignore"):
+        known = np.append(known.astype(codes.dtype), np.array([0.0, -0.0]).astype(codes.dtype))
+    keys = np.unique(known.view(f"u{known.itemsize}").astype(np.int64))
+    values = pa.array(keys.astype(f"u{known.itemsize}").view(known.dtype))
+    return Field(codes, mask, _places(values, levels, first, what), keys)
+
+
+def stored(levels: Any) -> np.ndarray:
+    return np.array(levels.to_pylist(), object)
+
+
+def restored(levels: np.ndarray) -> Any:
+    try:
+        return _plain(pa.array(levels))
+    except OverflowError:
+        return pa.array(levels, pa.uint64())

@@ -1,0 +1,163 @@
+"""Any input as a frame, and what its columns hold, found where they lie."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._data import cudf_calls, cudf_columns
+from .._data.encoding import Encoding, Input
+from .._data.frames import (
+    MEAN_ADVICE,
+    Coded,
+    Frame,
+    Reading,
+    not_readable,
+    refuse_nulls,
+    uneven_lists,
+)
+from .._data.inputs import check_frame, library_of, read_frame, unwrapped
+from .._data.matrix import Csr, Dense, DeviceArray
+from .._runtime.threads import Team
+from .ladder import Resources
+from .moves import host_array, require_gpu
+from .targets import on_device
+
+BLOCK_VALUES = 1 << 18
+
+
+def as_input(X: Any) -> Input:
+    """By itself, with no model and no other part to agree with."""
+    frame = open_frame(X, Reading(), Resources())
+    return own_encoding(frame, False, Team(1), Resources()).apply(frame)
+
+
+def open_frame(X: Any, reading: Reading, resources: Resources) -> Frame:
+    if library_of(X := unwrapped(X)) != "cudf":
+        return read_frame(X, reading)
+    check_frame(X)
+    frame = Frame("cudf", X.shape[0], X.shape[1], columns=list(X.columns), row_index=X.index)
+    named, numbers = reading.positions(frame.columns, frame.n_columns), []
+    for at, series in enumerate(X[name] for name in X.columns):
+        what, dtype = frame.title(at), series.dtype
+        is_coded = dtype == "category"
+        if is_coded and at not in named and dtype.categories.dtype.kind in "biuf":
+            series, is_coded = cudf_calls.decoded_numbers(series), False
+        column, kind = cudf_columns.column_of(series), series.dtype.kind
+        if is_coded or column.type().id().name == "STRING":
+            frame.coded[at] = _coded(series if is_coded else cudf_calls.factorised(series))
+        elif column.type().id().name == "LIST" and at not in named:
+            frame.lists[at] = _lists(column, what, resources)
+        elif kind not in "biuf":
+            raise not_readable(what, dtype)
+        elif at in named:
+            frame.coded[at] = Coded(
+                cudf_columns.values_of(column), cudf_columns.mask_of(column), None
+            )
+        else:
+            refuse_nulls(0 if reading.has_gaps else column.null_count(), what, MEAN_ADVICE)
+            numbers.append(column)
+    masks = {j: mask for j, column in enumerate(numbers) if (mask := cudf_columns.mask_of(column))}
+    frame.numbers = Dense([list(map(cudf_columns.values_of, numbers))], masks) if numbers else None
+    return frame
+
+
+def _coded(series: Any) -> Coded:
+    import pyarrow as pa
+
+    categories, codes = series.dtype.categories, cudf_columns.column_of(series)
+    column = cudf_columns.column_of(categories)
+    if not column.size():
+        dictionary = pa.nulls(0)
+    elif categories.dtype.kind in "biuf":
+        dictionary = pa.array(host_array(cudf_columns.values_of(column)))
+    elif column.type().id().name == "STRING":
+        offsets = host_array(cudf_columns.offsets_of(column)).astype(np.int64)
+        characters = host_array(cudf_columns.characters_of(column, int(offsets[-1])))
+        dictionary = pa.LargeStringArray.from_buffers(
+            column.size(), *map(pa.py_buffer, (offsets, characters))
+        )
+    else:
+        dictionary = pa.array(list(map(str, cudf_calls.category_list(categories))))
+    return Coded(cudf_columns.values_of(codes), cudf_columns.mask_of(codes), dictionary)
+
+
+def _lists(column: Any, what: str, resources: Resources) -> Dense:
+    child, offsets = column.child(1), cudf_columns.offsets_of(column)
+    if not child.type().id().name.startswith(("FLOAT", "INT", "UINT", "BOOL")):
+        raise not_readable(what, f"lists of {child.type().id().name.lower()}")
+    refuse_nulls(column.null_count() + child.null_count(), what, "A list on the GPU can have none.")
+    first, second = host_array(offsets[:2]).tolist()
+    length = second - first
+    if not (length and _try_on_device("is_evenly_spaced", resources, [offsets], offsets, length)):
+        lengths = np.diff(host_array(offsets))
+        if np.ptp(lengths) or not length:
+            raise uneven_lists(what, lengths)
+    values = cudf_columns.values_of(child)[first:]
+    return Dense(
+        [[DeviceArray.packed(values.address, (column.size(), length), values.dtype, values)]]
+    )
+
+
+def _try_on_device(name: str, resources: Resources, arrays: list[Any], *arguments: Any) -> Any:
+    """A function of `_device.survey`; None if the arrays are on the host, or the pool is full."""
+    if resources.backend == "cpu" or not isinstance(arrays[0], DeviceArray):
+        return None
+    require_gpu("Reading device data")
+    from .._device import survey
+
+    return on_device(partial(getattr(survey, name), *arguments), resources, X=arrays)
+
+
+def own_encoding(frame: Frame, has_gaps: bool, team: Team, resources: Resources) -> Encoding:
+    lengths = {at: block.size.n_columns for at, block in frame.lists.items()}
+    levels = {at: _levels(column, resources) for at, column in frame.coded.items()}
+    if not has_gaps or isinstance(frame.numbers, Csr):  # in which a NaN is refused
+        return Encoding(frame.n_columns, lengths, levels)
+    totals = (_totals(block, team, resources) for block in frame.blocks)
+    sums, counts = np.hstack([np.empty((2, 0)), *totals])
+    # An infinity is left for the first pass to find.
+    means = np.nan_to_num(sums / np.maximum(counts, 1), nan=0, posinf=0, neginf=0)
+    return Encoding(frame.n_columns, lengths, levels, means, counts)
+
+
+def _levels(column: Coded, resources: Resources) -> Any:
+    import pyarrow as pa
+
+    from .._data.levels import levels_of, used_codes
+
+    codes, mask, dictionary = column
+    arguments = (codes, mask) if dictionary is None else (codes, mask, len(dictionary))
+    name = "distinct_values" if dictionary is None else "used_codes"
+    if (found := _try_on_device(name, resources, [codes], *arguments)) is None:
+        values, is_valid = (
+            host_array(codes),
+            mask.map(host_array).unpacked(len(codes)) if mask else ...,
+        )
+        found = (
+            np.unique(values[is_valid])
+            if dictionary is None
+            else used_codes(values, is_valid, len(dictionary))
+        )
+    if dictionary is None:
+        return levels_of(pa.array(found), mask is not None)
+    return levels_of(dictionary.filter(found[:-1]), found[-1])
+
+
+def _totals(block: Dense, team: Team, resources: Resources) -> np.ndarray:
+    """Each column's sum and count of the values that are there."""
+    n_rows, n_columns, *_ = block.size
+    if (found := _try_on_device("column_totals", resources, block.arrays, block)) is not None:
+        return found
+    block = block.map(host_array)
+
+    def add_up(rows: slice) -> np.ndarray:
+        totals, step = np.zeros((2, n_columns)), max(BLOCK_VALUES // n_columns, 1)
+        for first in range(rows.start, rows.stop, step):
+            values = block.rows(first, min(first + step, rows.stop))
+            is_there = values == values
+            with np.errstate(all="ignore"):
+                totals += values.sum(axis=0, dtype=float, where=is_there), is_there.sum(axis=0)
+        return totals
+
+    return np.sum(team.over(n_rows, add_up, n_columns), axis=0)
