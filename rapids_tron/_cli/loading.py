@@ -69,13 +69,13 @@ def _table(reader: Reader, arguments: Namespace, known: list[str]) -> Any:
         o is not None for o in (arguments.label, lists, arguments.header, arguments.decimal)
     )
     if reader.format == "text":
-        head = reader.head()
+        is_libsvm = libsvm.looks_like_libsvm(head := reader.head())
         is_meant = has_options or known or TABLE_SUFFIX.search(reader.path)
-        if not libsvm.looks_like_libsvm(head) and not is_meant and _has_cells(head):
+        if not is_libsvm and not is_meant and _has_cells(head):
             raise FileError(reader.name, "this looks like a table: give --label")
-        if libsvm.looks_like_libsvm(head) and has_options:
+        if is_libsvm and has_options:
             raise FileError(reader.name, "this is LIBSVM text, to which table options do not apply")
-        if libsvm.looks_like_libsvm(head) or not is_meant:
+        if is_libsvm or not is_meant:
             return None
     from .._files.tables import read_table
 

@@ -3,13 +3,12 @@
 Numbers form one block, and each column of lists another. Categorical columns are codes.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .matrix import Array, Csr, Dense, DeviceArray, Mask
+from .matrix import Array, Csr, Dense, Mask
 
 MEAN_ADVICE = 'Fill or drop them, or pass missing="mean".'
 
@@ -65,15 +64,6 @@ class Frame:
     def blocks(self) -> list[Any]:
         """Those of numbers."""
         return [self.numbers] * (self.numbers is not None) + list(self.lists.values())
-
-    @property
-    def arrays(self) -> Iterable[Array]:
-        yield from (array for block in self.blocks for array in block.arrays)
-        yield from (column.codes for column in self.coded.values())
-
-    @property
-    def on_device(self) -> bool:
-        return isinstance(next(iter(self.arrays)), DeviceArray)
 
     def title(self, at: int) -> str:
         return f"Column {self.columns[at] if self.columns else at!r}"
