@@ -10,7 +10,9 @@ from threadpoolctl import threadpool_limits
 
 from .timing import THREADS
 
-NAMES = "race classes tables limits scaling startup estimators files stream rescoring cluster"
+NAMES = (
+    "race classes penalties tables limits scaling startup estimators files stream rescoring cluster"
+)
 NAMES += " device kernels"
 
 
@@ -22,7 +24,9 @@ def has_real_gpu():
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("name", choices=NAMES.split())
-    parser.add_argument("words", nargs="*", help="race, classes and device: only these workloads")
+    parser.add_argument(
+        "words", nargs="*", help="race, classes, penalties and device: only these workloads"
+    )
     arguments = parser.parse_args()
     options = {}
     if arguments.name in ("race", "device"):

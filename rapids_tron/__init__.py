@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._estimators.classifiers import LinearSVC, LogisticRegression
     from ._estimators.cv import LinearSVCCV, LogisticRegressionCV
+    from ._estimators.least_squares import ElasticNet, Lasso, LinearRegression, Ridge
+    from ._estimators.least_squares_cv import ElasticNetCV, LassoCV, RidgeCV
     from ._estimators.regressors import CustomLossRegressor, LinearSVR
     from ._estimators.storage import load_model, save_model
     from ._files.libsvm import load_svmlight
@@ -15,11 +17,18 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "CustomLossRegressor",
+    "ElasticNet",
+    "ElasticNetCV",
+    "Lasso",
+    "LassoCV",
+    "LinearRegression",
     "LinearSVC",
     "LinearSVCCV",
     "LinearSVR",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "Ridge",
+    "RidgeCV",
     "load_model",
     "load_svmlight",
     "minimize",
@@ -31,6 +40,8 @@ __all__ = [
 _HOMES = {
     "_estimators.classifiers": ("LinearSVC", "LogisticRegression"),
     "_estimators.cv": ("LinearSVCCV", "LogisticRegressionCV"),
+    "_estimators.least_squares": ("ElasticNet", "Lasso", "LinearRegression", "Ridge"),
+    "_estimators.least_squares_cv": ("ElasticNetCV", "LassoCV", "RidgeCV"),
     "_estimators.regressors": ("CustomLossRegressor", "LinearSVR"),
     "_files.libsvm": ("load_svmlight",),
     "_estimators.storage": ("load_model", "save_model"),
@@ -45,6 +56,11 @@ def __getattr__(name: str) -> Any:
             globals()[name] = getattr(importlib.import_module(f".{home}", __name__), name)
             return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def _blank(name: str) -> Any:
+    """Pickles call this, so it must stay here."""
+    return object.__new__(__getattr__(name))
 
 
 def __dir__() -> list[str]:

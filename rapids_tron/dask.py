@@ -12,12 +12,20 @@ from distributed import Client, default_client
 from sklearn.utils.validation import check_is_fitted
 
 from ._data.targets import Tally
-from ._estimators import classifiers, regressors
+from ._estimators import classifiers, least_squares, regressors
 from ._estimators.base import LinearModel
 from ._model.links import LABELS, SCORES, Link
 from ._sums.cluster import Cluster, aligned_blocks, tasks_on, whole_rows
 
-__all__ = ["LinearSVC", "LinearSVR", "LogisticRegression"]
+__all__ = [
+    "ElasticNet",
+    "Lasso",
+    "LinearRegression",
+    "LinearSVC",
+    "LinearSVR",
+    "LogisticRegression",
+    "Ridge",
+]
 
 
 def _predict_block(block: Any, model: LinearModel, link: Link, width: int) -> Any:
@@ -139,10 +147,13 @@ class _Distributed(LinearModel):
         model = self.get_combined_model()
         if not dask.is_dask_collection(X):
             return model.score(X, y, sample_weight)
+        scores = []
         with self._connected() as client:
-            tasks = tasks_on(aligned_blocks(X, y, sample_weight), _score_block, model)
-            tallies = client.compute(tasks, sync=True)
-        return functools.reduce(Tally.merged, tallies).score(self._classifies)
+            for own, truth in model._by_target(y):
+                tasks = tasks_on(aligned_blocks(X, truth, sample_weight), _score_block, own)
+                tally = functools.reduce(Tally.merged, client.compute(tasks, sync=True))
+                scores.append(tally.score(self._classifies))
+        return float(np.mean(scores))
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"client": None}
@@ -164,3 +175,27 @@ class LinearSVR(_Distributed, regressors.LinearSVR):
     """`rapids_tron.LinearSVR` on a cluster. Takes `client`, and the same keywords."""
 
     _local = regressors.LinearSVR
+
+
+class LinearRegression(_Distributed, least_squares.LinearRegression):
+    """`rapids_tron.LinearRegression` on a cluster. Takes `client`, and the same keywords."""
+
+    _local = least_squares.LinearRegression
+
+
+class Ridge(_Distributed, least_squares.Ridge):
+    """`rapids_tron.Ridge` on a cluster. Takes `client`, and the same keywords."""
+
+    _local = least_squares.Ridge
+
+
+class Lasso(_Distributed, least_squares.Lasso):
+    """`rapids_tron.Lasso` on a cluster. Takes `client`, and the same keywords."""
+
+    _local = least_squares.Lasso
+
+
+class ElasticNet(_Distributed, least_squares.ElasticNet):
+    """`rapids_tron.ElasticNet` on a cluster. Takes `client`, and the same keywords."""
+
+    _local = least_squares.ElasticNet

@@ -42,43 +42,63 @@ class ConvergenceDisplay:
         return self
 
 
+def _path_over_C(estimator: Any) -> tuple[np.ndarray, np.ndarray]:
+    scores, paths = estimator.scores_, estimator.coefs_paths_
+    if isinstance(scores, dict):  # the older layout has l1_ratio after C, or not at all
+        scores, paths = (
+            np.atleast_3d(next(iter(scores.values()))),
+            np.stack(list(paths.values()), -2),
+        )
+        paths = paths.reshape(*scores.shape, *paths.shape[-2:])
+        scores, paths = scores.swapaxes(1, 2), paths.swapaxes(1, 2)
+    line = scores.sum(axis=0).max(axis=1).argmax()
+    coefficients = paths[:, line].mean(axis=0)[..., : len(estimator.coef_names_)]
+    return scores[:, line], coefficients.reshape(len(coefficients), -1)
+
+
 class PathDisplay:
-    """The held-out score against C, with its spread over the folds, or else the coefficients.
+    """The held-out score against C or alpha, with its spread, or else the coefficients.
 
     `scores` is (folds, Cs) and `coefficients` (Cs, any). After `plot`: `ax_`, `figure_`, `lines_`.
     """
 
     def __init__(
-        self, *, Cs: Any, scores: Any, coefficients: Any, best_C: float, names: Any = None
+        self,
+        *,
+        Cs: Any,
+        scores: Any,
+        coefficients: Any,
+        best_C: float,
+        names: Any = None,
+        label: str = "C",
     ) -> None:
         self.Cs, self.scores, self.coefficients = (
             np.asarray(Cs),
             np.asarray(scores),
             np.asarray(coefficients),
         )
-        self.best_C, self.names = best_C, names
+        self.best_C, self.names, self.label = best_C, names, label
 
     @classmethod
     def from_estimator(
         cls, estimator: Any, *, kind: str = "score", ax: Any = None, **line_options: Any
     ) -> Self:
-        """From a fitted `LogisticRegressionCV` or `LinearSVCCV`."""
-        check_is_fitted(estimator, "scores_")
-        scores, paths = estimator.scores_, estimator.coefs_paths_
-        if isinstance(scores, dict):
-            scores, paths = next(iter(scores.values())), np.stack(list(paths.values()), axis=2)
+        """From any fitted estimator that cross-validates, at the `l1_ratio` that it chose."""
+        check_is_fitted(estimator)
+        if path := vars(estimator).get("_path"):
+            label, (values, scores, coefficients) = "alpha", path.values()
         else:
-            scores, paths = scores[:, 0], paths[:, 0]
-        names, width = estimator.coef_names_, paths.shape[3] - bool(estimator.fit_intercept)
-        is_named = paths.shape[2] == 1 and hasattr(estimator, "feature_names_in_")
-        coefficients = paths.mean(axis=0)[..., :width].reshape(len(estimator.Cs_), -1)
-        best_C = np.ravel(estimator.C_)[0]
+            check_is_fitted(estimator, "scores_")
+            label, values, (scores, coefficients) = "C", estimator.Cs_, _path_over_C(estimator)
+        names = estimator.coef_names_
+        is_named = coefficients.shape[1] == len(names) and hasattr(estimator, "feature_names_in_")
         display = cls(
-            Cs=estimator.Cs_,
+            Cs=values,
             scores=scores,
             coefficients=coefficients,
-            best_C=best_C,
+            best_C=np.ravel(getattr(estimator, f"{label}_"))[0],
             names=names if is_named else None,
+            label=label,
         )
         return display.plot(ax, kind=kind, **line_options)
 
@@ -99,7 +119,11 @@ class PathDisplay:
             names = () if self.names is None or len(self.names) > 10 else self.names
             for line, name in zip(self.lines_, names, strict=False):
                 line.set_label(name)
-        self.ax_.axvline(self.best_C, color="grey", linestyle="--", label=f"C = {self.best_C:.3g}")
-        self.ax_.set(xlabel="C", ylabel="Held-out score" if kind == "score" else "Coefficient")
+        self.ax_.axvline(
+            self.best_C, color="grey", linestyle="--", label=f"{self.label} = {self.best_C:.3g}"
+        )
+        self.ax_.set(
+            xlabel=self.label, ylabel="Held-out score" if kind == "score" else "Coefficient"
+        )
         self.ax_.legend()
         return self

@@ -1,5 +1,6 @@
 """Made-up problems that between them run the kernels: for `check` to compare, and to compile."""
 
+import functools
 import itertools
 import warnings
 from types import SimpleNamespace
@@ -17,6 +18,10 @@ MODELS: dict[str, tuple[Any, int]] = {
     "hinge": (LinearSVC, 2),
     "regression": (LinearSVR, 0),
     "softmax": (LogisticRegression, 3),
+}
+RARER_MODELS: dict[str, tuple[Any, int]] = {
+    "plain hinge": (functools.partial(LinearSVC, loss="hinge"), 2),
+    "L1": (functools.partial(LogisticRegression, penalty="l1"), 2),
 }
 # Rows, columns, and the order or the density. Each is too large for NumPy to be left to fit it.
 LAYOUTS: dict[str, tuple[int, int, Any]] = {
@@ -45,7 +50,10 @@ class Exercise(NamedTuple):
 
     def data(self) -> tuple[Any, np.ndarray, np.ndarray]:
         """X, y and weights."""
-        (n_rows, n_columns, form), n_classes = LAYOUTS[self.layout], MODELS[self.model][1]
+        (n_rows, n_columns, form), n_classes = (
+            LAYOUTS[self.layout],
+            (MODELS | RARER_MODELS)[self.model][1],
+        )
         random = np.random.default_rng(0)
         values = np.round(4 * random.normal(size=(n_rows, n_columns)))
         if isinstance(form, float):
@@ -67,7 +75,9 @@ class Exercise(NamedTuple):
         if on_device:
             X, y, weights = map(on_gpu, (X, y, weights))
         backend = self.backend if on_device else "cpu"
-        model = MODELS[self.model][0](C=0.05, tol=1e-5, backend=backend, output_type="numpy")
+        model = (MODELS | RARER_MODELS)[self.model][0](
+            C=0.05, tol=1e-5, backend=backend, output_type="numpy"
+        )
         if self.is_table:
             model.set_params(categorical_features=[0, 1], missing="mean")
         with warnings.catch_warnings(action="error", category=UserWarning):
@@ -106,8 +116,10 @@ CHECKED = [
     Exercise("logistic", "wide sparse", "f8", offset=1e9),
     Exercise("hinge", "narrow rows", "f8", backend="mixed"),
     Exercise("logistic", "narrow columns", "f8", is_table=True),
+    Exercise("plain hinge", "narrow rows", "f8"),
 ]
 COMMON = [
     *itertools.starmap(Exercise, itertools.product(MODELS, LAYOUTS, ("f4", "f8"))),
     Exercise("logistic", "narrow columns", "f4", offset=1e6),
+    *itertools.starmap(Exercise, itertools.product(RARER_MODELS, ["wide sparse"], ["f8"])),
 ]

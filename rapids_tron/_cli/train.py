@@ -17,7 +17,14 @@ from .._data.matrix import Categorical, Csr, Matrix
 from .._data.targets import check_classes, code_type
 from .._files import liblinear
 from .._files.outputs import atomic_output, is_standard_output
-from .._model.losses import Loss, logistic, squared_epsilon_insensitive, squared_hinge
+from .._model.losses import (
+    Loss,
+    epsilon_insensitive,
+    hinge,
+    logistic,
+    squared_epsilon_insensitive,
+    squared_hinge,
+)
 from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
 from .._placement.sources import Part, Recipe
 from .._runtime.threads import Team, open_team
@@ -26,40 +33,36 @@ from . import validation
 from .loading import Data, refuse_overwriting, training_data
 from .trainer import Settings, Trainer
 
-# Each solver's loss, its default -e, and whether LIBLINEAR solves it in the dual.
-SOLVERS: dict[int, tuple[Any, float, bool]] = {
-    0: (logistic, 0.01, False),
-    1: (squared_hinge, 0.1, True),
-    2: (squared_hinge, 0.01, False),
-    7: (logistic, 0.1, True),
-    11: (squared_epsilon_insensitive, 0.0001, False),
-    12: (squared_epsilon_insensitive, 0.1, True),
+# Each solver's loss, its default -e, how much of that is our `tol`, and its `l1_ratio`. With these
+# shares a fit ends at a lower objective than in LIBLINEAR. None is LIBLINEAR's own stopping rule.
+SOLVERS: dict[int, tuple[Any, float, float | None, float]] = {
+    0: (logistic, 0.01, None, 0.0),
+    1: (squared_hinge, 0.1, 0.01, 0.0),
+    2: (squared_hinge, 0.01, None, 0.0),
+    3: (hinge, 0.1, 0.05, 0.0),
+    5: (squared_hinge, 0.01, 0.1, 1.0),
+    6: (logistic, 0.01, 0.1, 1.0),
+    7: (logistic, 0.1, 0.01, 0.0),
+    11: (squared_epsilon_insensitive, 0.0001, None, 0.0),
+    12: (squared_epsilon_insensitive, 0.1, 0.01, 0.0),
+    13: (epsilon_insensitive, 0.1, 0.05, 0.0),
 }
-NOT_SMOOTH = {
-    3: "the L1-loss SVC",
-    4: "Crammer and Singer's SVC",
-    5: "the L1-penalised SVC",
-    6: "L1-penalised logistic regression",
-    13: "L1-loss SVR",
-    21: "the one-class SVM",
-}
+NOT_OFFERED = {4: "Crammer and Singer's SVC", 21: "the one-class SVM"}
 
 
 def _check_flags(arguments: Namespace) -> None:
     solver = arguments.solver
     if solver not in SOLVERS:
         what = (
-            f"is {NOT_SMOOTH[solver]}, which is not smooth"
-            if solver in NOT_SMOOTH
-            else "is unknown"
+            f"{NOT_OFFERED[solver]}, which is not offered" if solver in NOT_OFFERED else "unknown"
         )
-        raise ValueError(f"-s {solver} {what}; the solvers are {', '.join(map(str, SOLVERS))}")
+        raise ValueError(f"-s {solver} is {what}; the solvers are {', '.join(map(str, SOLVERS))}")
     validates = arguments.search or arguments.folds
     for is_wrong, message in (
         (arguments.free_bias and arguments.bias != 1, "-R needs -B 1"),
         (
             arguments.epsilon is not None and solver < 11,
-            "-p applies only to regression, -s 11 or 12",
+            "-p applies only to regression, -s 11, 12 or 13",
         ),
         (arguments.weights and solver >= 11, "-wi applies only to classification"),
         (
@@ -103,7 +106,7 @@ def _class_weights(pairs: list[list[str]], labels: list[Any]) -> np.ndarray:
 
 
 def _largest_squared_norm(matrix: Matrix) -> float:
-    squares = np.zeros(n_rows := matrix.size.n_rows)
+    squares = np.zeros(matrix.size.n_rows)
     for block in matrix.blocks:
         if isinstance(block, Categorical):
             squares += len(block.fields)
@@ -112,9 +115,8 @@ def _largest_squared_norm(matrix: Matrix) -> float:
                 (np.asarray(block.data) ** 2, block.indices, block.indptr), block.size[:2]
             ).sum(axis=1)
         else:
-            for first in range(0, n_rows, step := max(2**20 // block.size.n_columns, 1)):
-                rows = block.rows(first, min(first + step, n_rows))
-                squares[first : first + step] += np.square(rows, dtype=float).sum(axis=1)
+            for rows, values in block.chunks():
+                squares[rows] += np.square(values, dtype=float).sum(axis=1)
     return float(squares.max())
 
 
@@ -158,7 +160,7 @@ def run(arguments: Namespace) -> None:
 def _train(
     arguments: Namespace, data: Data, resources: Resources, team: Team, file: IO[bytes] | None
 ) -> None:
-    function, tolerance, is_dual = SOLVERS[arguments.solver]
+    function, tolerance, share, l1_ratio = SOLVERS[arguments.solver]
     classifies = arguments.solver < 11
     part = Part(data.X, data.y, None, classifies, team, reading=data.reading)
     if data.layout:
@@ -172,16 +174,19 @@ def _train(
         part.targets = (targets == 0).view(np.uint8)
     logs = not (arguments.quiet or arguments.search)
     settings = Settings(
-        arguments.tolerance or tolerance, is_dual, arguments.bias, arguments.free_bias, logs
+        arguments.tolerance or tolerance, share, l1_ratio, arguments.bias, arguments.free_bias, logs
     )
 
     @contextmanager
     def open_trainer(epsilon: float) -> Iterator[Trainer]:
         loss = Loss(function, 2 * classifies, epsilon)
         with closing(part):
-            term = part.place(Recipe(loss, is_narrow(size, loss), resources))
+            term = part.place(
+                Recipe(loss, is_narrow(size, loss), resources, has_host_vectors=bool(l1_ratio))
+            )
             yield Trainer(term, targets, class_weights, settings, team)
         warn_of_shortage(part.report())
+        part.term = None  # the next has another loss
 
     n_folds = arguments.folds or 5
     if arguments.search:

@@ -18,9 +18,6 @@ from .._tron.loop import Iteration, Point, Stopping
 from .._tron.vectors import Vector
 
 MAX_ITER = 1000
-# A dual solver's -e bounds a violation that the primal has no measure of. This much of it, as
-# our `tol`, ends at a lower objective than those solvers do.
-TOL_PER_DUAL_TOLERANCE = 0.01
 # The gradient test is relative to the first gradient, which one huge column makes easy to pass.
 # So the estimated gap must also be within this much of -e.
 GAP_PER_TOLERANCE = 0.1
@@ -28,7 +25,8 @@ GAP_PER_TOLERANCE = 0.1
 
 class Settings(NamedTuple):
     tolerance: float
-    is_dual: bool
+    tol_share: float | None  # of the tolerance, as our `tol`; None for LIBLINEAR's gradient test
+    l1_ratio: float
     bias: float
     free_bias: bool
     logs: bool
@@ -77,7 +75,7 @@ class Trainer:
     def _fit_one(
         self, k: int, C: float, used: np.ndarray | None, start: Solution | None
     ) -> Solution:
-        tolerance, is_dual, bias, free_bias, logs = self.settings
+        tolerance, tol_share, l1_ratio, bias, free_bias, logs = self.settings
         targets, weights = self.targets, None if used is None else used.astype(float)
         if self.class_weights is not None:
             is_positive = targets == k
@@ -94,7 +92,7 @@ class Trainer:
             share = 1.0
         self.term.set_rows(Rows(targets, weights))
         size = self.term.X.matrix.size
-        penalty = Penalty(C, None if bias <= 0 else 0.0 if free_bias else bias**-2)
+        penalty = Penalty(C, None if bias <= 0 else 0.0 if free_bias else bias**-2, l1_ratio)
 
         ops = solver_vectors(self.term, size, self.loss, self.team)
 
@@ -103,12 +101,14 @@ class Trainer:
             squares = ops.apply(weighted_squares, (gradient,), (1.0, max(bias, 0.0) ** 2))
             return math.sqrt(float(squares))
 
-        stopping = Stopping(TOL_PER_DUAL_TOLERANCE * tolerance, MAX_ITER)
-        if not is_dual:
+        if tol_share:
+            stopping = Stopping(tol_share * tolerance, MAX_ITER)
+        else:
             limit = tolerance * share * C * norm(self.term.evaluate(Query(ops.zeros())).gradient)
             tol = math.sqrt(GAP_PER_TOLERANCE * tolerance)
             stopping = Stopping(tol, MAX_ITER, lambda point: norm(point.gradient) <= limit)
-        problem = Problem(self.term, size, self.loss, penalty)
+        weight = len(targets) if self.class_weights is None else None
+        problem = Problem(self.term, size, self.loss, penalty, weight)
         solution = solve(
             problem,
             stopping,

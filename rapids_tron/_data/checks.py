@@ -6,8 +6,6 @@ from .._runtime.threads import Team
 from .encoding import Input
 from .matrix import Categorical, Csr, Dense
 
-BLOCK_VALUES = 1 << 20
-
 
 def check_indices(X: Csr, team: Team) -> None:
     indices, indptr = np.asarray(X.indices), np.asarray(X.indptr)
@@ -51,10 +49,8 @@ def _first_in_csr(X: Csr) -> tuple[int, int, float] | None:
 
 
 def _first_in_dense(X: Dense) -> tuple[int, int, float] | None:
-    n_rows, step = X.size.n_rows, max(1, BLOCK_VALUES // X.size.n_columns)
-    for first in range(0, n_rows, step):
-        block = X.rows(first, min(first + step, n_rows))
+    for rows, block in X.chunks():
         if not np.isfinite(block).all():
             row, column = np.argwhere(~np.isfinite(block))[0]
-            return first + row, column, block[row, column]
+            return rows.start + row, column, block[row, column]
     return None

@@ -48,6 +48,13 @@ class Encoding:
         return self.n_columns + sum(sizes) - len(sizes)
 
     @property
+    def owners(self) -> np.ndarray:
+        """For each coefficient, the frame's column that it belongs to."""
+        counts = self.lengths | dict(zip(self.levels, self.level_counts, strict=True))
+        plain = np.setdiff1d(np.arange(self.n_columns), list(counts))
+        return np.append(plain, np.repeat(np.array(list(counts), int), list(counts.values())))
+
+    @property
     def reading(self) -> Reading:
         return Reading(list(self.levels), self.means is not None)
 

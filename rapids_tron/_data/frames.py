@@ -18,6 +18,7 @@ class Reading(NamedTuple):
 
     categorical: Any = None  # names, positions or a mask of those that are, beside any text
     has_gaps: bool = False  # numbers may be missing
+    has_many_targets: bool = False  # y may have several columns
 
     def positions(self, columns: list[Any] | None, n_columns: int) -> set[int]:
         named = [] if self.categorical is None else list(self.categorical)

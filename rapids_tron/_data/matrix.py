@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from .._model.terms import Size
 from .._runtime.addresses import TYPES, type_code
 
 ADDRESS, STRIDE, TYPE = range(3)
+CHUNK_VALUES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -174,6 +175,12 @@ class Dense:
         if self.fills is not None:
             np.copyto(values, self.fills, where=np.isnan(values))
         return values
+
+    def chunks(self, part: slice = slice(None)) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some of the `rows` at a time, with their place."""
+        rows, step = range(self.size.n_rows)[part], max(CHUNK_VALUES // self.size.n_columns, 1)
+        for first in rows[::step]:
+            yield slice(first, last := min(first + step, rows.stop)), self.rows(first, last)
 
     def map(self, move: Callable[[Any], Array]) -> "Dense":
         pieces = [[move(array) for array in piece] for piece in self.pieces]

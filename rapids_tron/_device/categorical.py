@@ -17,7 +17,7 @@ from .frequent import Slots, add_entry, choose_slots, close_slots, open_slots, s
 from .intrinsics import add_warp_sum, is_present, kernel, part, pointer_at, read, read_integer
 from .layout import THREADS
 from .registers import gather, series
-from .rows import STEPS, Operands, settings_of
+from .rows import Operands, settings_of, step_of
 from .sparse import add_intercept
 from .targets import Column, Lookup, place_of
 
@@ -70,7 +70,7 @@ def _column_of(field: Any, row: int) -> int:
 def categorical_pass(
     kind: Pass, function: ScalarLoss | None, cache: bool, real: type, has_diagonal: bool
 ) -> Any:
-    step, finds_scores, finds_sums = STEPS[kind], kind.finds_scores, kind.finds_sums
+    step, finds_scores, finds_sums = step_of(kind, function), kind.finds_scores, kind.finds_sums
     has_settings = kind == EVALUATE
 
     def categorical(X: Source, slots: Slots, job: Job, out: Operands) -> None:

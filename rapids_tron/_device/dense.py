@@ -42,7 +42,7 @@ from .registers import (
     store_scaled,
     zeros,
 )
-from .rows import STEPS, Operands, settings_of
+from .rows import Operands, settings_of, step_of
 
 # A block takes at least so many tiles, to repay its setting up and its atomics; and at most so
 # many, to bound the rounding of its float32 sums.
@@ -61,7 +61,7 @@ def dense_pass(
     gram_real: Any,
 ) -> Any:
     """One kind of pass. With a `gram_real` it also sums XᵀDX, in that type, for jobs that ask."""
-    step, (n_rows, n_columns), itemsize = STEPS[kind], patch, np.dtype(real).itemsize
+    step, (n_rows, n_columns), itemsize = step_of(kind, function), patch, np.dtype(real).itemsize
     finds_scores, finds_sums, has_gram = kind.finds_scores, kind.finds_sums, bool(gram_real)
     has_settings = kind == EVALUATE
 

@@ -179,6 +179,8 @@ class Footprint(NamedTuple):
         size = self.matrix.size
         buffers = self.forward(1 if rung.backend == "mixed" else 3) | row_buffers(rows)
         buffers["settings"] = 24 * self.n_outputs
+        if loss.is_kinked:
+            buffers["multipliers"] = 8 * (2 + self.n_outputs * size.n_rows)
         if rung.backend == "mixed":
             return buffers | self.exchange()
         if rung.holds_vectors:

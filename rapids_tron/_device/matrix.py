@@ -15,7 +15,7 @@ from .channel import Grid
 from .footprint import Footprint, scalar_buffers
 from .layout import THREADS
 from .memory import Workspace
-from .rows import STEPS, Operands, separable_step, softmax_product_step, softmax_step
+from .rows import Operands, separable_step, softmax_product_step, softmax_step, step_of
 from .scalars import Pending, Scalars
 from .sparse import SparseBlock, index_check
 from .sparse_many import Tables
@@ -151,7 +151,11 @@ class DeviceMatrix:
         if loss.is_softmax:
             middle, n_lines = softmax_step if kind == EVALUATE else softmax_product_step, 1
         else:
-            middle, n_lines = separable_step(STEPS[kind], *_loss_for(kind, loss)), job.n_outputs
+            function, cache = _loss_for(kind, loss)
+            middle, n_lines = (
+                separable_step(step_of(kind, function), function, cache),
+                job.n_outputs,
+            )
         self.channel.launch(middle, Grid(n_lines, job.last - job.first, THREADS), job, out)
 
     def _absorb(

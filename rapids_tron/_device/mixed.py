@@ -23,12 +23,19 @@ class MixedTerm(DeviceLoss):
         super().set_rows(rows)
         self.host.set_rows(rows)
 
+    def clear_multipliers(self) -> None:
+        super().clear_multipliers()
+        self.host.clear_multipliers()
+
     def evaluate(self, query: Query) -> Sums:
         """While the host sums one chunk, the device computes the next and sends its ẑ and D."""
+        if query.rounding and query.rounding.is_move:
+            self.host.evaluate(query)  # a product may have to find its own D
         step, loss = self.footprint.chunk_rows, self.X.scalars.claim()
         job = self.job(query)._replace(exchange=self.space["exchange"], exchange_pitch=step)
         out = self.X.operands(coefficients=self.space["coefficients"], loss=loss.address)
-        chunks = [range(at, min(at + step, job.last)) for at in range(0, max(job.last, 1), step)]
+        firsts = range(job.first, max(job.last, 1), step)
+        chunks = [range(at, min(at + step, job.last)) for at in firsts]
 
         def start(index: int) -> Any:
             chunk = job._replace(first=chunks[index].start, last=chunks[index].stop)

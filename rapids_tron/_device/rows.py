@@ -10,14 +10,26 @@ import numpy as np
 from numba import cuda, int64, uint64
 
 from .._model.losses import (
+    KINKED,
     ScalarLoss,
     binary_problem,
+    rounded,
     softmax,
     softmax_block_product,
     softmax_diagonal,
     softmax_product,
 )
-from .._model.passes import ABSORB, EVALUATE, PRODUCT, SCORE, Job, output_of, sampled_row
+from .._model.passes import (
+    ABSORB,
+    EVALUATE,
+    PRODUCT,
+    SCORE,
+    Job,
+    Pass,
+    multiplier_address,
+    output_of,
+    sampled_row,
+)
 from .intrinsics import add_warp_sum, array_at, kernel, part, pointer_at
 from .layout import THREADS
 from .registers import gather, series
@@ -49,17 +61,39 @@ def _target(job: Job, row: int, real: Any) -> Any:
 
 
 @part
-def evaluate(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    real = type(z)
+def _row_at(job: Job, settings: Any, position: int, real: Any) -> Any:
     row = sampled_row(position, job.stride) if job.stride > 1 else position
     weight = real(pointer_at(job.weights, np.float64)[row]) if job.weights else real(1)
     y, weight = binary_problem(_target(job, row, real), weight, settings[0], settings[1])
+    return row, y, weight
+
+
+@part
+def evaluate(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
+    real = type(z)
+    _, y, weight = _row_at(job, settings, position, real)
     value, slope, curvature = function(y, z, settings[2])
     curvature = weight * real(curvature)
     if job.kept:
         pointer_at(job.kept, np.float64)[k * job.kept_pitch + position] = curvature
     # The last term is NaN if the row holds NaN or infinity.
     return weight * real(slope), curvature, weight * value + real(0) * z
+
+
+@part
+def evaluate_kinked(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
+    real = type(z)
+    row, y, weight = _row_at(job, settings, position, real)
+    head = pointer_at(job.multipliers, np.float64)
+    multiplier = pointer_at(multiplier_address(job, k, row), np.float64)
+    value, slope, curvature, exact = rounded(
+        function(y), z - y, settings[2], real(multiplier[0]), real(head[0]), real(head[1])
+    )
+    if job.moves_multipliers:
+        multiplier[0], value = slope, exact
+    if job.kept:
+        pointer_at(job.kept, np.float64)[k * job.kept_pitch + position] = weight * curvature
+    return weight * slope, weight * curvature, weight * value + real(0) * z
 
 
 @part
@@ -91,6 +125,10 @@ def take_derivatives(function: Any, job: Job, settings: Any, k: int, position: i
 
 
 STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, ABSORB: take_derivatives}
+
+
+def step_of(kind: Pass, function: Any) -> Any:
+    return evaluate_kinked if function in KINKED else STEPS[kind]
 
 
 @functools.cache

@@ -36,7 +36,7 @@ from .frequent import (
 from .intrinsics import add_warp_sum, atomic_add, kernel, part, pointer_at
 from .layout import THREADS, WARP
 from .registers import each, gather, row_products, series
-from .rows import STEPS, Operands, settings_of
+from .rows import Operands, settings_of, step_of
 from .sparse_gram import sparse_gram
 
 TILE_ENTRIES = 2048  # longer rows come fewer to a tile, so that there are tiles for every warp
@@ -79,7 +79,7 @@ def sparse_pass(
     real: type,
     has_diagonal: bool,
 ) -> Any:
-    step, finds_scores, finds_sums = STEPS[kind], kind.finds_scores, kind.finds_sums
+    step, finds_scores, finds_sums = step_of(kind, function), kind.finds_scores, kind.finds_sums
     has_settings = kind == EVALUATE
 
     def sparse(X: Source, slots: Slots, job: Job, out: Operands) -> None:

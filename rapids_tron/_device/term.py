@@ -13,7 +13,7 @@ import numpy as np
 from .._data.matrix import DeviceArray
 from .._data.targets import Derived
 from .._model.losses import Loss
-from .._model.passes import EVALUATE, KEEP, PRODUCT, Job, sample_size
+from .._model.passes import EVALUATE, KEEP, PRODUCT, Job, positions
 from .._model.terms import (
     DIAGONAL,
     FLOAT32_ROUNDING,
@@ -50,6 +50,12 @@ class DeviceLoss:
         self.channel.send(loss.settings(), space["settings"])
         self.rows: Rows | None = None
         self.set_rows(rows)
+        if loss.is_kinked:
+            self.clear_multipliers()
+
+    def clear_multipliers(self) -> None:
+        self.channel.clear(self.space["multipliers"], self.space.size_of("multipliers"))
+        self.width = 0.0
 
     def set_rows(self, rows: Rows) -> None:
         self.space.reserve(row_buffers(rows))
@@ -65,13 +71,19 @@ class DeviceLoss:
     def job(self, query: Query) -> Job:
         assert self.rows is not None
         targets, weights = self.rows
+        if (rounding := query.rounding) and rounding.width != self.width:
+            self.width = rounding.width
+            self.channel.send(np.array([self.width, 1 / self.width]), self.space["multipliers"])
         return Job(
-            *(0, sample_size(self.size.n_rows, query.stride), self.loss.n_outputs, query.stride),
+            *(*positions(self.size.n_rows, query), self.loss.n_outputs, query.stride),
             settings=self.space["settings"],
             targets=self.space["targets"],
             target_size=targets.dtype.itemsize,
             weights=0 if weights is None else self.space["weights"],
             kept_pitch=self.size.n_rows,
+            multipliers=self.space["multipliers"],
+            n_rows=self.size.n_rows,
+            moves_multipliers=int(bool(rounding and rounding.is_move)),
         )
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
@@ -116,7 +128,11 @@ class DeviceTerm(DeviceLoss):
         if keeps and not self.space["window"]:
             self.space.reserve(self.footprint.kept())
             job, self.kept_token = job._replace(kept=self.space["kept"]), None
-        finds_active = query.products_follow and self.space["active"] and query.stride == 1
+        finds_active = (
+            query.products_follow
+            and self.space["active"]
+            and job.last - job.first == self.size.n_rows
+        )
         self.X.scalars.make_room(3)
         loss, sums, out = self._operands(job, query.coefficients)
         self.X.run(EVALUATE, self.loss, job, out, query.precise)
@@ -125,7 +141,7 @@ class DeviceTerm(DeviceLoss):
             listing = job._replace(active=self.space["active"])
             self.active_counts = self.X.find_active(listing) if finds_active else None
             self.kept_token, self.product_rows = query.token, None
-        return Sums(job.last, *self._results(job, loss, sums), self.rounding(query))
+        return Sums(job.last - job.first, *self._results(job, loss, sums), self.rounding(query))
 
     def product(self, query: Query, vectors: Any) -> Any:
         jobs = self._with_curvature(query)

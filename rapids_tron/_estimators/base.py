@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
+from .. import _blank
 from .._data.encoding import Encoding, Input, Names
 from .._data.frames import Reading
 from .._data.inputs import is_dataset, is_on_device, is_proxy, unwrapped
@@ -33,16 +34,20 @@ from .._solver.start import Start
 from .._tron.loop import Stopping
 from .columns import called_by_sklearn, check_names, check_width
 from .parameters import Rule, check_parameters
+from .penalty import bounds_of, l1_share, penalty_factors
 from .report import fit_report, print_progress, warn_of_trouble
 
 Kind = TypeVar("Kind", bound=type)
+PUBLIC: set[type] = set()
 # Since the first release, whose pickles lack them.
-ADDED_PARAMETERS = {"categorical_features": None, "missing": "error"}
+ADDED_PARAMETERS = {"categorical_features": None, "missing": "error", "positive": False}
+ADDED_PARAMETERS |= dict.fromkeys(("bounds", "penalty_factors", "l1_ratio", "l1_ratios"))
+ADDED_PARAMETERS |= {"penalty": "l2"}
 
 
 def public(kind: Kind) -> Kind:
-    """Pickles then name the class by its public path, and outlive any move of private modules."""
-    kind.__module__ = "rapids_tron"
+    """Pickles then name the class as a public one, and outlive any move of private modules."""
+    PUBLIC.add(kind)
     return kind
 
 
@@ -64,6 +69,7 @@ def local_source(
 
 class LinearModel(BaseEstimator):
     _classifies: ClassVar[bool]
+    _has_many_targets: ClassVar[bool] = False
     _rules: ClassVar[dict[str, Rule]] = {}
 
     C: float
@@ -80,6 +86,8 @@ class LinearModel(BaseEstimator):
     verbose: int
     categorical_features: Any
     missing: str
+    positive: bool
+    bounds: Any
 
     def _store(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
@@ -102,7 +110,7 @@ class LinearModel(BaseEstimator):
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         resources = self._resources()
-        reading = Reading(self.categorical_features, self.missing == "mean")
+        reading = Reading(self.categorical_features, self.missing == "mean", self._has_many_targets)
         with (
             open_team(self.n_jobs) as team,
             closing(
@@ -115,11 +123,14 @@ class LinearModel(BaseEstimator):
             survey.encoding.review(survey.size.n_rows, survey.names)
             loss, by_class = self._loss(survey)
             recipe = Recipe(loss, is_narrow(survey.size, loss), resources, survey.classes, by_class)
-            solution = self._solve(source, survey, recipe, team, **options)
+            penalty = self._penalty(survey)
+            recipe = recipe._replace(has_host_vectors=self._needs_host_vectors(penalty))
+            solution = self._solve(source, survey, recipe, team, penalty, **options)
             placement = source.report()
         warn_of_shortage(placement)
         warn_of_trouble(solution.verdict, self.max_iter, survey.coefficient_names)
-        dtype = np.float64 if solution.needs_float64 else survey.dtype
+        rounds_a_bound = any((side.astype("f4") != side).any() for side in penalty.bounds or ())
+        dtype = np.float64 if solution.needs_float64 or rounds_a_bound else survey.dtype
         self._set_fitted(
             solution.coefficients, dtype, survey.classes, survey.names, survey.encoding
         )
@@ -132,28 +143,45 @@ class LinearModel(BaseEstimator):
         """The loss, and the weight of each class."""
         raise NotImplementedError
 
-    def _solve(self, source: Source, survey: Survey, recipe: Recipe, team: Team) -> Solution:
-        problem = Problem(source.place(recipe), survey.size, recipe.loss, self._penalty(self.C))
-        start = self._warm_start(survey, recipe.loss)
-        return self._minimise(problem, team, start)
+    def _solve(
+        self, source: Source, survey: Survey, recipe: Recipe, team: Team, penalty: Penalty
+    ) -> Solution:
+        loss, weight = recipe.loss, None if self._classifies else survey.weight
+        problem = Problem(source.place(recipe), survey.size, loss, penalty, weight)
+        return self._minimise(problem, team, self._warm_start(survey, loss.n_outputs))
 
     def _minimise(self, problem: Problem, team: Team, start: Start | None) -> Solution:
         observe = print_progress if self.verbose else None
         return solve(problem, Stopping(self.tol, self.max_iter), team, start, observe)
 
-    def _warm_start(self, survey: Survey, loss: Loss) -> Start | None:
+    def _warm_start(self, survey: Survey, n_outputs: int) -> Start | None:
         if not (getattr(self, "warm_start", False) and hasattr(self, "_coef")):
             return None
         start = self._coefficients()
-        if start.shape != (loss.n_outputs, survey.size.n_columns + 1):
+        if start.shape != (n_outputs, survey.size.n_columns + 1):
             raise ValueError("warm_start needs as many columns and classes as the fit before had.")
         start[:, -1] *= self.fit_intercept
-        return Start(start - start.mean(axis=0) if loss.is_softmax else start)
+        return Start(start)
 
-    def _penalty(self, C: float) -> Penalty:
-        C = math.inf if getattr(self, "penalty", "l2") in (None, "none") else float(C)
+    def _C(self) -> float:
+        is_off = getattr(self, "penalty", "l2") in (None, "none")
+        return math.inf if is_off else float(getattr(self, "C", 1.0))
+
+    def _l1_ratio(self) -> float:
+        return l1_share(getattr(self, "penalty", "l2"), getattr(self, "l1_ratio", None))
+
+    def _penalty(self, survey: Survey) -> Penalty:
         intercept = self.intercept_scaling**-2.0 if self.penalized_intercept else 0.0
-        return Penalty(C, intercept if self.fit_intercept else None)
+        return Penalty(
+            self._C(),
+            intercept if self.fit_intercept else None,
+            self._l1_ratio(),
+            penalty_factors(getattr(self, "penalty_factors", None), survey),
+            bounds_of(self.bounds, self.positive, survey),
+        )
+
+    def _needs_host_vectors(self, penalty: Penalty) -> bool:
+        return not penalty.is_plain
 
     def _warn_of_intercept(self) -> None:
         """To scikit-learn these settings mean a penalised intercept, so they get a word."""
@@ -178,12 +206,13 @@ class LinearModel(BaseEstimator):
         names: list[str] | None,
         encoding: Encoding | None = None,
     ) -> None:
-        coef, intercept = coefficients[:, :-1].astype(dtype), coefficients[:, -1].astype(dtype)
-        self._coef: Any = coef if self._classifies else coef[0]
+        parts = coefficients[:, :-1].astype(dtype), coefficients[:, -1].astype(dtype)
+        coef, intercept = self._shaped(*parts)
+        self._coef: Any = coef
         self._intercept: Any = intercept if self.fit_intercept else self._no_intercept(intercept)
         if self._classifies:
             self.classes_ = classes
-        self._set_columns(names, encoding or Encoding(coef.shape[1]))
+        self._set_columns(names, encoding or Encoding(coef.shape[-1]))
         self.__dict__.pop("_origin", None)
 
     def _set_columns(self, names: list[str] | None, encoding: Encoding) -> None:
@@ -213,6 +242,9 @@ class LinearModel(BaseEstimator):
         frame = open_frame(X, encoding.reading, self._resources())
         check_width(self, frame.n_columns, encoding.n_columns)
         return encoding.apply(frame)
+
+    def _shaped(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[Any, Any]:
+        return coef if self._classifies else coef[0], intercept
 
     def _no_intercept(self, zeros: np.ndarray) -> Any:
         return 0.0
@@ -311,6 +343,10 @@ class LinearModel(BaseEstimator):
         classes = np.asarray(self.classes_) if self._classifies else None
         return tally_on_device(data, coefficients, classes, y, weights, self._resources())
 
+    def _by_target(self, y: Any) -> list[tuple[Any, Any]]:
+        """A model for each target, with its column of y."""
+        return [(self, y)]
+
     def _truth(self, X: Any, y: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None]:
         if is_dataset(X):
             y, weights = (X.to_table([v])[0] if isinstance(v, str) else v for v in (y, weights))
@@ -343,12 +379,18 @@ class LinearModel(BaseEstimator):
         }
         return type(self)(**shared, **clone(parameters, safe=False))
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if type(self) not in PUBLIC:
+            return super().__reduce_ex__(protocol)
+        return _blank, (type(self).__name__,), self.__getstate__()
+
     def __getstate__(self) -> dict[str, Any]:
         """A memory resource belongs to one process, so a pickle leaves it behind."""
         return vars(self) | {"memory_resource": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(ADDED_PARAMETERS | state)
+        added = ADDED_PARAMETERS.keys() & self._get_param_names()
+        self.__dict__.update({name: ADDED_PARAMETERS[name] for name in added} | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,4 +1,4 @@
-"""Logistic regression and the L2-SVM."""
+"""Logistic regression and the linear SVM."""
 
 from typing import Any, ClassVar, Self
 
@@ -9,10 +9,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.targets import as_column, check_classes
 from .._model.links import LABELS, LOG_PROBABILITIES, PROBABILITIES
-from .._model.losses import Loss, logistic, squared_hinge
+from .._model.losses import Loss, hinge, logistic, squared_hinge
 from .._placement.sources import Survey
 from .base import LinearModel, public
 from .parameters import Rule, class_weights, one_of
+
+HINGES = {loss.__name__: loss for loss in (squared_hinge, hinge)}
 
 
 class Classifier(ClassifierMixin, LinearModel):
@@ -85,17 +87,14 @@ class LogisticClassifier(Classifier):
 
 
 class HingeClassifier(Classifier):
-    _rules: ClassVar[dict[str, Rule]] = {
-        "loss": one_of(
-            "squared_hinge", why="TRON needs a smooth loss, which the plain hinge is not"
-        )
-    }
+    _rules: ClassVar[dict[str, Rule]] = {"loss": one_of(*HINGES)}
+    loss: str
 
     def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
         n_classes, weights = len(survey.classes), self._class_weights(survey)  # type: ignore[arg-type]
         if n_classes > 2 and weights is not None:  # as in scikit-learn, the rest keep a weight of 1
-            return Loss(squared_hinge, n_classes, boosts=tuple(weights)), None
-        return Loss(squared_hinge, n_classes), weights
+            return Loss(HINGES[self.loss], n_classes, boosts=tuple(weights)), None
+        return Loss(HINGES[self.loss], n_classes), weights
 
 
 @public
@@ -108,8 +107,16 @@ class LogisticRegression(LogisticClassifier):
 
     Parameters
     ----------
-    penalty : "l2" or None
+    penalty : "l2", "l1", "elasticnet" or None
         None, like `C=inf`, leaves the coefficients unpenalised.
+    l1_ratio : float
+        r in the penalty r ‖w‖₁ + (1 - r) ½‖w‖². It needs no `penalty` beside it.
+    penalty_factors : a number for each column of X, a dict for some of them, or None
+        Each multiplies the penalty of its column's coefficients; 0 leaves them free.
+    positive : bool
+        Keep the coefficients, but not the intercept, at 0 or more.
+    bounds : (lower, upper), a dict from columns to such pairs, or None
+        Each side is None, a number, or one for each column of X.
     C : float
         The weight of the loss against the penalty.
     class_weight : dict, "balanced" or None
@@ -137,7 +144,7 @@ class LogisticRegression(LogisticClassifier):
     output_type : "input", "numpy", "pandas", "cupy", "cudf" or None
     verbose : bool
         Print a line for each iteration.
-    l1_ratio, solver, multi_class, dual, random_state, and cuML's settings of its solver
+    solver, multi_class, dual, random_state, and cuML's settings of its solver
         For scikit-learn's and cuML's callers. A value that would change the optimum is refused.
 
     Attributes
@@ -148,6 +155,12 @@ class LogisticRegression(LogisticClassifier):
     classes_, n_features_in_, feature_names_in_, n_iter_
     fit_report_ : Bunch
         Where the fit ran and why, whether it converged, and what it cost.
+
+    Examples
+    --------
+    >>> X, y = [[0, 1], [1, 0], [2, 1], [3, 0]], ["no", "no", "yes", "yes"]
+    >>> LogisticRegression(penalty="l1", C=2).fit(X, y).coef_.round(2)
+    array([[1.47, 0.  ]])
     """
 
     def __init__(
@@ -168,7 +181,7 @@ class LogisticRegression(LogisticClassifier):
         n_jobs: int | None = None,
         output_type: str | None = None,
         verbose: int = False,
-        l1_ratio: float | None = None,
+        l1_ratio: float | None = 0.0,
         solver: str = "tron",
         multi_class: str = "auto",
         dual: bool = False,
@@ -176,6 +189,9 @@ class LogisticRegression(LogisticClassifier):
         linesearch_max_iter: int = 50,
         lbfgs_memory: int = 5,
         penalty_normalized: bool = True,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
         categorical_features: Any = None,
         missing: str = "error",
     ) -> None:
@@ -184,11 +200,16 @@ class LogisticRegression(LogisticClassifier):
 
 @public
 class LinearSVC(HingeClassifier):
-    """The linear SVM with the squared hinge loss; one-vs-rest for three or more classes.
+    """The linear SVM; one-vs-rest for three or more classes.
 
-    Minimises ½‖w‖² + C Σ sᵢ max(0, 1 - yᵢ(xᵢ·w + b))². Parameters and attributes are as in
-    `LogisticRegression`. The intercept is free, as in cuML; scikit-learn's model is the one with
-    `penalized_intercept=True`.
+    Minimises ½‖w‖² + C Σ sᵢ max(0, 1 - yᵢ(xᵢ·w + b))², or with `loss="hinge"` the same without the
+    square. The other parameters and the attributes are as in `LogisticRegression`. The intercept is
+    free, as in cuML; scikit-learn's model is the one with `penalized_intercept=True`.
+
+    Examples
+    --------
+    >>> LinearSVC(loss="hinge").fit([[0], [1], [3], [4]], [0, 0, 1, 1]).coef_.round(3)
+    array([[1.]])
     """
 
     def __init__(
@@ -216,6 +237,10 @@ class LinearSVC(HingeClassifier):
         linesearch_max_iter: int = 100,
         lbfgs_memory: int = 5,
         n_streams: int = 1,
+        l1_ratio: float | None = None,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
         categorical_features: Any = None,
         missing: str = "error",
     ) -> None:

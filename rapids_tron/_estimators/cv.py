@@ -1,19 +1,17 @@
-"""Choosing C by cross-validation. Folds are row weights, so X is placed once and never copied."""
+"""Choosing C and `l1_ratio` by cross-validation."""
 
 import numbers
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import get_scorer
-from sklearn.model_selection import check_cv
-from sklearn.utils.metaestimators import available_if
 
 from .._data.frames import Reading
 from .._data.targets import check_classes
-from .._model.links import LABELS, PROBABILITIES, SCORES, Link
-from .._model.terms import Rows, Term
-from .._placement.moves import host_vector
+from .._model.links import SCORES
+from .._model.penalties import Penalty
+from .._model.terms import Rows
 from .._placement.sources import HOST_ONLY, Part, Recipe, Source, Survey
 from .._runtime.threads import Team
 from .._solver.objective import Problem
@@ -22,127 +20,138 @@ from .._solver.solve import Solution
 from .._solver.start import Start
 from .base import local_source, public
 from .classifiers import Classifier, HingeClassifier, LogisticClassifier
+from .fold_fits import in_memory
+from .folds import KnownScores, Metadata, Search, fold_weights, told_the_classes
 from .parameters import Rule, one_of
-from .report import warn_of_trouble
+from .penalty import l1_share
 
-PENALTY_RULE = {"penalty": one_of("l2", "deprecated", why="C weighs the L2 penalty")}
-
-
-class _Scored(ClassifierMixin, BaseEstimator):
-    """Lets a scikit-learn scorer judge scores that are already known: they are its X."""
-
-    def __init__(self, classes: np.ndarray, has_probabilities: bool) -> None:
-        self.classes_ = self.classes = classes
-        self.has_probabilities = has_probabilities
-
-    def decision_function(self, scores: np.ndarray) -> np.ndarray:
-        return scores[:, 0] if scores.shape[1] == 1 else scores
-
-    def predict(self, scores: np.ndarray) -> np.ndarray:
-        return Link(LABELS, self.classes_.dtype, self.classes_).apply(scores.T)[0]
-
-    @available_if(lambda self: self.has_probabilities)
-    def predict_proba(self, scores: np.ndarray) -> np.ndarray:
-        return Link(PROBABILITIES, scores.dtype).apply(scores.T).T
+PENALTY_RULE = {"penalty": one_of("l2", "l1", "elasticnet", "deprecated", why="C weighs a penalty")}
 
 
-def _with_host_labels(
-    X: Any, y: Any, weights: Any, classifies: bool, team: Team, _: Any, reading: Reading
-) -> Source:
-    """scikit-learn's splitters and scorers read them there."""
-    return local_source(X, y, weights, classifies, team, HOST_ONLY, reading)
-
-
-class PathSearch(Classifier):
+class PathSearch(Search, Classifier):
     Cs: Any
-    cv: Any
+    l1_ratios: Any
+    penalty: str
     scoring: Any
     refit: bool
     use_legacy_attributes: bool
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit every fold at every C, then all rows at the best. `groups` goes to the splitter."""
-        return self._fit(X, y, sample_weight, _with_host_labels, groups=groups)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
         """The score by `scoring`, which is accuracy by default."""
-        if self.scoring is None:
+        if self.scoring is None and not params:
             return super().score(X, y, sample_weight)
         truth, weights = self._truth(X, y, sample_weight)
         scores = self._predict(X, SCORES, output="numpy").reshape(len(truth), -1)
-        return self._judge(scores, truth, weights, self.classes_)
+        return self._judge(
+            scores, truth, self.classes_, self._metadata("score", weights, params).scorer
+        )
 
-    def _judge(self, scores: np.ndarray, truth: np.ndarray, weights: Any, classes: Any) -> float:
-        scored = _Scored(classes, hasattr(self, "predict_proba"))
+    def _open_source(
+        self, X: Any, y: Any, weights: Any, classifies: bool, team: Team, _: Any, reading: Reading
+    ) -> Source:
+        """scikit-learn's splitters and scorers read the labels on the host."""
+        return local_source(X, y, weights, classifies, team, HOST_ONLY, reading)
+
+    def _l1_ratios(self) -> list[float]:
+        given = [None] if self.l1_ratios is None else np.ravel(self.l1_ratios).tolist()
+        return [l1_share(self.penalty, ratio) for ratio in given]
+
+    def _l1_ratio(self) -> float:
+        return max(self._l1_ratios())  # until the search has chosen
+
+    def _judge(
+        self, scores: np.ndarray, truth: Any, classes: Any, options: dict[str, Any]
+    ) -> float:
+        known = KnownScores(classes, hasattr(self, "predict_proba"))
         if self.scoring is None:
-            return float(np.average(scored.predict(scores) == truth.ravel(), weights=weights))
-        options = {} if weights is None else {"sample_weight": weights}
-        return float(get_scorer(self.scoring)(scored, scores, truth, **options))
+            is_right = known.predict(scores) == truth.ravel()
+            return float(np.average(is_right, weights=options.get("sample_weight")))
+        return float(
+            told_the_classes(get_scorer(self.scoring), classes)(known, scores, truth, **options)
+        )
 
-    def _solve(
-        self, source: Source, survey: Survey, recipe: Recipe, team: Team, groups: Any = None
+    def _judge_of(self, part: Part, test: np.ndarray, metadata: Metadata) -> Callable[[Any], float]:
+        if judge := self._fold_judge:
+            return lambda coefficients: judge(coefficients, test)
+        if self.scoring is None:
+            metadata = metadata._replace(scorer={"sample_weight": part.weights})
+        term: Any = part.term
+        classes: Any = part.classes
+        truth, options = classes[part.targets[test]], metadata.held_out(test, len(part.targets))
+        return lambda w: self._judge(term.scores(w)[:, test].T, truth, classes, options)
+
+    def _solve(  # type: ignore[override]
+        self,
+        source: Source,
+        survey: Survey,
+        recipe: Recipe,
+        team: Team,
+        penalty: Penalty,
+        params: dict[str, Any],
     ) -> Solution:
-        if not isinstance(source, Part):
-            raise TypeError("Cross-validation needs X in memory, not a Dataset.")
-        assert survey.classes is not None
+        part, classes, ratios = in_memory(source), survey.classes, np.array(self._l1_ratios())
+        assert classes is not None
         Cs = np.logspace(-4, 4, self.Cs) if isinstance(self.Cs, numbers.Integral) else self.Cs
-        Cs, term, n_rows = np.array(Cs, float), source.place(recipe), survey.size.n_rows
-        everything, labels = term.rows, survey.classes[source.targets]
-        groups = None if groups is None else host_vector(groups, "groups")
-        splitter = check_cv(self.cv, labels, classifier=True)
-        folds = list(splitter.split(np.empty((n_rows, 0)), labels, groups))
+        Cs, term, n_rows = np.array(Cs, float), part.place(recipe), survey.size.n_rows
+        metadata, everything = self._metadata("fit", part.weights, params), term.rows
+        folds = self._folds(classes[part.targets], metadata)
 
-        def fit_at(C: float, rows: Term, start: Start | None) -> Solution:
-            problem = Problem(rows, survey.size, recipe.loss, self._penalty(C))
-            return self._minimise(problem, team, start)
+        def problem_at(C: float, ratio: float, rows: Any) -> Problem:
+            own = penalty._replace(C=float(C), l1_ratio=float(ratio))
+            return Problem(rows, survey.size, recipe.loss, own)
 
-        paths = np.empty((len(folds), len(Cs), recipe.loss.n_outputs, survey.size.n_columns + 1))
-        scores, n_iter = np.empty(paths.shape[:2]), np.empty(paths.shape[:2], np.int32)
+        grid = len(folds), len(ratios), len(Cs)
+        paths = np.empty((*grid, recipe.loss.n_outputs, survey.size.n_columns + 1))
+        scores, n_iter = np.empty(grid), np.empty(grid, np.int32)
         for fold, (train, test) in enumerate(folds):
-            weights = np.bincount(np.arange(n_rows)[train], minlength=n_rows).astype(float)
-            weights *= 1 if everything.weights is None else everything.weights
-            check_classes(survey.classes, np.bincount(source.targets, weights, len(survey.classes)))
+            weights = fold_weights(train, everything.weights, n_rows)
+            check_classes(classes, np.bincount(part.targets, weights, len(classes)))
             term.set_rows(Rows(everything.targets, weights))
-            held_out = labels[test], None if source.weights is None else source.weights[test]
-            training, start = PathTerm(term), None
-            for at in np.argsort(Cs):  # from the smoothest problem on
-                solution = fit_at(Cs[at], training, start)
-                warn_of_trouble(solution.verdict, self.max_iter, survey.coefficient_names)
-                if start is None or solution.result.n_iter:  # or else nothing has moved
-                    fold_scores = term.scores(solution.coefficients).take(test, axis=1).T
-                    score = self._judge(fold_scores, *held_out, survey.classes)
-                start, paths[fold, at] = solution.as_start(), solution.coefficients
-                scores[fold, at], n_iter[fold, at] = score, solution.result.n_iter
-        best = scores.sum(axis=0).argmax() if self.refit else scores.argmax(axis=1)
-        C, mean = float(Cs[best].mean()), paths[np.arange(len(folds)), best].mean(axis=0)
+            training, judge = PathTerm(term), self._judge_of(part, test, metadata)
+            for line, ratio in enumerate(ratios):
+                start = None
+                for at in np.argsort(Cs):  # from the smoothest problem on
+                    solution = self._minimise_fold(
+                        problem_at(Cs[at], ratio, training), start, team, survey
+                    )
+                    if start is None or solution.result.n_iter or self._fold_judge:
+                        score = judge(solution.coefficients)  # or else nothing has moved
+                    start, paths[fold, line, at] = solution.as_start(), solution.coefficients
+                    scores[fold, line, at], n_iter[fold, line, at] = score, solution.result.n_iter
+        by_C = scores.transpose(0, 2, 1).reshape(len(folds), -1)  # a tie goes to the first C
+        at, line = divmod(
+            by_C.sum(axis=0).argmax() if self.refit else by_C.argmax(axis=1), len(ratios)
+        )
+        best, mean = (
+            (Cs[at].mean(), ratios[line].mean()),
+            paths[np.arange(len(folds)), line, at].mean(axis=0),
+        )
         term.set_rows(everything)
         solution = solution._replace(coefficients=mean)
         if self.refit:
-            solution = fit_at(C, term, Start(mean))
-        paths = paths if self.fit_intercept else paths[..., :-1]
-        self._set_path(Cs, C, paths, scores, n_iter, survey.classes)
+            solution = self._minimise(problem_at(*best, term), team, Start(mean))
+        self.Cs_, self.l1_ratios_ = Cs, ratios
+        self._set_path(
+            best, paths if self.fit_intercept else paths[..., :-1], scores, n_iter, classes
+        )
         return solution
 
     def _set_path(
-        self,
-        Cs: np.ndarray,
-        C: float,
-        paths: np.ndarray,
-        scores: np.ndarray,
-        n_iter: np.ndarray,
-        classes: np.ndarray,
+        self, best: Any, paths: Any, scores: Any, n_iter: Any, classes: np.ndarray
     ) -> None:
-        """In either of scikit-learn's two layouts, the newer with its axis for one l1_ratio."""
-        self.Cs_ = Cs
-        self.C_: Any = C
-        self.coefs_paths_: Any = paths[:, None]
-        self.scores_: Any = scores[:, None]
-        self.n_iter_ = n_iter[:, None]
+        """In either of scikit-learn's layouts. They come in the newer: (folds, ratios, Cs)."""
+        self.C_: Any = float(best[0])
+        self.l1_ratio_: Any = float(best[1])
+        self.coefs_paths_, self.scores_, self.n_iter_ = paths, scores, n_iter
         if self.use_legacy_attributes:
-            labels = classes.tolist()[-paths.shape[2] :]
-            self.C_, self.n_iter_ = np.full(len(labels), C), n_iter[None]
-            self.coefs_paths_ = {label: paths[:, :, k] for k, label in enumerate(labels)}
-            self.scores_ = dict.fromkeys(labels, scores)
+            labels = classes.tolist()[-paths.shape[3] :]
+            self.C_, self.l1_ratio_ = (np.full(len(labels), value) for value in best)
+            paths, scores, n_iter = (
+                values[:, 0] if self.l1_ratios is None else values.swapaxes(1, 2)
+                for values in (paths, scores, n_iter)
+            )
+            self.coefs_paths_ = {label: paths[..., k, :] for k, label in enumerate(labels)}
+            self.scores_, self.n_iter_ = dict.fromkeys(labels, scores), n_iter[None]
 
     def _set_n_iter(self, n_iter: int) -> None:
         """`n_iter_` holds the counts of the path; `fit_report_` has that of the last fit."""
@@ -156,6 +165,8 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier):
     ----------
     Cs : int or list of float
         The values of C, or how many to spread between 1e-4 and 1e4.
+    l1_ratios : list of float or None
+        The values of `l1_ratio` to try with each C.
     cv : int, splitter, list of (train, test) or None
         As in scikit-learn; by default five stratified folds.
     scoring : str, callable or None
@@ -166,6 +177,12 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier):
         Which of scikit-learn's two layouts `C_`, `scores_`, `coefs_paths_` and `n_iter_` have.
 
     The other parameters and attributes are as in `LogisticRegression`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> LogisticRegressionCV(Cs=[0.01, 10]).fit(*load_iris(return_X_y=True)).C_
+    array([10., 10., 10.])
     """
 
     _rules: ClassVar[dict[str, Rule]] = LogisticClassifier._rules | PENALTY_RULE
@@ -196,6 +213,9 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier):
         multi_class: str = "auto",
         dual: bool = False,
         random_state: Any = None,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
         categorical_features: Any = None,
         missing: str = "error",
     ) -> None:
@@ -204,7 +224,14 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier):
 
 @public
 class LinearSVCCV(PathSearch, HingeClassifier):
-    """`LinearSVC` with C chosen by cross-validation, as in `LogisticRegressionCV`."""
+    """`LinearSVC` with C chosen by cross-validation, as in `LogisticRegressionCV`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> LinearSVCCV(Cs=[1e-4, 1]).fit(*load_iris(return_X_y=True)).C_
+    array([1., 1., 1.])
+    """
 
     _rules: ClassVar[dict[str, Rule]] = HingeClassifier._rules | PENALTY_RULE
 
@@ -232,6 +259,10 @@ class LinearSVCCV(PathSearch, HingeClassifier):
         verbose: int = False,
         dual: bool | str = "auto",
         random_state: Any = None,
+        l1_ratios: Any = None,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
         categorical_features: Any = None,
         missing: str = "error",
     ) -> None:

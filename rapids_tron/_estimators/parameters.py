@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,30 @@ def _is_selection(value: Any) -> bool:
 FLAG = one_of(True, False)
 POSITIVE_INTEGER = (lambda value: _is_integer(value) and value > 0), "a positive integer"
 NOT_NEGATIVE = (lambda value: _is_real(value) and 0 <= value < math.inf), "a number, 0 or more"
-NOT_SMOOTH = "TRON needs a smooth objective, which the L1 penalty is not"
+FRACTION = (lambda value: _is_real(value) and 0 <= value <= 1), "a number from 0 to 1"
+
+
+def _or_none(rule: Rule) -> Rule:
+    return (lambda value: value is None or rule[0](value)), f"None or {rule[1]}"
+
+
+def _one_or_more(rule: Rule) -> Rule:
+    def is_valid(value: Any) -> bool:
+        values = np.array(value, object)
+        return values.ndim <= 1 and values.size > 0 and all(map(rule[0], values.ravel()))
+
+    return is_valid, f"{rule[1]}, or a list of those"
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
+def _are_bounds(value: Any) -> bool:
+    return all(map(_is_pair, value.values())) if isinstance(value, Mapping) else _is_pair(value)
+
+
+FRACTIONS, ALPHA_LIST = _one_or_more(FRACTION), _one_or_more(NOT_NEGATIVE)
 
 RULES: dict[str, Rule] = {
     "C": (lambda value: _is_real(value) and value > 0, "a positive number or infinity"),
@@ -63,18 +86,27 @@ RULES: dict[str, Rule] = {
     "categorical_features": (_is_selection, "None, or a list of names, positions or flags"),
     "backend": one_of(*BACKENDS),
     "output_type": one_of(*OUTPUT_TYPES),
-    "penalty": one_of("l2", None, "none", "deprecated", why=NOT_SMOOTH),
-    "l1_ratio": one_of(None, 0, why=NOT_SMOOTH),
-    "l1_ratios": (
-        lambda value: value is None or np.array_equal(value, [0]),
-        f"None or (0,) ({NOT_SMOOTH})",
+    "penalty": one_of("l2", "l1", "elasticnet", None, "none", "deprecated"),
+    "l1_ratio": _or_none(FRACTION),
+    "l1_ratios": _or_none(FRACTIONS),
+    "alpha": ALPHA_LIST,
+    "alphas": (
+        lambda value: POSITIVE_INTEGER[0](value) if np.isscalar(value) else ALPHA_LIST[0](value),
+        "a count, or a list of numbers, 0 or more",
     ),
-    "multi_class": one_of("ovr", why="the Crammer-Singer loss is not smooth"),
+    "eps": (lambda value: _is_real(value) and 0 < value <= 1, "above 0, and at most 1"),
+    "bounds": _or_none((_are_bounds, "(lower, upper), or a dict from columns to such pairs")),
+    "algorithm": one_of("auto", "eig", "svd", "qr", "svd-qr", "svd-jacobi", "lsmr"),
+    "selection": one_of("cyclic", "random"),
+    "precompute": one_of(True, False, "auto", why="XᵀX is summed in the first pass"),
+    "gcv_mode": one_of(None, "auto", "svd", "eigen"),
+    "multi_class": one_of("ovr", why="the Crammer-Singer loss is not offered"),
     "penalty_normalized": one_of(True, why="for the effect of False, divide C by the row count"),
     "solver": one_of(*SOLVERS),
     "dual": one_of(True, False, "auto"),
     **dict.fromkeys(("fit_intercept", "penalized_intercept", "warm_start"), FLAG),
-    **dict.fromkeys(("refit", "use_legacy_attributes"), FLAG),
+    **dict.fromkeys(("refit", "use_legacy_attributes", "positive", "copy_X"), FLAG),
+    **dict.fromkeys(("store_cv_results", "alpha_per_target"), FLAG),
     **dict.fromkeys(("linesearch_max_iter", "lbfgs_memory", "n_streams"), POSITIVE_INTEGER),
 }
 

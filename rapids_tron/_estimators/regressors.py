@@ -7,10 +7,18 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from .._model.losses import Derivatives, Loss, from_user, squared_epsilon_insensitive
+from .._model.losses import (
+    Derivatives,
+    Loss,
+    epsilon_insensitive,
+    from_user,
+    squared_epsilon_insensitive,
+)
 from .._placement.sources import Survey
 from .base import LinearModel, public
 from .parameters import Rule, one_of
+
+SVR_LOSSES = {loss.__name__: loss for loss in (squared_epsilon_insensitive, epsilon_insensitive)}
 
 
 class Regressor(RegressorMixin, LinearModel):
@@ -21,7 +29,12 @@ class Regressor(RegressorMixin, LinearModel):
         return self._predict(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The R² of `predict(X)`."""
+        """The R² of `predict(X)`; with several targets, the mean of theirs."""
+        return float(
+            np.mean([own._score(X, truth, sample_weight) for own, truth in self._by_target(y)])
+        )
+
+    def _score(self, X: Any, y: Any, sample_weight: Any) -> float:
         if tally := self._tally_on_device(X, y, sample_weight):
             return tally.score(self._classifies)
         truth, weights = self._truth(X, y, sample_weight)
@@ -30,19 +43,22 @@ class Regressor(RegressorMixin, LinearModel):
 
 @public
 class LinearSVR(Regressor):
-    """Linear support vector regression with the squared epsilon-insensitive loss.
+    """Linear support vector regression.
 
-    Minimises ½‖w‖² + C Σ sᵢ max(0, |xᵢ·w + b - yᵢ| - epsilon)². The other parameters are as in
+    Minimises ½‖w‖² + C Σ sᵢ max(0, |xᵢ·w + b - yᵢ| - epsilon)², or with
+    `loss="epsilon_insensitive"` the same without the square. The latter is the default of
+    scikit-learn and of cuML, which also has `penalty="l1"`. The other parameters are as in
     `LogisticRegression`; `coef_` has shape (n_features,).
 
-    The default differs from scikit-learn's and cuML's. Theirs is `loss="epsilon_insensitive"`
-    (in cuML with an L1 penalty too), which is not smooth, so TRON cannot solve it and refuses it.
+    Examples
+    --------
+    >>> LinearSVR(loss="epsilon_insensitive", C=10).fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
+    array([2.])
     """
 
-    _rules: ClassVar[dict[str, Rule]] = {
-        "loss": one_of("squared_epsilon_insensitive", why="TRON needs a smooth loss")
-    }
+    _rules: ClassVar[dict[str, Rule]] = {"loss": one_of(*SVR_LOSSES)}
     epsilon: float
+    loss: str
 
     def __init__(
         self,
@@ -67,13 +83,17 @@ class LinearSVR(Regressor):
         random_state: Any = None,
         linesearch_max_iter: int = 100,
         lbfgs_memory: int = 5,
+        l1_ratio: float | None = None,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
         categorical_features: Any = None,
         missing: str = "error",
     ) -> None:
         self._store(locals())
 
     def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
-        return Loss(squared_epsilon_insensitive, parameter=float(self.epsilon)), None
+        return Loss(SVR_LOSSES[self.loss], parameter=float(self.epsilon)), None
 
 
 @public
@@ -84,6 +104,13 @@ class CustomLossRegressor(Regressor):
     Numba into the fused kernels of the host and the device, so it may use arithmetic, branches
     and the `math` module. None is the squared error. `predict` returns z, with no link applied.
     The other parameters are as in `LogisticRegression`.
+
+    Examples
+    --------
+    >>> def squared(y, z):
+    ...     return (z - y) ** 2, 2 * (z - y), 2.0
+    >>> CustomLossRegressor(squared, C=0.25).fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
+    array([1.])
     """
 
     _rules: ClassVar[dict[str, Rule]] = {
@@ -95,6 +122,7 @@ class CustomLossRegressor(Regressor):
         self,
         loss: Callable[[float, float], Derivatives] | None = None,
         *,
+        penalty: str | None = "l2",
         C: float = 1.0,
         warm_start: bool = False,
         fit_intercept: bool = True,
@@ -108,6 +136,10 @@ class CustomLossRegressor(Regressor):
         n_jobs: int | None = None,
         output_type: str | None = None,
         verbose: int = False,
+        l1_ratio: float | None = None,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
         categorical_features: Any = None,
         missing: str = "error",
     ) -> None:

@@ -17,6 +17,8 @@ from .._files.outputs import atomic_output
 from .._files.streams import FileError, Reader
 from .classifiers import LinearSVC, LogisticRegression
 from .cv import LinearSVCCV, LogisticRegressionCV
+from .least_squares import ElasticNet, Lasso, LinearRegression, Ridge
+from .least_squares_cv import ElasticNetCV, LassoCV, RidgeCV
 from .regressors import CustomLossRegressor, LinearSVR
 
 FORMAT, FORMAT_VERSION = "rapids_tron model", 2
@@ -24,6 +26,13 @@ KINDS = {
     kind.__name__: kind
     for kind in (
         CustomLossRegressor,
+        ElasticNet,
+        ElasticNetCV,
+        Lasso,
+        LassoCV,
+        LinearRegression,
+        Ridge,
+        RidgeCV,
         LinearSVC,
         LinearSVCCV,
         LinearSVR,
@@ -106,6 +115,10 @@ def from_liblinear(model: liblinear.Model) -> Any:
         penalized_intercept=has_intercept,
         intercept_scaling=model.bias if has_intercept else 1,
     )
+    if model.solver.startswith("L1R"):
+        estimator.penalty = "l1"
+    if "L1LOSS" in model.solver:
+        estimator.loss = "hinge" if model.labels else "epsilon_insensitive"
     classes, coefficients = None, model.coefficients
     if model.labels:
         classes = np.array(
@@ -125,9 +138,14 @@ def from_liblinear(model: liblinear.Model) -> Any:
 
 def to_liblinear(model: Any) -> liblinear.Model:
     coefficients, origin = model._coefficients(), getattr(model, "_origin", {})
-    solver, labels = 11, None
+    is_kinked = getattr(model, "loss", None) in ("hinge", "epsilon_insensitive")
+    solver, labels = 13 if is_kinked else 11, None
+    if not model._classifies and len(coefficients) > 1:
+        raise ValueError("LIBLINEAR's format holds one target; use the native one.")
     if model._classifies:
-        classes, solver = model.classes_.tolist(), 0 if hasattr(model, "predict_proba") else 2
+        classes, is_l1 = model.classes_.tolist(), model._l1_ratio() == 1
+        is_logistic = hasattr(model, "predict_proba")
+        solver = 3 if is_kinked else (6 if is_l1 else 0) if is_logistic else 5 if is_l1 else 2
         labels = origin.get("labels", classes[::-1] if len(classes) == 2 else classes)
         coefficients = _reordered(
             coefficients, classes, labels[::-1] if len(labels) == 2 else labels

@@ -12,9 +12,10 @@ import numpy as np
 
 from .._data.matrix import address_of
 from .._model.losses import (
+    KINKED,
     Loss,
-    ScalarLoss,
     binary_problem,
+    rounded,
     softmax,
     softmax_block_product,
     softmax_diagonal,
@@ -29,6 +30,7 @@ from .._model.passes import (
     SCORE,
     Job,
     Pass,
+    multiplier_address,
     output_of,
     sampled_row,
 )
@@ -123,7 +125,7 @@ def evaluate(loss: Loss) -> Any:
 
 
 @functools.cache
-def _evaluate(function: ScalarLoss | None, is_builtin: bool) -> Any:
+def _evaluate(function: Any, is_builtin: bool) -> Any:
     def separable(
         fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
     ) -> None:
@@ -139,9 +141,33 @@ def _evaluate(function: ScalarLoss | None, is_builtin: bool) -> Any:
             scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
             for i in range(count):
                 y, weight = binary_problem(targets[i], weights[i], positive, boost)
-                value, slope, curvature = function(y, scores[i], parameter)  # type: ignore[misc]
+                value, slope, curvature = function(y, scores[i], parameter)
                 loss += weight * value + 0.0 * scores[i]  # NaN, if X holds NaN or infinity
                 scores[i], curvatures[i] = weight * slope, weight * curvature
+        doubles_at(total)[0] += loss
+        _keep(job, tile, position, count)
+
+    def kinked(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
+        _load_rows(job, tile, start, count)
+        settings, head, loss = doubles_at(job.settings), doubles_at(job.multipliers), 0.0
+        targets, weights, width, gain = tile[TARGETS, 0], tile[WEIGHTS, 0], head[0], head[1]
+        for k in range(job.n_outputs):
+            positive, boost, epsilon = settings[3 * k], settings[3 * k + 1], settings[3 * k + 2]
+            scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
+            multipliers = doubles_at(multiplier_address(job, k, start))
+            for i in range(count):
+                y, weight = binary_problem(targets[i], weights[i], positive, boost)
+                value, slope, curvature, exact = rounded(
+                    function(y), scores[i] - y, epsilon, multipliers[i], width, gain
+                )
+                loss += weight * (exact if job.moves_multipliers else value) + 0.0 * scores[i]
+                scores[i], curvatures[i] = weight * slope, weight * curvature
+                if job.moves_multipliers:
+                    multipliers[i] = slope
         doubles_at(total)[0] += loss
         _keep(job, tile, position, count)
 
@@ -164,6 +190,8 @@ def _evaluate(function: ScalarLoss | None, is_builtin: bool) -> Any:
 
     if not is_builtin:  # Numba would not notice that a user's function has been edited
         return _c_function()(separable)
+    if function in KINKED:
+        return cached(_c_function, kinked)
     return cached(_c_function, coupled if function is None else separable)
 
 

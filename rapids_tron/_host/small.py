@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from .._data.matrix import Block, Categorical, Dense, Matrix
 from .._model import losses
 from .._model.losses import Loss
-from .._model.passes import sample_size, sampled_row
-from .._model.terms import DIAGONAL, GRAM, Factors, Query, Rows, Sums
+from .._model.passes import positions, sampled_row
+from .._model.terms import DIAGONAL, GRAM, Factors, Query, Rounding, Rows, Sums
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ def is_small(matrix: Matrix, n_outputs: int) -> bool:
     return n_values <= MAX_VALUES and n_outputs * size.n_columns <= MAX_COEFFICIENTS
 
 
-def _in_float64(matrix: Matrix) -> Any:
+def in_float64(matrix: Matrix) -> Any:
     blocks = list(map(_block_in_float64, matrix.blocks))
     if len(blocks) == 1:
         return blocks[0]
@@ -64,16 +64,20 @@ def _block_in_float64(block: Block) -> Any:
 def small_scores(matrix: Matrix, coefficients: np.ndarray) -> tuple[np.ndarray, bool]:
     """The (outputs, rows) scores, and whether they are finite."""
     with np.errstate(all="ignore"):
-        scores = (_in_float64(matrix) @ coefficients[:, :-1].T + coefficients[:, -1]).T
+        scores = (in_float64(matrix) @ coefficients[:, :-1].T + coefficients[:, -1]).T
     return np.ascontiguousarray(scores), bool(np.isfinite(scores).all())
 
 
 class SmallTerm:
     def __init__(self, matrix: Matrix, loss: Loss, rows: Rows) -> None:
-        X, ones = _in_float64(matrix), np.ones((matrix.size.n_rows, 1))
+        X, ones = in_float64(matrix), np.ones((matrix.size.n_rows, 1))
         self.X = sp.hstack([X, ones], "csr") if sp.issparse(X) else np.hstack([X, ones])
         self.loss, self.shape = loss, (loss.n_outputs, self.X.shape[1])
+        self.clear_multipliers()
         self.set_rows(rows)
+
+    def clear_multipliers(self) -> None:
+        self.multipliers = np.zeros((self.loss.n_outputs, self.X.shape[0]))
 
     def set_rows(self, rows: Rows) -> None:
         self.targets = rows.targets.astype(float)
@@ -139,8 +143,9 @@ class SmallTerm:
     def _derivatives(self, query: Query) -> tuple[Any, float, np.ndarray, np.ndarray]:
         """The sample's rows, their loss, ẑ and D; for the softmax, its masses in D's place."""
         X, labels, weights = self.X, self.targets, self.weights
-        if query.stride > 1:
-            rows = sampled_row(np.arange(sample_size(len(labels), query.stride)), query.stride)
+        rows: Any = EVERY_ROW
+        if query.stride > 1 or query.rows is not None:
+            rows = sampled_row(np.arange(*positions(len(labels), query)), query.stride)
             X, labels, weights = X[rows], labels[rows], weights[rows]
         z = _scores(X, np.asarray(query.coefficients))
         value, D = 0.0 * z.sum(), np.empty_like(z)  # NaN, if X holds NaN or infinity
@@ -149,9 +154,22 @@ class SmallTerm:
         else:
             for k, (positive, boost, parameter) in enumerate(self.loss.settings()):
                 y, own = losses.binary_problem(labels, weights, positive, boost)
-                values, z[k], D[k] = (own * v for v in self.loss.function(y, z[k], parameter))
+                if query.rounding:
+                    found = self._rounded(query.rounding, y, z[k], (k, rows))
+                else:
+                    found = self.loss.function(y, z[k], parameter)
+                values, z[k], D[k] = (own * v for v in found)
                 value += values.sum()
         return X, float(value), z, D
+
+    def _rounded(self, rounding: Rounding, y: np.ndarray, z: np.ndarray, at: Any) -> Any:
+        (width, _, is_move), epsilon = rounding, self.loss.parameter
+        values, slopes, D, exact = losses.rounded(
+            self.loss.function(y), z - y, epsilon, self.multipliers[at], width, 1 / width
+        )
+        if is_move:
+            self.multipliers[at] = slopes
+        return exact if is_move else values, slopes, D
 
 
 def _scores(X: Any, lines: np.ndarray) -> np.ndarray:

@@ -139,12 +139,14 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
+def source_of(matrix: Csr) -> Source:
+    data, indices, indptr = map(np.asarray, matrix.arrays)
+    return Source(*map(_read_only, (data, indices.view(f"u{indices.itemsize}"), indptr)))
+
+
 class SparseBlock:
     def __init__(self, matrix: Csr, team: Team) -> None:
-        data, indices, indptr = map(np.asarray, matrix.arrays)
-        unsigned = indices.view(f"u{indices.itemsize}")
-        self.X = Source(*map(_read_only, (data, unsigned, indptr)))
-        self.team, self.size = team, matrix.size
+        self.X, self.team, self.size = source_of(matrix), team, matrix.size
         self.budget = max(sum(array.nbytes for array in matrix.arrays) // 2, SMALL_TABLES_BYTES)
         self.memory = np.empty(0, np.uint8)
         rows = TILE_VALUES * self.size.n_rows // max(self.size.n_values, 1)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from .._data.matrix import Matrix, address_of
-from .._model.losses import Loss, squared_hinge
-from .._model.passes import ABSORB, EVALUATE, KEEP, PRODUCT, Job, Pass, sample_size
+from .._model.losses import Loss, hinge, squared_hinge
+from .._model.passes import ABSORB, EVALUATE, KEEP, PRODUCT, Job, Pass, positions
 from .._model.penalties import Penalty
 from .._model.terms import FLOAT32_ROUNDING, GRAM, NO_CURVATURE, Factors, Guess, Query, Rows, Sums
 from .._runtime.threads import Team
-from .dual import dual_guess
+from .dual import plain_guess, squared_guess
 from .matrix import HostMatrix
 from .sparse import SparseBlock
 
@@ -31,7 +31,11 @@ class HostTerm:
         self.loss, self.settings = loss, loss.settings()
         self.kept = np.empty(0, np.uint8)
         self.budget = max(int(KEPT_SHARE * sum(x.nbytes for x in matrix.arrays)), LEAST_KEPT_BYTES)
+        self.multipliers = np.zeros(2 + loss.is_kinked * loss.n_outputs * self.n_rows)
         self.set_rows(rows)
+
+    def clear_multipliers(self) -> None:
+        self.multipliers[:] = 0.0
 
     def set_rows(self, rows: Rows) -> None:
         self.rows = rows
@@ -76,14 +80,15 @@ class HostTerm:
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         (X, *others), loss = self.X.blocks, self.loss
-        is_binary_svm = loss.function is squared_hinge and loss.n_outputs == 1
-        if others or not (
-            isinstance(X, SparseBlock) and is_binary_svm and math.isfinite(penalty.C)
-        ):
+        if others or not (isinstance(X, SparseBlock) and math.isfinite(penalty.C)):
             return None
-        if X.size.n_rows > X.size.n_columns or X.team.size > MAX_THREADS_FOR_DUAL:
+        if loss.n_outputs > 1 or X.team.size > MAX_THREADS_FOR_DUAL:
             return None
-        return dual_guess(X.X, X.size.n_columns, self.rows, penalty, tol)
+        problem = X.X, X.size.n_columns, self.rows, penalty, tol
+        if loss.function is hinge:
+            return plain_guess(*problem, self.multipliers[2:])
+        is_worth_it = loss.function is squared_hinge and X.size.n_rows <= X.size.n_columns
+        return squared_guess(*problem) if is_worth_it else None
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         return self.X.scores(coefficients, range(self.n_rows), True)[0]
@@ -92,11 +97,15 @@ class HostTerm:
         """It keeps D if products follow, and that of all its rows fits."""
         targets, weights = self.rows
         job = Job(
-            *(0, sample_size(self.n_rows, query.stride), self.loss.n_outputs),
+            *(*positions(self.n_rows, query), self.loss.n_outputs),
             *(query.stride, query.curvature, address_of(self.settings)),
             *(address_of(targets), targets.itemsize, 0 if weights is None else address_of(weights)),
             kept_size=8 if query.precise or self.loss.n_outputs == 1 else 4,
         )
+        if rounding := query.rounding:
+            self.multipliers[:2] = rounding.width, 1 / rounding.width
+            job = job._replace(multipliers=address_of(self.multipliers), n_rows=self.n_rows)
+            job = job._replace(moves_multipliers=int(rounding.is_move))
         keeps = query.products_follow and job.last <= self._window(job)
         return self._keeping(job) if keeps else job
 
@@ -107,22 +116,24 @@ class HostTerm:
         return min(max(self.budget // (job.n_outputs * job.kept_size), 1), self.n_rows)
 
     def _keeping(self, job: Job) -> Job:
-        n_bytes = job.n_outputs * job.kept_size * (pitch := job.last - job.first)
+        n_bytes = job.n_outputs * job.kept_size * (job.last - job.first)
         self.kept_for = None
         if self.kept.size < n_bytes:
             del self.kept  # before the next is made
             self.kept = np.empty(n_bytes, np.uint8)
-        return job._replace(
-            kept=address_of(self.kept) - job.kept_size * job.first, kept_pitch=pitch
-        )
+        return self._in_kept(job)
+
+    def _in_kept(self, job: Job) -> Job:
+        origin = address_of(self.kept) - job.kept_size * job.first
+        return job._replace(kept=origin, kept_pitch=job.last - job.first)
 
     def _with_curvature(self, query: Query) -> Iterator[Job]:
         """Jobs that cover the rows, each with its D kept: still, or again."""
         whole = self._job(replace(query, curvature=NO_CURVATURE, products_follow=False))
         if self.kept_for == (query.token, whole.kept_size):
-            yield whole._replace(kept=address_of(self.kept), kept_pitch=whole.last)
+            yield self._in_kept(whole)
             return
-        for first in range(0, max(whole.last, 1), window := self._window(whole)):
+        for first in range(whole.first, max(whole.last, 1), window := self._window(whole)):
             job = self._keeping(whole._replace(first=first, last=min(first + window, whole.last)))
             self.X.run(KEEP, self.loss, job, np.asarray(query.coefficients), query.precise)
             if whole.last <= window:

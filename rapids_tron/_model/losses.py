@@ -53,6 +53,38 @@ def squared_epsilon_insensitive(y: float, z: float, epsilon: float) -> Derivativ
     return active * excess * excess, two * active * choose(z < y, -excess, excess), two * active
 
 
+# A kinked loss is the largest of b (z - y) - ε|b| over a range of slopes b, which it returns.
+
+
+@register_jitable(forceinline=True)
+def hinge(y: float) -> tuple[float, float]:
+    zero = like(y, 0)
+    return choose(y > zero, -y, zero), choose(y > zero, zero, -y)
+
+
+@register_jitable(forceinline=True)
+def epsilon_insensitive(y: float) -> tuple[float, float]:
+    return like(y, -1), like(y, 1)
+
+
+@register_jitable(forceinline=True)
+def rounded(slopes: Any, error: Any, epsilon: Any, multiplier: Any, width: Any, gain: Any) -> Any:
+    """The loss less ½ width (b - multiplier)², at its best b; b; D; and the loss itself.
+
+    This is a row's part of the augmented Lagrangian (Yan and Li 2020). `gain` is 1 / width.
+    """
+    (low, high), zero, shifted = slopes, like(error, 0), error + width * multiplier
+    excess = abs(shifted) - epsilon
+    free = choose(excess < zero, zero, choose(shifted < zero, -excess, excess) * gain)
+    b = choose(free < low, low, choose(free > high, high, free))
+    value = b * error - epsilon * abs(b) - width * (b - multiplier) * (b - multiplier) / like(b, 2)
+    loss = choose(error < zero, -low, high) * (abs(error) - epsilon)
+    is_curved = (b == free) & (excess >= zero)
+    return value, b, choose(is_curved, gain, zero), choose(loss > zero, loss, zero)
+
+
+KINKED = hinge, epsilon_insensitive
+
 # In the softmax's functions, `i` is one row of (classes, rows) tables, a vector of rows, or all.
 
 
@@ -159,7 +191,7 @@ def from_user(function: Callable[[float, float], Derivatives]) -> ScalarLoss:
 class Loss:
     """A loss, and how the labels 0, 1, ... of `n_classes` classes are spread over its outputs."""
 
-    function: ScalarLoss | None  # None is the softmax
+    function: Any  # a scalar loss or a kinked one; None is the softmax
     n_classes: int = 0  # 0 is regression
     parameter: float = 0.0
     boosts: tuple[float, ...] | None = None  # one-vs-rest: weight of each output's own class
@@ -174,7 +206,11 @@ class Loss:
 
     @property
     def is_builtin(self) -> bool:
-        return self.function in (None, logistic, squared_hinge, squared_epsilon_insensitive)
+        return self.function in (None, logistic) or self.has_active_set
+
+    @property
+    def is_kinked(self) -> bool:
+        return self.function in KINKED
 
     @property
     def is_quadratic(self) -> bool:
@@ -182,7 +218,7 @@ class Loss:
 
     @property
     def has_active_set(self) -> bool:
-        return self.function in (squared_hinge, squared_epsilon_insensitive)
+        return self.function in (squared_hinge, squared_epsilon_insensitive, *KINKED)
 
     def settings(self) -> np.ndarray:
         """One row for each output: its positive label, that label's boost and the parameter."""

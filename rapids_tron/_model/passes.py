@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from .terms import NO_CURVATURE
+from .terms import NO_CURVATURE, Query
 
 # A row sample is made of whole runs of this many rows, so that it is read at full bandwidth.
 RUN = 256
@@ -56,6 +56,15 @@ class Job(NamedTuple):
     # In `Term.block_product`, each output has so many lines, which `n_outputs` then counts.
     n_vectors: int = 0
     kept_size: int = 8  # the bytes of each D. The host may keep those of many outputs as float32
+    # Of a kinked loss: the rounding's width and its inverse, and then (outputs, n_rows) of them.
+    multipliers: int = 0
+    n_rows: int = 0
+    moves_multipliers: int = 0
+
+
+@register_jitable(forceinline=True)
+def multiplier_address(job: Job, output: int, row: int) -> Any:
+    return job.multipliers + 8 * (2 + output * job.n_rows + row)
 
 
 @register_jitable(forceinline=True)
@@ -72,6 +81,13 @@ def sampled_row(position: int, stride: int) -> Any:
     run = np.int64(position) >> 8
     offset = ((run & 0xFFFF) * 2654435761 >> 16) & (stride - 1)
     return (run * stride + offset) * RUN + (position & (RUN - 1))
+
+
+def positions(n_rows: int, query: Query) -> tuple[int, int]:
+    """A job's `first` and `last`."""
+    if query.rows is None:
+        return 0, sample_size(n_rows, query.stride)
+    return query.rows.start, query.rows.stop
 
 
 def sample_size(n_rows: int, stride: int) -> int:

@@ -1,19 +1,95 @@
-"""The penalty: f(w, b) = ½‖w‖² + ½ β b² + C × the data term."""
+"""The penalty, once: f = Σⱼ pⱼ ((1 - r) ½wⱼ² + r |wⱼ|) + the intercept's + C × the data term."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 
 class Penalty(NamedTuple):
     C: float  # infinite for no penalty
-    intercept: float | None  # β; None if there is no intercept
+    intercept: float | None  # β: the intercept is penalised as √β b. None if there is none
+    l1_ratio: float = 0.0  # r
+    factors: np.ndarray | None = None  # p, for each column
+    bounds: tuple[np.ndarray, np.ndarray] | None = None  # for each column
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is ½‖w‖² or nothing, with no bounds."""
+        is_ridge = not self.l1_ratio and self.factors is None
+        return self.bounds is None and (is_ridge or not math.isfinite(self.C))
+
+    @property
+    def is_present(self) -> bool:
+        return math.isfinite(self.C) and (self.factors is None or bool(self.factors.any()))
 
     @property
     def ridge(self) -> float:
-        """The factor of ½‖w‖²."""
+        """The factor of ½‖w‖², if it is plain."""
         return float(math.isfinite(self.C))
 
     @property
     def intercept_ridge(self) -> float:
-        """The factor of ½b²."""
+        """The factor of ½b², if it is plain."""
         return self.ridge * (self.intercept or 0.0)
+
+    def of_columns(self, columns: np.ndarray) -> "Penalty":
+        return self._replace(
+            factors=None if self.factors is None else self.factors[columns],
+            bounds=self.bounds and (self.bounds[0][columns], self.bounds[1][columns]),
+        )
+
+    def itemised(self, n_outputs: int, n_columns: int) -> "Items":
+        def spread(of_columns: Any, of_intercept: float) -> np.ndarray:
+            line = np.append(np.broadcast_to(of_columns, n_columns), of_intercept)
+            return np.tile(line, n_outputs)
+
+        factors = self.ridge * (1.0 if self.factors is None else self.factors)
+        lower, upper = self.bounds or (-math.inf, math.inf)
+        reach = 0.0 if self.intercept is None else math.inf
+        return Items(
+            (1 - self.l1_ratio) * spread(factors, self.intercept_ridge),
+            self.l1_ratio * spread(factors, math.sqrt(self.intercept_ridge)),
+            spread(lower, -reach),
+            spread(upper, reach),
+        )
+
+
+class Items(NamedTuple):
+    """For each entry of the flat coefficients: ½ ridge w² + lasso |w|, within bounds."""
+
+    ridge: np.ndarray
+    lasso: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def take(self, at: Any) -> "Items":
+        return Items(*(values[at] for values in self))
+
+    def value(self, w: np.ndarray) -> float:
+        return float((self.ridge * w) @ w / 2 + self.lasso @ abs(w))
+
+    def kink_change(self, w: np.ndarray, s: np.ndarray) -> float:
+        """Of the L1 part, from w to w + s. It is exact even if s is tiny beside w."""
+        w, s, lasso = w[at := np.flatnonzero(s != 0)], s[at], self.lasso[at]
+        end = w + s
+        return float(lasso @ np.where(w * end > 0, np.sign(w) * s, abs(end) - abs(w)))
+
+    def slope(self, w: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The subgradient nearest to zero, from the gradient of all but the L1 part."""
+        slope, at = gradient - np.minimum(np.maximum(gradient, -self.lasso), self.lasso), w != 0
+        slope[at] = gradient[at] + np.copysign(self.lasso[at], w[at])
+        slope[(w >= self.upper) & (slope < 0) | (w <= self.lower) & (slope > 0)] = 0.0
+        return slope
+
+    def is_loose(self, w: np.ndarray) -> np.ndarray:
+        """Whether each entry is clear of its kink and its bounds."""
+        return (self.lower < w) & (w < self.upper) & ((w != 0) | (self.lasso == 0))
+
+    def face(self, w: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The box around w in which the penalty is smooth; from a kink, on its downhill side."""
+        side = np.where(w != 0, w, -slope) * (self.lasso > 0)
+        return (
+            np.where(side > 0, np.maximum(self.lower, 0.0), self.lower),
+            np.where(side < 0, np.minimum(self.upper, 0.0), self.upper),
+        )

@@ -49,6 +49,17 @@ class Size(NamedTuple):
     level_counts: tuple[int, ...] = ()  # of the categorical columns, whose levels come last
 
 
+class Rounding(NamedTuple):
+    """Of a kinked loss. Its multipliers, one a row, follow from the queries that have moved them.
+
+    So a term that has none yet, such as one that takes over in mid-fit, can work them out.
+    """
+
+    width: float
+    moves: tuple["Query", ...] = ()
+    is_move: bool = False  # sum the loss itself, and make each row's slope its multiplier
+
+
 @dataclass(frozen=True)
 class Query:
     coefficients: Any  # an array, or one of the term's own vectors; the sums are of the same kind
@@ -57,6 +68,8 @@ class Query:
     precise: bool = True  # if not, products within a tile may be float32
     stride: int = 1  # above 1: only a sample of the rows
     couples: bool = True  # if not, a product leaves out the softmax's terms between classes
+    rounding: Rounding | None = None
+    rows: range | None = None  # only these; not with a sample, nor on a cluster
     # Tells a term whether the D it kept is this one's.
     token: Any = field(default_factory=uuid.uuid4)
 
@@ -154,3 +167,6 @@ class Term(Protocol):
 
     def own_vectors(self) -> Any:
         """A `Vectors` that keeps the solver's vectors beside the data; None leaves them be."""
+
+    def compacted(self, columns: np.ndarray) -> "tuple[Term, Size] | None":
+        """The term of a copy of some columns, if this one can make it."""

@@ -23,8 +23,6 @@ from .ladder import Resources
 from .moves import host_array, require_gpu
 from .targets import on_device
 
-BLOCK_VALUES = 1 << 18
-
 
 def as_input(X: Any) -> Input:
     """By itself, with no model and no other part to agree with."""
@@ -152,9 +150,8 @@ def _totals(block: Dense, team: Team, resources: Resources) -> np.ndarray:
     block = block.map(host_array)
 
     def add_up(rows: slice) -> np.ndarray:
-        totals, step = np.zeros((2, n_columns)), max(BLOCK_VALUES // n_columns, 1)
-        for first in range(rows.start, rows.stop, step):
-            values = block.rows(first, min(first + step, rows.stop))
+        totals = np.zeros((2, n_columns))
+        for _, values in block.chunks(rows):
             is_there = values == values
             with np.errstate(all="ignore"):
                 totals += values.sum(axis=0, dtype=float, where=is_there), is_there.sum(axis=0)

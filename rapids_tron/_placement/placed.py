@@ -11,6 +11,7 @@ from .._data.checks import check_finite, check_indices
 from .._data.encoding import Input
 from .._data.matrix import Csr
 from .._device.footprint import BrokenDeviceError, DeviceMemoryError, Footprint
+from .._host.compact import compact
 from .._host.small import SmallTerm, is_small
 from .._host.term import HostTerm
 from .._host.vectors import HostVectors
@@ -25,6 +26,7 @@ from .._model.terms import (
     Guess,
     Query,
     Rows,
+    Size,
     Sums,
 )
 from .._runtime.threads import Team
@@ -47,28 +49,45 @@ class PlacedTerm:
         self.ladder, self.team = ladder, team
         self.term: Any = None
         self.space: Any = None
+        self.moves: list[Any] = []  # the tokens of those that the term's multipliers have made
         self.rung, self.accounted, self.is_finite = ladder.rung, 0, False
 
     def evaluate(self, query: Query) -> Sums:
-        sums = self._attempt(lambda term: term.evaluate(query))
+        sums = self._answer("evaluate", query)
         if not self.is_finite and not math.isfinite(sums.loss):
             check_finite(self._host_input)
             self.is_finite = True
-        self.is_finite |= query.stride == 1
+        self.is_finite |= query.stride == 1 and query.rows is None
         return sums
 
     def product(self, query: Query, vectors: Any) -> Any:
-        return self._attempt(lambda term: term.product(query, vectors))
+        return self._answer("product", query, vectors)
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._attempt(lambda term: term.block_product(query, vectors))
+        return self._answer("block_product", query, vectors)
 
     def factors(self, query: Query) -> Factors:
-        return self._attempt(lambda term: term.factors(query))
+        return self._answer("factors", query)
+
+    def compacted(self, columns: np.ndarray) -> tuple["PlacedTerm", Size] | None:
+        self.open()
+        if self.rung.backend != "cpu":
+            return None
+        matrix = compact(self._host_input.matrix, columns, self.team)
+        if matrix is None:
+            return None
+        term = PlacedTerm(
+            Input(matrix, self.X.kind), self.loss, self.rows, True, self.ladder, self.team
+        )
+        term.term = HostTerm(matrix, self.loss, self.term.rows, self.team)
+        return term, matrix.size
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         self.open()
-        return self.term.guess(penalty, tol) if self.rung.backend == "cpu" else None
+        if self.rung.backend != "cpu":
+            return None
+        self._move_multipliers(self.term, ())  # the guess may bring its own
+        return self.term.guess(penalty, tol)
 
     def own_vectors(self) -> Vectors | None:
         self.open()
@@ -101,11 +120,29 @@ class PlacedTerm:
             self.accounted = 0
             space.close()
 
+    def _answer(self, method: str, query: Query, *operands: Any) -> Any:
+        def call(term: Any) -> Any:
+            if query.rounding:
+                self._move_multipliers(term, query.rounding.moves)
+                self.moves += [query.token] * query.rounding.is_move
+            return getattr(term, method)(query, *operands)
+
+        return self._attempt(call)
+
+    def _move_multipliers(self, term: Any, moves: tuple[Query, ...]) -> None:
+        tokens = [move.token for move in moves]
+        if self.moves != tokens[: len(self.moves)]:
+            term.clear_multipliers()
+            self.moves = []
+        for move in moves[len(self.moves) :]:
+            term.evaluate(move)
+        self.moves = tokens
+
     def _attempt(self, call: Callable[[Any], T]) -> T:
         while True:
             try:
                 if self.term is None:
-                    self.rung = self.ladder.rung
+                    self.rung, self.moves = self.ladder.rung, []
                     self.term = self._place()
                 return call(self.term)
             except DeviceMemoryError as error:

@@ -15,7 +15,7 @@ from .._runtime.threads import Team
 from .frames import open_frame, own_encoding
 from .ladder import SMALL_INPUT_VALUES, Ladder, Resources
 from .placed import PlacedTerm
-from .targets import class_totals, read_rows, recoded, weighted_by_class
+from .targets import class_totals, read_rows, recoded, target_columns, weighted_by_class
 
 HOST_ONLY, AS_IT_IS = Resources("cpu"), Reading()
 
@@ -31,6 +31,13 @@ class Survey:
     classes: np.ndarray | None
     totals: np.ndarray | None  # the weight of each class (regression: of all rows), if asked for
     encoding: Encoding
+    n_targets: int = 1
+
+    @property
+    def weight(self) -> float:
+        """Of all rows, in a regression."""
+        assert self.totals is not None
+        return float(self.totals.sum())
 
     @property
     def coefficient_names(self) -> Any:
@@ -67,13 +74,16 @@ class Recipe(NamedTuple):
     classes: np.ndarray | None = None
     class_weights: np.ndarray | None = None
     survey: Survey | None = None  # of all the parts, if there are several
+    has_host_vectors: bool = False  # as the solver needs for a penalty with kinks or bounds
+    target: int = 0  # which of several
 
     def ladder(self, host_reason: str | None) -> Ladder:
         is_wide, is_many = not self.narrow, self.loss.n_outputs > 1
         compacts = is_wide and self.loss.has_active_set and not is_many
         keeps_many = is_many and (is_wide or self.loss.is_softmax)
         # If one part has all the rows, the solver's vectors can lie beside it.
-        top = Rung("gpu", compacts, is_wide and self.survey is None, keeps_many)
+        holds_vectors = is_wide and self.survey is None and not self.has_host_vectors
+        top = Rung("gpu", compacts, holds_vectors, keeps_many)
         return Ladder(self.resources, host_reason, top)
 
 
@@ -107,8 +117,11 @@ class Part:
             resources,
             reading,
         )
-        self.classes, rows = read_rows(y, weights, n_rows, classifies, team, resources)
+        first, *others = target_columns(y) if reading.has_many_targets else [y]
+        self.classes, rows = read_rows(first, weights, n_rows, classifies, team, resources)
         self.targets, self.weights = rows
+        self.others = [read_rows(own, None, n_rows, False, team, resources)[1] for own in others]
+        self.target = 0  # that the term has
         self.term: PlacedTerm | None = None
 
     @functools.cached_property
@@ -133,10 +146,18 @@ class Part:
             self.classes,
             totals,
             self.encoding,
+            1 + len(self.others),
         )
 
+    def rows_of(self, target: int) -> Rows:
+        return Rows(self.others[target - 1].targets if target else self.targets, self.weights)
+
+    @property
+    def all_rows(self) -> list[Rows]:
+        return list(map(self.rows_of, range(1 + len(self.others))))
+
     def rows(self, recipe: Recipe) -> Rows:
-        rows, classes = Rows(self.targets, self.weights), recipe.classes
+        rows, classes = self.rows_of(recipe.target), recipe.classes
         if (
             classes is not None
             and self.classes is not None
@@ -148,7 +169,12 @@ class Part:
         )
 
     def place(self, recipe: Recipe, ladder: Ladder | None = None) -> PlacedTerm:
-        whole = recipe.survey
+        """X is placed once. A later call changes only the target."""
+        before, self.target, whole = self.target, recipe.target, recipe.survey
+        if self.term:
+            if before != recipe.target:
+                self.term.set_rows(self.rows(recipe))
+            return self.term
         X = whole.encoding.apply(self.frame, whole.size.n_rows) if whole else self.X
         matrix = X.matrix
         is_small = not matrix.on_device and matrix.size.n_values < SMALL_INPUT_VALUES

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._data.inputs import device_array, is_on_device, library_of, unwrapped
 from .._data.matrix import DeviceArray
 from .._data.targets import (
     Derived,
@@ -80,6 +81,31 @@ def distinct_labels(columns: DeviceColumns, space: Any) -> tuple[Any, np.ndarray
     return labels, labels.values if columns.categories is None else columns.categories[
         labels.values
     ]
+
+
+def target_columns(y: Any) -> list[Any]:
+    """Those of a table or a 2-D array, where it lies; or else y alone."""
+    if isinstance(y := unwrapped(y), str):
+        return [y]
+    if hasattr(y, "columns"):
+        columns = list(y.columns) if library_of(y) == "pyarrow" else [y[name] for name in y.columns]
+    else:
+        if is_on_device(y) and library_of(y) != "cudf":
+            y = device_array(y, "y")
+        elif not hasattr(y, "ndim") and library_of(y) not in ("pyarrow", "polars"):
+            y = np.asarray(y)
+            if y.dtype.kind == "U" and y.ndim == 1:  # a Dataset's columns
+                return y.tolist()
+        if getattr(y, "ndim", 1) != 2:
+            return [y]
+        if hasattr(y, "toarray"):
+            raise TypeError("y is sparse, but dense data is required. Use `y.toarray()`.")
+        columns = [
+            (np.asarray(y) if isinstance(y, np.matrix) else y).T[at] for at in range(y.shape[1])
+        ]
+    if not columns:
+        raise ValueError("y has no columns.")
+    return columns
 
 
 def read_rows(

@@ -6,6 +6,7 @@ from .._model.losses import Loss
 from .._model.terms import HOST_COSTS, Costs, Size
 
 ALWAYS_NARROW_WIDTH, MAX_NARROW_WIDTH = 64, 1024
+MAX_COMPACT_WIDTH = 3000  # of a working set that is solved exactly
 # Up to these, the explicit Hessian won on the host, over the benchmark's workloads and shapes.
 MAX_SUMMING_PASSES, MAX_FACTORING_PASSES = 6.4, 5
 SAMPLE_RATIO = 16  # between the sizes of successive samples
@@ -44,10 +45,18 @@ def gram_passes(size: Size, costs: Costs) -> float:
     return summing_passes(size, costs) + factoring_passes(size, costs)
 
 
-def has_gram(size: Size, loss: Loss) -> bool:
+def matrix_passes(size: Size, loss: Loss, n_entries: int) -> float:
+    """The Hessian of some coefficients, from products; infinite if they are too many."""
+    if n_entries > MAX_COMPACT_WIDTH:
+        return math.inf
+    summing = n_entries / (1 if loss.is_softmax else 3)
+    return summing + factoring_passes(size._replace(n_columns=n_entries), HOST_COSTS)
+
+
+def has_gram(size: Size, loss: Loss, is_compact: bool = False) -> bool:
     """Whether XᵀDX can be had."""
-    width = size.n_columns + 1
-    is_small = width <= ALWAYS_NARROW_WIDTH or width * math.sqrt(loss.n_outputs) <= MAX_NARROW_WIDTH
+    width, most = size.n_columns + 1, MAX_COMPACT_WIDTH if is_compact else MAX_NARROW_WIDTH
+    is_small = width <= ALWAYS_NARROW_WIDTH or width * math.sqrt(loss.n_outputs) <= most
     return is_small and not size.is_mixed
 
 

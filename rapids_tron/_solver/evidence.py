@@ -47,10 +47,19 @@ def confirm(run: Run, stopping: Stopping) -> Verdict:
             break
         objective.note(Event.DOUBT)
         before, is_repeated = before or without_sums(run.point), False
+        diagonal = objective.diagonal(run.point) if objective.centres_diagonal else None
         run.move_to(ahead)
         run.minimize(stopping)
+        if (
+            diagonal is not None
+            and (objective.diagonal(run.point) > diagonal / 2)[diagonal > 0].all()
+        ):
+            before = None  # the fit has come back, and the curvature with it
+            break
     else:
         stuck = Verdict(1.0, Trouble.COLLAPSE, column)
+    if (column := objective.unresolved_column(run.point)) is not None:
+        stuck = Verdict(1.0, Trouble.ROUNDING, column)
     verdict = stuck or judge(run, stopping)
     if before:  # they would only leave larger coefficients
         run.result = run.result._replace(point=before)
@@ -109,6 +118,8 @@ def _collapsed_column(
 
 def _decrement_grows(objective: LinearObjective, point: Point, probe: Probe, goal: float) -> bool:
     """The same test across columns, where an offset can hide a collapse from the diagonal."""
+    if probe.precondition is None:
+        return False
     uphill, decrement = probe.precondition(point.gradient)
     if not float(decrement) > 2 * SLACK * goal:
         return False

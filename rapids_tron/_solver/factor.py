@@ -57,3 +57,10 @@ def bfgs_update(solve: Operator, s: np.ndarray, y: np.ndarray) -> Operator:
         return z + (along - y @ z / sy) * s
 
     return corrected
+
+
+def bfgs_update_matrix(H: np.ndarray, s: np.ndarray, y: np.ndarray) -> None:
+    """The same, of H itself and in place: it gains yyᵀ/sᵀy - Hs(Hs)ᵀ/sᵀHs."""
+    bent = H @ s
+    if (sy := s @ y) > 0 and (curvature := s @ bent) > 0:
+        H += np.stack([y / sy, -bent / curvature]).T @ np.stack([y, bent])

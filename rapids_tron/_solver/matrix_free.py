@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,7 @@ class MatrixFree(LinearObjective):
         return self._evaluate(w, DIAGONAL, products_follow=True, step=step)
 
     def model(self, point: Point) -> tuple[Point, Model]:
-        _, _, moments, sensitivity = point.details
+        _, _, moments, sensitivity, _ = point.details
         if not math.isfinite(sensitivity):
             raise NotFiniteError
         if self._factors_are_due():
@@ -147,7 +148,8 @@ class MatrixFree(LinearObjective):
     def _preconditioner(self, point: Point) -> Preconditioner:
         if self.is_exact and has_gram(self.size, self.loss):
             (exact,) = gram_probe(self, self.ops.to_host(point.w), self.stride)
-            return self._from_host(lambda r: exact.precondition(r)[0])
+            precondition: Any = exact.precondition
+            return self._from_host(lambda r: precondition(r)[0])
         if self.block:
             curvature = self._curvature_at(point, self.diagonal(point))
             self.block, solve = block.renewed(self.block, curvature, self.share)

@@ -12,7 +12,7 @@ from .._model.losses import Loss
 from .._model.penalties import Penalty
 from .._model.terms import DIAGONAL, Query, Size, Term
 from .._tron.loop import Point
-from .._tron.subproblem import Model, Operator, Preconditioner, Step
+from .._tron.subproblem import Operator, Preconditioner, Step, Subproblem
 from .._tron.vectors import LastEntries, Scalar, Vector, Vectors
 from . import formulas
 from .basis import Curvature
@@ -29,6 +29,8 @@ class Problem(NamedTuple):
     size: Size
     loss: Loss
     penalty: Penalty
+    total_weight: float | None = None  # of the rows. A regression with a kinked loss needs it
+    is_compact: bool = False  # the term is a copy of some columns, on the host
 
 
 class Details(NamedTuple):
@@ -37,6 +39,7 @@ class Details(NamedTuple):
     curvature: Any
     # Σⱼ Hⱼⱼ wⱼ². Relative errors of ε in the terms xⱼwⱼ of the scores cost f about ε² times it.
     sensitivity: float
+    smooth: Any = None  # the data term's gradient, if the point's is a subgradient
 
 
 class Centre(NamedTuple):
@@ -50,15 +53,16 @@ class Probe(NamedTuple):
     """The curvature at another point. Arrays are on the host."""
 
     diagonal: np.ndarray  # of the Hessian
-    precondition: Preconditioner
+    precondition: Preconditioner | None  # None if the objective `centres_diagonal`
     gradient: np.ndarray | None  # None if only a sample of the rows was read
 
 
 class LinearObjective(ABC):
     centre: Centre | None = None  # as of the latest model
+    centres_diagonal = False  # so that no offset can hide a collapse of the curvature from it
 
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
-        self.term, self.size, self.loss, penalty = problem
+        self.term, self.size, self.loss, penalty, *_ = problem
         self.problem, self.ops, self.stride = problem, ops, stride
         self.ridge, self.intercept_ridge = penalty.ridge, penalty.intercept_ridge
         self.has_intercept = penalty.intercept is not None
@@ -70,7 +74,7 @@ class LinearObjective(ABC):
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point: ...
 
     @abstractmethod
-    def model(self, point: Point) -> tuple[Point, Model]: ...
+    def model(self, point: Point) -> tuple[Point, Subproblem]: ...
 
     @abstractmethod
     def learn(self, step: Step) -> None: ...
@@ -106,6 +110,14 @@ class LinearObjective(ABC):
     def set_C(self, C: float) -> None:
         self.C = C
 
+    def penalty_at(self, w: Vector) -> float:
+        ridges = self.ridge, self.intercept_ridge
+        return float(self.ops.apply(formulas.weighted_squares, (w,), ridges)) / 2
+
+    def unresolved_column(self, point: Point) -> int | None:
+        """One whose offset this method cannot cope with."""
+        return None
+
     def value_at_zero(self) -> float:
         self.n_passes += 1
         return self.C * float(self.term.evaluate(Query(self.ops.zeros())).loss)
@@ -140,12 +152,16 @@ class LinearObjective(ABC):
         loss = scale * float(sums.loss)
         # Near a hard margin, a step that only lets go of some rows gains no more than their
         # tiny loss, yet opens the way to a large one.
-        decrease_scale = 10 * loss if self.loss.has_active_set and self.ridge else math.inf
+        decrease_scale = (
+            10 * loss
+            if self.loss.has_active_set and self.ridge and not self.loss.is_kinked
+            else math.inf
+        )
         value, sensitivity = float(penalty) / 2 + loss, scale * float(sensitivity)
         epsilon = FLOAT32_EPSILON if sums.rounding > NEGLIGIBLE else EPSILON
         if epsilon == FLOAT32_EPSILON and epsilon**2 * sensitivity > NEGLIGIBLE * abs(value):
             self.note(Event.ROUNDING)
-            return self._evaluate(w, curvature, products_follow, step)
+            return LinearObjective._evaluate(self, w, curvature, products_follow, step)
         return Point(
             w,
             value,

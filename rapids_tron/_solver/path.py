@@ -4,8 +4,7 @@ from collections import deque
 from dataclasses import replace
 from typing import Any
 
-from .._model.penalties import Penalty
-from .._model.terms import DIAGONAL, NO_CURVATURE, Costs, Factors, Guess, Query, Sums, Term
+from .._model.terms import DIAGONAL, NO_CURVATURE, Query, Sums, Term
 
 
 class PathTerm:
@@ -16,7 +15,8 @@ class PathTerm:
         self.latest: deque[tuple[Query, Sums]] = deque(maxlen=2)  # the last may be a probe
 
     def evaluate(self, query: Query) -> Sums:
-        if query.stride > 1 or query.products_follow or query.curvature == DIAGONAL:
+        is_plain = query.stride == 1 and not (query.products_follow or query.rounding)
+        if not is_plain or query.curvature == DIAGONAL:
             return self.term.evaluate(query)
         for last, sums in self.latest if query.curvature == NO_CURVATURE else ():
             if last.precise >= query.precise and (last.coefficients == query.coefficients).all():
@@ -26,21 +26,5 @@ class PathTerm:
         self.latest.append((replace(query, coefficients=query.coefficients.copy()), kept))
         return sums
 
-    def product(self, query: Query, vectors: Any) -> Any:
-        return self.term.product(query, vectors)
-
-    def block_product(self, query: Query, vectors: Any) -> Any:
-        return self.term.block_product(query, vectors)
-
-    def factors(self, query: Query) -> Factors:
-        return self.term.factors(query)
-
-    def guess(self, penalty: Penalty, tol: float) -> Guess | None:
-        return self.term.guess(penalty, tol)
-
-    def own_vectors(self) -> Any:
-        return self.term.own_vectors()
-
-    @property
-    def costs(self) -> Costs:
-        return self.term.costs
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.term, name)

@@ -1,5 +1,6 @@
 """One fit: choose how to model the curvature, find a good start, run TRON, and check its end."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,16 @@ from .._tron.vectors import Vectors
 from .continuation import minimize_with_kinks
 from .costs import is_narrow
 from .evidence import confirm, judge
-from .explicit import Explicit, Grams
+from .explicit import Explicit
+from .grams import Grams, WithGrams
 from .matrix_free import MatrixFree
+from .multipliers import minimize_in_stages, rounded_term
 from .objective import FLOAT32_EPSILON, Problem
 from .run import Observer, Run, without_sums
 from .separation import minimize_until_separated
 from .start import Start, begin
 from .verdict import Trouble, Verdict
+from .working_set import WorkingSet
 
 FLOAT32_LOSS = 1e-7  # of f: the most that rounding the coefficients may cost
 MAX_COEFFICIENTS, LEAST_VECTORS = 2_000_000_000, 9
@@ -36,6 +40,31 @@ class Solution(NamedTuple):
 
     def as_start(self) -> Start:
         return Start(self.coefficients, self.grams)
+
+
+def stacked(solutions: list[Solution]) -> Solution:
+    """Those of several targets, as that of the sum of their objectives."""
+    results, worst = (
+        [one.result for one in solutions],
+        max(
+            (one.verdict for one in solutions),
+            key=lambda verdict: (not verdict.converged, verdict.gap),
+        ),
+    )
+    point = results[0].point._replace(
+        value=sum(one.point.value for one in results),
+        gradient_norm=math.hypot(*(one.point.gradient_norm for one in results)),
+    )
+    n_iter, n_cg_iter = max(r.n_iter for r in results), sum(r.n_cg_iter for r in results)
+    history = [step for one in results for step in one.history]
+    return Solution(
+        np.concatenate([one.coefficients for one in solutions]),
+        solutions[-1].grams,
+        Result(point, worst.converged, n_iter, n_cg_iter, history, None),
+        worst,
+        sum(one.n_passes for one in solutions),
+        any(one.needs_float64 for one in solutions),
+    )
 
 
 def solver_vectors(term: Term, size: Size, loss: Loss, team: Team) -> Vectors:
@@ -64,26 +93,41 @@ def solve(
     Raises NotFiniteError if the data's values make the sums overflow.
     """
     ops = solver_vectors(problem.term, problem.size, problem.loss, team)
-    kind = Explicit if is_narrow(problem.size, problem.loss) else MatrixFree
+    kind: type = Explicit if is_narrow(problem.size, problem.loss) else MatrixFree
+    kind = kind if problem.penalty.is_plain else WorkingSet
     with np.errstate(all="ignore"):
+        if problem.loss.is_kinked:
+            w = ops.from_host(start.coefficients) if start else ops.zeros()
+            problem = problem._replace(term=rounded_term(problem.term, w, problem.total_weight))
         run = Run(*begin(problem, kind, start, stopping, ops, observe), observe)
         verdict = _descend(run, stopping._replace(tol=0.0) if stopping.rule else stopping)
         if stopping.rule and run.result.converged and not verdict:
             run.minimize(stopping := stopping._replace(rule=None))
         verdict = verdict or (confirm if needs_evidence else judge)(run, stopping)
     objective, point = run.objective, run.point
-    hessian = objective.hessian if isinstance(objective, Explicit) else None
     rounding = FLOAT32_EPSILON**2 * point.details.sensitivity / 2
     needs_float64 = rounding > FLOAT32_LOSS * abs(point.value)
+    step = run.result.step
+    if problem.loss.is_quadratic and verdict.converged and step and not step.is_worth_a_pass:
+        # Here the model is f itself, so its last step needs no trial.
+        point = point._replace(
+            w=ops.add(point.w, step.s), value=max(point.value - step.predicted, 0.0)
+        )
     # A solution outlives the term's own vectors.
     point = without_sums(point)._replace(w=ops.to_host(point.w))
+    if problem.loss.is_softmax and not (
+        problem.penalty.is_plain or problem.penalty.intercept_ridge
+    ):
+        point.w[:, -1] -= point.w[:, -1].mean()  # which changes no probability
     result = run.result._replace(point=point, converged=verdict.converged, step=None)
-    grams = hessian.grams if hessian else None
+    grams = objective.grams if isinstance(objective, WithGrams) else None
     return Solution(point.w, grams, result, verdict, objective.n_passes, needs_float64)
 
 
 def _descend(run: Run, stopping: Stopping) -> Verdict | None:
-    has_penalty, loss = run.objective.ridge, run.objective.loss
+    has_penalty, loss = run.objective.problem.penalty.is_present, run.objective.loss
+    if loss.is_kinked:
+        return minimize_in_stages(run, stopping, run.objective.problem.total_weight)
     if has_penalty and loss.has_active_set:
         minimize_with_kinks(run, stopping)
     elif has_penalty or loss.function is squared_epsilon_insensitive:

@@ -8,8 +8,15 @@ import numpy as np
 from .._model.terms import NotFiniteError
 from .._tron.loop import Point, Stopping, minimize
 from .._tron.vectors import Vector, Vectors
-from .costs import CHEAP_FACTORS, factor_stride, gram_passes, kronecker_passes, sample_strides
-from .explicit import Explicit, Grams
+from .costs import (
+    CHEAP_FACTORS,
+    factor_stride,
+    gram_passes,
+    is_narrow,
+    kronecker_passes,
+    sample_strides,
+)
+from .grams import Grams, WithGrams
 from .matrix_free import MatrixFree
 from .objective import LinearObjective, Problem
 from .run import Observer
@@ -42,6 +49,8 @@ def begin(
     ops: Vectors,
     observe: Observer | None,
 ) -> tuple[LinearObjective, Point]:
+    if start and problem.loss.is_softmax and problem.penalty.is_plain:
+        start = start._replace(coefficients=start.coefficients - start.coefficients.mean(axis=0))
     start, n_passes = (start, 0.0) if start else _outset(problem, kind, stopping, ops, observe)
     objective: LinearObjective = kind(problem, ops)
     point = _first_point(objective, start)
@@ -63,7 +72,7 @@ def _is_worse_than_zero(objective: LinearObjective, point: Point) -> bool:
 
 
 def _first_point(objective: LinearObjective, start: Start | None) -> Point:
-    if start and start.grams and isinstance(objective, Explicit):
+    if start and start.grams and isinstance(objective, WithGrams):
         objective.adopt(start.grams)
     ops = objective.ops
     w = start.coefficients if start else ops.zeros()
@@ -80,6 +89,8 @@ def _outset(
     problem: Problem, kind: type, stopping: Stopping, ops: Vectors, observe: Observer | None
 ) -> Outset:
     size, loss = problem.size, problem.loss
+    if not problem.penalty.is_plain:
+        return _from_samples(problem, kind, ops) if is_narrow(size, loss) else (None, 0.0)
     if kind is MatrixFree and kronecker_passes(size, loss, problem.term.costs) <= CHEAP_FACTORS:
         stride = factor_stride(size, loss)
         is_useful = stride >= LEAST_STRIDE and problem.penalty.ridge  # or a sample may be separable
@@ -89,7 +100,7 @@ def _outset(
         return (Start(guess.coefficients), guess.n_passes) if guess else (None, 0.0)
     if (cost := gram_passes(problem.size, problem.term.costs)) > PASSES_PER_SOLVE:
         return _by_conjugate_gradient(problem, stopping, GRAMS_PER_FIT * cost, ops, observe)
-    return _from_samples(problem, ops)
+    return _from_samples(problem, kind, ops)
 
 
 def _by_conjugate_gradient(
@@ -107,20 +118,19 @@ def _by_conjugate_gradient(
     return Start(minimize(objective, point, stopping, ops, observe).point.w), objective.n_passes
 
 
-def _from_samples(problem: Problem, ops: Vectors) -> Outset:
+def _from_samples(problem: Problem, kind: type, ops: Vectors) -> Outset:
     """Fit ever larger row samples."""
     start, n_passes, at_zero = None, 0.0, math.inf
     for stride in sample_strides(problem.size, problem.loss):
-        objective = Explicit(problem, ops, stride)
+        objective = kind(problem, ops, stride)
         point = _first_point(objective, start and Start(start.coefficients))
         at_zero = at_zero if start else point.value
         is_usable = _is_finite(point) and point.value != 0  # small partitions yield no sample
         result = minimize(objective, point, SAMPLE_STOPPING, ops) if is_usable else None
         start, n_passes = None, n_passes + objective.n_passes
         if result and result.converged:  # a sample that lacks a class has no optimum
-            untried = result.step.s if result.step and not result.step.n_products else 0
-            grams = objective.hessian.grams if objective.hessian else None
-            start = Start(result.point.w + untried, grams, at_zero)
+            untried = result.step.s if result.step and not result.step.is_worth_a_pass else 0
+            start = Start(result.point.w + untried, objective.grams, at_zero)
     return start, n_passes
 
 

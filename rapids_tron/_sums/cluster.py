@@ -103,24 +103,20 @@ def _survey(part: Part, wants_totals: bool) -> Survey:
     return part.survey(wants_totals)
 
 
-def _term(part: Part, recipe: Recipe) -> Any:
-    return part.term or part.place(recipe)
-
-
 def _evaluate(part: Part, recipe: Recipe, query: Query) -> Sums:
-    return _term(part, recipe).evaluate(query)
+    return part.place(recipe).evaluate(query)
 
 
 def _product(part: Part, recipe: Recipe, query: Query, vectors: np.ndarray) -> np.ndarray:
-    return _term(part, recipe).product(query, vectors)
+    return part.place(recipe).product(query, vectors)
 
 
 def _block_product(part: Part, recipe: Recipe, query: Query, vectors: np.ndarray) -> np.ndarray:
-    return _term(part, recipe).block_product(query, vectors)
+    return part.place(recipe).block_product(query, vectors)
 
 
 def _factors(part: Part, recipe: Recipe, query: Query) -> Factors:
-    return _term(part, recipe).factors(query)
+    return part.place(recipe).factors(query)
 
 
 def _finish(part: Part) -> list[dict[str, Any]]:
@@ -204,6 +200,9 @@ class Cluster:
         return None
 
     def own_vectors(self) -> None:
+        return None
+
+    def compacted(self, columns: np.ndarray) -> None:
         return None
 
     def report(self) -> dict[str, Any]:

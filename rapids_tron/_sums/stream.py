@@ -89,14 +89,24 @@ def _ahead(items: Iterator[T], discard: Callable[[T], None]) -> Iterator[T]:
                 discard(unused)
 
 
+def _within(query: Query, term: PlacedTerm) -> Query:
+    """With its rows counted from the batch's first."""
+    if query.rows is None:
+        return query
+    ends = np.array([query.rows.start, query.rows.stop]) - term.X.first_row
+    return replace(query, rows=range(*ends.clip(0, term.X.matrix.size.n_rows).tolist()))
+
+
 def column_names(dataset: Any, y: Any, weights: Any) -> list[str]:
     """The feature columns: all but those that `y` and `weights` name."""
-    for role, name in (("y", y), ("sample_weight", y if weights is None else weights)):
+    targets = y if isinstance(y, list) and y else [y]
+    roles = [("y", name) for name in targets] + [("sample_weight", weights)] * (weights is not None)
+    for role, name in roles:
         if not isinstance(name, str) or name not in dataset.schema.names:
             raise ValueError(
                 f"With a Dataset, {role} must name one of its columns: {dataset.schema.names}."
             )
-    return [name for name in dataset.schema.names if name not in (y, weights)]
+    return [name for name in dataset.schema.names if name not in (*targets, weights)]
 
 
 class Stream:
@@ -107,6 +117,7 @@ class Stream:
     ) -> None:
         self.dataset, self.y, self.weights, self.reading = dataset, y, weights, reading
         self.features = column_names(dataset, y, weights)
+        self.targets = y if isinstance(y, list) else [y]
         self.classifies, self.team = classifies, team
         self.sample: Part | None = None
 
@@ -130,7 +141,8 @@ class Stream:
 
     def place(self, recipe: Recipe) -> "Stream":
         self.recipe = recipe._replace(survey=self.whole)
-        self.ladder: Ladder = self.recipe.ladder(HOST_REASON)
+        if not hasattr(self, "ladder"):
+            self.ladder: Ladder = self.recipe.ladder(HOST_REASON)
         return self
 
     def evaluate(self, query: Query) -> Sums:
@@ -153,6 +165,9 @@ class Stream:
     def own_vectors(self) -> None:
         return None
 
+    def compacted(self, columns: np.ndarray) -> None:
+        return None
+
     def report(self) -> dict[str, Any]:
         return self.ladder.report()
 
@@ -162,19 +177,21 @@ class Stream:
 
     def _sum(self, query: Query, call: Callable[[PlacedTerm, Query], Any]) -> Any:
         if query.stride > 1 and self.sample:
-            term = self.sample.term or self.sample.place(self.recipe, self.ladder)
+            term = self.sample.place(self.recipe, self.ladder)
             term.is_finite = True  # its row numbers would mislead; a full pass names the row
             return call(term, replace(query, stride=max(1, query.stride // self.stride)))
         self.close()
         with closing(_ahead(self._terms(), PlacedTerm.close)) as terms:  # type: ignore[type-var]
-            return functools.reduce(operator.add, (call(term, query) for term in terms))
+            return functools.reduce(
+                operator.add, (call(term, _within(query, term)) for term in terms)
+            )
 
     def _part(self, table: pa.Table, first_row: int) -> Part:
         X, weights = table.select(self.features), self.weights and table[self.weights]
         try:
             return Part(
                 X,
-                table[self.y],
+                table.select(self.y) if isinstance(self.y, list) else table[self.y],
                 weights,
                 self.classifies,
                 self.team,
@@ -185,7 +202,7 @@ class Stream:
             raise ValueError(f"In the batch that starts at row {first_row}: {error}") from None
 
     def _parts(self) -> Iterator[tuple[pa.Table, Part]]:
-        first_row, extra = 0, {self.y, self.weights or self.y}
+        first_row, extra = 0, {*self.targets, self.weights or self.targets[0]}
         for table in read_tables(self.dataset, [*self.features, *sorted(extra)]):
             yield table, self._part(table, first_row)
             first_row += len(table)

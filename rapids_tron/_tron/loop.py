@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from .subproblem import Model, Step, solve
+from .subproblem import Step, Subproblem
 from .vectors import Vector, Vectors
 
 ACCEPT, POOR, GOOD = 1e-4, 0.25, 0.75  # LIBLINEAR's thresholds on actual / predicted decrease
@@ -27,7 +27,7 @@ class Point(NamedTuple):
 class Objective(Protocol):
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point: ...
 
-    def model(self, point: Point) -> tuple[Point, Model]:
+    def model(self, point: Point) -> tuple[Point, Subproblem]:
         """The quadratic model at a point that the loop has moved to, and that point.
 
         It is a new evaluation if the first was too rough to make a model from.
@@ -61,7 +61,7 @@ class Result(NamedTuple):
     n_cg_iter: int
     history: list[Iteration]
     # The model's last word, unless the bound or the rule ended the fit. One that is small enough
-    # to end it, and took no products, has not been worth an evaluation.
+    # to end it has been tried only if it `is_worth_a_pass`.
     step: Step | None
 
 
@@ -103,13 +103,13 @@ def minimize(
             return result(True)
         if (step := retry) is None:
             point, model = objective.model(point)
-            step = solve(model, point.gradient, radius, goal, ops)
+            step = model.step(point.gradient, radius, goal, ops)
             objective.learn(step)
             del model  # vectors can be as large as the data
         n_cg_iter += step.n_products
         least_decrease = min(goal, max(stopping.tol**2 * point.decrease_scale, point.resolution))
         is_last = step.predicted <= least_decrease and not step.cut_short
-        if is_last and not step.n_products:
+        if is_last and not step.is_worth_a_pass:
             return result(True, step)
         if n_iter >= stopping.max_iter:
             return result(False, step)
@@ -155,7 +155,7 @@ def _try(
     objective: Objective, point: Point, step: Step, ops: Vectors
 ) -> tuple[Point, float, float]:
     """The point at the step's end, the actual decrease, and the slope at the step's start."""
-    slope = ops.dot(point.gradient, step.s)
+    slope = ops.dot(point.gradient, step.s) if step.slope is None else step.slope
     trial = objective.evaluate(ops.add(point.w, step.s), step.s)
     slope, actual = float(slope), float(point.value - trial.value)
     if step.predicted <= point.noise and abs(actual) <= 10 * point.noise:
@@ -181,7 +181,8 @@ def _shortened(step: Step, actual: float, slope: float, end_slope: float, ops: V
         least = 1e-12 if excess_slope > 1.99 * excess else 0.02
         share = min(max((wall * (1 - reach) - slope) / (max(curvature, 0) + wall), least), 0.9)
     predicted = -share * (slope + share * curvature / 2)
-    return Step(ops.scaled(share, step.s), share * step.length, predicted, 0, True)
+    s, length = ops.scaled(share, step.s), share * step.length
+    return Step(s, length, predicted, 0, True, slope=step.slope and share * step.slope)
 
 
 def _next_radius(radius: float, step: Step, actual: float, slope: float) -> float:

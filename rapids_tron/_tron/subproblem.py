@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from .vectors import Scalar, Vector, Vectors
 
@@ -28,6 +28,9 @@ class Model(NamedTuple):
     dual_norm: Callable[[Vector, Scalar], Scalar] = lambda gradient, squares: math.inf
     forcing: float = FORCING
 
+    def step(self, gradient: Vector, radius: float, goal: float, ops: Vectors) -> "Step":
+        return solve(self, gradient, radius, goal, ops)
+
 
 class Step(NamedTuple):
     s: Vector
@@ -37,6 +40,18 @@ class Step(NamedTuple):
     cut_short: bool  # by the radius or the limit on steps: the model may fall much further
     # vᵀ(M - K)v and vᵀ(H - K)v along v = M⁻¹g, which tell how well M models H.
     first_curvatures: tuple[float, float] = (0.0, 0.0)
+    # Across a penalty's kinks: that of the rest, plus the penalty's change. Otherwise it is gᵀs.
+    slope: float | None = None
+    changes_zeros: bool = False
+
+    @property
+    def is_worth_a_pass(self) -> bool:
+        """Even if it gains so little that it ends the fit."""
+        return bool(self.n_products) or self.changes_zeros
+
+
+class Subproblem(Protocol):
+    def step(self, gradient: Vector, radius: float, goal: float, ops: Vectors) -> Step: ...
 
 
 def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vectors) -> Step:

@@ -1,0 +1,274 @@
+"""Least squares: plain, ridge, lasso and elastic net, with scikit-learn's objectives."""
+
+import copy
+import math
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import MultiOutputMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._model.losses import Loss, squared_epsilon_insensitive
+from .._model.penalties import Penalty
+from .._placement.sources import Recipe, Source, Survey
+from .._placement.targets import target_columns
+from .._runtime.threads import Team
+from .._solver.least_norm import least_norm_start, with_least_norm
+from .._solver.objective import Problem
+from .._solver.solve import Solution, stacked
+from .._solver.start import Start
+from .base import public
+from .parameters import FRACTION, Rule, one_of
+from .regressors import Regressor
+
+RIDGE_SOLVERS = "auto tron eig svd qr cd qn cholesky lsqr lsmr sparse_cg sag saga lbfgs".split()
+
+
+class LeastSquares(MultiOutputMixin, Regressor):
+    """Each target is its own problem. They share the placed X, and XᵀX."""
+
+    _has_many_targets: ClassVar[bool] = True
+    _averages: ClassVar[bool] = False  # whether the objective has half the mean square, or the sum
+    _rules: ClassVar[dict[str, Rule]] = {"solver": one_of(*RIDGE_SOLVERS)}
+    penalized_intercept, intercept_scaling = False, 1
+
+    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
+        return Loss(squared_epsilon_insensitive), None
+
+    def _at_alpha(self, penalty: Penalty, alpha: float, weight: float) -> Penalty:
+        scale = 2 * float(alpha) * (weight if self._averages else 1)
+        return penalty._replace(C=1 / scale if scale else math.inf)
+
+    def _alphas(self, n_targets: int) -> np.ndarray:
+        alphas = np.ravel(getattr(self, "alpha", 0.0))
+        if len(alphas) not in (1, n_targets):
+            raise ValueError(
+                "Number of targets and number of penalties do not correspond: "
+                f"{len(alphas)} != {n_targets}"
+            )
+        return np.broadcast_to(alphas, n_targets)
+
+    def _solve(
+        self, source: Source, survey: Survey, recipe: Recipe, team: Team, penalty: Penalty
+    ) -> Solution:
+        warm = self._warm_start(survey, survey.n_targets)
+        starts = [Start(w[None]) for w in warm.coefficients] if warm else []
+        penalties = [
+            self._at_alpha(penalty, a, survey.weight) for a in self._alphas(survey.n_targets)
+        ]
+        return self._each_target(source, survey, recipe, team, penalties, starts)
+
+    def _each_target(
+        self,
+        source: Source,
+        survey: Survey,
+        recipe: Recipe,
+        team: Team,
+        penalties: list[Penalty],
+        starts: list[Start],
+    ) -> Solution:
+        solutions: list[Solution] = []
+        for target, penalty in enumerate(penalties):
+            term = source.place(recipe._replace(target=target))
+            problem = Problem(term, survey.size, recipe.loss, penalty)
+            start = starts[target] if starts else None
+            if has_many_optima := penalty.is_plain and not penalty.is_present:
+                start = start or least_norm_start(problem)
+            if recipe.narrow and not start:  # no sample is needed where one step does it all
+                grams = solutions[-1].grams if solutions else None
+                start = Start(np.zeros((1, survey.size.n_columns + 1)), grams)
+            solution = self._minimise(problem, team, start)
+            if has_many_optima:
+                solution = with_least_norm(
+                    problem, solution, partial(self._minimise, problem, team)
+                )
+            solutions.append(solution)
+        return stacked(solutions)
+
+    def _needs_host_vectors(self, penalty: Penalty) -> bool:
+        return not (penalty.is_plain and np.all(getattr(self, "alpha", 0.0)))
+
+    def _shaped(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[Any, Any]:
+        return (coef[0], intercept[0]) if len(coef) == 1 else (coef, intercept)
+
+    def _by_target(self, y: Any) -> list[tuple[Any, Any]]:
+        check_is_fitted(self)
+        columns, n_targets = target_columns(y), len(self._coefficients())
+        if len(columns) != n_targets:
+            raise ValueError(f"y has {len(columns)} targets, but the model has {n_targets}.")
+        return list(zip(map(self._of_target, range(n_targets)), columns, strict=True))
+
+    def _of_target(self, target: int) -> "LeastSquares":
+        model = copy.copy(self)
+        model.__dict__.update(self.__dict__)  # with what a pickle leaves behind
+        if self._coef.ndim == 2:
+            model._coef = self._coef[target]
+            model._intercept = np.broadcast_to(self._intercept, len(self._coef))[target]
+        return model
+
+
+@public
+class LinearRegression(LeastSquares):
+    """Ordinary least squares: minimises Σ sᵢ (yᵢ - xᵢ·w - b)², for one target or several.
+
+    Where there are many optima, it gives the one of least ‖w‖. The parameters are as in `Ridge`.
+
+    Examples
+    --------
+    >>> LinearRegression().fit([[0], [1], [2]], [1, 3, 5]).coef_.round(6)
+    array([2.])
+    """
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        bounds: Any = None,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        backend: str = "auto",
+        device_memory_limit: int | str | None = None,
+        memory_resource: Any = None,
+        n_jobs: int | None = None,
+        output_type: str | None = None,
+        verbose: int = False,
+        algorithm: str = "auto",
+        copy_X: bool = True,
+        categorical_features: Any = None,
+        missing: str = "error",
+    ) -> None:
+        self._store(locals())
+
+
+@public
+class Ridge(LeastSquares):
+    """Minimises Σ sᵢ (yᵢ - xᵢ·w - b)² + alpha ‖w‖², for one target or several.
+
+    Parameters
+    ----------
+    alpha : float, or one for each target
+    solver, algorithm, copy_X, precompute, selection, random_state
+        For scikit-learn's and cuML's callers. The optimum does not depend on them.
+
+    The others are as in `LogisticRegression`.
+
+    Attributes
+    ----------
+    coef_ : shape (n_features,), or (n_targets, n_features)
+    intercept_ : float, or shape (n_targets,)
+
+    Examples
+    --------
+    >>> Ridge(alpha=2).fit([[0], [1], [2]], [1, 3, 5]).coef_.round(6)
+    array([1.])
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 1.0,
+        *,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        backend: str = "auto",
+        device_memory_limit: int | str | None = None,
+        memory_resource: Any = None,
+        n_jobs: int | None = None,
+        output_type: str | None = None,
+        verbose: int = False,
+        solver: str = "auto",
+        copy_X: bool = True,
+        random_state: Any = None,
+        categorical_features: Any = None,
+        missing: str = "error",
+    ) -> None:
+        self._store(locals())
+
+
+@public
+class ElasticNet(LeastSquares):
+    """Minimises Σ sᵢ (yᵢ - xᵢ·w - b)² / (2 Σ sᵢ) + alpha (l1_ratio ‖w‖₁ + (1 - l1_ratio) ½‖w‖²).
+
+    Coefficients that the penalty removes are exactly 0. The other parameters are as in `Ridge`.
+
+    Examples
+    --------
+    >>> ElasticNet(alpha=1.0).fit([[0, 1], [1, 0], [2, 1]], [1, 3, 5]).coef_.round(3)
+    array([0.714, 0.   ])
+    """
+
+    _averages = True
+    _rules: ClassVar[dict[str, Rule]] = LeastSquares._rules | {"l1_ratio": FRACTION}
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        backend: str = "auto",
+        device_memory_limit: int | str | None = None,
+        memory_resource: Any = None,
+        n_jobs: int | None = None,
+        output_type: str | None = None,
+        verbose: int = False,
+        solver: str = "auto",
+        precompute: Any = False,
+        copy_X: bool = True,
+        selection: str = "cyclic",
+        random_state: Any = None,
+        categorical_features: Any = None,
+        missing: str = "error",
+    ) -> None:
+        self._store(locals())
+
+
+@public
+class Lasso(ElasticNet):
+    """Minimises Σ sᵢ (yᵢ - xᵢ·w - b)² / (2 Σ sᵢ) + alpha ‖w‖₁: `ElasticNet` with `l1_ratio=1`.
+
+    Examples
+    --------
+    >>> Lasso(alpha=1.0).fit([[0, 1], [1, 0], [2, 1]], [1, 3, 5]).coef_.round(3)
+    array([0.5, 0. ])
+    """
+
+    l1_ratio = 1.0
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        backend: str = "auto",
+        device_memory_limit: int | str | None = None,
+        memory_resource: Any = None,
+        n_jobs: int | None = None,
+        output_type: str | None = None,
+        verbose: int = False,
+        solver: str = "auto",
+        precompute: Any = False,
+        copy_X: bool = True,
+        selection: str = "cyclic",
+        random_state: Any = None,
+        categorical_features: Any = None,
+        missing: str = "error",
+    ) -> None:
+        self._store(locals())

@@ -1,0 +1,78 @@
+"""The data term's Hessian in centred coordinates, where the intercept is b + μᵀw.
+
+A free intercept has no penalty to see that change, and the columns' offsets drop out. XᵀDX loses
+the variance of a column that is small beside its offset; a product with eⱼ - μⱼ e_b does not.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .basis import LEAST_ROWS
+
+# The share of a second moment that its variance must have to be found by subtraction.
+FLOAT32_SHARE, FLOAT64_SHARE = 1e-3, 1e-7
+BLOCK_VALUES = 1 << 22  # of the vectors in one block product
+
+BlockProduct = Callable[[np.ndarray], np.ndarray]  # of (outputs, vectors, columns + 1)
+
+
+class Centring(NamedTuple):
+    means: np.ndarray  # (outputs, columns + 1), ending in 0
+
+    def of_gradient(self, gradient: np.ndarray) -> np.ndarray:
+        means = self.means if gradient.ndim == 2 else self.means[:, None]
+        return gradient - gradient[..., -1:] * means
+
+    def of_step(self, step: np.ndarray, sign: float = 1.0) -> np.ndarray:
+        """Into these coordinates; with a sign of -1, back."""
+        means, step = self.means if step.ndim == 2 else self.means[:, None], step.copy()
+        step[..., -1] += sign * np.einsum("...j,...j->...", step, means)
+        return step
+
+    def of_diagonal(self, moments: np.ndarray) -> np.ndarray:
+        return moments - moments[:, -1:] * self.means**2
+
+    def of_matrices(self, grams: np.ndarray) -> np.ndarray:
+        return self.of_gradient(self.of_gradient(grams).transpose(0, 2, 1).copy())
+
+    def lines(
+        self, product: BlockProduct, columns: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some of the columns at a time, with their lines of each output's matrix."""
+        step = max(BLOCK_VALUES // self.means.size, 1)
+        for first in range(0, len(columns), step):
+            some = columns[first : first + step]
+            units = np.zeros((len(self.means), len(some), self.means.shape[1]))
+            units[:, np.arange(len(some)), some] = 1.0
+            yield some, self.of_gradient(product(self.of_step(units, -1.0)))
+
+    def mend_means(self, product: BlockProduct, columns: np.ndarray, masses: np.ndarray) -> None:
+        """A long sum's rounding leaves a mean a little out, which would pass for variance."""
+        for some, lines in self.lines(product, columns):
+            self.means[:, some] += np.nan_to_num(
+                lines[..., -1] / masses[:, None], posinf=0, neginf=0
+            )
+
+    def mend_matrices(
+        self, matrices: np.ndarray, product: BlockProduct, columns: np.ndarray
+    ) -> None:
+        for some, lines in self.lines(product, columns):
+            matrices[:, :, some], matrices[:, some] = lines.transpose(0, 2, 1), lines
+
+    def mend_diagonal(
+        self, diagonal: np.ndarray, product: BlockProduct, columns: np.ndarray
+    ) -> None:
+        for some, lines in self.lines(product, columns):
+            diagonal[:, some] = lines[:, np.arange(len(some)), some]
+
+
+def lost_columns(variances: np.ndarray, moments: np.ndarray, precise: bool) -> np.ndarray:
+    share = FLOAT64_SHARE if precise else FLOAT32_SHARE
+    return np.flatnonzero((variances < share * moments).any(axis=0))
+
+
+def is_constant(variances: np.ndarray, moments: np.ndarray, n_rows: int) -> np.ndarray:
+    """As far as float64 can tell."""
+    return variances < np.finfo(float).eps ** 2 * max(n_rows, LEAST_ROWS) * moments

@@ -1,0 +1,80 @@
+"""Where least squares has many optima, the one of least norm, which is what its users expect."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .._model.terms import GRAM, Query
+from .._tron.subproblem import MAX_STEPS
+from .centring import Centring, is_constant, lost_columns
+from .costs import has_gram
+from .grams import means_of
+from .objective import NEGLIGIBLE, Problem
+from .solve import Solution
+from .start import Start
+
+FLAT = 1e-12  # an eigenvalue of XᵀX with a unit diagonal, over the largest
+
+
+def least_norm_start(problem: Problem) -> Start | None:
+    """For more columns than rows. Plain conjugate gradient never leaves the span of the rows."""
+    term, size, loss, penalty, *_ = problem
+    if has_gram(size, loss) or size.n_rows > size.n_columns:
+        return None
+    query, intercept = (
+        Query(np.zeros((1, size.n_columns + 1))),
+        np.eye(1, size.n_columns + 1, size.n_columns),
+    )
+    gradient, sums = term.evaluate(query).gradient, term.product(query, intercept)
+    has_intercept = penalty.intercept is not None
+    centring = Centring(means_of(sums) * has_intercept)
+
+    def step_of(w: np.ndarray) -> np.ndarray:
+        return centring.of_step(np.append(w, 0.0)[None], -1.0)
+
+    def product(w: np.ndarray) -> np.ndarray:
+        return centring.of_gradient(term.product(query, step_of(w)))[0, :-1]
+
+    H = LinearOperator((size.n_columns,) * 2, product, dtype=float)
+    w = cg(H, -centring.of_gradient(gradient)[0, :-1], rtol=1e-11, maxiter=MAX_STEPS)[0]
+    return Start(step_of(w) - has_intercept * gradient[0, -1] / sums[0, -1] * intercept)
+
+
+def with_least_norm(
+    problem: Problem, solution: Solution, solve: Callable[[Start], Solution]
+) -> Solution:
+    """Needlessly large coefficients round the scores, so the fit may then have more to gain."""
+    shorter, point = _shortened(problem, solution), solution.result.point
+    if shorter.coefficients is solution.coefficients or point.noise <= NEGLIGIBLE * point.value:
+        return shorter
+    again = solve(Start(shorter.coefficients))
+    return _shortened(problem, again._replace(n_passes=again.n_passes + shorter.n_passes))
+
+
+def _shortened(problem: Problem, solution: Solution) -> Solution:
+    """Take from the coefficients their part along the directions that change no score."""
+    (term, size, loss, penalty, *_), w, grams = problem, solution.coefficients, solution.grams
+    if not has_gram(size, loss) or (grams and not grams.precise):  # a singular one needs float64
+        return solution
+    query = Query(w, GRAM)
+    gram = grams.matrices if grams else term.evaluate(query).curvature
+    centring = Centring(means_of(gram[:, -1]) * (penalty.intercept is not None))
+    matrices, moments = centring.of_matrices(gram), gram[0].diagonal()
+    lost = lost_columns(matrices[0].diagonal()[None], moments[None], precise=True)
+    centring.mend_means(product := partial(term.block_product, query), lost, moments[-1:])
+    centring.mend_matrices(matrices, product, lost)
+    variances = matrices[0].diagonal()[:-1]
+    varies = (variances > 0) & ~is_constant(variances, moments[:-1], size.n_rows)
+    scales = np.sqrt(np.where(varies, variances, 1.0))
+    values, vectors = np.linalg.eigh(matrices[0, :-1, :-1] * np.outer(*[varies / scales] * 2))
+    if not (is_flat := values <= FLAT * max(values[-1], 1.0)).any():
+        return solution
+    flat = np.linalg.qr(vectors[:, is_flat] / scales[:, None])[0]
+    shorter = w - centring.of_step(np.append(flat @ (w[0, :-1] @ flat), 0.0)[None], -1.0)
+    # Nearly collinear columns only look flat, which f then shows.
+    point, value = solution.result.point, term.evaluate(Query(shorter)).loss
+    is_optimal = value <= (1 + NEGLIGIBLE) * point.value + 10 * point.noise
+    solution = solution._replace(n_passes=solution.n_passes + 1 + (grams is None))
+    return solution._replace(coefficients=shorter) if is_optimal else solution

@@ -1,0 +1,106 @@
+"""Least squares on narrow data. One pass gives the whole objective, for any penalty.
+
+The sums of the folds add up, so one pass also serves every fold of a cross-validation.
+"""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.penalties import Penalty
+from .._model.terms import GRAM, NotFiniteError, Query, Term
+from . import centring, quadratic
+from .centring import Centring
+from .grams import means_of
+
+FIRST_ROWS = 256  # whose means are near enough to all rows' to take the offsets out
+CONSTANT = 1e-13  # a variance, over the squares about those means, that is only rounding
+LEAST_GAIN = 1e-13  # of the squares, for which a solve goes on
+
+
+class Origin(NamedTuple):
+    """Sums are taken at these coefficients, with the columns less these means."""
+
+    coefficients: np.ndarray
+    centring: Centring
+    is_centred: bool
+
+    @classmethod
+    def of(cls, term: Term, n_rows: int, width: int, has_intercept: bool) -> "Origin":
+        w, own = np.zeros((1, width)), Centring(np.zeros((1, width)))
+        for rows in (range(min(n_rows, FIRST_ROWS)), None) if has_intercept else ():
+            sums = term.evaluate(query := Query(w.copy(), GRAM, rows=rows))
+            if (moments := sums.curvature.diagonal(axis1=1, axis2=2))[0, -1]:
+                w[0, -1] = -sums.gradient[0, -1] / moments[0, -1]
+                own = Centring(means_of(sums.curvature[:, -1]))
+                lost = centring.lost_columns(own.of_diagonal(moments), moments, precise=True)
+                own.mend_means(partial(term.block_product, query), lost, moments[:, -1])
+                break
+        return cls(w, own, has_intercept)
+
+
+class Moments(NamedTuple):
+    """Σ s (z - y)² = squares + gradient·u + ½ uᵀ matrix u, with u from an origin."""
+
+    n_rows: int
+    squares: float
+    gradient: np.ndarray
+    matrix: np.ndarray
+    gram: np.ndarray  # the matrix of the columns as they are
+
+    @classmethod
+    def of(cls, term: Term, origin: Origin, rows: range | None = None) -> "Moments":
+        sums = term.evaluate(query := Query(origin.coefficients, GRAM, rows=rows))
+        if not (np.isfinite(sums.loss) and np.isfinite(sums.curvature).all()):
+            raise NotFiniteError
+        matrices, moments = (
+            origin.centring.of_matrices(sums.curvature),
+            sums.curvature[0].diagonal(),
+        )
+        lost = centring.lost_columns(matrices[0].diagonal()[None], moments[None], precise=True)
+        origin.centring.mend_matrices(matrices, partial(term.block_product, query), lost)
+        gradient = origin.centring.of_gradient(sums.gradient)
+        return cls(sums.n_rows, sums.loss, gradient[0], matrices[0], sums.curvature[0])
+
+    @classmethod
+    def total(cls, parts: Iterable["Moments"]) -> "Moments":
+        return cls(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+
+    @property
+    def weight(self) -> float:
+        return self.matrix[-1, -1] / 2
+
+    def squared_errors(self, origin: Origin, coefficients: np.ndarray) -> np.ndarray:
+        u = origin.centring.of_step((coefficients - origin.coefficients)[None])[0]
+        return np.maximum(self.squares + ((self.gradient + u @ self.matrix / 2) * u).sum(axis=1), 0)
+
+    def centred_gradient(self, origin: Origin) -> np.ndarray:
+        """With no coefficients but the best intercept."""
+        return self._centring(origin).of_gradient(self.gradient[None])[0]
+
+    def path(
+        self, origin: Origin, penalties: Iterable[Penalty], sweeps: quadratic.Sweeps
+    ) -> np.ndarray:
+        """The optimum under each penalty. Each solve starts at the one before."""
+        own, width = self._centring(origin), len(self.gradient)
+        matrix, gradient = own.of_matrices(self.matrix[None])[0], self.centred_gradient(origin)
+        variances = matrix.diagonal()
+        is_constant = variances <= CONSTANT * self.matrix.diagonal()
+        is_constant |= centring.is_constant(variances, self.gram.diagonal(), self.n_rows)
+        matrix[is_constant] = matrix[:, is_constant] = gradient[is_constant] = 0.0
+        found = [np.zeros(width)]
+        for penalty in penalties:
+            items, C = penalty.itemised(1, width - 1), penalty.C if penalty.ridge else 1.0
+            H, w = C * matrix, found[-1].clip(items.lower, items.upper)
+            slopes = C * gradient + H @ w + items.ridge * w
+            H.flat[:: width + 1] += items.ridge + is_constant * (items.ridge == 0)
+            found.append(
+                quadratic.minimum(H, slopes, w, items, sweeps, LEAST_GAIN * C * self.squares).w
+            )
+        steps = origin.centring.of_step(own.of_step(np.array([found[1:]]), -1.0), -1.0)
+        return origin.coefficients + steps[0]
+
+    def _centring(self, origin: Origin) -> Centring:
+        return Centring(means_of(self.matrix[-1:]) * origin.is_centred)
