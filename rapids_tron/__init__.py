@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._estimators.least_squares_cv import ElasticNetCV, LassoCV, RidgeCV
     from ._estimators.regressors import CustomLossRegressor, LinearSVR
     from ._estimators.storage import load_model, save_model
+    from ._estimators.summary import Summary
     from ._files.libsvm import load_svmlight
     from ._rescore.api import rescore
     from ._tron.optimize import minimize
@@ -29,6 +30,7 @@ __all__ = [
     "LogisticRegressionCV",
     "Ridge",
     "RidgeCV",
+    "Summary",
     "load_model",
     "load_svmlight",
     "minimize",
@@ -45,6 +47,7 @@ _HOMES = {
     "_estimators.regressors": ("CustomLossRegressor", "LinearSVR"),
     "_files.libsvm": ("load_svmlight",),
     "_estimators.storage": ("load_model", "save_model"),
+    "_estimators.summary": ("Summary",),
     "_tron.optimize": ("minimize",),
     "_rescore.api": ("rescore",),
 }
@@ -55,6 +58,8 @@ def __getattr__(name: str) -> Any:
         if name in names:
             globals()[name] = getattr(importlib.import_module(f".{home}", __name__), name)
             return globals()[name]
+    if name in ("linear_model", "svm"):
+        return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
-__all__ = ["ConvergenceDisplay", "PathDisplay"]
+__all__ = ["CoefficientDisplay", "ConvergenceDisplay", "PathDisplay"]
 
 
 class ConvergenceDisplay:
@@ -126,4 +126,55 @@ class PathDisplay:
             xlabel=self.label, ylabel="Held-out score" if kind == "score" else "Coefficient"
         )
         self.ax_.legend()
+        return self
+
+
+class CoefficientDisplay:
+    """The coefficients of a `Summary`, each with its interval.
+
+    After `plot`: `ax_`, `figure_` and `errorbar_`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from rapids_tron import LinearRegression
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> display = CoefficientDisplay.from_estimator(LinearRegression().fit(X, y), X, y, top=3)
+    >>> [label.get_text() for label in display.ax_.get_yticklabels()]
+    ['bmi', 'bp', 's5']
+    """
+
+    def __init__(self, *, summary: Any) -> None:
+        self.summary = summary
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        top: int = 30,
+        ax: Any = None,
+        **summary_options: Any,
+    ) -> Self:
+        """`summary_options` go to the estimator's `summary`."""
+        summary = estimator.summary(X, y, sample_weight, **summary_options)
+        return cls(summary=summary).plot(ax, top=top)
+
+    def plot(self, ax: Any = None, *, top: int = 30, **errorbar_options: Any) -> Self:
+        """The `top` terms with the largest |z|, in the table's order. No intercept is shown."""
+        table, labels = self.summary, self.summary.labels
+        shown = np.flatnonzero((table.status == "") & (table.terms != "intercept"))
+        shown = np.sort(shown[np.argsort(-abs(table.statistic[shown]))[:top]])
+        size = 6.4, 1.2 + 0.25 * len(shown)
+        self.ax_ = ax or plt.subplots(figsize=size, layout="constrained")[1]
+        self.figure_, places = self.ax_.figure, np.arange(len(shown))
+        reach, options = (table.upper - table.coef)[shown], {"fmt": "o"} | errorbar_options
+        self.errorbar_ = self.ax_.errorbar(table.coef[shown], places, xerr=reach, **options)
+        self.ax_.axvline(0, color="grey", linestyle="--")
+        self.ax_.set_yticks(places, [labels[at] for at in shown], parse_math=False)
+        self.ax_.set_ylim(len(shown) - 0.5, -0.5)
+        self.ax_.set_xlabel(f"Coefficient, with its {100 * table.level:.4g}% interval")
         return self

@@ -1,5 +1,6 @@
 """Any frame or array as a matrix view. Libraries are recognised by name, so none is imported."""
 
+import functools
 import sys
 from typing import Any
 
@@ -11,9 +12,17 @@ from .cudf_columns import column_of, values_of
 from .frames import Coded, Frame, Reading, not_readable
 from .matrix import Csr, Dense, DeviceArray, readable
 
+FEW_ROWS = 16  # of which a copy is made sooner than a view of each column
+NUMPY_NUMBERS = {type(np.dtype(code)) for code in "?bBhHiIlLfd"}
+
 
 def library_of(data: Any) -> str:
-    modules = (kind.__module__.partition(".")[0] for kind in type(data).__mro__)
+    return _library_of(type(data))  # type: ignore[arg-type]
+
+
+@functools.lru_cache(256)
+def _library_of(kind: type) -> str:
+    modules = (base.__module__.partition(".")[0] for base in kind.__mro__)
     return next((name for name in modules if name in ("cudf", "pandas", "polars", "pyarrow")), "")
 
 
@@ -35,6 +44,41 @@ def unwrapped(data: Any) -> Any:
 def is_on_device(data: Any) -> bool:
     """To ask cuDF for its array interface would end the spilling of that buffer for good."""
     return library_of(data) == "cudf" or hasattr(data, "__cuda_array_interface__")
+
+
+def lies_on_device(data: Any) -> bool:
+    """Also of a sparse matrix, and of what passes for a pandas frame."""
+    if isinstance(data := unwrapped(data), np.ndarray):
+        return False
+    return is_on_device(data) or (
+        hasattr(data, "format") and is_on_device(getattr(data, "data", None))
+    )
+
+
+def as_table(X: Any) -> Any:
+    """A query or a reader as its rows, and a column of lists as a frame. Anything else stays."""
+    library = library_of(X := unwrapped(X))
+    if library == "polars" and hasattr(X, "collect"):
+        return X.collect()
+    if library == "pyarrow" and hasattr(X, "to_reader") and not hasattr(X, "columns"):
+        X = X.to_reader()  # a scanner
+    if library == "pyarrow" and hasattr(X, "read_all"):
+        return X.read_all()
+    if not library or hasattr(X, "columns") or not _holds_lists(X):
+        return X
+    return sys.modules["pyarrow"].table({"x": X}) if library == "pyarrow" else X.to_frame()
+
+
+def _holds_lists(column: Any) -> bool:
+    kind = str(column.type if library_of(column) == "pyarrow" else getattr(column, "dtype", ""))
+    if kind == "object" and library_of(column) == "pandas":
+        return len(column) > 0 and np.ndim(column.iloc[0]) == 1
+    return kind.lower().startswith(("list", "large_list", "fixed_size_list", "array"))
+
+
+def column_names(X: Any) -> list[Any]:
+    names = getattr(X, "column_names" if library_of(X) == "pyarrow" else "columns", ())
+    return names.tolist() if library_of(names) == "pandas" else list(names)
 
 
 def is_dataset(data: Any) -> bool:
@@ -104,16 +148,30 @@ def _table_frame(X: Any, library: str, reading: Reading) -> Frame:
         return tables.fill(
             frame, table.columns, reading, reading.positions(frame.columns, frame.n_columns)
         )
-    frame = Frame("pandas", X.shape[0], X.shape[1], columns=list(X.columns), row_index=X.index)
+    frame = Frame("pandas", X.shape[0], X.shape[1], columns=column_names(X), row_index=X.index)
     named = reading.positions(frame.columns, frame.n_columns)
-    if not named and all(getattr(dtype, "fill_value", None) == 0 for dtype in X.dtypes):
-        frame.numbers = _scipy_block(X.sparse.to_coo())
+    dtypes = set(X.dtypes.tolist())
+    if not named and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
+        frame.numbers = _sparse_columns([series.array for _, series in X.items()])
         return frame
+    if not named and len(X) <= FEW_ROWS and all(type(t) in NUMPY_NUMBERS for t in dtypes):
+        values = X.to_numpy(np.result_type(np.float32, *dtypes))
+        if not np.isnan(values).any():  # or else its column is to be named
+            frame.numbers = Dense([[values]])
+            return frame
     columns = (
         tables.from_pandas(series, frame.title(at), at in named)
         for at, (_, series) in enumerate(X.items())
     )
     return tables.fill(frame, columns, reading, named)
+
+
+def _sparse_columns(columns: list[Any]) -> Csr:
+    """pandas' own conversion refuses a mix of types."""
+    values = np.concatenate([column.sp_values for column in columns])
+    rows = np.concatenate([column.sp_index.indices for column in columns])
+    starts = np.cumsum([0, *(column.npoints for column in columns)])
+    return _scipy_block(sp.csc_array((values, rows, starts), (len(columns[0]), len(columns))))
 
 
 def _empty(shape: tuple[int, ...]) -> ValueError:

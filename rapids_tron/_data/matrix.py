@@ -148,9 +148,11 @@ class Dense:
             return False
         return bool(abs(steps[0, 0, ADDRESS]) < abs(self.table[0, 0, STRIDE]))
 
-    @property
+    @functools.cached_property
     def size(self) -> Size:
-        n_rows, n_columns = int(self.bounds[-1]), self.table.shape[1]
+        first, *_ = piece = self.pieces[0]
+        n_rows = sum(len(own[0]) for own in self.pieces)
+        n_columns = len(piece) if first.ndim == 1 else first.shape[1]
         return Size(n_rows, n_columns, n_rows * n_columns, is_sparse=False)
 
     def as_rows(self, piece: int) -> np.ndarray:
@@ -162,6 +164,8 @@ class Dense:
 
     def rows(self, first: int, last: int) -> np.ndarray:
         """A copy of some rows on the host, as the kernels read them. A null with no fill is NaN."""
+        if len(self.arrays) == 1 and self.arrays[0].ndim == 2 and self.fills is None:
+            return np.array(np.asarray(self.arrays[0])[first:last], self.dtype, order="C")
         values = np.empty((last - first, self.size.n_columns), self.dtype)
         for at in range(
             self.bounds.searchsorted(first, "right") - 1, self.bounds.searchsorted(last)

@@ -60,5 +60,8 @@ class MixedTerm(DeviceLoss):
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         return self.host.block_product(query, vectors)
 
+    def form_products(self, query: Query, forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        return self.host.form_products(query, forms, vectors)
+
     def factors(self, query: Query) -> Factors:
         return self.host.factors(query)

@@ -4,7 +4,7 @@ With the solver's vectors on the host, an evaluation or a product is one upload 
 coefficients, one download of the sums and one wait. With them on the device it is only queued.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from .._data.matrix import DeviceArray
 from .._data.targets import Derived
-from .._model.losses import Loss
+from .._model.losses import SQUARES, Loss
 from .._model.passes import EVALUATE, KEEP, PRODUCT, Job, positions
 from .._model.terms import (
     DIAGONAL,
@@ -25,9 +25,11 @@ from .._model.terms import (
     Sums,
 )
 from .._runtime.threads import Team
+from .channel import Grid
 from .factors import sum_factors
 from .footprint import Footprint, row_buffers
-from .layout import rounded
+from .forms import keep_forms
+from .layout import THREADS, rounded
 from .matrix import DeviceMatrix
 from .memory import Workspace
 from .rows import Operands
@@ -152,10 +154,38 @@ class DeviceTerm(DeviceLoss):
         return self._results(whole, loss, sums)[1]
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self._block_product(self.loss, lambda: self._with_curvature(query), vectors)
+
+    def form_products(self, query: Query, forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """As many forms at a time as there are outputs, in the place of their D."""
+        n, step, products = self.loss.n_outputs, self.footprint.chunk_rows, []
+        self.space.reserve(self.footprint.kept() | self.footprint.exchange() | {"forms": 24 * n})
+        job, self.kept_token = self.job(query), None
+        keeping = job._replace(kept=self.space["kept"])
+        for first in range(0, len(forms), n):
+            self.channel.send(np.resize(forms[first : first + n], (n, 3)), self.space["forms"])
+            point = self._placed(query.coefficients, "coefficients")
+            out = self.X.operands(coefficients=point, loss=self.X.scalars.claim().address)
+            for start in range(0, job.last, step):
+                chunk = job._replace(first=start, last=min(start + step, job.last))
+                chunk = chunk._replace(exchange=self.space["exchange"], exchange_pitch=step)
+                self.X.derive(self.loss, chunk, out, True)
+                grid, chunk = (
+                    Grid(n, chunk.last - start, THREADS),
+                    chunk._replace(kept=keeping.kept),
+                )
+                self.channel.launch(keep_forms, grid, chunk, self.space["forms"])
+            lines = np.repeat(vectors[None], n, axis=0)
+            products.append(self._block_product(SQUARES, lambda: [(keeping, False)], lines))
+        return np.concatenate(products)[: len(forms)]
+
+    def _block_product(
+        self, loss: Loss, kept_jobs: Callable[[], Iterable[tuple[Job, bool]]], vectors: np.ndarray
+    ) -> np.ndarray:
         self.space.reserve(self.footprint.block_product())
         products, step = np.empty(vectors.shape), self.footprint.block_vectors()
         for first in range(0, vectors.shape[1], step):
-            block, jobs = vectors[:, first : first + step], self._with_curvature(query)
+            block, jobs = vectors[:, first : first + step], kept_jobs()
             out = self.X.operands(
                 coefficients=self.space["block vectors"],
                 gradient=self.space["block sums"],
@@ -165,7 +195,7 @@ class DeviceTerm(DeviceLoss):
             self.channel.clear(out.gradient, block.nbytes)
             for job, is_compact in jobs:
                 job = job._replace(n_outputs=len(block) * block.shape[1], n_vectors=block.shape[1])
-                self.X.run(PRODUCT, self.loss, job, out, True, is_compact)
+                self.X.run(PRODUCT, loss, job, out, True, is_compact)
             sums = DeviceArray.packed(out.gradient, block.shape, float, None)
             products[:, first : first + step] = self.channel.read(sums)
         return products

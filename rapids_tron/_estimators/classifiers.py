@@ -46,7 +46,7 @@ class Classifier(ClassifierMixin, LinearModel):
         return float(np.average(labels == as_column(truth, "y", len(labels)), weights=weights))
 
     def _labels(self, X: Any, output: str | None = None) -> Any:
-        check_is_fitted(self)
+        self._check_fitted()
         return self._predict(X, LABELS, np.asarray(self.classes_), output)
 
     def sparsify(self) -> Self:
@@ -113,6 +113,11 @@ class LogisticRegression(LogisticClassifier):
         r in the penalty r ‖w‖₁ + (1 - r) ½‖w‖². It needs no `penalty` beside it.
     penalty_factors : a number for each column of X, a dict for some of them, or None
         Each multiplies the penalty of its column's coefficients; 0 leaves them free.
+    standardization : bool
+        Penalise each coefficient times its column's standard deviation, as if X had been scaled.
+        `coef_` is for X as it is.
+    penalty_normalized : bool
+        cuML's. False divides C by the number of rows.
     positive : bool
         Keep the coefficients, but not the intercept, at 0 or more.
     bounds : (lower, upper), a dict from columns to such pairs, or None
@@ -192,6 +197,7 @@ class LogisticRegression(LogisticClassifier):
         positive: bool = False,
         bounds: Any = None,
         penalty_factors: Any = None,
+        standardization: bool = False,
         categorical_features: Any = None,
         missing: str = "error",
     ) -> None:
@@ -241,6 +247,7 @@ class LinearSVC(HingeClassifier):
         positive: bool = False,
         bounds: Any = None,
         penalty_factors: Any = None,
+        standardization: bool = False,
         categorical_features: Any = None,
         missing: str = "error",
     ) -> None:

@@ -4,28 +4,52 @@ import inspect
 import warnings
 from typing import Any
 
-from .._data.inputs import library_of
+from .._data.inputs import column_names, library_of
 
 SHOWN_NAMES = 5
+PREDICTIONS = {"predict", "predict_proba", "predict_log_proba", "decision_function"}
+OF_FRAMES = {"iloc", "loc", "values", "to_numpy", "index", "columns", "rename", "to_pandas"}
 
 
 def called_by_sklearn() -> bool:
     """Its scorers, calibrators and pipelines index a result as an array, even if X was a frame."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("rapids_tron."):
+    frame: Any = inspect.currentframe()
+    while frame and _passes_on(frame):
         frame = frame.f_back
     return bool(frame and frame.f_globals.get("__name__", "").startswith("sklearn."))
 
 
+def _passes_on(frame: Any) -> bool:
+    """Our own code does, and so does a subclass's or a wrapper's, unless it expects a frame."""
+    module, code = frame.f_globals.get("__name__", ""), frame.f_code
+    if module.startswith(("rapids_tron.", "sklearn.")):
+        return module.startswith("rapids_tron.")
+    return code.co_name in PREDICTIONS and OF_FRAMES.isdisjoint(code.co_names)
+
+
+def mixed_names(X: Any) -> list[str] | None:
+    """Names of which only some are text. scikit-learn refuses them; we check them all the same."""
+    if library_of(X) not in ("pandas", "cudf") or not hasattr(X, "columns"):
+        return None
+    is_text = {isinstance(name, str) for name in X.columns}
+    return list(map(str, X.columns)) if len(is_text) == 2 else None
+
+
 def check_names(model: Any, X: Any) -> None:
+    if (labels := model._training["labels"]) and library_of(X) in ("pandas", "cudf"):
+        given = list(map(str, getattr(X, "columns", labels)))
+        if given != labels:
+            raise ValueError(_name_mismatch(labels, given))
     if (fitted := getattr(model, "feature_names_in_", None)) is None:
         return
-    names = list(getattr(X, "column_names" if library_of(X) == "pyarrow" else "columns", ()))
+    names = column_names(X)
+    if names == fitted.tolist():
+        return
     if not names or not all(isinstance(name, str) for name in names):
         name = type(model).__name__
         message = f"X does not have valid feature names, but {name} was fitted with feature names"
         warnings.warn(message, stacklevel=5)
-    elif names != list(fitted):
+    else:
         raise ValueError(_name_mismatch(list(fitted), names))
 
 

@@ -72,7 +72,7 @@ class PathSearch(Search, Classifier):
 
     def _judge_of(self, part: Part, test: np.ndarray, metadata: Metadata) -> Callable[[Any], float]:
         if judge := self._fold_judge:
-            return lambda coefficients: judge(coefficients, test)
+            return lambda w: judge(w, test, metadata.held_out(test, len(part.targets)))
         if self.scoring is None:
             metadata = metadata._replace(scorer={"sample_weight": part.weights})
         term: Any = part.term

@@ -22,6 +22,7 @@ from .._solver.objective import Problem
 from .._solver.solve import Solution
 from .._solver.start import Start
 from .base import LinearModel
+from .callbacks import with_callbacks
 from .report import warn_of_trouble
 
 
@@ -103,8 +104,9 @@ class Search(LinearModel):
     __metadata_request__fit: ClassVar = {"groups": metadata_routing.UNUSED}
     cv: Any
     # Judges a fold's coefficients on its test rows, in the place of `scoring`.
-    _fold_judge: Callable[[np.ndarray, np.ndarray], float] | None = None
+    _fold_judge: Callable[[np.ndarray, np.ndarray, dict[str, Any]], float] | None = None
 
+    @with_callbacks
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
     ) -> Self:
@@ -131,9 +133,12 @@ class Search(LinearModel):
     ) -> Metadata:
         weighted = {} if weights is None else {"sample_weight": weights}
         if sklearn.get_config()["enable_metadata_routing"]:
-            routed = metadata_routing.process_routing(self, method, **weighted, **params)
+            routed = metadata_routing.process_routing(
+                self._owner or self, method, **weighted, **params
+            )
             return Metadata(
-                routed.splitter.get("split", {}), routed.get("scorer", {}).get("score", {})
+                routed.get("splitter", {}).get("split", {}),
+                routed.get("scorer", {}).get("score", {}),
             )
         if unknown := set(params) - {"groups"}:
             raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import MultiOutputMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._model.losses import Loss, squared_epsilon_insensitive
+from .._model.losses import SQUARES, Loss
 from .._model.penalties import Penalty
 from .._placement.sources import Recipe, Source, Survey
 from .._placement.targets import target_columns
@@ -34,20 +34,24 @@ class LeastSquares(MultiOutputMixin, Regressor):
     penalized_intercept, intercept_scaling = False, 1
 
     def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
-        return Loss(squared_epsilon_insensitive), None
+        return SQUARES, None
 
     def _at_alpha(self, penalty: Penalty, alpha: float, weight: float) -> Penalty:
         scale = 2 * float(alpha) * (weight if self._averages else 1)
         return penalty._replace(C=1 / scale if scale else math.inf)
 
     def _alphas(self, n_targets: int) -> np.ndarray:
-        alphas = np.ravel(getattr(self, "alpha", 0.0))
+        alphas = np.ravel(getattr(self, "alpha", getattr(self, "alpha_", 0.0)))
         if len(alphas) not in (1, n_targets):
             raise ValueError(
                 "Number of targets and number of penalties do not correspond: "
                 f"{len(alphas)} != {n_targets}"
             )
         return np.broadcast_to(alphas, n_targets)
+
+    def _fitted_penalties(self, survey: Survey, weight: float) -> list[Penalty]:
+        (penalty,) = super()._fitted_penalties(survey, weight)
+        return [self._at_alpha(penalty, alpha, weight) for alpha in self._alphas(survey.n_targets)]
 
     def _solve(
         self, source: Source, survey: Survey, recipe: Recipe, team: Team, penalty: Penalty
@@ -173,6 +177,7 @@ class Ridge(LeastSquares):
         positive: bool = False,
         bounds: Any = None,
         penalty_factors: Any = None,
+        standardization: bool = False,
         tol: float = 1e-6,
         max_iter: int = 1000,
         backend: str = "auto",
@@ -215,6 +220,7 @@ class ElasticNet(LeastSquares):
         positive: bool = False,
         bounds: Any = None,
         penalty_factors: Any = None,
+        standardization: bool = False,
         tol: float = 1e-4,
         max_iter: int = 1000,
         backend: str = "auto",
@@ -255,6 +261,7 @@ class Lasso(ElasticNet):
         positive: bool = False,
         bounds: Any = None,
         penalty_factors: Any = None,
+        standardization: bool = False,
         tol: float = 1e-4,
         max_iter: int = 1000,
         backend: str = "auto",

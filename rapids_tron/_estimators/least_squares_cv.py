@@ -389,9 +389,10 @@ class RidgeCV(AlphaSearch):
         term: Any = part.term
         for fold, at in np.ndindex(scores.shape):
             test = np.asarray(getattr(tests[fold], "test", tests[fold]))
+            options = metadata.held_out(test, len(y))
             if self._fold_judge:
-                scores[fold, at] = self._fold_judge(paths[fold, at], test)
+                scores[fold, at] = self._fold_judge(paths[fold, at], test, options)
                 continue
             z = np.column_stack([term.scores(w[None])[0, test] for w in paths[fold, at]])
-            scores[fold, at] = self._judge(z, y[test], metadata.held_out(test, len(y)))
+            scores[fold, at] = self._judge(z, y[test], options)
         return scores

@@ -101,12 +101,13 @@ RULES: dict[str, Rule] = {
     "precompute": one_of(True, False, "auto", why="XᵀX is summed in the first pass"),
     "gcv_mode": one_of(None, "auto", "svd", "eigen"),
     "multi_class": one_of("ovr", why="the Crammer-Singer loss is not offered"),
-    "penalty_normalized": one_of(True, why="for the effect of False, divide C by the row count"),
     "solver": one_of(*SOLVERS),
     "dual": one_of(True, False, "auto"),
-    **dict.fromkeys(("fit_intercept", "penalized_intercept", "warm_start"), FLAG),
+    **dict.fromkeys(
+        ("fit_intercept", "penalized_intercept", "warm_start", "penalty_normalized"), FLAG
+    ),
     **dict.fromkeys(("refit", "use_legacy_attributes", "positive", "copy_X"), FLAG),
-    **dict.fromkeys(("store_cv_results", "alpha_per_target"), FLAG),
+    **dict.fromkeys(("store_cv_results", "alpha_per_target", "standardization"), FLAG),
     **dict.fromkeys(("linesearch_max_iter", "lbfgs_memory", "n_streams"), POSITIVE_INTEGER),
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
+from .._data.inputs import as_table, is_dataset
 from .._model.losses import (
     Derivatives,
     Loss,
@@ -30,6 +31,7 @@ class Regressor(RegressorMixin, LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The R² of `predict(X)`; with several targets, the mean of theirs."""
+        X = X if is_dataset(X) else as_table(X)  # a reader can be read only once
         return float(
             np.mean([own._score(X, truth, sample_weight) for own, truth in self._by_target(y)])
         )
@@ -87,6 +89,7 @@ class LinearSVR(Regressor):
         positive: bool = False,
         bounds: Any = None,
         penalty_factors: Any = None,
+        standardization: bool = False,
         categorical_features: Any = None,
         missing: str = "error",
     ) -> None:
@@ -140,6 +143,7 @@ class CustomLossRegressor(Regressor):
         positive: bool = False,
         bounds: Any = None,
         penalty_factors: Any = None,
+        standardization: bool = False,
         categorical_features: Any = None,
         missing: str = "error",
     ) -> None:

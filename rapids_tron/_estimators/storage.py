@@ -15,6 +15,7 @@ from .._files import liblinear
 from .._files.archive import decode, read_document, write_archive
 from .._files.outputs import atomic_output
 from .._files.streams import FileError, Reader
+from .callbacks import ATTACHED
 from .classifiers import LinearSVC, LogisticRegression
 from .cv import LinearSVCCV, LogisticRegressionCV
 from .least_squares import ElasticNet, Lasso, LinearRegression, Ridge
@@ -69,7 +70,8 @@ def write_model(model: Any, file: IO[bytes], format: str) -> None:
         liblinear.write_liblinear(to_liblinear(model), file)
         return
     heading = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
-    write_archive(file, heading | {"class": type(model).__name__, "state": model.__getstate__()})
+    state = {name: value for name, value in model.__getstate__().items() if name not in ATTACHED}
+    write_archive(file, heading | {"class": type(model).__name__, "state": state})
 
 
 def load_model(path: str | os.PathLike) -> Any:

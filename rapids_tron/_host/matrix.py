@@ -65,9 +65,10 @@ class HostMatrix:
         )
         return scores, self.run(SCORE, None, job, coefficients, precise)[0] == 0
 
-    def _in_stages(
+    def derive(
         self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
-    ) -> Totals:
+    ) -> tuple[float, np.ndarray]:
+        """The first two stages of a pass: the loss, and the exchange with its ẑ and then its D."""
         rows = range(job.first, job.last)
         exchange = np.empty((2 * job.n_outputs, len(rows)))
         job = job._replace(exchange=address_of(exchange), exchange_pitch=len(rows))
@@ -81,6 +82,13 @@ class HostMatrix:
 
         value = sum(self.team.over(len(rows), middle, 10 * job.n_outputs))
         del fields
+        return value, exchange
+
+    def _in_stages(
+        self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
+    ) -> Totals:
+        value, exchange = self.derive(kind, loss, job, coefficients, precise)
+        job = job._replace(exchange=address_of(exchange), exchange_pitch=exchange.shape[1])
         if not kind.finds_sums:
             return value, coefficients, None
         return value, *self.run(ABSORB, None, job._replace(kept=0), coefficients, precise)[1:]

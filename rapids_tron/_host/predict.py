@@ -2,13 +2,50 @@
 
 import numpy as np
 
-from .._data.matrix import Matrix
-from .._model.links import Link, is_precise
+from .._data.matrix import Block, Categorical, Dense, Matrix
+from .._model.links import Linear, Link, is_precise
 from .._runtime.threads import Team
+from . import small
 from .matrix import HostMatrix
-from .small import is_small, small_scores
 
 CHUNK_VALUES = 1 << 21  # scores; or as many as there are coefficients, which each chunk rearranges
+WIDE = 1 << 14  # coefficients, from which to convert them would outlast scoring a row
+
+
+def is_few(matrix: Matrix, model: Linear) -> bool:
+    """Whether NumPy has scored the rows before the kernels would have their coefficients."""
+    size = matrix.size
+    n_values = max(size.n_values, size.n_rows * len(model.coef))
+    return size.n_rows == 1 or n_values <= small.MAX_VALUES
+
+
+def predict_few(matrix: Matrix, model: Linear, link: Link) -> np.ndarray | None:
+    """As `host_predict`. Only the coefficients that the rows use are read."""
+    with np.errstate(all="ignore"):
+        scores = np.asarray(model.intercept, float).reshape(-1, 1)
+        for block, first in zip(matrix.blocks, matrix.starts, strict=True):
+            scores = scores + _scores(block, model.coef[:, first : first + block.size.n_columns])
+    return link.apply(scores) if np.isfinite(scores).all() else None
+
+
+def _scores(block: Block, coef: np.ndarray) -> np.ndarray:
+    if isinstance(block, Dense):
+        rows = block.rows(0, block.size.n_rows)
+        if coef.size >= WIDE and np.isfinite(scores := coef @ rows.T).all():
+            return scores
+        return coef @ rows.T.astype(float)
+    if isinstance(block, Categorical):
+        columns = np.array([field.columns() for field in block.fields])
+        return np.array(
+            [line[columns].sum(axis=0, dtype=float, where=columns >= 0) for line in coef]
+        )
+    data, indices, indptr = map(np.asarray, block.arrays)
+    used, n_rows = slice(indptr[0], indptr[-1]), len(indptr) - 1
+    values, columns = data[used].astype(float), indices[used]
+    if n_rows == 1:
+        return coef[:, columns] @ values[:, None]
+    rows = np.repeat(np.arange(n_rows), np.diff(indptr))
+    return np.array([np.bincount(rows, line[columns] * values, n_rows) for line in coef])
 
 
 def host_predict(
@@ -16,9 +53,6 @@ def host_predict(
 ) -> np.ndarray | None:
     """A (columns of the answer, rows) array; None, unless the scores are finite."""
     n, rows = len(coefficients), range(matrix.size.n_rows)
-    if is_small(matrix, n):
-        scores, is_finite = small_scores(matrix, coefficients)
-        return link.apply(scores) if is_finite else None
     X, out = HostMatrix(matrix, team), np.empty((link.width(n), len(rows)), link.dtype)
     precise, step = is_precise(coefficients), max(CHUNK_VALUES, coefficients.size) // n
     for first in rows[::step]:

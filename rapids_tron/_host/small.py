@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from .._data.matrix import Block, Categorical, Dense, Matrix
 from .._model import losses
+from .._model.information import row_value
 from .._model.losses import Loss
 from .._model.passes import positions, sampled_row
 from .._model.terms import DIAGONAL, GRAM, Factors, Query, Rounding, Rows, Sums
@@ -61,13 +62,6 @@ def _block_in_float64(block: Block) -> Any:
     return sp.csr_array((data[used], indices[used], indptr - indptr[0]), block.size[:2], float)
 
 
-def small_scores(matrix: Matrix, coefficients: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The (outputs, rows) scores, and whether they are finite."""
-    with np.errstate(all="ignore"):
-        scores = (in_float64(matrix) @ coefficients[:, :-1].T + coefficients[:, -1]).T
-    return np.ascontiguousarray(scores), bool(np.isfinite(scores).all())
-
-
 class SmallTerm:
     def __init__(self, matrix: Matrix, loss: Loss, rows: Rows) -> None:
         X, ones = in_float64(matrix), np.ones((matrix.size.n_rows, 1))
@@ -108,6 +102,13 @@ class SmallTerm:
         X, D = self._kept(query)
         pairs = zip(vectors, self._diagonal(D), strict=True)
         return np.stack([_sums(X, _scores(X, block) * own) for block, own in pairs])
+
+    @_quietly
+    def form_products(self, query: Query, forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        X, _, slopes, D = self._derivatives(query)
+        scores = _scores(X, vectors)
+        values = (row_value(*form, slopes, D, EVERY_ROW, self.weights) for form in forms)
+        return np.stack([_sums(X, scores * own) for own in values])
 
     @_quietly
     def factors(self, query: Query) -> Factors:

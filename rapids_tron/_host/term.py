@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._data.matrix import Matrix, address_of
-from .._model.losses import Loss, hinge, squared_hinge
+from .._model.information import row_value
+from .._model.losses import SQUARES, Loss, hinge, squared_hinge
 from .._model.passes import ABSORB, EVALUATE, KEEP, PRODUCT, Job, Pass, positions
 from .._model.penalties import Penalty
 from .._model.terms import FLOAT32_ROUNDING, GRAM, NO_CURVATURE, Factors, Guess, Query, Rows, Sums
@@ -60,6 +61,19 @@ class HostTerm:
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         lines = np.ascontiguousarray(vectors).reshape(-1, vectors.shape[2])
         return self._product(query, lines, vectors.shape[1], True).reshape(vectors.shape)
+
+    def form_products(self, query: Query, forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        whole, w, weights = self._job(query), np.asarray(query.coefficients), self.rows.weights
+        products, n = np.zeros((len(forms), *vectors.shape)), len(vectors)
+        for first in range(0, whole.last, step := FACTOR_VALUES // min(len(w), 256)):
+            job = whole._replace(first=first, last=min(first + step, whole.last))
+            slopes, D = np.split(self.X.derive(EVALUATE, self.loss, job, w, True)[1], 2)
+            own = np.ones(D.shape[1]) if weights is None else weights[first : job.last]
+            for at, form in enumerate(forms):
+                values = row_value(*form, slopes, D, slice(None), own)
+                job = job._replace(kept=address_of(values) - 8 * first, n_outputs=n, n_vectors=n)
+                products[at] += self.X.run(PRODUCT, SQUARES, job, vectors, True)[1]
+        return products
 
     def factors(self, query: Query) -> Factors:
         whole = self._job(replace(query, curvature=NO_CURVATURE, products_follow=False))

@@ -1,6 +1,6 @@
 """What a prediction makes of the scores."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,19 @@ def is_precise(coefficients: np.ndarray) -> bool:
         return len(coefficients) == 1 or bool(
             (coefficients.astype(np.float32) != coefficients).any()
         )
+
+
+class Linear(NamedTuple):
+    """A model's own arrays. A few rows are scored on them, with no copy."""
+
+    coef: np.ndarray  # (outputs, columns)
+    intercept: Any  # one for each output, or one for all
+
+    def joined(self) -> np.ndarray:
+        """As a term takes them."""
+        coefficients = np.empty((len(self.coef), self.coef.shape[1] + 1))
+        coefficients[:, :-1], coefficients[:, -1] = self
+        return coefficients
 
 
 class Link(NamedTuple):

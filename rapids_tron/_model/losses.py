@@ -227,3 +227,6 @@ class Loss:
         table[:, 1] = self.boosts or 1
         table[:, 2] = self.parameter
         return table
+
+
+SQUARES = Loss(squared_epsilon_insensitive)

@@ -12,11 +12,12 @@ class Penalty(NamedTuple):
     l1_ratio: float = 0.0  # r
     factors: np.ndarray | None = None  # p, for each column
     bounds: tuple[np.ndarray, np.ndarray] | None = None  # for each column
+    scales: np.ndarray | None = None  # σ, for each column: the penalty is that of σw
 
     @property
     def is_plain(self) -> bool:
         """Whether it is ½‖w‖² or nothing, with no bounds."""
-        is_ridge = not self.l1_ratio and self.factors is None
+        is_ridge = not self.l1_ratio and self.factors is None and self.scales is None
         return self.bounds is None and (is_ridge or not math.isfinite(self.C))
 
     @property
@@ -37,6 +38,7 @@ class Penalty(NamedTuple):
         return self._replace(
             factors=None if self.factors is None else self.factors[columns],
             bounds=self.bounds and (self.bounds[0][columns], self.bounds[1][columns]),
+            scales=None if self.scales is None else self.scales[columns],
         )
 
     def itemised(self, n_outputs: int, n_columns: int) -> "Items":
@@ -45,11 +47,12 @@ class Penalty(NamedTuple):
             return np.tile(line, n_outputs)
 
         factors = self.ridge * (1.0 if self.factors is None else self.factors)
+        scales = 1.0 if self.scales is None else self.scales
         lower, upper = self.bounds or (-math.inf, math.inf)
         reach = 0.0 if self.intercept is None else math.inf
         return Items(
-            (1 - self.l1_ratio) * spread(factors, self.intercept_ridge),
-            self.l1_ratio * spread(factors, math.sqrt(self.intercept_ridge)),
+            (1 - self.l1_ratio) * spread(factors * scales**2, self.intercept_ridge),
+            self.l1_ratio * spread(factors * scales, math.sqrt(self.intercept_ridge)),
             spread(lower, -reach),
             spread(upper, reach),
         )

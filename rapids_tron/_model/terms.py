@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .information import Information
 from .penalties import Penalty
 
 # The curvature that an evaluation sums, for each output: none, diag(XᵀDX) or XᵀDX.
@@ -161,6 +162,9 @@ class Term(Protocol):
 
     def factors(self, query: Query) -> Factors:
         """Of the query's sample. No D that was kept for products is lost."""
+
+    def information(self, query: Query, forms: np.ndarray) -> Information:
+        """What standard errors need. A place gives it by `form_products(query, forms, vectors)`."""
 
     def guess(self, penalty: Penalty, tol: float) -> Guess | None:
         """A start near the optimum, if this term knows a cheap way to one."""

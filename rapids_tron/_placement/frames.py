@@ -16,7 +16,7 @@ from .._data.frames import (
     refuse_nulls,
     uneven_lists,
 )
-from .._data.inputs import check_frame, library_of, read_frame, unwrapped
+from .._data.inputs import as_table, check_frame, library_of, read_frame
 from .._data.matrix import Csr, Dense, DeviceArray
 from .._runtime.threads import Team
 from .ladder import Resources
@@ -31,7 +31,7 @@ def as_input(X: Any) -> Input:
 
 
 def open_frame(X: Any, reading: Reading, resources: Resources) -> Frame:
-    if library_of(X := unwrapped(X)) != "cudf":
+    if library_of(X := as_table(X)) != "cudf":
         return read_frame(X, reading)
     check_frame(X)
     frame = Frame("cudf", X.shape[0], X.shape[1], columns=list(X.columns), row_index=X.index)

@@ -15,6 +15,7 @@ from .._host.compact import compact
 from .._host.small import SmallTerm, is_small
 from .._host.term import HostTerm
 from .._host.vectors import HostVectors
+from .._model.information import PRESENCE, WEIGHT, Information
 from .._model.losses import Loss
 from .._model.penalties import Penalty
 from .._model.terms import (
@@ -30,6 +31,8 @@ from .._model.terms import (
     Sums,
 )
 from .._runtime.threads import Team
+from .._solver.centring import Centring
+from .._solver.grams import means_of
 from .._tron.vectors import Vectors
 from .ladder import Failure, Ladder
 from .moves import host_input
@@ -37,6 +40,7 @@ from .targets import host_rows
 from .vectors import PlacedVectors
 
 T = TypeVar("T")
+MAX_VECTORS = 256  # of one product
 
 
 class PlacedTerm:
@@ -68,6 +72,19 @@ class PlacedTerm:
 
     def factors(self, query: Query) -> Factors:
         return self._answer("factors", query)
+
+    def information(self, query: Query, forms: np.ndarray) -> Information:
+        sums, units = self.evaluate(query), np.eye(query.coefficients.shape[1])
+        counting = np.array([(WEIGHT, 0, 0), (PRESENCE, 0, 0)])
+        weighted, present = self._answer("form_products", query, counting, units[-1:])
+        centring = Centring(means_of(weighted))
+        vectors = np.array_split(centring.of_step(units, -1.0), -(-len(units) // MAX_VECTORS))
+        products = [self._answer("form_products", query, forms, some) for some in vectors]
+        return Information(
+            *(round(present[0, -1]), weighted[0, -1], float(sums.loss), centring.means[0]),
+            centring.of_gradient(sums.gradient),
+            centring.of_gradient(np.concatenate(products, axis=1)),
+        )
 
     def compacted(self, columns: np.ndarray) -> tuple["PlacedTerm", Size] | None:
         self.open()

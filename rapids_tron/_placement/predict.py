@@ -13,10 +13,10 @@ from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS
 from .._data.targets import Derived, Tally, code_type
 from .._device.footprint import DeviceMemoryError
-from .._host.predict import host_predict
-from .._model.links import Link
+from .._host.predict import host_predict, is_few, predict_few
+from .._model.links import Linear, Link
 from .._model.terms import BadIndicesError, NotFiniteError
-from .._runtime.threads import open_team
+from .._runtime.threads import Team, open_team
 from .ladder import Resources
 from .moves import deliver, host_array, host_twin, require_gpu
 from .placed import checked_host_input
@@ -25,7 +25,7 @@ from .targets import ONE, device_columns, distinct_labels, on_device
 
 def predict(
     X: Input,
-    coefficients: np.ndarray,
+    model: Linear,
     link: Link,
     kind: str,
     resources: Resources,
@@ -37,7 +37,7 @@ def predict(
         link = Link(link.kind, codes.dtype, codes)
     if X.matrix.on_device and resources.backend != "cpu":
         try:
-            values = _on_device(X, coefficients, link, resources, kind)
+            values = _on_device(X, model.joined(), link, resources, kind)
         except DeviceMemoryError as error:
             shortage = str(error)
         except (NotFiniteError, BadIndicesError):
@@ -47,13 +47,13 @@ def predict(
             f"backend='gpu' cannot predict: {shortage}. backend='auto' would step down."
         )
     if values is None:
-        values = _on_host(X, coefficients, link, n_jobs)
+        values = _on_host(X, model, link, n_jobs)
     if shortage and kind in DEVICE_KINDS and not _fits(values, X, resources):
         kind = host_twin(kind)
     if shortage:
         message = f"Short of GPU memory: {shortage}, so host threads predicted a {kind} result."
         warnings.warn(message, stacklevel=4)
-    is_flat = link.width(len(coefficients)) == 1
+    is_flat = link.width(len(model.coef)) == 1
     delivery = is_flat, kind, X.row_index, resources.resource, X.matrix.arrays
     if text is None:
         return deliver(values, *delivery)
@@ -101,10 +101,14 @@ def _on_device(
     )
 
 
-def _on_host(X: Input, coefficients: np.ndarray, link: Link, n_jobs: int | None) -> np.ndarray:
-    with open_team(n_jobs) as team:
-        X = checked_host_input(X, team)
-        values = host_predict(X.matrix, coefficients, link, team)
+def _on_host(X: Input, model: Linear, link: Link, n_jobs: int | None) -> np.ndarray:
+    if is_few(X.matrix, model):
+        X = checked_host_input(X, Team(1))
+        values = predict_few(X.matrix, model, link)
+    else:
+        with open_team(n_jobs) as team:
+            X = checked_host_input(X, team)
+            values = host_predict(X.matrix, model.joined(), link, team)
     if values is None:
         check_finite(X)
         raise ValueError("The values of X are so large that the scores overflow float64.")

@@ -169,18 +169,35 @@ class Part:
         )
 
     def place(self, recipe: Recipe, ladder: Ladder | None = None) -> PlacedTerm:
-        """X is placed once. A later call changes only the target."""
+        """X is placed once for a loss. A later call changes only the target."""
         before, self.target, whole = self.target, recipe.target, recipe.survey
-        if self.term:
+        if self.term and self.term.loss == recipe.loss:
             if before != recipe.target:
                 self.term.set_rows(self.rows(recipe))
             return self.term
+        self.close()
+        if whole:
+            self._check_against(whole)
         X = whole.encoding.apply(self.frame, whole.size.n_rows) if whole else self.X
         matrix = X.matrix
         is_small = not matrix.on_device and matrix.size.n_values < SMALL_INPUT_VALUES
         ladder = ladder or recipe.ladder("the input is small and on the host" if is_small else None)
         self.term = PlacedTerm(X, recipe.loss, self.rows(recipe), recipe.narrow, ladder, self.team)
         return self.term
+
+    def _check_against(self, whole: Survey) -> None:
+        """That survey may be of the rows that a model was fitted to, and not of these."""
+        frame, n_columns = self.frame, whole.encoding.n_columns
+        if frame.n_columns != n_columns:
+            raise ValueError(f"X has {frame.n_columns} columns, but the model has {n_columns}.")
+        if frame.names and whole.names and frame.names != whole.names:
+            raise ValueError(f"X has the columns {frame.names}, but the model has {whole.names}.")
+        if (n_targets := 1 + len(self.others)) != whole.n_targets:
+            raise ValueError(f"y has {n_targets} targets, but the model has {whole.n_targets}.")
+        if whole.classes is not None and self.classes is not None:
+            unknown = set(self.classes.tolist()) - set(whole.classes.tolist())
+            if unknown:
+                raise ValueError(f"y has labels that the model does not know: {sorted(unknown)}.")
 
     def report(self) -> dict[str, Any]:
         assert self.term is not None

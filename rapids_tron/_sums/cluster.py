@@ -17,6 +17,7 @@ import numpy as np
 from distributed import Client, Future, Worker, get_worker, wait
 
 from .._data.frames import Reading
+from .._model.information import Information
 from .._model.penalties import Penalty
 from .._model.terms import HOST_COSTS, Factors, Query, Sums
 from .._placement.ladder import BACKENDS, Resources
@@ -103,20 +104,8 @@ def _survey(part: Part, wants_totals: bool) -> Survey:
     return part.survey(wants_totals)
 
 
-def _evaluate(part: Part, recipe: Recipe, query: Query) -> Sums:
-    return part.place(recipe).evaluate(query)
-
-
-def _product(part: Part, recipe: Recipe, query: Query, vectors: np.ndarray) -> np.ndarray:
-    return part.place(recipe).product(query, vectors)
-
-
-def _block_product(part: Part, recipe: Recipe, query: Query, vectors: np.ndarray) -> np.ndarray:
-    return part.place(recipe).block_product(query, vectors)
-
-
-def _factors(part: Part, recipe: Recipe, query: Query) -> Factors:
-    return part.place(recipe).factors(query)
+def _ask(part: Part, recipe: Recipe, method: str, *arguments: Any) -> Any:
+    return getattr(part.place(recipe), method)(*arguments)
 
 
 def _finish(part: Part) -> list[dict[str, Any]]:
@@ -172,8 +161,7 @@ class Cluster:
         self.reports: list[dict[str, Any]] | None = None
 
     def survey(self, wants_totals: bool) -> Survey:
-        with self.client.as_current():
-            wait(self.partitions)  # so that each has a place
+        self._wait()
         survey = self._sum(_survey, wants_totals)
         if survey is None:
             raise ValueError("X has no rows.")
@@ -181,20 +169,26 @@ class Cluster:
         return survey
 
     def place(self, recipe: Recipe) -> "Cluster":
-        self.recipe = recipe._replace(survey=self.whole)
+        self._wait()
+        self.recipe = recipe._replace(survey=recipe.survey or self.whole)
         return self
 
     def evaluate(self, query: Query) -> Sums:
-        return self._sum(_evaluate, self.recipe, query)
+        return self._sum(_ask, self.recipe, "evaluate", query)
 
     def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._sum(_product, self.recipe, query, vectors)
+        return self._sum(_ask, self.recipe, "product", query, vectors)
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._sum(_block_product, self.recipe, query, vectors)
+        return self._sum(_ask, self.recipe, "block_product", query, vectors)
 
     def factors(self, query: Query) -> Factors:
-        return self._sum(_factors, self.recipe, query)
+        return self._sum(_ask, self.recipe, "factors", query)
+
+    def information(self, query: Query, forms: np.ndarray) -> Information:
+        if (found := self._sum(_ask, self.recipe, "information", query, forms)) is None:
+            raise ValueError("X has no rows.")
+        return found
 
     def guess(self, penalty: Penalty, tol: float) -> None:
         return None
@@ -232,6 +226,10 @@ class Cluster:
                 self._sum(_finish)
         for future in futures:
             future.release()
+
+    def _wait(self) -> None:
+        with self.client.as_current():
+            wait(self.partitions)  # so that each has a place
 
     def _sum(self, call: Callable[..., Any], *arguments: Any) -> Any:
         """One call a worker: direct if no tree is needed, as that skips the scheduler's delays.

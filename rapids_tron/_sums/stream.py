@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 
 from .._data.frames import Reading
 from .._data.tables import LISTS
+from .._model.information import Information
 from .._model.penalties import Penalty
 from .._model.terms import HOST_COSTS, Factors, Query, Sums
 from .._placement.ladder import Ladder
@@ -140,8 +141,9 @@ class Stream:
         return self.whole
 
     def place(self, recipe: Recipe) -> "Stream":
-        self.recipe = recipe._replace(survey=self.whole)
-        if not hasattr(self, "ladder"):
+        is_new = not hasattr(self, "recipe") or self.recipe.loss != recipe.loss
+        self.recipe: Recipe = recipe._replace(survey=recipe.survey or self.whole)
+        if is_new:
             self.ladder: Ladder = self.recipe.ladder(HOST_REASON)
         return self
 
@@ -158,6 +160,9 @@ class Stream:
 
     def factors(self, query: Query) -> Factors:
         return self._sum(query, lambda term, query: term.factors(query))
+
+    def information(self, query: Query, forms: np.ndarray) -> Information:
+        return self._sum(query, lambda term, query: term.information(query, forms))
 
     def guess(self, penalty: Penalty, tol: float) -> None:
         return None
@@ -182,9 +187,10 @@ class Stream:
             return call(term, replace(query, stride=max(1, query.stride // self.stride)))
         self.close()
         with closing(_ahead(self._terms(), PlacedTerm.close)) as terms:  # type: ignore[type-var]
-            return functools.reduce(
-                operator.add, (call(term, _within(query, term)) for term in terms)
-            )
+            sums = (call(term, _within(query, term)) for term in terms)
+            if (first := next(sums, None)) is None:
+                raise ValueError("The Dataset has no rows.")
+            return functools.reduce(operator.add, sums, first)
 
     def _part(self, table: pa.Table, first_row: int) -> Part:
         X, weights = table.select(self.features), self.weights and table[self.weights]

@@ -1,4 +1,4 @@
-"""The estimators for Dask collections, called as `cuml.dask`'s are. Needs the extra `dask`."""
+"""The estimators for Dask collections."""
 
 import functools
 from collections.abc import Iterator
@@ -11,21 +11,13 @@ import numpy as np
 from distributed import Client, default_client
 from sklearn.utils.validation import check_is_fitted
 
-from ._data.targets import Tally
-from ._estimators import classifiers, least_squares, regressors
-from ._estimators.base import LinearModel
-from ._model.links import LABELS, SCORES, Link
-from ._sums.cluster import Cluster, aligned_blocks, tasks_on, whole_rows
-
-__all__ = [
-    "ElasticNet",
-    "Lasso",
-    "LinearRegression",
-    "LinearSVC",
-    "LinearSVR",
-    "LogisticRegression",
-    "Ridge",
-]
+from .._data.targets import Tally
+from .._estimators import classifiers, least_squares, regressors
+from .._estimators.base import LinearModel
+from .._estimators.inference import Request, summarise
+from .._estimators.summary import Summary
+from .._model.links import LABELS, SCORES, Link
+from .._sums.cluster import Cluster, aligned_blocks, tasks_on, whole_rows
 
 
 def _predict_block(block: Any, model: LinearModel, link: Link, width: int) -> Any:
@@ -58,11 +50,7 @@ def _score_block(block: tuple, model: Any) -> Tally:
 class _Distributed(LinearModel):
     _local: ClassVar[Any]
 
-    def __init__(
-        self, *, client: Client | None = None, standardization: bool = False, **parameters: Any
-    ) -> None:
-        if standardization:
-            raise ValueError("standardization=True is not supported: it would change the optimum.")
+    def __init__(self, *, client: Client | None = None, **parameters: Any) -> None:
         self.__dict__.update(vars(self._local(**parameters)), client=client)
 
     client: Client | None
@@ -89,6 +77,19 @@ class _Distributed(LinearModel):
             return self._fit(
                 X, y, sample_weight, functools.partial(Cluster, client, n_jobs=self.n_jobs)
             )
+
+    def _summary(self, data: tuple, request: Request) -> Summary:
+        if not dask.is_dask_collection(data[0]):
+            return super()._summary(data, request)
+        with self._connected() as client:
+            cluster = functools.partial(Cluster, client, n_jobs=self.n_jobs)
+            return summarise(self, data, request, cluster)
+
+    @classmethod
+    def from_sklearn(cls, model: Any) -> Self:
+        distributed = cls()
+        vars(distributed).update(vars(cls._local.from_sklearn(model)))
+        return distributed
 
     def get_combined_model(self) -> Any:
         """The same fitted model as a local estimator."""
@@ -154,6 +155,13 @@ class _Distributed(LinearModel):
                 tally = functools.reduce(Tally.merged, client.compute(tasks, sync=True))
                 scores.append(tally.score(self._classifies))
         return float(np.mean(scores))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if type(self).__module__ != __name__:
+            return super().__reduce_ex__(protocol)
+        from . import _blank
+
+        return _blank, (type(self).__name__,), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"client": None}

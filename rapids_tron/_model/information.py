@@ -1,0 +1,60 @@
+"""What standard errors are made from: sums Σ vᵢ xᵢxᵢᵀ, for several row values v."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from .._runtime.elementwise import choose
+
+# A form is (kind, a, b), with a and b outputs. These are its kinds, and their v:
+WEIGHT = 0  # s
+PRESENCE = 1  # 1 if s > 0
+CURVATURE = 2  # D
+SOFTMAX_CURVATURE = 3  # the entry (a, b) of the row's Hessian
+SPREAD = 4  # ẑₐẑᵦ, which holds s²
+COUNTED_SPREAD = 5  # ẑₐẑᵦ / s, for a row that stands for s rows
+
+
+@register_jitable
+def row_value(kind: int, a: int, b: int, slopes: Any, kept: Any, i: Any, weight: Any) -> Any:
+    """`kept` is D, or the softmax's masses. `i` is one row of the tables, or all."""
+    divisor = choose(weight > 0.0, weight, 1.0)
+    if kind == WEIGHT:
+        return weight
+    if kind == PRESENCE:
+        return weight / divisor
+    if kind == CURVATURE:
+        return kept[a, i]
+    if kind == SOFTMAX_CURVATURE:
+        return kept[a, i] * ((a == b) - kept[b, i] / divisor)
+    return slopes[a, i] * slopes[b, i] / (divisor if kind == COUNTED_SPREAD else 1.0)
+
+
+@dataclass(frozen=True)
+class Information:
+    """Of the columns less `means`, so that an offset costs no accuracy. Those of parts add up."""
+
+    n_rows: int  # that have a weight
+    weight: float
+    loss: float
+    means: np.ndarray  # ending in 0, for the intercept
+    gradient: np.ndarray  # (outputs, columns + 1)
+    matrices: np.ndarray  # (forms, columns + 1, columns + 1)
+
+    def about(self, means: np.ndarray) -> "Information":
+        def shifted(sums: np.ndarray) -> np.ndarray:
+            return sums + sums[..., -1:] * (self.means - means)
+
+        matrices = shifted(shifted(self.matrices).transpose(0, 2, 1))
+        return Information(
+            self.n_rows, self.weight, self.loss, means, shifted(self.gradient), matrices
+        )
+
+    def __add__(self, other: "Information") -> "Information":
+        weight = self.weight + other.weight
+        means = self.means + (other.means - self.means) * (other.weight / (weight or 1))
+        a, b = self.about(means), other.about(means)
+        sums = a.gradient + b.gradient, a.matrices + b.matrices
+        return Information(a.n_rows + b.n_rows, weight, a.loss + b.loss, means, *sums)
