@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.special import expit
 
-from rapids_tron._device.footprint import Footprint, Rung
+from rapids_tron._device.footprint import Footprint
 from rapids_tron._device.memory import Workspace
+from rapids_tron._device.rungs import Rung
 from rapids_tron._device.term import DeviceTerm
 from rapids_tron._model.losses import Loss, logistic
 from rapids_tron._model.penalties import Penalty

@@ -1,97 +1,110 @@
-"""Yields on the yeast search, the true error rate on simulated ones, and speed against mokapot.
+"""Yields on the yeast search, true error rates on simulated ones, and time and memory.
 
-mokapot 0.10 needs NumPy 1, so MOKAPOT may name its command in another environment.
+EARLIER may name the `rapids-tron` command of another release, to be run side by side.
 """
 
 import os
 import re
+import shlex
 import sys
 import tempfile
+import time
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from rapids_tron import rescore
+from rapids_tron._files.fasta import read_fasta
+from rapids_tron._rescore.digestion import Digestion
+from rapids_tron._rescore.grouping import absorbed_proteins, with_decoys
 
-from .simulation import search, write_pin
+from .simulation import N_FEATURES, search, with_proteins, write_fasta, write_pin
 from .timing import THREADS, measured_run, print_table
 from .workloads import data_file
 
+OURS = [sys.executable, "-m", "rapids_tron"]
 
-def run(folder, *arguments):
-    command = [
-        sys.executable,
-        "-m",
-        "rapids_tron",
-        "rescore",
-        "--backend",
-        "cpu",
-        "--num-threads",
-        THREADS,
-    ]
-    seconds, peak, log = measured_run(
-        [*command, "-m", f"{folder}/psms", "-r", f"{folder}/peptides", *arguments]
-    )
-    return seconds, peak, [int(n) for n in re.findall(r"(\d+) target (?:psms|peptides)", log)]
+
+def run(folder, *arguments, program=OURS):
+    """Seconds, peak bytes, and the count of each level."""
+    command = [*program, "rescore", "--backend", "cpu", "--num-threads", THREADS]
+    outputs = ["-m", f"{folder}/psms", "-r", f"{folder}/peptides"]
+    seconds, peak, log = measured_run([*command, *outputs, *arguments])
+    return seconds, peak, [int(n) for n in re.findall(r"(\d+) target \w+ at q", log)]
 
 
 def yields(folder):
-    rows = []
-    for name, flags in (
-        ("mix-max", []),
-        ("`-Y`", ["-Y"]),
-        ("`-Y --repeats 1`", ["-Y", "--repeats", 1]),
-    ):
-        counts = np.array(
-            [
-                run(folder, "-S", seed, *flags, data_file("percolator_yeast.pin"))[2]
-                for seed in range(1, 6)
-            ]
-        )
-        rows.append([name, *(f"{c.mean():.0f} ({c.min()}–{c.max()})" for c in counts.T)])
-    print_table(["Yeast, seeds 1 to 5", "Matches: mean (range)", "Peptides: mean (range)"], rows)
+    proteins = ["-f", "auto", "-P", "decoy_", "-l", f"{folder}/proteins"]
+    runs = [
+        ("mix-max", OURS, []),
+        ("`-Y`", OURS, ["-Y"]),
+        ("`-Y -f auto`", OURS, ["-Y", *proteins]),
+    ]
+    if earlier := shlex.split(os.environ.get("EARLIER", "")):
+        runs += [("mix-max, earlier", earlier, []), ("`-Y`, earlier", earlier, ["-Y"])]
+    rows, path = [], data_file("percolator_yeast.pin")
+    for name, program, flags in runs:
+        found = [run(folder, "-S", seed, *flags, path, program=program) for seed in range(1, 6)]
+        seconds, _, counts = zip(*found, strict=True)
+        cells = [f"{c.mean():.0f} ({c.min()}–{c.max()})" for c in np.transpose(counts)]
+        rows.append([name, *(*cells, "")[:3], f"{np.median(seconds):.1f}"])
+    print_table(["Yeast, seeds 1 to 5", "Matches", "Peptides", "Proteins", "Seconds"], rows)
 
 
-def false_discovery_proportion(mode, seed, n_matches=10_000):
-    psms = rescore(search(n_matches, seed), mode=mode, seed=seed, backend="cpu").psms
-    found = psms.filter(pc.less(psms["q-value"], 0.01))["proteinIds"]
-    return pc.mean(pc.starts_with(found, "wrong")).as_py()
+def wrong_share(table, column, start):
+    found = table.filter(pc.less(table["q-value"], 0.01))[column]
+    return pc.mean(pc.starts_with(found, start)).as_py()
+
+
+def wrong_matches(seed, mode):
+    psms = rescore(search(10_000, seed), mode=mode, seed=seed, backend="cpu").psms
+    return wrong_share(psms, "proteinIds", "wrong")
+
+
+def wrong_proteins(seed, **options):
+    table = with_proteins(search(40_000, seed), seed)
+    result = rescore(
+        table, mode="tdc", seed=seed, fasta="auto", repeats=1, backend="cpu", **options
+    )
+    return wrong_share(result.proteins, "ProteinId", "absent")
 
 
 def honesty():
-    rows = [
-        [mode, f"{np.mean([false_discovery_proportion(mode, seed) for seed in range(20)]):.4f}"]
-        for mode in ("mix-max", "tdc")
-    ]
-    print_table(["Mode", "True share of wrong matches at q < 0.01"], rows)
+    shares = {
+        mode: [wrong_matches(seed, mode) for seed in range(20)] for mode in ("mix-max", "tdc")
+    }
+    rows = [[f"Matches, {mode}", f"{np.mean(own):.4f}"] for mode, own in shares.items()]
+    rows.append(["Proteins", f"{np.mean([wrong_proteins(seed) for seed in range(20)]):.4f}"])
+    print_table(["Level", "True share of wrong ones at q < 0.01"], rows)
 
 
-def speed(folder):
+def grouping(folder):
+    peptides, start = write_fasta(path := f"{folder}/human.fasta"), time.perf_counter()
+    proteins = with_decoys(targets := read_fasta(path), "decoy_")
+    digestion = Digestion.inferred([pa.array(peptides)], "trypsin")
+    n_absorbed = len(absorbed_proteins(proteins, digestion, dict(proteins)))
+    size = f"{len(targets):,} proteins, {sum(len(residues) for _, residues in targets):,} residues"
+    print(
+        f"{size} and their decoys: {n_absorbed:,} absorbed in {time.perf_counter() - start:.1f} s"
+    )
+
+
+def scale(folder, sizes=(1_000_000, 2_300_000, 23_000_000)):
     rows, path = [], f"{folder}/search.pin"
-    for n_matches in (1_000_000, 10_000_000):
+    for n_matches in sizes:
         write_pin(path, n_matches)
         seconds, peak, counts = run(folder, "-Y", path)
-        rows.append(
-            [
-                "rapids-tron",
-                f"{n_matches:,}",
-                f"{seconds:.1f}",
-                f"{peak / 1e9:.2f}",
-                f"{counts[0]:,}",
-            ]
-        )
-        if n_matches == 1_000_000:
-            command = [os.environ.get("MOKAPOT", "mokapot"), "-d", folder, "-w", THREADS, path]
-            seconds, peak, log = measured_run(command)
-            count = int(re.findall(r"Found (\d+) PSMs with q", log)[-1])
-            rows.append(
-                ["mokapot", f"{n_matches:,}", f"{seconds:.1f}", f"{peak / 1e9:.2f}", f"{count:,}"]
-            )
-    print_table(["Program", "Matches", "Seconds", "Peak resident GB", "Found at q < 0.01"], rows)
+        memory = f"{peak / 1e9:.2f}", f"{peak / (4 * N_FEATURES * n_matches):.2f}"
+        rows.append([f"{n_matches:,}", f"{seconds:.1f}", *memory, f"{counts[0]:,}"])
+    print_table(
+        ["Matches", "Seconds", "Peak resident GB", "Over the float32 features", "Found"], rows
+    )
 
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
         yields(folder)
         honesty()
-        speed(folder)
+        grouping(folder)
+        scale(folder)

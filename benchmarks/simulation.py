@@ -1,5 +1,7 @@
 """A simulated separate target-decoy search, in which the right matches are known."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -36,6 +38,32 @@ def search(n_matches, seed=0, first_scan=0):
     columns["Peptide"] = joined("K.", letters, ".R")
     columns["Proteins"] = joined(kinds, "|P", random.integers(10_000, 99_999, 2 * n))
     return pa.table(columns).take(np.arange(2 * n).reshape(2, n).T.ravel())
+
+
+def with_proteins(table, seed, n_proteins=6000):
+    """Right matches come from the first third of the proteins. The others are absent."""
+    random, kinds = np.random.default_rng(seed), pc.utf8_slice_codeunits(table["Proteins"], 0, 5)
+    numbers = random.integers(np.where(pc.equal(kinds, "right"), n_proteins // 3, n_proteins))
+    names = np.where(numbers < n_proteins // 3, "present", "absent")
+    prefixes = np.where(pc.equal(kinds, "decoy"), "decoy_", "")
+    return table.set_column(
+        table.num_columns - 1, "Proteins", [prefixes + names + numbers.astype(str)]
+    )
+
+
+def write_fasta(path, n_proteins=20_000, n_residues=11_000_000):
+    """Human-sized. One protein in ten is a piece of another. Returns some of its peptides."""
+    random, sequences, peptides = np.random.default_rng(0), [], []
+    lengths = random.lognormal(0, 0.8, n_proteins)
+    for at, length in enumerate((lengths * n_residues * 1.04 / lengths.sum()).astype(int) + 30):
+        sequences.append(random.choice(AMINO_ACIDS, length).tobytes().decode())
+        pieces = re.split(r"(?<=[KR])(?!P)", sequences[-1 - (at % 10 == 9)])
+        sequences[-1] = "".join(pieces[: 1 + len(pieces) // 2]) if at % 10 == 9 else sequences[-1]
+        peptides += [f"K.{p}.A" for p in ("".join(pieces[1:4]), pieces[0]) if 6 < len(p) <= 50]
+    with open(path, "w") as file:
+        for at, sequence in enumerate(sequences):
+            print(f">P{at} simulated", *re.findall(".{1,60}", sequence), sep="\n", file=file)
+    return peptides
 
 
 def write_pin(path, n_matches, seed=0):

@@ -75,7 +75,7 @@ def counted():
 @pytest.fixture
 def any_size_on_gpu(monkeypatch):
     """Lets `auto` use the device for host inputs of a test's size."""
-    monkeypatch.setattr("rapids_tron._placement.sources.SMALL_INPUT_VALUES", 0)
+    monkeypatch.setattr("rapids_tron._placement.ladder.SMALL_INPUT_VALUES", 0)
 
 
 @pytest.fixture(autouse=True)
@@ -88,4 +88,4 @@ def small_inputs_use_the_kernels(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def host_tests_stay_on_the_host(request, monkeypatch):
     if not uses_gpu(request.node):
-        monkeypatch.setattr("rapids_tron._placement.sources.SMALL_INPUT_VALUES", float("inf"))
+        monkeypatch.setattr("rapids_tron._placement.ladder.SMALL_INPUT_VALUES", float("inf"))

@@ -265,9 +265,9 @@ def dask_setup(worker):
     if {emulated}:
         import gpu_emulator.plugin
     import rmm
-    from rapids_tron._placement import sources
+    from rapids_tron._placement import ladder
 
-    sources.SMALL_INPUT_VALUES = 0
+    ladder.SMALL_INPUT_VALUES = 0
     size = 256 if worker.name == 0 else 1 << 24
     pool = rmm.mr.PoolMemoryResource(rmm.mr.CudaMemoryResource(), size, size)
     rmm.mr.set_current_device_resource(rmm.mr.StatisticsResourceAdaptor(pool))

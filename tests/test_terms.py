@@ -16,7 +16,7 @@ from support import on_device, problem
 
 from rapids_tron._data.encoding import Input
 from rapids_tron._data.matrix import Categorical, DeviceArray, Field, Matrix
-from rapids_tron._device.footprint import Rung
+from rapids_tron._device.rungs import Rung
 from rapids_tron._model.losses import Loss, logistic, squared_hinge
 from rapids_tron._model.passes import sample_size, sampled_row
 from rapids_tron._model.terms import DIAGONAL, GRAM, Query, Rows

@@ -1,13 +1,20 @@
-"""The commands' flags: LIBLINEAR's for `train` and `predict`, Percolator's for `rescore`."""
+"""The commands' flags: LIBLINEAR's for `train` and `predict`."""
 
 import argparse
-import codecs
-import math
 import re
-from collections.abc import Callable
-from typing import Any, NoReturn
 
 from .. import __version__
+from . import percolator_arguments
+from .parsing import (
+    COUNT,
+    FINITE,
+    FOLDS,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Parser,
+    add_hardware,
+    encoding_name,
+)
 
 TRAIN_EXAMPLES = """examples:
   rapids-tron train -s 0 -c 4 -e 0.1 a9a a9a.model
@@ -16,58 +23,6 @@ TRAIN_EXAMPLES = """examples:
 PREDICT_EXAMPLES = """examples:
   rapids-tron predict -b 1 a9a.t a9a.model predictions.txt
   rapids-tron predict new_events.csv clicks.model -"""
-RESCORE_EXAMPLES = """examples:
-  rapids-tron rescore -Y -m psms.tsv -r peptides.tsv -w weights.tsv search.pin
-  rapids-tron rescore --report report.html run1.pin.gz run2.pin.gz > peptides.tsv"""
-
-
-class Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        options |= {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
-        super().__init__(**options)
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(1, f"rapids-tron: error: {message} (see {self.prog} --help)\n")
-
-    def refuse(self, reason: str, *flags: str) -> None:
-        class Refusal(argparse.Action):
-            def __call__(self, parser: Any, space: Any, values: Any, flag: Any = None) -> None:
-                parser.error(f"{flag} is not supported: {reason}")
-
-        self.add_argument(*flags, nargs="?", action=Refusal, help=argparse.SUPPRESS)
-
-
-def _number(kind: type, is_valid: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
-        try:
-            if math.isfinite(value := kind(text)) and is_valid(value):
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
-
-    return convert
-
-
-def _encoding(name: str) -> str:
-    try:
-        return codecs.lookup(name).name
-    except LookupError:
-        raise argparse.ArgumentTypeError(f"{name!r} is not a known encoding") from None
-
-
-FINITE = _number(float, lambda value: True, "a finite number")
-POSITIVE = _number(float, lambda value: value > 0, "a positive number")
-NOT_NEGATIVE = _number(float, lambda value: value >= 0, "a number, 0 or more")
-COUNT = _number(int, lambda value: value > 0, "a positive integer")
-FOLDS = _number(int, lambda value: value > 1, "an integer, 2 or more")
-
-
-def _add_hardware(parser: Parser, *thread_flags: str) -> None:
-    add = parser.add_argument_group("where to run").add_argument
-    add(*thread_flags, dest="n_jobs", type=COUNT, metavar="N", help="host threads (default: all)")
-    add("--backend", choices=("auto", "gpu", "mixed", "cpu"), default="auto")
-    add("--device-memory-limit", metavar="SIZE", help="in bytes, or such as 2GiB")
 
 
 def _add_table_options(parser: Parser, trains: bool) -> None:
@@ -81,7 +36,9 @@ def _add_table_options(parser: Parser, trains: bool) -> None:
     add(
         "--decimal", choices=(".", ","), metavar="MARK", help=". or , if the file leaves it unclear"
     )
-    add("--encoding", type=_encoding, help="of text that is not Unicode (default: Windows-1252)")
+    add(
+        "--encoding", type=encoding_name, help="of text that is not Unicode (default: Windows-1252)"
+    )
 
 
 def _add_train(parser: Parser) -> None:
@@ -119,7 +76,7 @@ def _add_train(parser: Parser) -> None:
     add("--model-format", choices=("liblinear", "native"), help=formats)
     parser.refuse("it belongs to the one-class SVM", "-n")
     _add_table_options(parser, trains=True)
-    _add_hardware(parser, "-m", "-nr")
+    add_hardware(parser, "-m", "-nr")
 
 
 def _add_predict(parser: Parser) -> None:
@@ -133,67 +90,12 @@ def _add_predict(parser: Parser) -> None:
     _add_table_options(parser, trains=False)
 
 
-def _add_rescore(parser: Parser) -> None:
-    parser.add_argument("inputs", nargs="*", help=".pin (may be compressed) or Parquet files")
-    parser.add_argument("--stdinput-tab", action="store_true", help="read standard input")
-    parser.add_argument("--encoding", type=_encoding, help="of text that is not Unicode")
-    add = parser.add_argument_group("output").add_argument
-    for short, long, name in (
-        ("-m", "--results-psms", "psms"),
-        ("-M", "--decoy-results-psms", "decoy_psms"),
-        ("-r", "--results-peptides", "peptides"),
-        ("-B", "--decoy-results-peptides", "decoy_peptides"),
-        ("-w", "--weights", "weights"),
-    ):
-        add(short, long, dest=name, metavar="FILE")
-    add("--report", metavar="FILE", help="a self-contained HTML page")
-    add("-U", "--only-psms", action="store_true", help="no peptide level")
-    add("-K", "--protein-name-separator", default="\t", metavar="TEXT", help="default: a tab")
-    add("-RT", "--output-retention-time", action="store_true")
-    add("-v", "--verbose", type=int, default=2, metavar="N", help="0 is quiet (default 2)")
-    add = parser.add_argument_group("error rates").add_argument
-    add("-t", "--testFDR", dest="test_fdr", type=POSITIVE, default=0.01, help="default 0.01")
-    add("-F", "--trainFDR", dest="train_fdr", type=NOT_NEGATIVE, default=0.01, help="0 is testFDR")
-    add("--train-fdr-initial", dest="initial_fdr", type=POSITIVE, help="in the first iteration")
-    add(
-        "-Y",
-        "--post-processing-tdc",
-        dest="tdc",
-        action="store_true",
-        help="target-decoy competition",
-    )
-    add("-y", "--post-processing-mix-max", dest="mix_max", action="store_true")
-    add("-I", "--search-input", choices=("auto", "concatenated", "separate"), default="auto")
-    add = parser.add_argument_group("training").add_argument
-    add("-i", "--maxiter", dest="max_iter", type=int, default=10, help="default 10")
-    add("-S", "--seed", type=int, default=1, help="default 1")
-    add("-p", "--Cpos", dest="c_pos", type=NOT_NEGATIVE, default=0, help="0 searches (default)")
-    add("-n", "--Cneg", dest="c_neg", type=NOT_NEGATIVE, default=0, help="needs --Cpos")
-    add("--nested-xval-bins", dest="nested_folds", type=COUNT, default=1, metavar="K")
-    add(
-        "--repeats",
-        type=COUNT,
-        metavar="N",
-        help="fold splits to average (default: 1 to 5, by size)",
-    )
-    add("-V", "--default-direction", dest="direction", metavar="[-]NAME", help="the first feature")
-    add("-W", "--init-weights", metavar="FILE", help="start from a weights file")
-    add("--static", action="store_true", help="with -W: score with those weights, and do not train")
-    add("-O", "--override", action="store_true", help="keep the model even if it does worse")
-    add("-u", "--unitnorm", dest="unit_norm", action="store_true", help="scale features to [0, 1]")
-    add("-x", "--quick-validation", dest="quick", action="store_true", help="no search; stop early")
-    add("-N", "--subset-max-train", dest="max_train", type=int, default=0, metavar="N")
-    add("-o", "--no-terminate", action="store_true", help="read NaN and infinity as 0")
-    protein_flags = "-f --picked-protein -l --results-proteins -L --decoy-results-proteins -P"
-    protein_flags += " --protein-decoy-pattern -A --fido-protein -z --protein-enzyme"
-    parser.refuse("protein inference is out of scope", *protein_flags.split())
-    parser.refuse("only tab-separated output is written", "-X", "--xmloutput")
-    _add_hardware(parser, "--num-threads")
-
-
 def parse(argv: list[str]) -> argparse.Namespace:
+    if argv[:1] == ["rescore"]:
+        return percolator_arguments.parse(argv[1:], "rapids-tron rescore")
     examples = "\n".join(
-        text.splitlines()[1] for text in (TRAIN_EXAMPLES, PREDICT_EXAMPLES, RESCORE_EXAMPLES)
+        text.splitlines()[1]
+        for text in (TRAIN_EXAMPLES, PREDICT_EXAMPLES, percolator_arguments.EXAMPLES)
     )
     parser = Parser(prog="rapids-tron", epilog=f"examples:\n{examples}\n  rapids-tron check")
     parser.add_argument("--version", action="version", version=__version__)
@@ -201,14 +103,9 @@ def parse(argv: list[str]) -> argparse.Namespace:
     for name, summary, examples, add_flags in (
         ("train", "train a linear model, as LIBLINEAR's train does", TRAIN_EXAMPLES, _add_train),
         ("predict", "apply a model, as LIBLINEAR's predict does", PREDICT_EXAMPLES, _add_predict),
-        (
-            "rescore",
-            "rescore peptide-spectrum matches, as Percolator does",
-            RESCORE_EXAMPLES,
-            _add_rescore,
-        ),
     ):
         add_flags(commands.add_parser(name, help=summary, description=summary, epilog=examples))
+    commands.add_parser("rescore", help=percolator_arguments.SUMMARY)
     summary = "report on this machine, and test each GPU kernel against the host"
     commands.add_parser("check", help=summary, description=summary)
     summary = "compile the kernels now, for a container image or a cluster's workers"
@@ -219,13 +116,11 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
 
 def _spelled_for_argparse(argv: list[str]) -> list[str]:
-    """LIBLINEAR's `-w1 5` and Percolator's `-V -name` are forms that argparse cannot take."""
+    """LIBLINEAR's `-w1 5` is a form that argparse cannot take."""
     spelled: list[str] = []
     for word in argv:
         if argv[0] == "train" and (label := re.fullmatch(r"-w(.+)", word)):
             spelled += ["-wi", f" {label[1]}"]
-        elif spelled and spelled[-1] in ("-V", "--default-direction"):
-            spelled[-1] = f"--default-direction={word}"
         else:
             spelled.append(word)
     return spelled

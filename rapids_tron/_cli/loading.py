@@ -10,7 +10,6 @@ import numpy as np
 
 from .._data.frames import Reading
 from .._files import libsvm
-from .._files.outputs import is_standard_output
 from .._files.streams import FileError, Reader
 from .._runtime.threads import Team
 
@@ -23,19 +22,6 @@ class Data(NamedTuple):
     zero_based: bool = False
     layout: dict[str, Any] | None = None  # of a table: its columns, label and whether it has names
     reading: Reading = Reading()
-
-
-def refuse_overwriting(outputs: list[Any], inputs: list[Any]) -> None:
-    taken = {os.path.realpath(path) for path in inputs if path}
-    for path in outputs:
-        if (
-            path
-            and not is_standard_output(path)
-            and (os.path.isfile(path) or not os.path.exists(path))
-        ):
-            if os.path.realpath(path) in taken:
-                raise ValueError(f"{path} is named twice: writing it would destroy the other use")
-            taken.add(os.path.realpath(path))
 
 
 def _load(

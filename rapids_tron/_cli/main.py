@@ -7,13 +7,23 @@ import os
 import signal
 import sys
 import warnings
+from argparse import Namespace
 from typing import Any
 
+from . import percolator_arguments
 from .arguments import parse
 
 
 def _one_line(kind: str, message: Any) -> None:
     print(f"rapids-tron: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+class _WithoutPandas:
+    """Arrow imports pandas just to recognise its types, which outlasts reading a small run."""
+
+    def find_spec(self, name: str, *rest: Any) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("rescoring does without pandas", name=name)
 
 
 def _set_up_process(n_jobs: int | None) -> None:
@@ -29,9 +39,19 @@ def _set_up_process(n_jobs: int | None) -> None:
 
 
 def main(argv: list[str] | None = None) -> int:
-    arguments = parse(sys.argv[1:] if argv is None else argv)
-    if argv is None:
+    return _run(parse(sys.argv[1:] if argv is None else argv), owns_process=argv is None)
+
+
+def percolator(argv: list[str] | None = None) -> int:
+    words = sys.argv[1:] if argv is None else argv
+    return _run(percolator_arguments.parse(words, "rapids-tron-percolator"), argv is None)
+
+
+def _run(arguments: Namespace, owns_process: bool) -> int:
+    if owns_process:
         _set_up_process(getattr(arguments, "n_jobs", None))
+        if arguments.command == "rescore":
+            sys.meta_path.insert(0, _WithoutPandas())
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *rest: _one_line("warning", message)

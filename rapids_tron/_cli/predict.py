@@ -19,13 +19,14 @@ from .._files.outputs import (
     LINES_PER_WRITE,
     atomic_output,
     is_standard_output,
+    refuse_overwriting,
 )
 from .._model.links import PROBABILITIES, SCORES, Link
 from .._placement.frames import open_frame
 from .._placement.ladder import Resources
 from .._placement.predict import predict
 from .._runtime.threads import Team, open_team
-from .loading import data_to_predict, refuse_overwriting
+from .loading import data_to_predict
 from .trainer import label_places
 from .validation import squared_errors
 

@@ -16,7 +16,7 @@ from .._data.encoding import ID_SHARE, LEAST_ID_ROWS
 from .._data.matrix import Categorical, Csr, Matrix
 from .._data.targets import check_classes, code_type
 from .._files import liblinear
-from .._files.outputs import atomic_output, is_standard_output
+from .._files.outputs import atomic_output, is_standard_output, refuse_overwriting
 from .._model.losses import (
     Loss,
     epsilon_insensitive,
@@ -30,7 +30,7 @@ from .._placement.sources import Part, Recipe
 from .._runtime.threads import Team, open_team
 from .._solver.costs import is_narrow
 from . import validation
-from .loading import Data, refuse_overwriting, training_data
+from .loading import Data, training_data
 from .trainer import Settings, Trainer
 
 # Each solver's loss, its default -e, how much of that is our `tol`, and its `l1_ratio`. With these

@@ -9,7 +9,7 @@ from numba import cuda
 from numba.cuda.cudadrv.driver import CudaAPIError
 
 from .._data.matrix import DeviceArray
-from .footprint import DeviceMemoryError
+from .rungs import DeviceMemoryError
 
 
 def call(function: Any, *arguments: Any) -> Any:

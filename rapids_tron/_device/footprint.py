@@ -9,6 +9,7 @@ from .._model.losses import Loss
 from .._model.passes import RUN
 from .._model.terms import DIAGONAL, GRAM, NO_CURVATURE, Rows
 from .layout import MAX_FUSED_GRAM_WIDTH, WARP, panel_edges, rounded
+from .rungs import Rung
 
 ALIGNMENT = 256  # RMM's
 N_CHUNKS = 8  # in which a value for every row goes through an exchange buffer
@@ -21,28 +22,6 @@ FIELD_WORDS = 9  # that describe a categorical column
 TABLE_SLOTS, N_COPIES = 128, 8  # with many outputs: such columns, and the copies of their sums
 
 Buffers = dict[str, int]
-
-
-class Rung(NamedTuple):
-    """A placement. The other fields are for `gpu`."""
-
-    backend: str
-    compacts: bool = False  # there is room for X_I, a copy of the active rows
-    holds_vectors: bool = False  # and for the solver's vectors
-    recomputes: bool = False  # there is none for the D of many outputs, so each product finds it
-
-
-class DeviceMemoryError(MemoryError):
-    def __init__(self, needed: int, free: int) -> None:
-        super().__init__(needed, free)
-        self.needed, self.free = needed, free
-
-    def __str__(self) -> str:
-        return f"{self.needed:,} bytes of device memory were needed and {self.free:,} were free"
-
-
-class BrokenDeviceError(RuntimeError):
-    """An allocation failed, and not for lack of memory."""
 
 
 def total(buffers: Buffers) -> int:

@@ -175,6 +175,18 @@ def atomic_add(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def atomic_max(typing: Any, address: Any, value: Any) -> Any:
+    """Raise the int64 at `address` to `value`, if it is less."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.atomic_rmw(
+            "max", global_pointer(builder, arguments[0], I64), arguments[1], "monotonic"
+        )
+
+    return types.void(types.int64, types.int64), emit
+
+
+@intrinsic
 def strided_sum(typing: Any, pointer: Any, first: Any, end: Any, step: Any) -> Any:
     """The sum of `pointer[first:end:step]`."""
 

@@ -14,8 +14,9 @@ from rmm.pylibrmm.stream import DEFAULT_STREAM, Stream
 from .._data.matrix import DeviceArray
 from .channel import Channel, borrowed
 from .context import device_at, entered
-from .footprint import ALIGNMENT, BrokenDeviceError, Buffers, DeviceMemoryError, total
+from .footprint import ALIGNMENT, Buffers, total
 from .layout import rounded
+from .rungs import BrokenDeviceError, DeviceMemoryError
 
 POOLS = ("Pool", "Arena", "Binning", "FixedSize", "CudaAsync")
 _log_level_lock = threading.RLock()

@@ -16,11 +16,12 @@ from .._model.passes import Job
 from .._model.terms import NotFiniteError
 from .channel import Grid
 from .context import device_of
-from .footprint import Buffers, DeviceMemoryError, Footprint, total
+from .footprint import Buffers, Footprint, total
 from .intrinsics import add_warp_sum, kernel, part, pointer_at, read
 from .layout import THREADS
 from .matrix import DeviceMatrix
 from .memory import Workspace, result_array
+from .rungs import DeviceMemoryError
 from .targets import Column, Lookup, place_of, send_table
 
 LEAST_ROWS = 4 * THREADS  # of a block

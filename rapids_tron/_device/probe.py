@@ -49,3 +49,8 @@ def _device_status() -> Status:
         reason = "this CUDA compiles for compute capability {}.{} and up".format(*oldest)
         return Status(False, f"{reason}, and the GPU is {card}; the extra cu12 goes lower", True)
     return Status(True, card)
+
+
+def require_gpu(purpose: str) -> None:
+    if not status().usable:
+        raise RuntimeError(f"{purpose} needs a GPU, but {status().reason}.")

@@ -41,11 +41,16 @@ class Tasks:
         self.step = None if start is None else self._begun(start)
 
     def observe(self, _: Iteration, point: Point) -> None:
+        self._advance(np.array(point.w))
+
+    def _advance(self, w: np.ndarray) -> None:
         if self.step and self.n_left:  # a search for a start may take steps that are not counted
-            self.step.call_on_fit_task_end(**self._at(w := np.array(point.w)))
+            self.step.call_on_fit_task_end(**self._at(w))
             self.step = self._begun(w)
 
     def finish(self, w: np.ndarray) -> None:
+        if self.step and not self.step.task_id:  # every fit reports one
+            self._advance(w)
         if self.step:  # that was not needed
             self.step.call_on_fit_task_end(estimator=self.arguments["estimator"])
         self.fit.call_on_fit_task_end(**self._at(w))

@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.metrics import get_scorer
 
 from .._data.frames import Reading
-from .._data.targets import check_classes
 from .._model.links import SCORES
 from .._model.penalties import Penalty
 from .._model.terms import Rows
@@ -25,6 +24,7 @@ from .folds import KnownScores, Metadata, Search, fold_weights, told_the_classes
 from .parameters import Rule, one_of
 from .penalty import l1_share
 
+CERTAIN = 40.0  # a score whose probability rounds to 1
 PENALTY_RULE = {"penalty": one_of("l2", "l1", "elasticnet", "deprecated", why="C weighs a penalty")}
 
 
@@ -100,14 +100,23 @@ class PathSearch(Search, Classifier):
             own = penalty._replace(C=float(C), l1_ratio=float(ratio))
             return Problem(rows, survey.size, recipe.loss, own)
 
+        solution: Any = None
         grid = len(folds), len(ratios), len(Cs)
         paths = np.empty((*grid, recipe.loss.n_outputs, survey.size.n_columns + 1))
         scores, n_iter = np.empty(grid), np.empty(grid, np.int32)
         for fold, (train, test) in enumerate(folds):
             weights = fold_weights(train, everything.weights, n_rows)
-            check_classes(classes, np.bincount(part.targets, weights, len(classes)))
+            totals = np.bincount(part.targets, weights, len(classes))
             term.set_rows(Rows(everything.targets, weights))
             training, judge = PathTerm(term), self._judge_of(part, test, metadata)
+            if np.count_nonzero(totals) == 1 and penalty.intercept == 0:
+                # The optimum has no coefficients, and an intercept that makes that class certain.
+                paths[fold], n_iter[fold] = 0.0, 0
+                paths[fold, ..., -1] = np.where(totals, CERTAIN, -CERTAIN)[-paths.shape[3] :]
+                scores[fold] = judge(paths[fold, 0, 0])
+                continue
+            if not totals.any():
+                raise ValueError(f"Fold {fold} has no row with a weight to train on.")
             for line, ratio in enumerate(ratios):
                 start = None
                 for at in np.argsort(Cs):  # from the smoothest problem on
@@ -127,9 +136,10 @@ class PathSearch(Search, Classifier):
             paths[np.arange(len(folds)), line, at].mean(axis=0),
         )
         term.set_rows(everything)
-        solution = solution._replace(coefficients=mean)
-        if self.refit:
+        if self.refit or solution is None:
             solution = self._minimise(problem_at(*best, term), team, Start(mean))
+        if not self.refit:
+            solution = solution._replace(coefficients=mean)
         self.Cs_, self.l1_ratios_ = Cs, ratios
         self._set_path(
             best, paths if self.fit_intercept else paths[..., :-1], scores, n_iter, classes

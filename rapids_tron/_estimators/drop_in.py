@@ -3,13 +3,15 @@ take scikit-learn's shapes."""
 
 import copy
 import numbers
+import warnings
 from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn import linear_model, svm
 from sklearn.base import is_classifier
-from sklearn.utils import _safe_indexing
+from sklearn.utils import _safe_indexing, assert_all_finite, check_scalar
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import _check_sample_weight, validate_data
 
@@ -57,12 +59,20 @@ class DropIn:
             ours.cv = _SplitterOf(cv, X)
         if callable(scoring := getattr(self, "scoring", None)) and not _is_sklearns(scoring):
             ours._fold_judge = _judge_on_columns(self, X, y)
-        ours.fit(X, y, weights, **params)
+        _check_against_data(self, X, y)
+        try:
+            ours.fit(X, y, weights, **params)
+        except ValueError:
+            if not lies_on_device(X):  # its message would offer a parameter that this class lacks
+                assert_all_finite(X, estimator_name=peer_name(self), input_name="X")
+            raise
         if lies_on_device(X):
             vars(self).pop("feature_names_in_", None)
             vars(self).update({k: v for k, v in vars(ours).items() if k.endswith("_in_")})
         _take_model(self, ours, ours._coef, ours._intercept, np.shape(y)[1:] == (1,))
-        _take_details(self, ours, X, weights)
+        _take_details(self, ours, X, weights, is_warm)
+        if np.shape(y)[1:] == (1,) and hasattr(ours, "cv_results_"):
+            self.cv_results_ = ours.cv_results_[:, None]
         return self
 
     def _on_device(self, method: str, X: Any) -> np.ndarray:
@@ -116,6 +126,22 @@ def _validated(model: Any, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]
     return X, y, None if weights is None else _check_sample_weight(weights, X, dtype=np.float64)
 
 
+def _check_against_data(model: Any, X: Any, y: Any) -> None:
+    """What scikit-learn checks only once it has the data, but for the limits of its solvers."""
+    settings = model.get_params(deep=False)
+    if settings.get("solver") == "liblinear" and len(np.unique(host_vector(y, "y"))) > 2:
+        raise ValueError("The 'liblinear' solver does not support multiclass classification.")
+    if settings.get("gcv_mode") == "svd" and sp.issparse(X):
+        warnings.warn("The 'svd' mode is not supported for sparse X.", FutureWarning, stacklevel=4)
+    if "eps" in settings and np.ndim(model.alphas):
+        for at, alpha in enumerate(model.alphas):
+            check_scalar(alpha, f"alphas[{at}]", numbers.Real, min_val=0.0)
+    elif "eps" in settings and not np.all(settings.get("l1_ratio", 1)):
+        linear_model.enet_path(
+            np.eye(2), np.arange(2.0), l1_ratio=0
+        )  # which says why it has no grid
+
+
 def _judge_on_columns(model: Any, X: Any, y: Any) -> Any:
     """A user's scorer gets a fitted model and the held-out rows."""
     if lies_on_device(X):
@@ -145,14 +171,15 @@ def _take_model(model: Any, ours: Any, coef: Any, intercept: Any, is_column: boo
         model.classes_ = ours.classes_
 
 
-def _take_details(model: Any, ours: Any, X: Any, weights: Any) -> None:
+def _take_details(model: Any, ours: Any, X: Any, weights: Any, is_warm: bool) -> None:
     vars(model).update({name: vars(ours)[name] for name in CHOICES if name in vars(ours)})
     n_iter, targets = ours.fit_report_.n_iter, ours._coef.shape[:-1]
-    if isinstance(model, linear_model.LogisticRegression | svm.LinearSVC | svm.LinearSVR):
+    n_iter = max(n_iter, 1 - is_warm)  # the first pass may find the optimum itself
+    if is_classifier(model) or isinstance(model, svm.LinearSVR):
         model.n_iter_ = ours.n_iter_
     elif isinstance(model, linear_model.Ridge):
         is_iterative = model.solver in ("sag", "saga", "lsqr")
-        model.n_iter_ = np.full(targets or 1, max(n_iter, 1), np.int32) if is_iterative else None
+        model.n_iter_ = np.full(targets or 1, n_iter, np.int32) if is_iterative else None
         model.solver_ = "tron" if model.solver == "auto" else model.solver
     elif isinstance(model, linear_model.LinearRegression):
         if isinstance(X, np.ndarray) and not model.positive:
@@ -161,7 +188,7 @@ def _take_details(model: Any, ours: Any, X: Any, weights: Any) -> None:
         alpha = getattr(model, "alpha_", None) or getattr(model, "alpha", 0)
         gap = (alpha or 0.5 / X.shape[0]) * ours.fit_report_.gap * ours.fit_report_.objective
         model.dual_gap_ = np.full(targets, gap, ours._coef.dtype)[()]
-        model.n_iter_ = [max(n_iter, 1)] * targets[0] if targets else max(n_iter, 1)
+        model.n_iter_ = [n_iter] * targets[0] if targets else n_iter
     if getattr(model, "l1_ratios", ()) is None or isinstance(getattr(model, "l1_ratios", 0), str):
         model.l1_ratios_ = np.array([None])
         if not isinstance(model.l1_ratio_, numbers.Real) and model.refit:

@@ -73,7 +73,9 @@ class FoldFits(ABC):
         return errors / weight
 
     def determinations(self, fold: int, path: np.ndarray) -> np.ndarray:
-        """R². As scikit-learn's, a constant target has 1 if it is met, and else 0."""
+        """R². As scikit-learn's, one row has none, and a constant target 1 if it is met, or 0."""
+        if len(getattr(self.tests[fold], "test", self.tests[fold])) < 2:
+            return np.full(len(path), np.nan)
         errors, variation, _ = self.held_out(fold, path)
         return 1 - errors / variation if variation > 0 else 1.0 * (errors == 0)
 

@@ -22,6 +22,7 @@ from .base import public
 from .parameters import FRACTION, Rule, one_of
 from .regressors import Regressor
 
+FAINT_PENALTY = 1e10  # a C from which the gradient's rounding may hide the penalty's pull
 RIDGE_SOLVERS = "auto tron eig svd qr cd qn cholesky lsqr lsmr sparse_cg sag saga lbfgs".split()
 
 
@@ -77,7 +78,7 @@ class LeastSquares(MultiOutputMixin, Regressor):
             term = source.place(recipe._replace(target=target))
             problem = Problem(term, survey.size, recipe.loss, penalty)
             start = starts[target] if starts else None
-            if has_many_optima := penalty.is_plain and not penalty.is_present:
+            if has_many_optima := penalty.is_plain and penalty.C >= FAINT_PENALTY:
                 start = start or least_norm_start(problem)
             if recipe.narrow and not start:  # no sample is needed where one step does it all
                 grams = solutions[-1].grams if solutions else None

@@ -8,7 +8,8 @@ from sklearn import linear_model, svm
 
 import rapids_tron
 
-from .._placement.moves import deliver, require_gpu
+from .._device.probe import require_gpu
+from .._placement.moves import deliver
 from .least_squares import LeastSquares
 
 FITTED = ("classes_", "n_features_in_", "feature_names_in_")

@@ -26,6 +26,19 @@ def is_standard_output(path: Any) -> bool:
     return str(path) == "-"
 
 
+def refuse_overwriting(outputs: list[Any], inputs: list[Any]) -> None:
+    taken = {os.path.realpath(path) for path in inputs if path}
+    for path in outputs:
+        if (
+            path
+            and not is_standard_output(path)
+            and (os.path.isfile(path) or not os.path.exists(path))
+        ):
+            if os.path.realpath(path) in taken:
+                raise ValueError(f"{path} is named twice: writing it would destroy the other use")
+            taken.add(os.path.realpath(path))
+
+
 class _Named(io.FileIO):
     """Python's errors in writing name no file."""
 

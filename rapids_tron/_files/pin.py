@@ -1,9 +1,10 @@
-"""Percolator's tab-separated input, as an Arrow table with its columns."""
+"""Percolator's tab-separated input, as Arrow tables with its columns."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +12,13 @@ import pyarrow.compute as pc
 
 from .._runtime.threads import Team
 from .numerals import to_floats
-from .pin_parser import split
 from .streams import FileError, Reader
 
+T = TypeVar("T")
+TAB, NEWLINE, SPACE = b"\t\n "
+BLANKS = bytes(range(SPACE + 1))
+NOT_FINITE = r"(?i)^[-+]?(nan|inf|infinity)$"
+UNKNOWN = rf"{NOT_FINITE}|^(|na|none|null)$"
 # Metadata, by the names that it may have. It is metadata only in an unbroken run after the label.
 METADATA = {
     "scannr": "scan",
@@ -54,11 +59,6 @@ class Columns(NamedTuple):
         return cls(metadata, range(first, peptide), peptide)
 
 
-class Pin(NamedTuple):
-    table: pa.Table  # its last two columns are the peptide, and the proteins joined by tabs
-    direction: dict[str, float] | None  # the DefaultDirection row
-
-
 def _is_float(text: str) -> bool:
     return not np.isnan(to_floats(pa.array([text.strip()]))[0])
 
@@ -78,91 +78,123 @@ def _direction(
     )
 
 
-def read_pin(reader: Reader, team: Team, zero_if_not_finite: bool = False) -> Pin:
-    blocks = reader.utf8_blocks()
-    head, line = next(blocks, (b"", 1))
-    while head.count(b"\n") < 50 and (more := next(blocks, None)):
-        head += more[0]
-    filled = (m for m in re.finditer(rb"[^\n]*\n", head) if m[0].strip())
-    top = [match for match, _ in zip(filled, range(3), strict=False)]
-    rows = [[cell.strip() for cell in match[0].decode().rstrip().split("\t")] for match in top]
-    has_direction = len(rows) > 1 and rows[1][0].lower() == "defaultdirection"
-    if len(rows) < 2 + has_direction:
-        raise FileError(reader.name, "the file has no matches")
-    names, first = rows[0], rows[1 + has_direction]
+class PinFile:
+    """`forgiving` reads NaN and infinity as 0, and a file with no matches as one."""
 
-    def line_at(offset: int) -> int:
-        return line + head.count(b"\n", 0, offset)
+    def __init__(self, reader: Reader, forgiving: bool = False) -> None:
+        self.name, self.forgiving, blocks = reader.name, forgiving, reader.utf8_blocks()
+        head, line = next(blocks, (b"", 1))
+        while (
+            head.count(b"\n", 0, 1 << 20) < 50
+            and len(head) < 1 << 20
+            and (more := next(blocks, None))
+        ):
+            head += more[0]
+        filled = (m for m in re.finditer(rb"[^\n]*\n", head) if m[0].strip())
+        top = list(itertools.islice(filled, 3))
+        rows = [[cell.strip() for cell in match[0].decode().rstrip().split("\t")] for match in top]
+        has_direction = len(rows) > 1 and rows[1][0].lower() == "defaultdirection"
+        if len(rows) < 2 + has_direction and not forgiving:
+            raise FileError(self.name, "the file has no matches")
 
-    try:
-        columns = Columns.find(names, lambda j: [*map(_is_float, first[j:]), False].index(False))
-    except ValueError as error:
-        raise FileError(
-            reader.name, f"{error}; cells are separated by tabs", line_at(top[0].start())
-        ) from None
-    names = [*names[: columns.peptide], "Peptide", "Proteins"]
-    direction = None
-    if has_direction:
-        direction = _direction(
-            reader.name, line_at(top[1].start()), rows[1], names, columns.features
-        )
-    start = top[has_direction].end()
+        def line_at(offset: int) -> int:
+            return line + head.count(b"\n", 0, offset)
 
-    def all_blocks() -> Any:
-        yield head[start:], line_at(start)
-        yield from blocks
+        names, first = (rows[0], rows[min(1 + has_direction, len(rows) - 1)]) if rows else ([], [])
+        try:
+            self.columns = (
+                Columns.find(names, lambda j: [*map(_is_float, first[j:]), False].index(False))
+                if rows
+                else None
+            )
+        except ValueError as error:
+            cause = f"{error}; cells are separated by tabs"
+            raise FileError(self.name, cause, line_at(top[0].start())) from None
+        self.direction, start = None, top[has_direction].end() if rows else len(head)
+        if self.columns:
+            self.names = [*names[: self.columns.peptide], "Peptide", "Proteins"]
+            if has_direction:
+                where = self.name, line_at(top[1].start())
+                self.direction = _direction(*where, rows[1], self.names, self.columns.features)
+        self.blocks = itertools.chain([(head[start:], line_at(start))], blocks)
 
-    def parse(block: tuple[bytes, int]) -> list[Any]:
-        return _parse_block(reader.name, *block, names, columns, zero_if_not_finite)
+    def tables(self, team: Team, then: Callable[[pa.Table], T]) -> Iterator[T]:
+        """`then` of each block. A table ends in the peptide, and the proteins joined by tabs."""
 
-    table = pa.table(_stacked(team.stream(parse, all_blocks())), names)
-    is_known = pc.is_in(table[1], pa.array([-1.0, 1.0]))
-    if n_other := len(table) - (pc.sum(is_known).as_py() or 0):
-        warnings.warn(
-            f"{reader.name}: left out {n_other} rows whose label is not 1 or -1", stacklevel=2
-        )
-        table = table.filter(is_known)
-    return Pin(table, direction)
+        def parse(block: tuple[bytes, int]) -> tuple[T, int]:
+            table = pa.table(self._parse(*block), self.names)
+            is_known = abs(table[1].to_numpy()) == 1
+            return then(table if is_known.all() else table.filter(is_known)), int((~is_known).sum())
+
+        n_others = 0
+        for result, n_other in team.stream(parse, self.blocks if self.columns else ()):
+            n_others += n_other
+            yield result
+        if n_others:
+            warnings.warn(
+                f"{self.name}: left out {n_others} rows whose label is not 1 or -1", stacklevel=2
+            )
+
+    def _parse(self, text: bytes, first_line: int) -> list[Any]:
+        names, columns = self.names, self.columns
+        assert columns is not None
+        lines, counts, starts = _split(np.frombuffer(text, np.uint8), len(names))
+        for row in np.flatnonzero(counts < len(names))[:1]:
+            cause = (
+                f"{counts[row]} cells, but {len(names)} are needed to reach a peptide and a protein"
+            )
+            raise FileError(self.name, cause, first_line + lines[row])
+        buffer, evens = pa.py_buffer(text), pa.array(np.arange(0, 2 * len(lines), 2, np.int32))
+
+        def cells(j: int) -> pa.Array:
+            """Every other string is a cell of column j, and the rest lie between them."""
+            edges = np.full(2 * len(lines) + 1, len(text), np.int32)
+            edges[:-1:2], edges[1::2] = starts[j], starts[j + 1] - 1
+            return pa.StringArray.from_buffers(len(edges) - 1, pa.py_buffer(edges), buffer).take(
+                evens
+            )
+
+        def numbers(j: int) -> np.ndarray:
+            words, is_whole = cells(j), j in (1, columns.metadata.get("scan"))
+            try:
+                found = words.cast(pa.float64()).to_numpy()
+            except pa.ArrowInvalid:  # a comma is taken for neither a decimal nor a thousands mark
+                words = pc.utf8_trim_whitespace(words)
+                found = to_floats(pc.replace_substring(words, ",", "?"))
+            is_bad = ~np.isfinite(found) | (is_whole and found != found.round())
+            is_metadata = j not in columns.features  # a mass or a time, which no model sees
+            if is_bad.any() and not is_whole and (is_metadata or self.forgiving):
+                pattern = UNKNOWN if is_metadata else NOT_FINITE
+                is_bad &= ~np.asarray(pc.match_substring_regex(words, pattern))
+                found = np.where(np.isfinite(found), found, np.nan if is_metadata else 0.0)
+            for row in np.flatnonzero(is_bad)[:1]:
+                wanted = "an integer" if is_whole else "a finite number"
+                cause = f"{names[j]} is {words[row].as_py()[:40]!r}, not {wanted}"
+                raise FileError(self.name, cause, first_line + lines[row])
+            return found
+
+        textual = {0, columns.metadata.get("filename"), columns.peptide, columns.peptide + 1}
+        return [(cells if j in textual else numbers)(j) for j in range(len(names))]
 
 
-def _stacked(blocks: Iterator[list[Any]]) -> list[Any]:
-    """Each column of numbers grows in one buffer: the system would not get small ones back."""
-    stores: list[Any] = []
-    for block in blocks:
-        stores = stores or [[] if isinstance(part, pa.Array) else bytearray() for part in block]
-        for store, part in zip(stores, block, strict=True):
-            store += [part] if isinstance(part, pa.Array) else part.data
-    return [pa.chunked_array(s) if isinstance(s, list) else np.frombuffer(s) for s in stores]
+def _split(text: np.ndarray, n_cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each line that is not blank: its place among the lines, and its count of cells.
 
-
-def _parse_block(
-    name: str, text: bytes, first_line: int, names: list[str], columns: Columns, forgiving: bool
-) -> list[Any]:
-    lines, counts, starts, values = split(np.frombuffer(text, np.uint8), len(names))
-    for row in np.flatnonzero(counts < len(names))[:1]:
-        cause = f"{counts[row]} cells, but {len(names)} are needed to reach a peptide and a protein"
-        raise FileError(name, cause, first_line + lines[row])
-
-    def cells(j: int) -> pa.Array:
-        """Every other string is a cell of column j, and the rest lie between them."""
-        edges = np.append(np.column_stack([starts[j], starts[j + 1] - 1]), np.int32(len(text)))
-        buffers = pa.py_buffer(edges), pa.py_buffer(text)
-        strings = pa.StringArray.from_buffers(len(edges) - 1, *buffers)
-        return strings.take(np.arange(0, len(strings), 2))
-
-    def numbers(j: int) -> np.ndarray:
-        found, is_whole = values[j], j in (1, columns.metadata.get("scan"))
-        if np.isnan(found).any():  # a comma is taken for neither a decimal nor a thousands mark
-            words = pc.utf8_trim_whitespace(cells(j))
-            found = to_floats(pc.replace_substring(words, ",", "?"))
-            if forgiving and not is_whole:
-                is_special = pc.match_substring_regex(words, r"(?i)^[-+]?(nan|inf|infinity)$")
-                found = np.where(is_special, 0, found)
-        for row in np.flatnonzero(~np.isfinite(found) | (is_whole and found != found.round()))[:1]:
-            wanted = "an integer" if is_whole else "a finite number"
-            cause = f"{names[j]} is {cells(j)[row].as_py()[:40]!r}, not {wanted}"
-            raise FileError(name, cause, first_line + lines[row])
-        return found
-
-    textual = {0, columns.metadata.get("filename"), columns.peptide, columns.peptide + 1}
-    return [(cells if j in textual else numbers)(j) for j in range(len(names))]
+    Then where its cells start, a column a line. The last cell takes the rest of the line, and a
+    further start marks its end.
+    """
+    marks = np.flatnonzero(text <= NEWLINE).astype(np.int32)
+    marks = marks[(kinds := text[marks]) >= TAB]
+    lasts = np.flatnonzero(kinds[kinds >= TAB] == NEWLINE)
+    firsts = np.append(0, lasts + 1)[:-1]
+    begins, ends = np.append(0, marks[lasts] + 1)[:-1], marks[lasts]
+    for line in np.flatnonzero((text[ends - 1] <= SPACE) & (ends > begins)).tolist():
+        ends[line] = begins[line] + len(text[begins[line] : ends[line]].tobytes().rstrip(BLANKS))
+    lines = np.flatnonzero(ends > begins)
+    firsts, ends = firsts[lines], ends[lines]
+    counts = marks.searchsorted(ends) - firsts + 1
+    starts = np.empty((n_cells + 1, len(lines) * (counts >= n_cells).all()), np.int32)
+    if starts.size:
+        starts[0], starts[-1] = begins[lines], ends + 1
+        starts[1:-1] = marks[firsts + np.arange(n_cells - 1)[:, None]] + 1
+    return lines, counts, starts

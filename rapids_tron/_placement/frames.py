@@ -18,9 +18,10 @@ from .._data.frames import (
 )
 from .._data.inputs import as_table, check_frame, library_of, read_frame
 from .._data.matrix import Csr, Dense, DeviceArray
+from .._device.probe import require_gpu
 from .._runtime.threads import Team
 from .ladder import Resources
-from .moves import host_array, require_gpu
+from .moves import host_array
 from .targets import on_device
 
 

@@ -9,8 +9,8 @@ import warnings
 from typing import Any, NamedTuple
 
 from .._device import probe
-from .._device.footprint import BrokenDeviceError, DeviceMemoryError, Rung
-from .moves import require_gpu
+from .._device.probe import require_gpu
+from .._device.rungs import BrokenDeviceError, DeviceMemoryError, Rung
 
 BACKENDS = ("auto", "gpu", "mixed", "cpu")
 # Host threads fit this many values in a few milliseconds, less than it takes to set up a device.
@@ -38,6 +38,10 @@ def parse_bytes(size: Any) -> int | None:
     if not match:
         raise ValueError(f"device_memory_limit must be bytes or text such as '2GiB', not {size!r}.")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+
+
+def reason_to_stay(n_host_values: float) -> str | None:
+    return "the input is small and on the host" if n_host_values < SMALL_INPUT_VALUES else None
 
 
 @functools.cache

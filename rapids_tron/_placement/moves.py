@@ -12,13 +12,8 @@ from .._data.frames import refuse_nulls
 from .._data.inputs import device_array, is_on_device, library_of, unwrapped
 from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS, device_result, host_result
-from .._device import probe
-from .._device.footprint import DeviceMemoryError
-
-
-def require_gpu(purpose: str) -> None:
-    if not probe.status().usable:
-        raise RuntimeError(f"{purpose} needs a GPU, but {probe.status().reason}.")
+from .._device.probe import require_gpu
+from .._device.rungs import DeviceMemoryError
 
 
 def host_array(array: Array) -> np.ndarray:

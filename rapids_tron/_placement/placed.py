@@ -10,7 +10,8 @@ import numpy as np
 from .._data.checks import check_finite, check_indices
 from .._data.encoding import Input
 from .._data.matrix import Csr
-from .._device.footprint import BrokenDeviceError, DeviceMemoryError, Footprint
+from .._device.footprint import Footprint
+from .._device.rungs import BrokenDeviceError, DeviceMemoryError
 from .._host.compact import compact
 from .._host.small import SmallTerm, is_small
 from .._host.term import HostTerm

@@ -12,13 +12,14 @@ from .._data.encoding import Input
 from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS
 from .._data.targets import Derived, Tally, code_type
-from .._device.footprint import DeviceMemoryError
+from .._device.probe import require_gpu
+from .._device.rungs import DeviceMemoryError
 from .._host.predict import host_predict, is_few, predict_few
 from .._model.links import Linear, Link
 from .._model.terms import BadIndicesError, NotFiniteError
 from .._runtime.threads import Team, open_team
 from .ladder import Resources
-from .moves import deliver, host_array, host_twin, require_gpu
+from .moves import deliver, host_array, host_twin
 from .placed import checked_host_input
 from .targets import ONE, device_columns, distinct_labels, on_device
 

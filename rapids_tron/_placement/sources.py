@@ -8,12 +8,12 @@ import numpy as np
 
 from .._data.encoding import Encoding, Input, Names
 from .._data.frames import Reading
-from .._device.footprint import Rung
+from .._device.rungs import Rung
 from .._model.losses import Loss
 from .._model.terms import Rows, Size, Term
 from .._runtime.threads import Team
 from .frames import open_frame, own_encoding
-from .ladder import SMALL_INPUT_VALUES, Ladder, Resources
+from .ladder import Ladder, Resources, reason_to_stay
 from .placed import PlacedTerm
 from .targets import class_totals, read_rows, recoded, target_columns, weighted_by_class
 
@@ -179,9 +179,8 @@ class Part:
         if whole:
             self._check_against(whole)
         X = whole.encoding.apply(self.frame, whole.size.n_rows) if whole else self.X
-        matrix = X.matrix
-        is_small = not matrix.on_device and matrix.size.n_values < SMALL_INPUT_VALUES
-        ladder = ladder or recipe.ladder("the input is small and on the host" if is_small else None)
+        reason = None if X.matrix.on_device else reason_to_stay(X.matrix.size.n_values)
+        ladder = ladder or recipe.ladder(reason)
         self.term = PlacedTerm(X, recipe.loss, self.rows(recipe), recipe.narrow, ladder, self.team)
         return self.term
 

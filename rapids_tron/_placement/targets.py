@@ -23,7 +23,7 @@ from .._data.targets import (
     is_continuous,
 )
 from .._device import probe
-from .._device.footprint import BrokenDeviceError, DeviceMemoryError
+from .._device.rungs import BrokenDeviceError, DeviceMemoryError
 from .._model.terms import Rows
 from .._runtime.threads import Team
 from .ladder import Resources

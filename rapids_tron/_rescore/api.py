@@ -12,10 +12,11 @@ from .._estimators.parameters import check_parameters
 from .._placement.ladder import Resources, parse_bytes
 from .._placement.moves import deliver, host_vector
 from .._runtime.threads import open_team
-from .matches import make_matches
-from .options import Options
+from .matches import Block, blocks_of, make_matches
+from .options import COMMAND_OPTIONS, Options
 from .pipeline import direction_weights, run_pipeline
-from .results import result_tables
+from .proteins import infer_proteins, read_database
+from .results import result_table
 
 
 def _to_arrow(table: Any, library: str) -> pa.Table:
@@ -77,25 +78,47 @@ def rescore(
     The options, with their defaults: mode="auto" (or "tdc", "mix-max", "concatenated"),
     test_fdr=0.01, train_fdr=0.01, initial_fdr=None, max_iter=10, seed=1, c_pos=None, c_neg=None,
     nested_folds=1, repeats=None, direction=None, override=False, unit_norm=False, quick=False,
-    max_train=None.
+    max_train=None, best_positive=False, no_terminate=False, only_psms=False.
 
-    Returns a Bunch of tables of the input's kind (`psms`, `decoy_psms`, `peptides`,
-    `decoy_peptides`), with `weights` (folds × normalised features, then the bias),
-    `feature_names` and `report`.
+    `fasta`, a file or "auto", turns protein inference on. It has decoy_prefix=None,
+    enzyme="trypsin", report_fragments=False, report_duplicates=False, spectral_counting_fdr=None.
+
+    Returns a Bunch of tables of the input's kind (`psms`, `peptides`, `proteins`, and the same
+    after `decoy_`; None for a level that did not run), with `weights` (folds × normalised
+    features, then the bias), `feature_names` and `report`.
+
+    Examples
+    --------
+    >>> import pyarrow as pa
+    >>> label, score = [1, -1] * 600, [3.0, 0.1, 0.2, 0.3] * 300
+    >>> search = pa.table({"id": range(1200), "Label": label, "ScanNr": range(1200), "x": score})
+    >>> sum(q < 0.01 for q in rescore(search).psms["q-value"].to_pylist())
+    300
     """
     check_parameters("rescore", {"backend": backend, "n_jobs": n_jobs}, {})
+    for name in options.keys() & COMMAND_OPTIONS:
+        raise TypeError(f"rescore() has no option {name!r}; only the command has.")
     settings, library = Options(**options), library_of(table)
     resources = Resources(backend, parse_bytes(device_memory_limit), memory_resource)
+    database, parts = read_database(settings), blocks_of(_to_arrow(table, library))
     with open_team(n_jobs) as team:
-        matches = make_matches([_to_arrow(table, library)], settings.unit_norm, False)
+        blocks = team.stream(lambda part: Block.of(*part, settings.no_terminate), parts)
+        matches = make_matches(blocks, settings.unit_norm, may_spill=False)
         first = direction_weights(matches, settings.direction) if settings.direction else None
         outcome = run_pipeline(matches, settings, resources, team, first)
+    proteins = infer_proteins(matches, outcome, settings, database) if settings.fasta else None
     result = Bunch()
-    for level, ranking in (("psms", outcome.psms), ("peptides", outcome.peptides)):
-        for name, targets in ((level, True), (f"decoy_{level}", False)):
-            arrow = ranking and next(result_tables(matches, ranking, targets))
-            result[name] = None if arrow is None else _from_arrow(arrow, library, memory_resource)
-    result.weights, result.feature_names = np.array(outcome.weights), matches.names
+    for kind, targets in (("", True), ("decoy_", False)):
+        tables = {
+            "psms": result_table(matches, outcome.psms, targets),
+            "peptides": outcome.peptides and result_table(matches, outcome.peptides, targets),
+            "proteins": proteins and proteins.table(targets),
+        }
+        for level, arrow in tables.items():
+            result[kind + level] = (
+                None if arrow is None else _from_arrow(arrow, library, memory_resource)
+            )
+    result.weights, result.feature_names = np.array(outcome.weights, float), matches.names
     facts = {"mode": outcome.mode, "pi0": outcome.psms.pi0, "best_feature": outcome.baseline_name}
     result.report = Bunch(**outcome.report, **facts, fell_back=outcome.fell_back)
     return result

@@ -1,17 +1,11 @@
 """False discovery rates, q-values and posterior error probabilities, from targets and decoys."""
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy.optimize import isotonic_regression
+
+from .._model.rounds import Accepted
 
 LAMBDAS = np.arange(1, 102) * 0.005
 N_RESAMPLES, RESAMPLE_SIZE = 100, 1000
-
-
-class Accepted(NamedTuple):
-    n_targets: int
-    threshold: float  # the accepted targets score above it
 
 
 def accepted(targets: np.ndarray, decoys: np.ndarray, fdr: float, extra: int = 0) -> Accepted:
@@ -31,23 +25,28 @@ def accepted(targets: np.ndarray, decoys: np.ndarray, fdr: float, extra: int = 0
 
 def best_of_each(groups: np.ndarray) -> np.ndarray:
     """Of a list in order of score, the places of each group's first member."""
-    firsts = np.full(groups.max() + 1, len(groups))
-    np.minimum.at(firsts, groups, np.arange(len(groups)))
+    firsts = np.full(groups.max(initial=0) + 1, len(groups), np.int32)
+    np.minimum.at(firsts, groups, np.arange(len(groups), dtype=np.int32))
     return np.sort(firsts[firsts < len(groups)])
 
 
 def _blocks(scores: np.ndarray, is_target: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each run of equal scores: its size, and the targets and decoys down to it."""
-    ends = np.append(np.flatnonzero(np.diff(scores)) + 1, len(scores))
-    n_targets = is_target.cumsum()[ends - 1]
-    return np.diff(ends, prepend=0), n_targets, ends - n_targets
+    is_last = np.append(scores[1:] != scores[:-1], True)
+    ends = np.arange(1, len(scores) + 1, dtype=np.int32)[is_last]
+    n_targets = is_target.cumsum(dtype=np.int32)[is_last]
+    return _steps(ends), n_targets, ends - n_targets
+
+
+def _steps(counts: np.ndarray) -> np.ndarray:
+    return np.diff(counts, prepend=np.int32(0))
 
 
 def null_share(scores: np.ndarray, is_target: np.ndarray, random: np.random.Generator) -> float:
     """π₀, the share of targets that are wrong, by Storey's bootstrap."""
     _, n_targets, n_decoys = _blocks(scores, is_target)
-    here = np.diff(n_targets, prepend=0)
-    decoys_above = n_decoys - np.diff(n_decoys, prepend=0) / 2
+    here = _steps(n_targets)
+    decoys_above = n_decoys - _steps(n_decoys) / 2
     p = np.repeat((1 + decoys_above) / (1 + n_decoys[-1]), here)
 
     def estimates(ordered: np.ndarray) -> np.ndarray:
@@ -66,13 +65,36 @@ def q_values(scores: np.ndarray, is_target: np.ndarray, pi0: float = 1.0) -> np.
     sizes, n_targets, n_decoys = _blocks(scores, is_target)
     false = pi0 * (n_decoys + 1.0)
     if pi0 < 1:  # add the matches that are wrong although the right peptide was in the database
-        decoys_here = np.diff(n_decoys, prepend=0)
-        targets_below = n_targets[-1] - np.append(0, n_targets[:-1])
-        decoys_below = np.maximum(n_decoys[-1] - n_decoys + decoys_here, 1)
-        chance = (targets_below - pi0 * decoys_below) / ((1 - pi0) * decoys_below)
-        false += (1 - pi0) * np.cumsum(decoys_here * chance.clip(0, 1))
-    rates = np.minimum(false / np.maximum(n_targets, 1), 1)
-    return np.repeat(np.minimum.accumulate(rates[::-1])[::-1], sizes)
+        at = np.flatnonzero(decoys_here := _steps(n_decoys))
+        targets_below = n_targets[-1] - n_targets[at] + _steps(n_targets)[at]
+        chances = np.zeros(len(sizes))
+        chances[at] = (targets_below / (n_decoys[-1] - n_decoys[at] + decoys_here[at]) - pi0).clip(
+            0, 1 - pi0
+        )
+        chances *= decoys_here
+        false += chances.cumsum(out=chances)
+    false /= np.maximum(n_targets, 1)
+    return np.repeat(np.minimum.accumulate(false.clip(max=1, out=false)[::-1])[::-1], sizes)
+
+
+def _lower_hull(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of running sums, whose slopes are then the isotonic regression of their terms."""
+    while True:
+        slopes = np.diff(y) / np.diff(x)
+        stays = np.concatenate([[True], slopes[:-1] < slopes[1:], [True]])
+        x, y, n_before = x[stays], y[stays], len(x)
+        if len(x) > 0.9 * n_before:  # whole rounds no longer pay
+            break
+    hull: list[tuple[float, float]] = []
+    for c in zip(x.tolist(), y.tolist(), strict=True):
+        while len(hull) > 1:
+            a, b = hull[-2:]
+            if (b[1] - a[1]) * (c[0] - b[0]) < (c[1] - b[1]) * (b[0] - a[0]):
+                break
+            hull.pop()
+        hull.append(c)
+    x, y = np.transpose(hull)
+    return x, y
 
 
 def error_probabilities(scores: np.ndarray, is_target: np.ndarray) -> np.ndarray:
@@ -80,10 +102,9 @@ def error_probabilities(scores: np.ndarray, is_target: np.ndarray) -> np.ndarray
 
     Half a decoy is counted before the best match, so that none is ever called certain.
     """
-    sizes, _, n_decoys = _blocks(scores, is_target)
-    shares = np.append(0.5, np.diff(n_decoys, prepend=0) / sizes)
-    fit = isotonic_regression(shares, weights=np.append(1, sizes))
-    edges = np.cumsum(np.append([0, 1], sizes))
-    middles = (edges[fit.blocks[:-1]] + edges[fit.blocks[1:]]) / 2
-    smooth = np.interp((edges[1:-1] + edges[2:]) / 2, middles, fit.x[fit.blocks[:-1]]).clip(max=0.5)
-    return np.repeat(smooth / (1 - smooth), sizes)
+    sizes, n_targets, n_decoys = _blocks(scores, is_target)
+    ends = n_targets + n_decoys
+    x, y = _lower_hull(np.append(np.int32([-1, 0]), ends), np.append([-0.5, 0], n_decoys))
+    shares = np.interp(ends - sizes / 2, (x[:-1] + x[1:]) / 2, np.diff(y) / np.diff(x))
+    shares /= 1 - shares.clip(max=0.5, out=shares)
+    return np.repeat(shares, sizes)

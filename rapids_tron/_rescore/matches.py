@@ -1,159 +1,194 @@
-"""Peptide-spectrum matches, checked and with their features normalised."""
+"""Peptide-spectrum matches, checked and with their features normalised, a block at a time."""
 
+import collections
 import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from .._files.pin import Columns
+from . import hashing
+from .store import ROWS_AT_ONCE, Store, is_number
 
-# The columns that are copied to the results, and what stands in for one that an input lacks.
-TEXT = {"PSMId": "", "filename": "", "peptide": "", "proteinIds": "", "rt": 0.0}
+# The roles of the columns that are copied to the results.
+TEXT = "PSMId", "filename", "peptide", "proteinIds", "rt", "mass", "calculated_mass"
+Key = tuple[str, int]  # a feature's name, and how many before it have the same
 
 
-class Matches(NamedTuple):
-    features: np.ndarray  # float32, column-major: (raw - centre) / scale
+@dataclass
+class Matches:
+    features: np.ndarray  # float32 (features, matches): (raw - centre) / scale. Training uses it up
     names: list[str]
     centre: np.ndarray
     scale: np.ndarray
     is_target: np.ndarray
-    scans: np.ndarray  # numbered from 0: one for each (file, scan)
-    spectra: np.ndarray  # numbered from 0: one for each (file, scan, mass)
-    peptides: np.ndarray | None  # numbered: one for each sequence, apart for targets and decoys
-    text: pa.Table  # those of TEXT that any input has
+    scans: np.ndarray  # uint32: equal within a file's scan
+    keys: Store  # the hashes of "spectrum" (file, scan and mass) and "peptide" (with the label)
+    text: Store  # those of TEXT that any input has
 
 
-def _is_number(kind: Any) -> bool:
-    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)
+def keyed(names: Iterable[str]) -> list[Key]:
+    seen: collections.Counter[str] = collections.Counter()
+    keys = []
+    for name in names:
+        keys.append((name, seen[name]))
+        seen[name] += 1
+    return keys
 
 
-def _roles(table: pa.Table) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The features by name, and the other columns by role."""
-    names, kinds = table.schema.names, table.schema.types
-    at = Columns.find(names, lambda j: [*map(_is_number, kinds[j:]), False].index(False))
-    features = {names[j]: table[j] for j in at.features}
-    if len(features) < len(at.features):
-        raise ValueError("Two features have the same name.")
-    others = {"PSMId": table[0], "label": table[1]} | {
-        role: table[j] for role, j in at.metadata.items()
-    }
-    return features, others | dict(
-        zip(("peptide", "proteinIds"), table.columns[at.peptide :], strict=False)
+class Block(NamedTuple):
+    """What can be worked out with no other block, and so on any thread."""
+
+    features: dict[Key, np.ndarray]
+    is_target: np.ndarray
+    scans: np.ndarray | None
+    keys: dict[str, np.ndarray]
+    text: pa.Table
+
+    @classmethod
+    def of(cls, table: pa.Table, first_row: int = 0, forgiving: bool = False) -> "Block":
+        names, kinds = table.schema.names, table.schema.types
+        at = Columns.find(names, lambda j: [*map(is_number, kinds[j:]), False].index(False))
+        others = {"PSMId": table[0]} | {role: table[j] for role, j in at.metadata.items()}
+        others |= dict(zip(("peptide", "proteinIds"), table.columns[at.peptide :], strict=False))
+        values = (_floats(names[j], table[j], first_row, forgiving) for j in at.features)
+        features = dict(zip(keyed(names[j] for j in at.features), values, strict=True))
+        is_target, scans, keys = _is_target(table[1], first_row), None, {}
+        if "scan" in others:
+            numbers = _floats("ScanNr", others["scan"], first_row)
+            file = hashing.of_text(others["filename"]) if "filename" in others else np.uint64(0)
+            scans = (numbers.astype(np.int64).view(np.uint64) + file).astype(np.uint32)
+            masses = _hashes(others["mass"]) if "mass" in others else np.uint64(0)
+            keys["spectrum"] = hashing.mixed(hashing.of_numbers(numbers) + file) + masses
+        if "peptide" in others:
+            keys["peptide"] = hashing.of_peptides(others["peptide"]) + is_target
+        text = pa.table({role: others[role] for role in TEXT if role in others})
+        return cls(features, is_target, scans, keys, text)
+
+
+def blocks_of(table: pa.Table) -> Iterator[tuple[pa.Table, int]]:
+    """Each with its first row."""
+    return (
+        (table.slice(at, ROWS_AT_ONCE), at) for at in range(0, max(len(table), 1), ROWS_AT_ONCE)
     )
 
 
-def _floats(name: str, column: Any, forgiving: bool = False) -> np.ndarray:
-    if not _is_number(column.type):
+def _hashes(column: Any) -> np.ndarray:
+    if is_number(column.type):
+        return hashing.of_numbers(column.cast(pa.float64(), safe=False).to_numpy())
+    return hashing.of_text(column)
+
+
+def _floats(name: str, column: Any, first_row: int, forgiving: bool = False) -> np.ndarray:
+    column = column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+    if not is_number(column.type):
         raise ValueError(f"Column {name!r} holds {column.type} values, not numbers.")
-    values = column.cast(pa.float64(), safe=False).to_numpy()
-    is_finite = np.isfinite(values)
-    if not forgiving and not is_finite.all():
-        raise ValueError(
-            f"Column {name!r} has a null, NaN or infinity in row {is_finite.argmin()}."
-        )
-    return np.where(is_finite, values, 0) if forgiving else values
+    values = (
+        column if column.type == pa.float64() else column.cast(pa.float64(), safe=False)
+    ).to_numpy()
+    if (is_finite := np.isfinite(values)).all():
+        return values
+    if not forgiving:
+        row = first_row + is_finite.argmin()
+        raise ValueError(f"Column {name!r} has a null, NaN or infinity in row {row}.")
+    return np.where(is_finite, values, 0)
 
 
-def _numbered(*keys: Any) -> np.ndarray:
-    """Number the distinct combinations of the keys from 0, in order of first appearance."""
-    numbers = _codes(keys[0])
-    for key in keys[1:]:
-        numbers = _codes(numbers.astype(np.int64) << 32 | _codes(key))
-    return numbers
-
-
-def _codes(key: Any) -> np.ndarray:
-    column = pa.chunked_array([key]) if isinstance(key, np.ndarray) else key
-    # Arrow's own allocator would hold on to the memory of the hash table.
-    encoded = pc.dictionary_encode(column, "encode", memory_pool=pa.system_memory_pool())
-    return np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
-
-
-def _joined(parts: list[dict[str, Any]], lengths: list[int], name: str, filler: Any) -> Any:
-    columns = [
-        part[name] if name in part else pa.chunked_array([pa.repeat(filler, n)])
-        for part, n in zip(parts, lengths, strict=True)
-    ]
-    columns = [c.cast(c.type.value_type) if pa.types.is_dictionary(c.type) else c for c in columns]
-    if len({column.type for column in columns}) > 1:
-        common = pa.float64() if all(_is_number(column.type) for column in columns) else pa.string()
-        columns = [column.cast(common) for column in columns]
-    for part in parts:
-        part.pop(name, None)  # so that its memory goes with the result
-    return pa.chunked_array(
-        [chunk for column in columns for chunk in column.chunks], columns[0].type
-    )
-
-
-def _is_target(labels: Any) -> np.ndarray:
-    values = _floats("Label", labels)
+def _is_target(labels: Any, first_row: int) -> np.ndarray:
+    values = _floats("Label", labels, first_row)
     if labels.type != pa.bool_() and (is_bad := abs(values) != 1).any():
-        row = is_bad.argmax()
-        raise ValueError(f"The label in row {row} is {labels[row]}, not 1 (target) or -1 (decoy).")
-    is_target = values == 1
-    if is_target.all() or not is_target.any():
-        lacking = "decoys (label -1)" if is_target.all() else "targets (label 1)"
-        raise ValueError(f"There are no {lacking}.")
-    return is_target
+        found = f"The label in row {first_row + is_bad.argmax()} is {labels[is_bad.argmax()]}"
+        raise ValueError(f"{found}, not 1 (target) or -1 (decoy).")
+    return values == 1
 
 
-def _normalise(name: str, values: np.ndarray, unit_norm: bool, out: np.ndarray) -> tuple[Any, Any]:
-    """Fill `out`, and return the centre and the scale. A constant feature becomes 0."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        least, spread = values.min(), np.ptp(values)
-        centre = least if unit_norm or not spread else values.mean()
-        centred = values - centre
-        scale = (spread if unit_norm else np.sqrt(centred @ centred / len(values))) or 1.0
-    if not np.isfinite(scale):
-        raise ValueError(f"The values of {name!r} are too large to normalise.")
-    np.divide(centred, scale, out=out, casting="same_kind")
-    return centre, scale
+class _Feature:
+    """Grows as float32, although its mean and its scale are known only at the end.
+
+    Values are kept less the first block's median, and over a power of two for each block. So an
+    offset costs no digits, nothing overflows, and equal values stay equal.
+    """
+
+    def __init__(self) -> None:
+        self.buffer = bytearray()  # one that grows: the system would not get small ones back
+        self.pieces: list[tuple[slice, int]] = []
+        self.origin, self.n_rows = 0.0, 0
+
+    def append(self, values: np.ndarray) -> None:
+        if len(values):
+            self.origin = (
+                self.origin if self.n_rows else float(np.sort(values[:99])[len(values[:99]) // 2])
+            )
+            exponent = int(np.frexp(abs(values := values - self.origin).max())[1]) - 64
+            self.buffer += np.ldexp(values, -exponent).astype(np.float32).data
+            self.pieces.append((slice(self.n_rows, self.n_rows + len(values)), exponent))
+            self.n_rows += len(values)
+
+    def _values(self) -> Iterator[tuple[slice, np.ndarray]]:
+        stored = np.frombuffer(self.buffer, np.float32)
+        return ((rows, np.ldexp(stored[rows], power, dtype=float)) for rows, power in self.pieces)
+
+    def normalise(self, name: str, unit_norm: bool, out: np.ndarray) -> tuple[float, float]:
+        """Fill `out`, and return the centre and the scale. A constant feature becomes 0."""
+        if not self.n_rows:
+            return 0.0, 1.0
+        sums, squares, lows, highs = np.transpose(
+            [(v.sum(), v @ v, v.min(), v.max()) for _, v in self._values()]
+        )
+        mean = sums.sum() / self.n_rows  # within a few deviations of the origin, as a rule
+        deviation = np.sqrt(max(squares.sum() / self.n_rows - mean**2, 0))
+        centre, scale = (lows.min(), highs.max() - lows.min()) if unit_norm else (mean, deviation)
+        if not np.isfinite(scale):
+            raise ValueError(f"The values of {name!r} are too large to normalise.")
+        for rows, values in self._values():
+            np.divide(values - centre, scale or 1.0, out=out[rows], casting="same_kind")
+        return self.origin + centre, scale or 1.0
 
 
-def _without_flanks(peptides: Any) -> Any:
-    if peptides.type not in (pa.string(), pa.large_string()):
-        return peptides
-    trimmed = (
-        pc.if_else(pc.match_like(part, "_.%._"), pc.utf8_slice_codeunits(part, 2, -2), part)
-        for part in peptides.chunks
+@np.errstate(over="ignore", invalid="ignore")
+def make_matches(blocks: Iterable[Block], unit_norm: bool, may_spill: bool) -> Matches:
+    growing: dict[Key, _Feature] = collections.defaultdict(_Feature)
+    labels, scans, keys, text = bytearray(), bytearray(), Store(may_spill), Store(may_spill)
+    lacking: dict[str, None] = {}
+    for block in blocks:
+        first, n_rows = len(labels), len(block.is_target)
+        for key in dict.fromkeys([*growing, *block.features]):
+            if key not in block.features or growing[key].n_rows < first:
+                lacking[key[0]] = None
+                growing[key].append(np.zeros(first - growing[key].n_rows))
+            growing[key].append(block.features[key] if key in block.features else np.zeros(n_rows))
+        if block.scans is None:
+            rows = np.arange(first, first + n_rows, dtype=np.uint64)
+            block = block._replace(
+                scans=rows.astype(np.uint32), keys=block.keys | {"spectrum": rows}
+            )
+            if not first:
+                warnings.warn(
+                    "There is no ScanNr, so each match counts as its own spectrum.", stacklevel=4
+                )
+        labels += block.is_target.data
+        scans += block.scans.data  # type: ignore[union-attr]
+        keys.append(pa.table({"peptide": block.is_target.astype(np.uint64)} | block.keys))
+        text.append(block.text)
+    if lacking:
+        warnings.warn(
+            f"Not every input has {list(lacking)}; where missing, they are 0.", stacklevel=4
+        )
+    if not text.blocks:  # not even a header
+        keys.append(pa.table({"peptide": np.empty(0, np.uint64)}))
+        text.append(
+            pa.table(dict.fromkeys(("PSMId", "peptide", "proteinIds"), pa.array([], pa.string())))
+        )
+    names = [name for name, _ in growing]
+    features, (centre, scale) = (
+        np.empty((len(names), len(labels)), np.float32),
+        np.empty((2, len(names))),
     )
-    return pa.chunked_array(trimmed, peptides.type)
-
-
-def make_matches(tables: list[pa.Table], unit_norm: bool, forgiving: bool) -> Matches:
-    """Empties the list, so that each raw feature can be freed once it is normalised."""
-    lengths = [len(table) for table in tables]
-    raw, others = map(list, zip(*map(_roles, tables), strict=True))
-    tables.clear()
-    if not sum(lengths):
-        raise ValueError("There are no matches.")
-    is_target = _is_target(_joined(others, lengths, "label", 0.0))
-
-    names = list(dict.fromkeys(name for part in raw for name in part))
-    if lacking := [name for name in names if not all(name in part for part in raw)]:
-        warnings.warn(f"Not every input has {lacking}; where missing, they are 0.", stacklevel=3)
-    features = np.empty((len(is_target), len(names)), np.float32, order="F")
-    centre, scale = np.empty((2, len(names)))
-    for j, name in enumerate(names):
-        values = _floats(name, _joined(raw, lengths, name, 0.0), forgiving)
-        centre[j], scale[j] = _normalise(name, values, unit_norm, features[:, j])
-        pa.default_memory_pool().release_unused()
-
-    roles = {role for part in others for role in part}
-    text = {role: _joined(others, lengths, role, TEXT[role]) for role in TEXT if role in roles}
-    if all("scan" in part for part in others):
-        files = [text["filename"]] if "filename" in roles else []
-        scans = _numbered(*files, _floats("ScanNr", _joined(others, lengths, "scan", 0.0)))
-    else:
-        warnings.warn("There is no ScanNr, so each match counts as its own spectrum.", stacklevel=3)
-        scans = np.arange(len(is_target))
-    spectra = _numbered(scans, _joined(others, lengths, "mass", 0.0)) if "mass" in roles else scans
-    peptides = None
-    if "peptide" in roles:
-        peptides = 2 * _numbered(_without_flanks(text["peptide"])).astype(np.int64) + is_target
+    for j, key in enumerate(list(growing)):
+        centre[j], scale[j] = growing.pop(key).normalise(key[0], unit_norm, features[j])
     pa.default_memory_pool().release_unused()
-    return Matches(
-        features, names, centre, scale, is_target, scans, spectra, peptides, pa.table(text)
-    )
+    by_row = np.frombuffer(labels, bool), np.frombuffer(scans, np.uint32)
+    return Matches(features, names, centre, scale, *by_row, keys, text)

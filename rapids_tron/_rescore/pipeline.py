@@ -1,47 +1,62 @@
 """From matches to scores, and from scores to ranked lists with their error rates."""
 
+import functools
 import warnings
-from collections.abc import Callable
-from contextlib import closing
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.losses import Loss, squared_hinge
+from .._model.folds import N_FOLDS
+from .._model.rounds import Rounds
 from .._placement.ladder import Resources, warn_of_shortage
-from .._placement.sources import Part, Recipe
 from .._runtime.threads import Team
-from .._solver.costs import is_narrow
 from .confidence import accepted, best_of_each, error_probabilities, null_share, q_values
+from .hashing import numbered
 from .matches import Matches
 from .options import Options
-from .training import Learner, Subset, best_feature, split_by_scan
+from .places import run_placed
+from .training import CannotLearnError, Learner, Log, rescaled
 
-N_FOLDS = 3
-# The luck of one split matters only in small searches, which are also quick to repeat.
-MAX_REPEATS, MATCHES_TO_REPEAT = 5, 300_000
+CHARTED_Q = 0.1
 
 
-class Ranking(NamedTuple):
+@dataclass
+class Ranking:
     """Best first."""
 
     rows: np.ndarray
     scores: np.ndarray
     is_target: np.ndarray
     q: np.ndarray
-    pi0: float
+    pi0: float = 1.0
+    has_evidence: bool = True
+
+    @classmethod
+    def of(
+        cls, rows: np.ndarray, scores: np.ndarray, is_target: np.ndarray, mode: str, seed: int
+    ) -> "Ranking":
+        """Of rows that are in order. In the mode "none", no error rate can be estimated."""
+        if mode == "none" or not len(rows):
+            return cls(rows, scores, is_target, np.ones(len(rows)), has_evidence=False)
+        pi0 = (
+            null_share(scores, is_target, np.random.default_rng(seed)) if mode == "mix-max" else 1.0
+        )
+        return cls(rows, scores, is_target, q_values(scores, is_target, pi0), pi0)
 
     def count(self, fdr: float) -> int:
         return int(np.count_nonzero(self.is_target & (self.q < fdr)))
 
+    @functools.cached_property
     def error_probabilities(self) -> np.ndarray:
-        return error_probabilities(self.scores, self.is_target)
+        return error_probabilities(self.scores, self.is_target) if self.has_evidence else self.q
 
 
 class Outcome(NamedTuple):
     psms: Ranking
     peptides: Ranking | None
-    baseline: Ranking  # by the best single feature
+    peptide_of: np.ndarray | None  # for each of `psms`, its place among those
+    baseline: np.ndarray  # the lowest q-values of the targets, by the best single feature
     baseline_name: str
     weights: np.ndarray  # (folds, features + 1), for normalised features
     mode: str
@@ -49,31 +64,9 @@ class Outcome(NamedTuple):
     report: dict[str, Any]
 
 
-def _ranked(
-    rows: np.ndarray, scores: np.ndarray, matches: Matches, mode: str, seed: int
-) -> Ranking:
-    scores, is_target = scores[rows], matches.is_target[rows]
-    pi0 = null_share(scores, is_target, np.random.default_rng(seed)) if mode == "mix-max" else 1.0
-    return Ranking(rows, scores, is_target, q_values(scores, is_target, pi0), pi0)
-
-
-def rank_psms(scores: np.ndarray, matches: Matches, mode: str, seed: int) -> Ranking:
-    # Shuffled first, or ties in the competition would go to whichever the file lists first.
-    shuffled = np.random.default_rng(seed).permutation(len(scores))
-    rows = shuffled[np.argsort(-scores[shuffled])]
-    rows = rows[best_of_each(matches.spectra[rows])] if mode == "tdc" else rows
-    return _ranked(rows, scores, matches, mode, seed)
-
-
-def _mode(matches: Matches, asked: str) -> str:
-    is_target, spectra = matches.is_target, matches.spectra
-    if asked == "auto":
-        has_both = (np.bincount(spectra, is_target) * np.bincount(spectra, ~is_target)).any()
-        asked = "mix-max" if has_both else "concatenated"
-    if asked == "mix-max" and abs((balance := is_target.sum() / (~is_target).sum()) - 1) > 0.1:
-        message = f"Mix-max expects one target for each decoy, not {balance:.2f}."
-        warnings.warn(f"{message} Consider target-decoy competition.", stacklevel=4)
-    return asked
+class Scored(NamedTuple):
+    scores: np.ndarray
+    weights: np.ndarray  # of each fold
 
 
 def direction_weights(matches: Matches, direction: str) -> np.ndarray:
@@ -86,63 +79,103 @@ def direction_weights(matches: Matches, direction: str) -> np.ndarray:
     return weights
 
 
-def _decoy_scale(decoys: np.ndarray) -> tuple[float, float]:
-    """The shift and scale that align the folds: by the median and the upper tail of their decoys.
+def _mode(spectra: np.ndarray, is_target: np.ndarray, asked: str) -> str:
+    if asked == "auto":
+        has_target = np.zeros(len(spectra), bool)
+        has_target[spectra[is_target]] = True
+        asked = "mix-max" if has_target[spectra[~is_target]].any() else "concatenated"
+    if asked == "mix-max" and abs((balance := is_target.sum() / (~is_target).sum()) - 1) > 0.1:
+        message = f"Mix-max expects one target for each decoy, not {balance:.2f}."
+        warnings.warn(f"{message} Consider target-decoy competition.", stacklevel=4)
+    return asked
 
-    Percolator aligns each fold's threshold of acceptance, which a few decoys can move far.
-    """
-    median, tail = np.quantile(decoys, (0.5, 0.97))
-    return median, tail - median or 1.0
+
+def _in_order(scores: np.ndarray, seed: int) -> np.ndarray:
+    """Shuffled first, or ties in the competition would go to whichever the file lists first."""
+    np.random.default_rng(seed).shuffle(shuffled := np.arange(len(scores), dtype=np.int32))
+    return shuffled[np.argsort(-scores[shuffled])]
 
 
-def _percolator_scale(scores: np.ndarray, is_target: np.ndarray, fdr: float) -> tuple[float, float]:
-    """The shift and scale that put the threshold of acceptance at 0 and the median decoy at -1."""
-    targets, decoys = scores[is_target], scores[~is_target]
+def _on_percolators_scale(scored: Scored, is_target: np.ndarray, fdr: float) -> Scored:
+    """The threshold of acceptance is 0, and the median decoy -1."""
+    targets, decoys = scored.scores[is_target], scored.scores[~is_target]
     passing = targets[targets > accepted(targets, decoys, fdr, extra=1).threshold]
-    threshold = passing.min() if len(passing) else scores.max()
-    spread = threshold - np.median(decoys)
-    return threshold, spread if spread > 0 else 1.0
+    threshold = passing.min() if len(passing) else scored.scores.max()
+    spread = max(threshold - np.median(decoys), 0) or 1.0
+    return Scored((scored.scores - threshold) / spread, rescaled(scored.weights, threshold, spread))
 
 
-def _rescaled(weights: np.ndarray, shift: float, scale: float) -> np.ndarray:
-    return np.append(weights[:-1], weights[-1] - shift) / scale
+def _give_up(error: CannotLearnError, options: Options, instead: str) -> None:
+    if not options.no_terminate:
+        raise ValueError(str(error)) from None
+    warnings.warn(f"{error} {instead}", stacklevel=2)
 
 
-def _cross_validated(
-    learner: Learner, first: np.ndarray | None, log: Callable[[str], None]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each match's score from models that never saw its scan, and the first split's weights."""
-    matches, options = learner.matches, learner.options
-    n_rows, random = len(matches.is_target), np.random.default_rng(options.seed)
-    repeats = options.repeats or int(np.clip(MATCHES_TO_REPEAT // n_rows, 1, MAX_REPEATS))
-    trains = np.ones(n_rows, bool)
-    if options.max_train:
-        trains = random.random(matches.scans.max() + 1)[matches.scans] < options.max_train / n_rows
-    total, models = np.zeros(n_rows), []
-    for repeat in range(repeats):
-        folds = split_by_scan(matches, N_FOLDS, random)
-        for fold in range(N_FOLDS):
-            is_member = trains & (folds != fold)
-            held_out = Subset.of(folds == fold, matches.is_target)
-            training = Subset.of(is_member, matches.is_target)
-            if not all(map(len, (*training, *held_out))):
-                raise ValueError(
-                    f"Too few matches ({n_rows}): each of {N_FOLDS} folds needs targets and decoys."
-                )
-            start = first
-            if start is None:
-                start = best_feature(matches, training, options.initial_fdr or options.train_fdr)[0]
-            weights = learner.learn(is_member, start, random)
-            scores = learner.scores(weights)
-            shift, scale = _decoy_scale(scores[held_out.decoys])
-            for rows in held_out:
-                total[rows] += (scores[rows] - shift) / scale
-            models.append(_rescaled(weights, shift, scale))
-            count = held_out.accepted(scores, options.test_fdr).n_targets
-            log(f"Split {repeat + 1} of {repeats}, fold {fold + 1}: {count} held-out targets pass.")
-    shift, scale = _percolator_scale(total / repeats, matches.is_target, options.train_fdr)
-    first_split = [_rescaled(weights, shift, scale) for weights in models[:N_FOLDS]]
-    return (total / repeats - shift) / scale, np.array(first_split)
+def _train(
+    matches: Matches, options: Options, first: np.ndarray | None, log: Log, rounds: Rounds
+) -> tuple[Scored, Scored | None, int]:
+    """By the best single feature, and by the model if there is one; and the number of fits."""
+    learner = Learner(rounds, len(matches.names), matches.is_target, options, log)
+    single, count = learner.best_feature(learner.everything)
+    start, learnt = None if first is None else first[None], None
+    try:
+        if not count and start is None:
+            raise CannotLearnError(
+                "No feature separates targets from decoys: none accepts a target at the training "
+                "FDR. Raise that, or give a direction."
+            )
+        if options.static and start is not None:
+            learnt = Scored(learner.scores(start), start.repeat(N_FOLDS, axis=0))
+        else:
+            learnt = Scored(*learner.cross_validate(start))
+    except CannotLearnError as error:
+        _give_up(error, options, "The matches are ranked by one feature.")
+    return Scored(learner.scores(single), single.repeat(N_FOLDS, axis=0)), learnt, learner.n_fits
+
+
+def _lacks_evidence(is_target: np.ndarray, options: Options) -> bool:
+    n_targets, n_decoys = int(is_target.sum()), int((~is_target).sum())
+    for applies, cause in (
+        (not len(is_target), "There are no matches."),
+        (not n_decoys, "There are no decoys (label -1)."),
+        (not n_targets, "There are no targets (label 1)."),
+        (
+            n_decoys < N_FOLDS and not options.static,
+            f"Too few matches: only {n_decoys} are decoys.",
+        ),
+    ):
+        if applies:
+            _give_up(CannotLearnError(cause), options, "None is accepted: every q-value is 1.")
+            return True
+    return False
+
+
+def _without_evidence(matches: Matches, options: Options) -> Outcome:
+    rows, n_rows = np.arange(len(matches.is_target)), len(matches.is_target)
+    psms = Ranking.of(rows, np.zeros(n_rows), matches.is_target, "none", options.seed)
+    report = {"backend": "cpu", "reason": "there is nothing to train", "n_fits": 0}
+    weights = np.zeros((N_FOLDS, len(matches.names) + 1))
+    return Outcome(
+        psms,
+        *_peptides(matches, psms, "none", options),
+        np.ones(0),
+        "none",
+        weights,
+        "none",
+        False,
+        report,
+    )
+
+
+def _peptides(matches: Matches, psms: Ranking, mode: str, options: Options) -> tuple[Any, Any]:
+    if options.only_psms or "peptide" not in matches.text.types:
+        return None, None
+    numbers = numbered(matches.keys.column("peptide")[psms.rows])
+    best, places = best_of_each(numbers), np.empty(len(numbers), np.int32)
+    places[numbers[best]] = np.arange(len(best))
+    return Ranking.of(
+        psms.rows[best], psms.scores[best], psms.is_target[best], mode, options.seed
+    ), places[numbers]
 
 
 def run_pipeline(
@@ -151,44 +184,54 @@ def run_pipeline(
     resources: Resources,
     team: Team,
     first: np.ndarray | None = None,
-    static: bool = False,
-    log: Callable[[str], None] = lambda line: None,
+    log: Log = lambda line: None,
 ) -> Outcome:
-    """`first` is the initial direction, if given; `static` scores with it and does not train."""
-    mode, seed = _mode(matches, options.mode), options.seed
-    everything = Subset.of(np.ones(len(matches.is_target), bool), matches.is_target)
-    single, count = best_feature(matches, everything, options.initial_fdr or options.train_fdr)
-    if not count and first is None:
-        raise ValueError(
-            "No feature separates targets from decoys: none accepts a target at the training FDR. "
-            "Raise that, or give a direction."
-        )
-    name = "-" * int(single.sum() < 0) + matches.names[int(abs(single).argmax())]
-    loss = Loss(squared_hinge, 2)
-    with closing(Part(matches.features, matches.is_target, None, True, team)) as part:
-        recipe = Recipe(loss, is_narrow(part.X.matrix.size, loss), resources)
-        learner = Learner(matches, part.place(recipe), options, team)
-        baseline = rank_psms(learner.scores(single), matches, mode, seed)
-        log(f"The best single feature, {name}, finds {baseline.count(options.test_fdr)} matches.")
-        if static and first is not None:
-            scores, weights = learner.scores(first), np.tile(first, (N_FOLDS, 1))
-        else:
-            scores, weights = _cross_validated(learner, first, log)
-        psms = rank_psms(scores, matches, mode, seed)
-        n_learned, n_single = psms.count(options.test_fdr), baseline.count(options.test_fdr)
-        fell_back = n_learned < n_single and not (options.override or static)
-        if n_learned < n_single:
-            action = f"{name} is used" if fell_back else "the model is kept"
-            warnings.warn(
-                f"The model finds {n_learned} matches and {name} alone {n_single}; {action}.",
-                stacklevel=3,
-            )
-        if fell_back:
-            psms, scores, weights = baseline, learner.scores(single), np.tile(single, (N_FOLDS, 1))
-        report = part.report() | {"n_fits": learner.n_fits}
+    """`first` is the initial direction, if given. The features are used up."""
+    is_target, seed, fdr = matches.is_target, options.seed, options.test_fdr
+    if _lacks_evidence(is_target, options):
+        return _without_evidence(matches, options)
+    spectra = numbered(matches.keys.column("spectrum")) if options.best_positive else None
+    work = functools.partial(_train, matches, options, first, log)
+    (single, learnt, n_fits), report = run_placed(work, matches, spectra, resources, team)
     warn_of_shortage(report)
-    peptides = None
-    if matches.peptides is not None:
-        rows = psms.rows[best_of_each(matches.peptides[psms.rows])]
-        peptides = _ranked(rows, scores, matches, mode, seed)
-    return Outcome(psms, peptides, baseline, name, weights, mode, fell_back, report)
+    matches.features = matches.scans = np.empty(0)  # which makes room for the lists
+    spectra = numbered(matches.keys.column("spectrum"))
+    mode = _mode(spectra, is_target, options.mode)
+
+    def ranked(scored: Scored) -> Ranking:
+        rows = _in_order(scored.scores, seed)
+        rows = rows[best_of_each(spectra[rows])] if mode == "tdc" else rows
+        return Ranking.of(rows, scored.scores[rows], is_target[rows], mode, seed)
+
+    name = "-" * int(single.weights.sum() < 0) + matches.names[int(abs(single.weights[0]).argmax())]
+    psms = ranked(single)
+    n_single, baseline = psms.count(fdr), psms.q[psms.is_target & (psms.q <= max(CHARTED_Q, fdr))]
+    del psms
+    log(f"The best single feature, {name}, finds {n_single} matches.")
+    final, fell_back = learnt or single, learnt is None
+    psms = ranked(final)
+    if psms.count(fdr) < n_single:
+        fell_back = not (options.override or options.static)
+        action = f"{name} is used" if fell_back else "the model is kept"
+        message = (
+            f"The model finds {psms.count(fdr)} matches and {name} alone {n_single}; {action}."
+        )
+        warnings.warn(message, stacklevel=3)
+        final, psms = (single, ranked(single)) if fell_back else (final, psms)
+    if not options.static:
+        final = _on_percolators_scale(final, is_target, options.train_fdr)
+        psms = replace(psms, scores=final.scores[psms.rows])
+    if not psms.count(fdr) and not fell_back:
+        warnings.warn(f"No match passes q < {fdr:g}.", stacklevel=3)
+    weights, report = final.weights, report | {"n_fits": n_fits}
+    del single, learnt, final
+    return Outcome(
+        psms,
+        *_peptides(matches, psms, mode, options),
+        baseline,
+        name,
+        weights,
+        mode,
+        fell_back,
+        report,
+    )

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .matches import Matches
-from .pipeline import Outcome, Ranking
+from .pipeline import CHARTED_Q, Outcome, Ranking
+from .proteins import Proteins
 
 WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 520, 330, 72, 20, 14, 46
+SHOWN_PROTEINS = 20
 BLUE, ORANGE = "#1f6fb4", "#d9730d"
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222;
@@ -70,24 +72,42 @@ def _chart(title: str, x_name: str, y_name: str, lines: list[Line]) -> str:
     return f"<figure><h2>{title}</h2><figcaption>{legend}</figcaption>{svg}</figure>"
 
 
-def _identifications(outcome: Outcome, fdr: float) -> str:
-    q = np.linspace(0, max(0.1, fdr), 201)
+def _yields(title: str, what: str, fdr: float, *curves: tuple[str, str, np.ndarray]) -> str:
+    """Each curve is a name, a colour and the targets' q-values."""
+    q = np.linspace(0, max(CHARTED_Q, fdr), 201)
+    lines = [Line(name, colour, q, own.searchsorted(q)) for name, colour, own in curves]
+    return _chart(title, "q-value", what, lines)
 
-    def line(name: str, colour: str, ranking: Ranking) -> Line:
-        return Line(name, colour, q, ranking.q[ranking.is_target].searchsorted(q))
 
-    before = line(f"before ({outcome.baseline_name} alone)", ORANGE, outcome.baseline)
-    return _chart(
-        "Identifications",
-        "q-value",
-        "target matches",
-        [line("after rescoring", BLUE, outcome.psms), before],
+def _charts(outcome: Outcome, proteins: Proteins | None, fdr: float) -> str:
+    psms, before = outcome.psms, f"before ({outcome.baseline_name} alone)"
+    if not psms.has_evidence:
+        return (
+            '<p class="notice">There are too few targets or decoys to estimate an error rate.</p>'
+        )
+    curves = ("after rescoring", BLUE, psms.q[psms.is_target]), (before, ORANGE, outcome.baseline)
+    charts = _yields("Identifications", "target matches", fdr, *curves) + _distributions(psms)
+    if proteins:
+        q = proteins.ranking.q[proteins.ranking.is_target]
+        charts += _yields("Proteins", "target groups", fdr, ("after picking", BLUE, q))
+    return f'<div class="charts">{charts}</div>'
+
+
+def _best_proteins(proteins: Proteins | None) -> str:
+    if not proteins:
+        return ""
+    rows = "".join(
+        f"<tr><th>{escape(row['ProteinId'])}</th><td>{row['q-value']:.2g}</td>"
+        f"<td>{len(row['peptideIds'].split())}</td></tr>"
+        for row in proteins.table(targets=True)[:SHOWN_PROTEINS].to_pylist()
     )
+    head = "<tr><th>Group</th><th>q-value</th><th>Own peptides</th></tr>"
+    return f"<h2>The best proteins</h2><table><thead>{head}</thead><tbody>{rows}</tbody></table>"
 
 
 def _distributions(psms: Ranking) -> str:
     edges = np.histogram_bin_edges(
-        psms.scores, 60, tuple(np.quantile(psms.scores, (0.0005, 0.9995)))
+        psms.scores, 60, tuple(np.quantile(psms.scores, (0.0005, 0.9995)).astype(float))
     )
     lines = [
         Line(
@@ -102,7 +122,7 @@ def _distributions(psms: Ranking) -> str:
 
 
 def _weights(names: list[str], weights: np.ndarray) -> str:
-    largest = abs(weights[:, :-1]).max() or 1
+    largest = abs(weights[:, :-1]).max(initial=0) or 1
 
     def cell(weight: float) -> str:
         opacity = int(140 * min(abs(weight) / largest, 1))
@@ -117,13 +137,17 @@ def _weights(names: list[str], weights: np.ndarray) -> str:
     return f"<table><thead><tr><th>Feature</th>{header}</tr></thead><tbody>{rows}</tbody></table>"
 
 
-def html_report(matches: Matches, outcome: Outcome, fdr: float, inputs: list[str]) -> str:
+def html_report(
+    matches: Matches, outcome: Outcome, proteins: Proteins | None, fdr: float, inputs: list[str]
+) -> str:
     found = f"<b>{outcome.psms.count(fdr):,}</b> matches"
     if outcome.peptides:
         found += f" and <b>{outcome.peptides.count(fdr):,}</b> peptides"
+    if proteins:
+        found += f" and <b>{proteins.ranking.count(fdr):,}</b> protein groups"
     n_targets, name = int(matches.is_target.sum()), escape(outcome.baseline_name)
     method = {"tdc": "target-decoy competition", "mix-max": f"mix-max, π₀ = {outcome.psms.pi0:.3f}"}
-    notice = f'<p class="notice">Learning did worse than {name} alone, which is used instead.</p>'
+    notice = f'<p class="notice">No model did better than {name} alone, which is used instead.</p>'
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>Rescoring report</title><style>{STYLE}</style></head><body>
@@ -132,9 +156,10 @@ def html_report(matches: Matches, outcome: Outcome, fdr: float, inputs: list[str
 {len(matches.is_target) - n_targets:,} decoys;
 {method.get(outcome.mode, "a concatenated search")}.</p>
 <p>{found} pass q &lt; {fdr:g}. The best single feature, {name},
-finds {outcome.baseline.count(fdr):,} matches.</p>
+finds {outcome.baseline.searchsorted(fdr):,} matches.</p>
 {notice * outcome.fell_back}
-<div class="charts">{_identifications(outcome, fdr)}{_distributions(outcome.psms)}</div>
+{_charts(outcome, proteins, fdr)}
+{_best_proteins(proteins)}
 <h2>Weights of the normalised features</h2>
 {_weights(matches.names, outcome.weights)}
 </body></html>

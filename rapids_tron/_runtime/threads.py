@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -9,8 +10,6 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import joblib
-import scipy.linalg  # noqa: F401  (loads the BLAS that the controller below must find)
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -72,9 +71,9 @@ class _BlasHold:
         """Return the thread limit that the user set, with threadpoolctl or the environment."""
         with self.lock:
             if not self.holders:
-                pools = _thread_pools()
+                pools = _thread_pools("scipy.linalg" in sys.modules)
                 limits = [pool.num_threads for pool in pools.lib_controllers]
-                self.allowed = min(limits, default=_cpu_count())
+                self.allowed = min(limits) if limits else _cpu_count()
                 self.limiter = pools.limit(limits=1, user_api="blas")
             self.holders += 1
             return self.allowed
@@ -91,8 +90,19 @@ class _BlasHold:
         self.lock, self.holders = threading.Lock(), 0
 
 
-_thread_pools = functools.cache(ThreadpoolController)
-_cpu_count = functools.cache(joblib.cpu_count)
+@functools.cache
+def _thread_pools(has_scipy: bool) -> ThreadpoolController:
+    """SciPy brings a BLAS of its own, which a controller from before would not know."""
+    return ThreadpoolController()
+
+
+@functools.cache
+def _cpu_count() -> int:
+    import joblib  # it knows of a container's quota, but is slow to import
+
+    return joblib.cpu_count()
+
+
 _blas_hold = _BlasHold()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_blas_hold.reset_in_child)
@@ -108,7 +118,9 @@ def team_size(n_jobs: int | None, available: int) -> int:
 @contextmanager
 def open_team(n_jobs: int | None) -> Iterator[Team]:
     with _blas_hold as allowed:
-        team = Team(team_size(n_jobs, min(allowed, _cpu_count())))
+        team = Team(
+            n_jobs if n_jobs and n_jobs > 0 else team_size(n_jobs, min(allowed, _cpu_count()))
+        )
         try:
             yield team
         finally:

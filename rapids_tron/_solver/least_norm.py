@@ -75,6 +75,7 @@ def _shortened(problem: Problem, solution: Solution) -> Solution:
     shorter = w - centring.of_step(np.append(flat @ (w[0, :-1] @ flat), 0.0)[None], -1.0)
     # Nearly collinear columns only look flat, which f then shows.
     point, value = solution.result.point, term.evaluate(Query(shorter)).loss
+    value = penalty.C * value + np.square(shorter[:, :-1]).sum() / 2 if penalty.ridge else value
     is_optimal = value <= (1 + NEGLIGIBLE) * point.value + 10 * point.noise
     solution = solution._replace(n_passes=solution.n_passes + 1 + (grams is None))
     return solution._replace(coefficients=shorter) if is_optimal else solution

@@ -80,6 +80,7 @@ class Moments(NamedTuple):
         """With no coefficients but the best intercept."""
         return self._centring(origin).of_gradient(self.gradient[None])[0]
 
+    @np.errstate(all="ignore")
     def path(
         self, origin: Origin, penalties: Iterable[Penalty], sweeps: quadratic.Sweeps
     ) -> np.ndarray:

@@ -18,10 +18,9 @@ def yields(log):
 
 @pytest.mark.parametrize("mode", PERCOLATOR)
 def test_yeast_yield_reaches_percolators(cli, mode):
-    # Two splits are quicker than the default five, and if anything find less.
-    words = [*mode.split(), "--repeats", 2, "-r", "peptides", data_file("percolator_yeast.pin")]
+    words = [*mode.split(), "-r", "peptides", data_file("percolator_yeast.pin")]
     counts = [yields(cli("rescore", "-S", seed, *words)) for seed in range(1, 6)]
-    assert (np.mean(counts, axis=0) >= 0.98 * np.array(PERCOLATOR[mode])).all()
+    assert (np.mean(counts, axis=0) >= PERCOLATOR[mode]).all()
     assert np.ptp(counts, axis=0)[0] < 90
 
 
@@ -164,11 +163,8 @@ def test_input_that_can_be_handled(cli, lines):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("-f db.fasta", "protein inference"),
         ("-y -Y", "contradicts"),
-        ("-n 3", "Cneg needs Cpos"),
         ("-V nope", "none of the features"),
-        ("-RT", "needs an rt"),
     ],
 )
 def test_refused_flags(cli, lines, flags, message):

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from support import host, on_device, problem
 
 from rapids_tron import LinearSVC, LogisticRegression, LogisticRegressionCV
-from rapids_tron._device.footprint import DeviceMemoryError, Footprint, Rung, total
+from rapids_tron._device.footprint import Footprint, total
+from rapids_tron._device.rungs import DeviceMemoryError, Rung
 from rapids_tron._placement import placed
 from rapids_tron._placement.ladder import Ladder, Resources, parse_bytes
 
@@ -166,7 +167,7 @@ def test_failure_of_the_kth_allocation(monkeypatch, counted, model, data, lastin
 
 
 def test_a_failure_in_mid_fit_keeps_the_progress(monkeypatch):
-    from rapids_tron._device.footprint import DeviceMemoryError
+    from rapids_tron._device.rungs import DeviceMemoryError
     from rapids_tron._device.term import DeviceTerm
 
     X, y = problem(100, 400)

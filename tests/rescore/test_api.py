@@ -85,12 +85,21 @@ def test_cudf_table_on_the_device(arrays, counted, backend):
 
 
 @pytest.mark.emulator
-def test_features_are_uploaded_once(emulator):
+def test_what_a_round_moves_does_not_grow_with_the_matches(emulator, monkeypatch):
+    from rapids_tron._device.channel import Channel
+
+    sizes, table, read = [], search(20_000), Channel.read
+    monkeypatch.setattr(
+        Channel, "read", lambda own, array: sizes.append(array.nbytes) or read(own, array)
+    )
     emulator.counts.clear()
-    report = rescore(TABLE, backend="gpu", repeats=1, max_iter=1).report
-    row_weights, features = 8 * 2000 * report.n_fits / 3, 4 * 2000 * 18
-    assert report.n_fits == 27
-    assert features < emulator.counts["bytes_to_device"] - row_weights < 2 * features
+    assert rescore(table, backend="gpu", repeats=1, max_iter=2, c_pos=1).report.n_fits == 18
+    # Only the final scores: the model's, and those of the best single feature.
+    assert [size for size in sizes if size >= len(table)] == [4 * len(table)] * 2
+    assert emulator.counts["bytes_to_host"] == sum(sizes)
+    placed = len(table) * (4 * 18 + 6)  # the features, the scans and the labels
+    assert placed < emulator.counts["bytes_to_device"] < placed + 2 * len(table)
+    assert emulator.counts["allocations_outside_rmm"] == 0
 
 
 @pytest.mark.gpu

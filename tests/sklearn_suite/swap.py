@@ -1,4 +1,4 @@
-"""Runs scikit-learn's installed tests with the classes of `rapids_tron.sklearn` in place of its own.
+"""Runs scikit-learn's installed tests with `rapids_tron.sklearn` in place of its own classes.
 
     python tests/sklearn_suite/swap.py [pytest's arguments]
 
@@ -6,7 +6,6 @@ A test must pass, or stand in `exceptions.toml`. An entry there that excuses not
 """
 
 import collections
-import fnmatch
 import importlib
 import os
 import sys
@@ -61,20 +60,18 @@ def pytest_sessionstart():
     swap()
 
 
-def matching(name):
-    """Brackets stand for themselves, and a bare name for all its cases."""
-    return [
-        pattern
-        for pattern in EXCEPTIONS
-        if name.partition("[")[0] == pattern or fnmatch.fnmatchcase(name, pattern.replace("[", "[[]"))
-    ]
+def matching(item):
+    """An entry is a test's name, if need be after its file's; or the start of one of its cases."""
+    file = item.module.__name__.rpartition(".")[2]
+    names = item.originalname, f"{file}::{item.originalname}"
+    return [p for p in EXCEPTIONS if p in names or ("[" in p and item.name.startswith(p))]
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     report = yield
     if call.when == "call":
-        patterns = matching(item.name) if report.failed else []
+        patterns = matching(item) if report.failed else []
         if patterns:
             report.outcome, report.wasxfail = "skipped", EXCEPTIONS[patterns[0]][1]
         report.user_properties += [("patterns", patterns), ("is_ours", bool(uses or patterns))]
@@ -94,7 +91,15 @@ def main(arguments):
     os.environ["PYTHONPATH"] = os.pathsep.join([str(HERE), *sys.path])
     with tempfile.TemporaryDirectory() as folder:  # away from this project's settings
         os.chdir(folder)
-        options = ["-q", "-p", "swap", "-p", "sklearn.conftest", "--noconftest", "--disable-warnings"]
+        options = [
+            "-q",
+            "-p",
+            "swap",
+            "-p",
+            "sklearn.conftest",
+            "--noconftest",
+            "--disable-warnings",
+        ]
         status = pytest.main([*options, "--pyargs", *MODULES, *arguments])
     print(f"Of {plugin.counts.total()} tests that use our classes: {dict(plugin.counts)}")
     if "-k" not in arguments and (stale := set(EXCEPTIONS) - plugin.needed):

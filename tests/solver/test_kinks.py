@@ -11,7 +11,7 @@ from sklearn import svm
 from support import BACKENDS, PLACES, fit_on, problem, real_data
 
 import rapids_tron as rt
-from rapids_tron._device.footprint import DeviceMemoryError
+from rapids_tron._device.rungs import DeviceMemoryError
 from rapids_tron._model import losses
 
 SHAPES = {"narrow": (300, 6, None), "wide": (80, 400, 0.1)}
