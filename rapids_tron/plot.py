@@ -171,7 +171,8 @@ class CoefficientDisplay:
         size = 6.4, 1.2 + 0.25 * len(shown)
         self.ax_ = ax or plt.subplots(figsize=size, layout="constrained")[1]
         self.figure_, places = self.ax_.figure, np.arange(len(shown))
-        reach, options = (table.upper - table.coef)[shown], {"fmt": "o"} | errorbar_options
+        reach = (table.upper - table.coef)[shown]
+        options: dict[str, Any] = {"fmt": "o"} | errorbar_options
         self.errorbar_ = self.ax_.errorbar(table.coef[shown], places, xerr=reach, **options)
         self.ax_.axvline(0, color="grey", linestyle="--")
         self.ax_.set_yticks(places, [labels[at] for at in shown], parse_math=False)

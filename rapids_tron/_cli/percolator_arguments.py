@@ -82,7 +82,7 @@ def _add_flags(parser: Parser) -> None:
         "--repeats",
         type=COUNT,
         metavar="N",
-        help="fold splits to average (default: 1 to 5, by size)",
+        help="fold splits to average (default: 1 to 10, by size)",
     )
     add("-V", "--default-direction", dest="direction", metavar="[-]NAME", help="the first feature")
     add("-W", "--init-weights", metavar="FILE", help="start from a weights file")

@@ -21,7 +21,7 @@ from .._files.outputs import (
     is_standard_output,
     refuse_overwriting,
 )
-from .._model.links import PROBABILITIES, SCORES, Link
+from .._model.links import PROBABILITIES, SCORES, Linear, Link
 from .._placement.frames import open_frame
 from .._placement.ladder import Resources
 from .._placement.predict import predict
@@ -74,15 +74,14 @@ def run(arguments: Namespace) -> None:
     )
     squash = Link(PROBABILITIES, link.dtype, one_vs_rest=estimator._is_one_vs_rest())
     step, predictions = max(BLOCK_VALUES, model.coefficients.size) // len(model.coefficients), []
+    linear = Linear(model.coefficients[:, :-1], model.coefficients[:, -1])
     with atomic_output(arguments.output) as file:
         with open_team(arguments.n_jobs) as team:
             X, truth, *_ = data_to_predict(arguments, estimator, team)
         if arguments.probabilities:
             file.write(f"labels {' '.join(names)}\n".encode())
         for block in _blocks(X, estimator, step):
-            scores = predict(
-                block, model.coefficients, link, "numpy", Resources(), arguments.n_jobs
-            )
+            scores = predict(block, linear, link, "numpy", Resources(), arguments.n_jobs)
             scores = np.atleast_2d(scores.T)
             if model.labels is None:
                 predictions.append(scores[0])

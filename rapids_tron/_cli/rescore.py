@@ -50,7 +50,7 @@ def _options(arguments: Namespace) -> Options:
     _no_effect(arguments.tdc and not tdc, "-Y has no effect with -I concatenated")
     _no_effect(arguments.c_neg and not arguments.c_pos, "-n has no effect without -p")
     _no_effect(arguments.xml_decoys and not arguments.xml, "-Z has no effect without -X")
-    given = {
+    given: dict[str, Any] = {
         field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(Options)
     }
     given |= {name: given[name] or None for name in ("c_pos", "max_train", "spectral_counting_fdr")}
@@ -60,7 +60,7 @@ def _options(arguments: Namespace) -> Options:
     # Pipelines send the other protein flags with every run.
     return Options(
         **{name: given[name] for name in given if arguments.fasta or name not in PROTEIN_OPTIONS}
-    )  # type: ignore[arg-type]
+    )
 
 
 def _paths(arguments: Namespace) -> dict[str, str]:
@@ -92,7 +92,7 @@ def _load(
     directions, forgiving, writer = [], arguments.no_terminate, copy and PinWriter(copy)
 
     def prepared(table: Any, first_row: int = 0) -> tuple[Any, Block]:
-        return table, Block.of(table, first_row, forgiving)
+        return table, Block.of(table, first_row, forgiving=forgiving)
 
     def blocks() -> Iterator[Block]:
         for path in arguments.inputs:

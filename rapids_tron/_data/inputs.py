@@ -77,7 +77,7 @@ def _holds_lists(column: Any) -> bool:
 
 
 def column_names(X: Any) -> list[Any]:
-    names = getattr(X, "column_names" if library_of(X) == "pyarrow" else "columns", ())
+    names: Any = getattr(X, "column_names" if library_of(X) == "pyarrow" else "columns", ())
     return names.tolist() if library_of(names) == "pandas" else list(names)
 
 

@@ -301,7 +301,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
             if name in parameters
         }
         twin = type(self)(**shared, **clone(parameters, safe=False))
-        vars(twin).update({name: vars(self)[name] for name in ATTACHED if name in vars(self)})
+        twin.__dict__.update({name: vars(self)[name] for name in ATTACHED if name in vars(self)})
         if hasattr(twin, "_metadata_request"):
             twin._metadata_request = clone(twin._metadata_request)
         return twin

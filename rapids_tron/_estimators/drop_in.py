@@ -5,7 +5,7 @@ import copy
 import numbers
 import warnings
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -47,7 +47,7 @@ class _SplitterOf:
 
 
 class DropIn:
-    def _fit_by_tron(self: Any, X: Any, y: Any, weights: Any, **params: Any) -> Self:
+    def _fit_by_tron(self: Any, X: Any, y: Any, weights: Any, **params: Any) -> Any:
         with suppress(_ReachedTheData):
             super(DropIn, copy.copy(self)).fit(_NoData(), _NoData(), **params)  # type: ignore[misc]
         is_warm = getattr(self, "warm_start", False) and hasattr(self, "coef_")

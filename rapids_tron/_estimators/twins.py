@@ -23,7 +23,7 @@ def peer_name(model: Any) -> str:
 
 def _objective_of(peer: Any) -> dict[str, Any]:
     """Our settings, where scikit-learn's of the same name mean something else."""
-    given, settings = peer.get_params(), {}
+    given, settings = peer.get_params(), dict[str, Any]()
     if given.get("solver") == "liblinear" or isinstance(peer, svm.LinearSVC | svm.LinearSVR):
         settings["penalized_intercept"] = True
     elif "intercept_scaling" in given:

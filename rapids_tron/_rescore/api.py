@@ -102,7 +102,7 @@ def rescore(
     resources = Resources(backend, parse_bytes(device_memory_limit), memory_resource)
     database, parts = read_database(settings), blocks_of(_to_arrow(table, library))
     with open_team(n_jobs) as team:
-        blocks = team.stream(lambda part: Block.of(*part, settings.no_terminate), parts)
+        blocks = team.stream(lambda part: Block.of(*part, forgiving=settings.no_terminate), parts)
         matches = make_matches(blocks, settings.unit_norm, may_spill=False)
         first = direction_weights(matches, settings.direction) if settings.direction else None
         outcome = run_pipeline(matches, settings, resources, team, first)

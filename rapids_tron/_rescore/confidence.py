@@ -104,7 +104,7 @@ def error_probabilities(scores: np.ndarray, is_target: np.ndarray) -> np.ndarray
     """
     sizes, n_targets, n_decoys = _blocks(scores, is_target)
     ends = n_targets + n_decoys
-    x, y = _lower_hull(np.append(np.int32([-1, 0]), ends), np.append([-0.5, 0], n_decoys))
+    x, y = _lower_hull(np.append(np.array([-1, 0], np.int32), ends), np.append([-0.5, 0], n_decoys))
     shares = np.interp(ends - sizes / 2, (x[:-1] + x[1:]) / 2, np.diff(y) / np.diff(x))
     shares /= 1 - shares.clip(max=0.5, out=shares)
     return np.repeat(shares, sizes)

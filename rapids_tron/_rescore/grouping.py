@@ -39,9 +39,8 @@ def absorbed_proteins(
             return len(sequences[outer]) * (sequences[inner] in sequences[outer])
         if digestion == digestion.strict:
             return int(index.counts[outer])
-        return (
-            len(loosely(outer)) * np.isin(loosely(inner), loosely(outer), assume_unique=True).all()
-        )
+        is_held = np.isin(loosely(inner), loosely(outer), assume_unique=True).all()
+        return len(loosely(outer)) if is_held else 0
 
     absorbed = {}
     for inner in index.without_own_peptide:

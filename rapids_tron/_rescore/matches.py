@@ -49,7 +49,7 @@ class Block(NamedTuple):
     text: pa.Table
 
     @classmethod
-    def of(cls, table: pa.Table, first_row: int = 0, forgiving: bool = False) -> "Block":
+    def of(cls, table: pa.Table, first_row: int, *, forgiving: bool) -> "Block":
         names, kinds = table.schema.names, table.schema.types
         at = Columns.find(names, lambda j: [*map(is_number, kinds[j:]), False].index(False))
         others = {"PSMId": table[0]} | {role: table[j] for role, j in at.metadata.items()}

@@ -123,12 +123,22 @@ class HostRounds:
         def changes_in(kind: int, chunk: slice) -> tuple[np.ndarray, ...]:
             z = slopes @ self.X[:, chunk]
             now = (z < margins[kind]) & self.is_positive[chunk] if kind else z > margins[kind]
-            bits = np.packbits(now)
-            flipped, self.active[chunk.start] = bits ^ self.active.get(chunk.start, 0), bits
-            at = np.flatnonzero(np.unpackbits(flipped).view(bool))
-            models, rows = np.divmod(at, z.shape[1])
-            costs = (2.0 * now.ravel()[at] - 1) * (1.0 if kind else ratios[models])
-            return models, rows + chunk.start, np.full(len(at), 2.0 * kind - 1), costs
+            bits = np.packbits(now, axis=1)
+            flipped = bits ^ self.active.get(chunk.start, np.uint8(0))
+            self.active[chunk.start] = bits
+            rows = np.flatnonzero(np.unpackbits(np.bitwise_or.reduce(flipped)).view(bool))
+            has_flipped = np.unpackbits(flipped, axis=1).take(rows, axis=1)
+            costs = has_flipped * (2 * now.take(rows, axis=1).view(np.int8) - 1)
+            costs = costs * (1.0 if kind else ratios[:, None])
+            # Neighbours in the grid have nearly the same changes, so only differences are summed.
+            costs[1:] -= costs[:-1]
+            models, at = np.nonzero(costs)
+            return (
+                models,
+                rows[at] + chunk.start,
+                np.full(len(at), 2.0 * kind - 1),
+                costs[models, at],
+            )
 
         def add_up(part: int) -> np.ndarray:
             grams, changes = gram_of_changes(self.X, len(weights), []), []
@@ -139,7 +149,7 @@ class HostRounds:
             return grams + gram_of_changes(self.X, len(weights), changes)
 
         n_parts = self.team.parts_for(ROW_WORK * len(self.order))
-        return np.sum(self.team.run(add_up, n_parts), axis=0)
+        return np.sum(self.team.run(add_up, n_parts), axis=0).cumsum(axis=0)
 
     def add_scores(self, weights: np.ndarray, selection: np.ndarray) -> None:
         for kind in (DECOYS, TARGETS):

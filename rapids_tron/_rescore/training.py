@@ -12,7 +12,7 @@ from .options import Options
 
 C_POS, C_RATIOS = (10.0, 1.0, 0.1), (1.0, 3.0, 10.0)
 MANY_MATCHES = 300_000  # among so many the best costs settle at once, and need no new search
-MAX_REPEATS = 5  # the luck of one split matters only in small searches, which are quick to repeat
+MAX_REPEATS = 10  # the luck of one split matters only in small searches, which are quick to repeat
 MAX_DRAWS = 20  # of a split, in search of one that gives each fold targets and decoys
 Log = Callable[[str], None]
 

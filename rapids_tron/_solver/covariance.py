@@ -39,7 +39,7 @@ class Covariance(NamedTuple):
         found = found if has_intercept else found.about(np.zeros(width))
         hessian, *filling = _whole_matrices(found, n_outputs, has_intercept)
         # The sums are in coordinates in which the intercept is b + μᵀw. This leads back from them.
-        back = np.eye(width)
+        back: np.ndarray = np.eye(width)
         back[-1] = back[-1] * has_intercept - found.means
         back = np.kron(np.eye(n_outputs), back)
         ridges = penalty.itemised(n_outputs, width - 1).ridge / penalty.C

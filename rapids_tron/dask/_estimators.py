@@ -88,7 +88,7 @@ class _Distributed(LinearModel):
     @classmethod
     def from_sklearn(cls, model: Any) -> Self:
         distributed = cls()
-        vars(distributed).update(vars(cls._local.from_sklearn(model)))
+        distributed.__dict__.update(vars(cls._local.from_sklearn(model)))
         return distributed
 
     def get_combined_model(self) -> Any:
