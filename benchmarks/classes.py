@@ -134,7 +134,7 @@ def grown(label, problem):
 
 
 def main(*names):
-    names = names or (*PROBLEMS, "growth")
+    names = names or ("probe", "digits", "topics", "growth")  # lookalikes stalls the peers
     header = ["Problem", "Seconds", "Passes", "Of the matrix rate", "Fastest peer", "Its seconds"]
     print_table([*header, "Ratio"], [raced(name) for name in names if name != "growth"])
     if "growth" in names:

@@ -7,8 +7,8 @@ import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster, wait
 
-from rapids_tron import _cluster
 from rapids_tron import dask as distributed_tron
+from rapids_tron._sums.cluster import Cluster
 
 from .race import estimator
 from .timing import print_table, time_to_gap
@@ -38,14 +38,14 @@ def wait_for(collections):
 
 def traffic(client, name):
     """The pickled size of what one worker is sent and sends back, for each round trip of a fit."""
-    workload, trips, original = WORKLOADS[name](0.1), [], _cluster.Cluster._sum
+    workload, trips, original = WORKLOADS[name](0.1), [], Cluster._sum
 
     def counting(self, call, *arguments):
         result = original(self, call, *arguments)
         trips.append((len(pickle.dumps(arguments)), len(pickle.dumps(result))))
         return result
 
-    with mock.patch.object(_cluster.Cluster, "_sum", counting):
+    with mock.patch.object(Cluster, "_sum", counting):
         X, y = placed(client, workload)
         report = (
             distributed_tron.LogisticRegression(C=C, fit_intercept=False, backend="cpu")

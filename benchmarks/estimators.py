@@ -1,12 +1,16 @@
-"""The cross-validated path, against scikit-learn at an equal objective."""
+"""The cross-validated path, standard errors, and predicting one row, against their peers."""
+
+import functools
 
 import numpy as np
+import pandas as pd
+import scipy.sparse as sp
 from sklearn import linear_model
 from sklearn.model_selection import StratifiedKFold
 
 import rapids_tron
 
-from .timing import fastest, print_table, race, time_to_gap
+from .timing import best_of, fastest, print_table, race, time_to_gap, timed
 from .workloads import higgs
 
 
@@ -27,7 +31,7 @@ def compared(label, kind, X, y, solvers, objectives, **parameters):
     return [
         label,
         f"{seconds:.2f}",
-        peer,
+        f"scikit-learn {peer}",
         f"{timings[peer].seconds:.2f}",
         f"{timings[peer].seconds / seconds:.1f}×",
     ]
@@ -58,8 +62,39 @@ def path():
     )
 
 
+def standard_errors():
+    """Against the faster of statsmodels' two classes for this model."""
+    import statsmodels.api as sm
+
+    workload = higgs()
+    X, y, design = workload.X, 1.0 * (workload.y > 0), sm.add_constant(workload.X)  # not timed
+    model = rapids_tron.LogisticRegression(penalty=None, backend="cpu")
+    peers = {
+        "statsmodels Logit": lambda: sm.Logit(y, design).fit(disp=0).bse,
+        "statsmodels GLM": lambda: sm.GLM(y, design, sm.families.Binomial()).fit().bse,
+    }
+    theirs, errors, peer = min((*timed(call), name) for name, call in peers.items())
+    assert np.allclose(model.fit(X, y).summary(X, y).std_err, errors, rtol=1e-4, atol=0)
+    seconds = best_of(3, lambda: model.fit(X, y).summary(X, y))
+    cells = f"{seconds:.2f}", peer, f"{theirs:.2f}", f"{theirs / seconds:.1f}×"
+    return ["Fit and summary, higgs", *cells]
+
+
+def one_row():
+    random, y = np.random.default_rng(0), np.arange(100) % 10
+    for label, X in {
+        "28 columns": random.normal(size=(100, 28)),
+        "28 columns, pandas": pd.DataFrame(random.normal(size=(100, 28))).add_prefix("x"),
+        "4,096 columns": random.normal(size=(100, 4096)),
+        "1,048,576 sparse columns": sp.random(100, 2**20, 3e-5, "csr", random_state=random),
+    }.items():
+        kinds = rapids_tron.LogisticRegression, linear_model.LogisticRegression
+        calls = [functools.partial(kind(tol=0.1).fit(X, y).predict, X[:1]) for kind in kinds]
+        ours, theirs = (1e6 * best_of(200, call) for call in calls)
+        yield [label, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:.2f}×"]
+
+
 def main():
-    print_table(
-        ["Task", "Seconds", "Fastest scikit-learn solver", "Its seconds", "Ratio"],
-        [path()],
-    )
+    header = ["Task", "Seconds", "Fastest peer", "Its seconds", "Ratio"]
+    print_table(header, [path(), standard_errors()])
+    print_table(["One row, 10 classes", "µs", "scikit-learn's", "Of its time"], one_row())

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rapids_tron import LinearSVC, LinearSVR, LogisticRegression
+from rapids_tron._cli.exercises import CHECKED, Task
 
 from .timing import print_table
 
@@ -92,6 +93,9 @@ def _exercise():
     LinearSVC(**options | {"backend": "mixed"}).fit(X, y).predict(X)
     softmax = LogisticRegression(**options).fit(X, y)
     softmax.predict_proba(X), softmax.decision_function(X)
+    for exercise in CHECKED:
+        if "plain hinge" in str(exercise) or isinstance(exercise, Task):
+            exercise.run(True)
 
 
 def launched_kernels():

@@ -47,12 +47,47 @@ def glum(workload, solver):
     return fit
 
 
+def snap_ml(workload):
+    import snapml
+
+    options = {"regularizer": 1 / C, "n_jobs": THREADS}
+    if workload.loss == "logistic":
+        return weights_of(snapml.LogisticRegression, workload.X, workload.y, **options)
+    kind = snapml.SupportVectorMachine
+    return weights_of(kind, workload.X, workload.y, loss="squared_hinge", **options)
+
+
+def skglm(workload):
+    from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
+
+    X = workload.X.tocsc() if sp.issparse(workload.X) else workload.X  # not timed
+
+    def fit(tol, n_rows=None):
+        rows, y = (X[:n_rows], workload.y[:n_rows]) if n_rows else (X, workload.y)
+        solver = solvers.LBFGS(max_iter=MAX_ITER, tol=tol)
+        model = GeneralizedLinearEstimator(
+            datafits.Logistic(), penalties.L2(1 / C / len(y)), solver
+        )
+        return model.fit(rows, y).coef_.ravel()
+
+    fit(1.0, 5000)  # compiles
+    return fit
+
+
+def onedal(workload, solver):
+    from sklearnex.linear_model import LogisticRegression
+
+    return weights_of(LogisticRegression, workload.X, workload.y, C=C, solver=solver)
+
+
 def host_peers(workload):
+    """The likeliest leader first, as those far behind it are stopped early."""
     X, y = workload.X, workload.y
     if workload.loss == "squared_hinge":
         return {
             "multi-core LIBLINEAR": multicore_liblinear(workload, 2),
             "scikit-learn liblinear": weights_of(LinearSVC, X, y, C=C),
+            "Snap ML": snap_ml(workload),
         }
     peers = {}
     narrow = X.shape[1] <= MAX_HESSIAN_COLUMNS
@@ -65,7 +100,9 @@ def host_peers(workload):
         peers[f"scikit-learn {solver}"] = weights_of(LogisticRegression, X, y, C=C, solver=solver)
     if narrow:  # glum forms a columns x columns matrix
         peers["glum"] = glum(workload, "irls-ls")
-    return peers
+    if not sp.issparse(X):  # for which oneDAL's class calls scikit-learn's
+        peers |= {f"oneDAL {name}": onedal(workload, name) for name in ("newton-cg", "lbfgs")}
+    return peers | {"Snap ML": snap_ml(workload), "skglm": skglm(workload)}
 
 
 def to_gpu(workload):

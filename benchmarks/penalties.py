@@ -129,6 +129,7 @@ def peers(problem):
         )
     elif sp.issparse(X):
         found["skglm"] = _fitter(skglm.SparseLogisticRegression, X.tocsc(), y, max_iter=100, **net)
+        found["skglm"](1.0)  # compiles
     if loss != "hinge" and not sp.issparse(X):
         family, truth = ("binomial", y > 0) if loss == "logistic" else ("normal", y)
         kind = glum.GeneralizedLinearRegressor

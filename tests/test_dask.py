@@ -13,6 +13,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from distributed import Client, LocalCluster
 from invariances import KINDS, awkward
 from numpy.testing import assert_allclose, assert_array_equal
@@ -24,6 +25,7 @@ from rapids_tron import dask as distributed_tron
 from rapids_tron._data.frames import Reading
 from rapids_tron._placement.ladder import Resources
 from rapids_tron._sums import cluster as clusters
+from rapids_tron.dask import linear_model
 
 pytestmark = pytest.mark.xdist_group("dask")
 cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import it
@@ -84,6 +86,41 @@ def test_awkward_columns_reach_the_optimum(client, kind):
     data = (blocks(v, [100, 350]) for v in (case.matrix, case.y, case.weights) if v is not None)
     model = case.estimator(distributed_tron, client=client).fit(*data)
     assert abs(case.gap(model)) < 1e-5
+
+
+@pytest.mark.parametrize(("n_columns", "density"), [(8, None), (400, 0.05)])
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("LogisticRegression", {"l1_ratio": 0.8, "C": 0.5}),
+        ("LogisticRegression", {"standardization": True, "bounds": (-0.2, None)}),
+        ("LinearSVC", {"loss": "hinge", "C": 0.02}),
+        ("LinearSVR", {"loss": "epsilon_insensitive", "C": 0.02}),
+        ("Ridge", {"positive": True}),
+        ("Lasso", {"alpha": 0.01}),
+    ],
+)
+def test_penalties_and_kinks(client, name, settings, n_columns, density):
+    X, y = problem(150, n_columns, density=density)
+    tol = 1e-3 if "loss" in settings else 1e-6  # a kink takes hundreds of round trips
+    model = getattr(distributed_tron, name)(client=client, tol=tol, **settings)
+    model.fit(blocks(X, [40]), blocks(y, [40]))
+    local = model.get_combined_model().set_params(tol=tol / 30).fit(X, y)
+    assert model.fit_report_.objective == pytest.approx(local.fit_report_.objective, rel=2 * tol**2)
+    assert_array_equal(model.coef_ == 0, local.coef_ == 0)
+
+
+def test_several_targets_and_their_standard_errors(client):
+    X, y = problem()
+    Y = np.column_stack([y, X[:, 0] ** 2])
+    data = blocks(X, [100, 101]), blocks(Y, [100, 101])
+    model = linear_model.LinearRegression(client=client).fit(*data)
+    peers = [sm.OLS(own, sm.add_constant(X)).fit(cov_type="HC0") for own in Y.T]
+    assert_allclose(model.coef_, [peer.params[1:] for peer in peers], atol=1e-10)
+    assert_allclose(model.summary(*data, robust=True).std_err, np.ravel([p.bse for p in peers]))
+    assert model.score(*data) == pytest.approx(np.mean([peer.rsquared for peer in peers]))
+    copy = pickle.loads(pickle.dumps(model))
+    assert_allclose(client.compute(copy.predict(data[0])).result(), model.predict(X))
 
 
 def test_separable_rows_and_a_bad_warm_start(client):

@@ -1,5 +1,6 @@
 """The conda files say what pyproject.toml says, and the public surface is the documented one."""
 
+import importlib
 import re
 import tomllib
 
@@ -29,7 +30,8 @@ def test_recipe_renders_and_is_in_step():
     assert conda_specs(requirements["run"]) == conda_specs([PYTHON, *PROJECT["dependencies"]])
     assert conda_specs(requirements["run_constraints"]) == conda_specs(EXTRAS["cu13"])
     assert recipe["about"]["summary"] == PROJECT["description"]
-    assert PROJECT["scripts"]["rapids-tron"] in str(recipe["build"]["python"]["entry_points"])
+    for script in PROJECT["scripts"].values():
+        assert script in str(recipe["build"]["python"]["entry_points"])
 
 
 @pytest.mark.parametrize("cuda", [12, 13])
@@ -55,4 +57,11 @@ def test_public_names_are_those_of_the_reference():
         assert callable(getattr(rapids_tron, name))
         assert f"`{name}" in reference
     modules = {path.stem for path in (ROOT / "rapids_tron").iterdir() if path.name[0] != "_"}
-    assert modules == {"dask", "plot", "py"}
+    assert modules == {"dask", "linear_model", "plot", "py", "sklearn", "svm"}
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "benchmarks").glob("*.py")), ids=lambda p: p.stem)
+def test_a_benchmark_imports(path):
+    if path.stem == "naive":
+        pytest.importorskip("numba_cuda")
+    assert importlib.import_module(f"benchmarks.{path.stem}").__doc__

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import problem
 
-from rapids_tron import LinearSVCCV, LogisticRegression
+from rapids_tron import LassoCV, LinearSVCCV, LogisticRegression
 from rapids_tron.plot import ConvergenceDisplay, PathDisplay
 
 mpl.use("agg")
@@ -27,3 +27,10 @@ def test_path(legacy):
     assert len(PathDisplay.from_estimator(model, kind="coefficients").lines_) == 3 * 6
     with pytest.raises(ValueError, match="kind"):
         PathDisplay.from_estimator(model, kind="pie")
+
+
+def test_path_over_alpha():
+    model = LassoCV(alphas=7, cv=3).fit(*problem())
+    display = PathDisplay.from_estimator(model)
+    assert_allclose(display.lines_[0].get_ydata(), -model.mse_path_.mean(axis=1)[::-1])
+    assert (display.ax_.get_xlabel(), display.best_C) == ("alpha", model.alpha_)

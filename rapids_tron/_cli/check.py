@@ -16,7 +16,7 @@ from .._placement.moves import host_array
 from .._runtime import cache
 from .._runtime.threads import open_team
 from . import bandwidth
-from .exercises import CHECKED, Exercise, on_gpu
+from .exercises import CHECKED, Exercise, Task, on_gpu
 
 PACKAGES = (
     "numpy",
@@ -42,18 +42,18 @@ def _versions() -> str:
     return ", ".join(f"{name} {installed[name]}" for name in sorted(names))
 
 
-def _compared(exercise: Exercise) -> str:
+def _compared(exercise: Exercise | Task) -> str:
     """Against the host's results, or with no GPU, only whether the host has any."""
-    truth = exercise.run(on_device=False)
+    truth = exercise.run(False)
     if not probe.status().usable:
         return "ok on the host"
-    found = exercise.run(on_device=True)
-    for name, right in truth.items():
-        # A row on the boundary may get either label, so the measure is a mean.
-        error = np.mean(abs(found[name] - right)) / np.mean(np.abs(right))
+    found = exercise.run(True)
+    # A row on the boundary may get either label, so the measure is a mean.
+    errors = {name: np.mean(abs(found[name] - x)) / np.mean(np.abs(x)) for name, x in truth.items()}
+    for name, error in errors.items():
         if not error <= (TOLERANCE if name == "objective" else PREDICTION_TOLERANCE):
             raise ValueError(f"{name} differs from the host's by {error:.1e}")
-    return f"ok, within {abs(found['objective'] / truth['objective'] - 1):.0e} of the host"
+    return f"ok, within {max(errors.values()):.0e} of the host"
 
 
 def _survey() -> str:

@@ -3,14 +3,17 @@
 import functools
 import itertools
 import warnings
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse as sp
 
 from .._estimators.classifiers import LinearSVC, LogisticRegression
 from .._estimators.regressors import LinearSVR
+from .._rescore.api import rescore
 
 # The estimator, and the number of classes.
 MODELS: dict[str, tuple[Any, int]] = {
@@ -50,10 +53,8 @@ class Exercise(NamedTuple):
 
     def data(self) -> tuple[Any, np.ndarray, np.ndarray]:
         """X, y and weights."""
-        (n_rows, n_columns, form), n_classes = (
-            LAYOUTS[self.layout],
-            (MODELS | RARER_MODELS)[self.model][1],
-        )
+        n_rows, n_columns, form = LAYOUTS[self.layout]
+        n_classes = (MODELS | RARER_MODELS)[self.model][1]
         random = np.random.default_rng(0)
         values = np.round(4 * random.normal(size=(n_rows, n_columns)))
         if isinstance(form, float):
@@ -100,8 +101,41 @@ def on_gpu(values: Any) -> Any:
     return sent(values.T).T if np.isfortran(values) else sent(values)
 
 
+class Task(NamedTuple):
+    """An exercise that is no plain fit."""
+
+    name: str
+    run: Callable[[bool], dict[str, Any]]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def _standard_errors(on_device: bool) -> dict[str, Any]:
+    data = Exercise("logistic", "narrow rows", "f8").data()
+    model = LogisticRegression(tol=1e-5, backend="gpu" if on_device else "cpu").fit(*data)
+    return {"std_err": model.summary(*data, robust=True).std_err}
+
+
+def _rescoring(on_device: bool) -> dict[str, Any]:
+    """One round at fixed costs, so that rounding cannot tip a later choice."""
+    ids = np.arange(3000)
+    features = np.random.default_rng(0).normal(3.0 * (ids % 4 == 0), size=(3, len(ids)))
+    table = {"id": ids, "Label": ids % 2 == 0, "ScanNr": ids // 3}
+    found = rescore(
+        pa.table(table | dict(zip("xyz", features, strict=True))),
+        max_iter=1,
+        c_pos=1,
+        c_neg=1,
+        repeats=1,
+        best_positive=True,
+        backend="gpu" if on_device else "cpu",
+    )
+    return {"weights": found.weights, "scores": found.psms["score"].to_numpy()}
+
+
 # Every kernel is in one of these.
-CHECKED = [
+CHECKED: list[Exercise | Task] = [
     Exercise("logistic", "narrow rows", "f8"),
     Exercise("logistic", "narrow columns", "f4"),
     Exercise("regression", "narrow columns", "i2"),
@@ -117,6 +151,8 @@ CHECKED = [
     Exercise("hinge", "narrow rows", "f8", backend="mixed"),
     Exercise("logistic", "narrow columns", "f8", is_table=True),
     Exercise("plain hinge", "narrow rows", "f8"),
+    Task("standard errors", _standard_errors),
+    Task("rescoring", _rescoring),
 ]
 COMMON = [
     *itertools.starmap(Exercise, itertools.product(MODELS, LAYOUTS, ("f4", "f8"))),

@@ -186,7 +186,7 @@ class LogisticRegression(LogisticClassifier):
         n_jobs: int | None = None,
         output_type: str | None = None,
         verbose: int = False,
-        l1_ratio: float | None = 0.0,
+        l1_ratio: float | None = 0.0,  # a number, because SelectFromModel compares it with 1
         solver: str = "tron",
         multi_class: str = "auto",
         dual: bool = False,

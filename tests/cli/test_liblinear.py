@@ -116,3 +116,29 @@ def test_cross_validation_and_search_agree_within_noise(cli, name, flags, noise)
         ours, theirs = cli("train", "-C", *words), liblinear("train", "-C", *words)
         assert figures(ours)[-1] == pytest.approx(figures(theirs)[-1], rel=noise)
     assert not list(Path().glob("*.model"))
+
+
+@pytest.mark.parametrize("flags", ["-s 3", "-s 5", "-s 6", "-s 13 -p 9"])
+def test_l1_penalties_and_losses(cli, flags):
+    train, test = sample("diabetes" if "-s 13" in flags else "a9a")
+    words = [*flags.split(), "-q", "-B", 1, "-c", 30 if "-s 13" in flags else 0.01, "-e", 1e-6]
+    cli("train", *words, train, "ours")
+    liblinear("train", *words, train, "theirs")
+    heads = {Path(name).read_text().split("\nw\n")[0] for name in ("ours", "theirs")}
+    assert len(heads) == 1
+    assert cli("predict", test, "ours", "found") == liblinear("predict", test, "ours", "expected")
+    X, y = load_svmlight(train)
+
+    def value(model):
+        w, z = np.append(model.coef_, model.intercept_), X @ model.coef_.ravel() + model.intercept_
+        hinge = np.maximum(1 - y * z, 0)
+        return {
+            "3": w @ w / 2 + 0.01 * hinge.sum(),
+            "5": abs(w).sum() + 0.01 * hinge @ hinge,
+            "6": abs(w).sum() + 0.01 * np.logaddexp(0, -y * z).sum(),
+            "13": w @ w / 2 + 30 * np.maximum(abs(z - y) - 9, 0).sum(),
+        }[flags.split()[1]]
+
+    ours, theirs = load_model("ours"), load_model("theirs")
+    assert -1e-4 < value(ours) / value(theirs) - 1 < 1e-7
+    assert flags != "-s 6" or ((ours.coef_ == 0) == (theirs.coef_ == 0)).all()

@@ -1,10 +1,13 @@
 """What a fit asks of the device, by the emulator's counters."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from support import CLASSIFIERS, host, on_device, problem, real_data
 
+import rapids_tron as rt
 from rapids_tron import LinearSVC, LogisticRegression
 
 pytestmark = pytest.mark.emulator
@@ -93,3 +96,40 @@ def test_frequent_sparse_columns_are_summed_in_shared_memory(emulator):
     X, y = problem(20_000, 8, density=0.9)
     _, counts = counts_of(emulator, lambda: LogisticRegression(backend="gpu", tol=1e9).fit(X, y))
     assert counts["global_atomics"] < 0.1 * len(y)
+
+
+@pytest.fixture
+def copies(emulator, monkeypatch):
+    """The size of each copy over the bus."""
+    sizes = []
+    for name in ("cuMemcpyHtoDAsync", "cuMemcpyDtoHAsync"):
+
+        def recorded(driver, target, source, size, *, copy=getattr(emulator, name)):
+            sizes.append(size)
+            copy(target, source, size)
+
+        monkeypatch.setattr(type(emulator), name, recorded)
+    return sizes
+
+
+KINKED = [
+    LogisticRegression("l1", C=0.1, tol=1e-2),
+    LogisticRegression(positive=True, standardization=True, tol=1e-2),
+    LinearSVC(loss="hinge", C=0.01, tol=3e-2),
+    rt.LinearSVR(loss="epsilon_insensitive", C=0.01, tol=3e-2),
+    rt.Lasso(1e-4, tol=1e-2),
+]
+NARROW = [rt.LinearRegression(), rt.LassoCV(), rt.RidgeCV(cv=3)]
+
+
+@pytest.mark.parametrize(
+    ("model", "density"), [*product(KINKED + NARROW, [None]), *product(KINKED, [0.002])], ids=repr
+)
+def test_nothing_as_long_as_the_rows_crosses(arrays, copies, model, density):
+    n_rows, n_columns, random = 40_000, 1100 if density else 6, np.random.default_rng(0)
+    X = sp.random(n_rows, n_columns, density or 1, "csr", random_state=random)
+    y = arrays.series(1.0 * (X @ random.normal(size=n_columns) > random.logistic(size=n_rows)))
+    X = on_device(X if density else X.toarray())
+    copies.clear()
+    assert model.fit(X, y).fit_report_.backend == "gpu"
+    assert 0 < max(copies) < n_rows  # even at one byte a row

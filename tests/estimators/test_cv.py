@@ -59,3 +59,18 @@ def test_x_is_uploaded_once(emulator):
     emulator.counts.clear()
     LogisticRegressionCV(Cs=CS, cv=3, backend="gpu").fit(X, y)
     assert X.nbytes < emulator.counts["bytes_to_device"] < 1.5 * X.nbytes
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("legacy", [True, False])
+def test_a_search_over_l1_ratios(backend, legacy):
+    X, y = problem(150, 8, noise=2)
+    settings = {"Cs": [0.1, 1], "l1_ratios": [0, 0.5, 1], "cv": 3, "scoring": "neg_log_loss"}
+    settings |= {"tol": 1e-9, "max_iter": 9999, "use_legacy_attributes": legacy}
+    ours = LogisticRegressionCV(backend=backend, **settings).fit(X, y)
+    theirs = linear_model.LogisticRegressionCV(solver="saga", **settings).fit(X, y)
+    for name in ("scores_", "coefs_paths_", "l1_ratio_", "C_", "coef_"):
+        found, right = (getattr(model, name) for model in (ours, theirs))
+        found, right = (found[1], right[1]) if isinstance(right, dict) else (found, right)
+        assert_allclose(found, right, atol=1e-5, strict=True)

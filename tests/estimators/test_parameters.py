@@ -11,6 +11,8 @@ from sklearn import linear_model, svm
 from sklearn.base import clone
 from support import BACKENDS, MIXED, host, on_device, problem
 
+import rapids_tron as rt
+import rapids_tron.sklearn
 from rapids_tron import (
     CustomLossRegressor,
     LinearSVC,
@@ -26,10 +28,22 @@ def parameters(kind):
     return set(inspect.signature(kind).parameters) - {"kwargs"}
 
 
-@pytest.mark.parametrize("kind", [LogisticRegression, LogisticRegressionCV, LinearSVC, LinearSVR])
+@pytest.mark.parametrize("kind", [getattr(rt, name) for name in rapids_tron.sklearn.__all__])
 def test_takes_every_parameter_of_scikit_learn(kind):
-    peer = getattr(linear_model if "Logistic" in kind.__name__ else svm, kind.__name__)
+    peer = getattr(svm if "SV" in kind.__name__ else linear_model, kind.__name__)
     assert parameters(peer) <= parameters(kind)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("kind", [rt.LinearRegression, rt.Ridge, rt.Lasso, rt.ElasticNet])
+def test_least_squares_take_every_parameter_of_cuml_and_give_a_twin(kind):
+    import cuml
+
+    peer, model = getattr(cuml, kind.__name__), kind().fit(X, 9 * Y)
+    assert parameters(peer) <= parameters(kind)
+    assert type(twin := model.as_cuml()) is peer
+    with cuml.using_output_type("cupy"):
+        assert_allclose(host(twin.coef_), model.coef_)
 
 
 @pytest.mark.gpu
@@ -57,9 +71,9 @@ def test_cuml_twin_predicts_the_same(kind):
 @pytest.mark.parametrize(
     ("kind", "name", "value"),
     [
-        (LogisticRegression, "penalty", "l1"),
-        (LogisticRegression, "l1_ratio", 0.5),
-        (LogisticRegression, "penalty_normalized", False),
+        (LogisticRegression, "penalty", "l0"),
+        (LogisticRegression, "l1_ratio", 1.5),
+        (LogisticRegression, "penalty_normalized", "no"),
         (LogisticRegression, "solver", "magic"),
         (LogisticRegression, "C", 0),
         (LogisticRegression, "C", np.nan),
@@ -69,11 +83,11 @@ def test_cuml_twin_predicts_the_same(kind):
         (LogisticRegression, "output_type", "torch"),
         (LogisticRegression, "class_weight", {"cat": 1}),
         (LogisticRegression, "class_weight", {0: -1}),
-        (LogisticRegressionCV, "l1_ratios", [0.5]),
+        (LogisticRegressionCV, "l1_ratios", [2]),
         (LogisticRegressionCV, "Cs", [1, -1]),
-        (LinearSVC, "loss", "hinge"),
+        (LinearSVC, "loss", "log"),
         (LinearSVC, "multi_class", "crammer_singer"),
-        (LinearSVR, "loss", "epsilon_insensitive"),
+        (LinearSVR, "loss", "huber"),
         (CustomLossRegressor, "loss", "poisson"),
     ],
 )

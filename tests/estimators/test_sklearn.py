@@ -30,6 +30,11 @@ ESTIMATORS = [
     rapids_tron.CustomLossRegressor(),
     rapids_tron.LogisticRegressionCV(Cs=[0.1, 1], cv=3),
     rapids_tron.LinearSVCCV(Cs=[0.1, 1], cv=3),
+    rapids_tron.LinearRegression(),
+    rapids_tron.Ridge(),
+    rapids_tron.Lasso(alpha=0.01),
+    rapids_tron.RidgeCV(),
+    rapids_tron.ElasticNetCV(alphas=5, cv=3),
 ]
 
 

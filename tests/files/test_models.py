@@ -47,7 +47,8 @@ def test_what_the_first_release_stored_still_opens(model):
     name, expected = type(model).__name__, fitted(model).predict(FRAME)
     pickled = pickle.loads((STORED / f"{name}.1.pickle").read_bytes())
     for stored in (rt.load_model(STORED / f"{name}.1.model"), pickled):
-        assert_equal(stored.get_params(), model.get_params())
+        then = {"l1_ratio": None} if name == "LogisticRegression" else {}  # that release's default
+        assert_equal(stored.get_params(), model.get_params() | then)
         assert_allclose(stored.coef_, model.coef_, atol=1e-3)
         assert stored.fit_report_.converged
         assert stored.score(FRAME, expected) > 0.99

@@ -61,7 +61,7 @@ MODELS = {
 
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(("name", "ratio"), zip(MODELS, [1, 1, 0.5, 1, 0.9], strict=True))
+@pytest.mark.parametrize(("name", "ratio"), [*zip(MODELS, [1, 1, 0.5, 1, 0.9], strict=True)])
 def test_each_loss_meets_the_conditions(place, shape, name, ratio):
     (kind, own, n_classes), (n_rows, n_columns, density) = MODELS[name], SHAPES[shape]
     X, y = problem(n_rows, n_columns, n_classes, density)

@@ -17,6 +17,7 @@ build:
   python:
     entry_points:
       - rapids-tron = rapids_tron._cli.main:main
+      - rapids-tron-percolator = rapids_tron._cli.main:percolator
 
 requirements:
   host:
@@ -48,6 +49,7 @@ tests:
       pip_check: false
   - script:
       - rapids-tron --help
+      - rapids-tron-percolator --version
 
 about:
   summary: Linear models trained by the trust-region Newton method, on cuDF data or on host threads
