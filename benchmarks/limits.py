@@ -27,10 +27,8 @@ def shares(workload, X, team):
     matrix, loss = as_input(X).matrix, losses.Loss(getattr(losses, workload.loss), 2)
     term = HostTerm(matrix, loss, Rows((workload.y > 0).view(np.uint8)), team)
     w = np.append(estimator(workload, tol=1e-2).fit(X, workload.y).coef_, 0)[None]
-    narrow, words = (
-        is_narrow(matrix.size, loss),
-        [a.ravel("K").view(np.uint32) for a in matrix.arrays],
-    )
+    narrow = is_narrow(matrix.size, loss)
+    words = [a.ravel("K").view(np.uint32) for a in matrix.arrays]
     curved = Query(w, GRAM if narrow else DIAGONAL, not narrow, precise=False)
     calls = [
         lambda: [team.over(len(a), lambda part, a=a: plain_sum(a[part])) for a in words],

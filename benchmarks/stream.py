@@ -40,10 +40,8 @@ def main():
             write_file(path, random)
         for n_files in (1, 2, 20):  # the first run only compiles
             _, peak, output = measured_run([sys.executable, "-c", PROGRAM, *paths[:n_files]])
-            (seconds, passes), n_rows = (
-                map(float, output.split()),
-                n_files * GROUPS_PER_FILE * ROWS_PER_GROUP,
-            )
+            seconds, passes = map(float, output.split())
+            n_rows = n_files * GROUPS_PER_FILE * ROWS_PER_GROUP
             rows.append(
                 [
                     f"{n_rows:,}",

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._estimators.classifiers import LinearSVC, LogisticRegression
     from ._estimators.cv import LinearSVCCV, LogisticRegressionCV
+    from ._estimators.elastic_net_cv import ElasticNetCV, LassoCV
     from ._estimators.least_squares import ElasticNet, Lasso, LinearRegression, Ridge
-    from ._estimators.least_squares_cv import ElasticNetCV, LassoCV, RidgeCV
     from ._estimators.regressors import CustomLossRegressor, LinearSVR
+    from ._estimators.ridge_cv import RidgeCV
     from ._estimators.storage import load_model, save_model
     from ._estimators.summary import Summary
     from ._files.libsvm import load_svmlight
@@ -43,7 +44,8 @@ _HOMES = {
     "_estimators.classifiers": ("LinearSVC", "LogisticRegression"),
     "_estimators.cv": ("LinearSVCCV", "LogisticRegressionCV"),
     "_estimators.least_squares": ("ElasticNet", "Lasso", "LinearRegression", "Ridge"),
-    "_estimators.least_squares_cv": ("ElasticNetCV", "LassoCV", "RidgeCV"),
+    "_estimators.elastic_net_cv": ("ElasticNetCV", "LassoCV"),
+    "_estimators.ridge_cv": ("RidgeCV",),
     "_estimators.regressors": ("CustomLossRegressor", "LinearSVR"),
     "_files.libsvm": ("load_svmlight",),
     "_estimators.storage": ("load_model", "save_model"),

@@ -45,10 +45,8 @@ class ConvergenceDisplay:
 def _path_over_C(estimator: Any) -> tuple[np.ndarray, np.ndarray]:
     scores, paths = estimator.scores_, estimator.coefs_paths_
     if isinstance(scores, dict):  # the older layout has l1_ratio after C, or not at all
-        scores, paths = (
-            np.atleast_3d(next(iter(scores.values()))),
-            np.stack(list(paths.values()), -2),
-        )
+        scores = np.atleast_3d(next(iter(scores.values())))
+        paths = np.stack(list(paths.values()), -2)
         paths = paths.reshape(*scores.shape, *paths.shape[-2:])
         scores, paths = scores.swapaxes(1, 2), paths.swapaxes(1, 2)
     line = scores.sum(axis=0).max(axis=1).argmax()
@@ -72,11 +70,9 @@ class PathDisplay:
         names: Any = None,
         label: str = "C",
     ) -> None:
-        self.Cs, self.scores, self.coefficients = (
-            np.asarray(Cs),
-            np.asarray(scores),
-            np.asarray(coefficients),
-        )
+        self.Cs = np.asarray(Cs)
+        self.scores = np.asarray(scores)
+        self.coefficients = np.asarray(coefficients)
         self.best_C, self.names, self.label = best_C, names, label
 
     @classmethod

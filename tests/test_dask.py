@@ -323,10 +323,8 @@ def test_partitions_keep_their_labels_on_the_device(arrays, n_columns):
         shape, meta = (60, *values.shape[1:]), np.empty((0,) * values.ndim)
         return da.concatenate([da.from_delayed(half, shape, meta=meta) for half in halves])
 
-    data, settings = (
-        list(map(on_the_device, (X, y, weights))),
-        {"C": 0.1, "class_weight": "balanced"},
-    )
+    data = list(map(on_the_device, (X, y, weights)))
+    settings = {"C": 0.1, "class_weight": "balanced"}
     with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as own:
         model = distributed_tron.LogisticRegression(client=own, **settings).fit(*data)
         score = model.score(*data)

@@ -55,11 +55,9 @@ def expected(X, y, weights, loss, coefficients, vectors, has_gram=True):
     is_class = y[:, None] == np.arange(loss.n_classes)[-loss.n_outputs :]
     if loss.is_softmax:
         p = softmax(z, axis=1)
-        values, slopes, D = (
-            logsumexp(z, 1, keepdims=True) - z[is_class, None],
-            p - is_class,
-            p - p * p,
-        )
+        values = logsumexp(z, 1, keepdims=True) - z[is_class, None]
+        slopes = p - is_class
+        D = p - p * p
         bent = p * (t - (p * t).sum(axis=1, keepdims=True))
     else:
         values, slopes, D = np.vectorize(loss.function)(2.0 * is_class - 1, z, 0.0)

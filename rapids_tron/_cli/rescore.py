@@ -18,8 +18,9 @@ from .._files.streams import Reader
 from .._placement.ladder import Resources, parse_bytes
 from .._rescore.matches import Block, Matches, blocks_of, make_matches
 from .._rescore.options import PROTEIN_OPTIONS, Options
-from .._rescore.pipeline import Outcome, direction_weights, run_pipeline
+from .._rescore.pipeline import direction_weights, run_pipeline
 from .._rescore.proteins import Proteins, infer_proteins, read_database
+from .._rescore.ranking import Outcome
 from .._rescore.report import html_report
 from .._rescore.results import PinWriter, write_proteins, write_results
 from .._rescore.weights import read_weights, write_weights

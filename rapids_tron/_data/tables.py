@@ -182,10 +182,8 @@ def _block(columns: list[Any]) -> Dense:
     pieces, first = [], 0
     for batch in pa.table(list(chunked.values()), list(map(str, chunked))).to_batches():
         if batch.num_rows:
-            own, rows = (
-                dict(zip(chunked, batch.columns, strict=True)),
-                slice(first, first + batch.num_rows),
-            )
+            own = dict(zip(chunked, batch.columns, strict=True))
+            rows = slice(first, first + batch.num_rows)
             pieces.append([_values(own[j]) if j in own else x[rows] for j, x in enumerate(columns)])
             first = rows.stop
     return Dense(pieces, masks)

@@ -110,10 +110,8 @@ def _put(cell: int, z: Any, others: Any) -> Any:
     k, position = k + (cell >> 2), start + WARP * (cell & 3)
     if k >= job.n_outputs or position >= job.last:
         return type(z)(0)
-    exchange, at = (
-        pointer_at(job.exchange, np.float64),
-        k * job.exchange_pitch + position - job.first,
-    )
+    exchange = pointer_at(job.exchange, np.float64)
+    at = k * job.exchange_pitch + position - job.first
     score = np.float64(z)
     if intercepts:
         score += pointer_at(intercepts, np.float64)[k * pitch]
@@ -210,19 +208,15 @@ def _panels(job: Job, real: type) -> tuple[int, int, int, int]:
 
 def put_scores(block: Any, job: Job, out: Operands, real: type) -> None:
     n_panels, height, *shape = _panels(job, real)
-    grid, scores = (
-        Grid(n_panels, job.last - job.first, LENGTH, math.inf, *shape),
-        dense_scores(block.stored, real, height),
-    )
+    grid = Grid(n_panels, job.last - job.first, LENGTH, math.inf, *shape)
+    scores = dense_scores(block.stored, real, height)
     block.channel.launch(scores, grid, block.X, block.by_rows, job, out)
 
 
 def add_sums(block: Any, job: Job, out: Operands, real: type) -> None:
     n_panels, height, *shape = _panels(job, real)
-    n_lines, sums = (
-        n_panels * math.ceil(block.n_columns / LENGTH),
-        dense_sums(block.stored, real, height),
-    )
+    n_lines = n_panels * math.ceil(block.n_columns / LENGTH)
+    sums = dense_sums(block.stored, real, height)
     grid = Grid(n_lines, job.last - job.first, LEAST_ROWS, MOST_ROWS, *shape)
     operands = sums, grid, block.X, block.by_rows
     block.channel.launch(*operands, job._replace(curvature=NO_CURVATURE), out)

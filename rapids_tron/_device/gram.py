@@ -55,10 +55,8 @@ def _square_of(layout: Layout, width: int) -> Any:
     """The threads form teams, which take turns at the rows. Each team covers the triangle."""
     n_fours = width + 3 >> 2
     n_squares, thread = uint32(n_fours * (n_fours + 1) >> 1), uint32(cuda.threadIdx.x)
-    team, n_teams = (
-        int64(thread // n_squares),
-        int64(uint32(layout.n_threads) // n_squares),
-    )
+    team = int64(thread // n_squares)
+    n_teams = int64(uint32(layout.n_threads) // n_squares)
     return team, n_teams, int64(n_squares), _cell_of(int64(thread % n_squares))
 
 
@@ -142,10 +140,8 @@ def gram_kernel(stored: type | None, loaded: type, real: type) -> Any:
             if a < half:
                 at = 0
                 while at < HEIGHT * PITCH:
-                    upper, lower = (
-                        add_outer(upper, first, other, at),
-                        add_outer(lower, second, other, at),
-                    )
+                    upper = add_outer(upper, first, other, at)
+                    lower = add_outer(lower, second, other, at)
                     at += PITCH
             cuda.syncthreads()
             start += cuda.gridDim.y * HEIGHT

@@ -132,10 +132,8 @@ def read_integer(typing: Any, address: Any, size: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address, size = arguments
-        done, cases = (
-            builder.append_basic_block(),
-            {n: builder.append_basic_block() for n in (1, 2, 4, 8)},
-        )
+        done = builder.append_basic_block()
+        cases = {n: builder.append_basic_block() for n in (1, 2, 4, 8)}
         switch, values = builder.switch(size, cases[8]), []
         for n_bytes, case in cases.items():
             switch.add_case(I64(n_bytes), case)

@@ -152,10 +152,8 @@ class DeviceMatrix:
             middle, n_lines = softmax_step if kind == EVALUATE else softmax_product_step, 1
         else:
             function, cache = _loss_for(kind, loss)
-            middle, n_lines = (
-                separable_step(step_of(kind, function), function, cache),
-                job.n_outputs,
-            )
+            middle = separable_step(step_of(kind, function), function, cache)
+            n_lines = job.n_outputs
         self.channel.launch(middle, Grid(n_lines, job.last - job.first, THREADS), job, out)
 
     def _absorb(

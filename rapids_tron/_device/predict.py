@@ -110,13 +110,8 @@ def count_errors(job: Job, labels: Column, lookup: Lookup, weights: Column, sums
 @kernel
 def sum_squares(job: Job, targets: Column, centre: float, weights: Column, sums: int) -> None:
     """The total weight; and the weighted sums of (y - z)², y - centre and (y - centre)²."""
-    row, mass, errors, first, second = (
-        cuda.blockIdx.y * THREADS + cuda.threadIdx.x,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-    )
+    row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+    mass = errors = first = second = 0.0
     while row < job.last:
         weight = (
             read(weights.address + row * weights.stride, weights.code) if weights.address else 1.0
@@ -227,10 +222,8 @@ def device_tally(
             lookup = send_table(truth.keys, truth.values, n_rows, X.space["truth"], channel)
             sums = X.scalars.claim(2)
             for first, job in _scored(X, is_precise(coefficients)):
-                labels, own = (
-                    Column.of(truth.labels.column[first:]),
-                    Column.of(weights and weights[first:]),
-                )
+                labels = Column.of(truth.labels.column[first:])
+                own = Column.of(weights and weights[first:])
                 channel.launch(
                     count_errors,
                     Grid(1, job.last, LEAST_ROWS),

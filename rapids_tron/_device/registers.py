@@ -153,10 +153,8 @@ def _filled(builder: Any, values: list[Any], address: Any, rows: list[Any]) -> l
     """A column with no mask reads a byte that it then ignores, so that no load needs a branch."""
     mask = builder.load(global_pointer(builder, address, I64))
     fill = builder.load(global_pointer(builder, builder.add(address, I64(8)), DOUBLE))
-    fill, has_mask = (
-        builder.fptrunc(fill, values[0].type),
-        builder.icmp_unsigned("!=", mask, I64(0)),
-    )
+    fill = builder.fptrunc(fill, values[0].type)
+    has_mask = builder.icmp_unsigned("!=", mask, I64(0))
     filled = []
     for value, row in zip(values, rows, strict=True):
         bit = builder.add(mask, row)

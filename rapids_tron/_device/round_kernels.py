@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, float32, float64, int64, uint32
 
-from .._model import folds
+from .._model import splits
 from .entries import lane_id
 from .intrinsics import (
     EVERY_LANE,
@@ -25,7 +25,7 @@ BINS = 1 << BIN_BITS  # of a window of keys. One more counts what lies above it
 # A search's state: its window's lowest key, and a bin's bits or DONE; then what it has found.
 LOWEST, SHIFT, N_TARGETS, N_DECOYS, STATE_WORDS = range(5)
 DONE = -1
-part(folds.scrambled), part(folds.group_of)
+part(splits.scrambled), part(splits.group_of)
 
 
 class Table(NamedTuple):
@@ -69,12 +69,12 @@ def _key(table: Table, model: int, row: int) -> int:
 
 
 @kernel
-def assign_groups(table: Table, split: folds.Split) -> None:
+def assign_groups(table: Table, split: splits.Split) -> None:
     """The lowest bit of a group is the label, and stays."""
     groups, row = pointer_at(table.groups, np.uint16), _first_row()
     while row < table.n_rows:
         scan = int64(pointer_at(table.scans, np.uint32)[row])
-        groups[row] = 2 * folds.group_of(scan, split) + (groups[row] & 1)
+        groups[row] = 2 * splits.group_of(scan, split) + (groups[row] & 1)
         row += cuda.gridDim.y * THREADS
 
 
@@ -82,10 +82,8 @@ def assign_groups(table: Table, split: folds.Split) -> None:
 def score_matches(table: Table, first: int, last: int) -> None:
     """By the features from `first` to `last`, as the others have no weight."""
     model, row = int64(cuda.blockIdx.x), _first_row()
-    X, w = (
-        pointer_at(table.features, np.float32),
-        pointer_at(table.weights + 4 * model * (table.n_features + 1), np.float32),
-    )
+    X = pointer_at(table.features, np.float32)
+    w = pointer_at(table.weights + 4 * model * (table.n_features + 1), np.float32)
     while row < table.n_rows:
         z = float32(0)  # so that no score is -0
         for j in range(first, last):
@@ -188,10 +186,8 @@ def mark_active(table: Table) -> None:
     model, row, active = int64(cuda.blockIdx.x), _first_row(), pointer_at(table.active, np.uint8)
     while row < table.n_rows:
         (is_selected, is_target), at = _role(table, row), model * table.pitch + row
-        z, is_positive = (
-            pointer_at(table.scores, np.float32)[at],
-            pointer_at(table.positives, np.uint8)[row] != 0,
-        )
+        z = pointer_at(table.scores, np.float32)[at]
+        is_positive = pointer_at(table.positives, np.uint8)[row] != 0
         is_active = is_selected and (
             (is_positive and z < float32(1)) if is_target else z > float32(-1)
         )

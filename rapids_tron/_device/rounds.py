@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._data.matrix import DeviceArray
-from .._model.folds import Split
 from .._model.rounds import MOST_MODELS, Accepted
+from .._model.splits import Split
 from . import round_kernels as kernels
 from .channel import Grid
 from .layout import THREADS, WARP, rounded

@@ -106,20 +106,16 @@ def multiply(function: Any, job: Job, settings: Any, k: int, position: int, z: A
 
 @part
 def put_scores(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    exchange, at = (
-        pointer_at(job.exchange, np.float64),
-        k * job.exchange_pitch + position - job.first,
-    )
+    exchange = pointer_at(job.exchange, np.float64)
+    at = k * job.exchange_pitch + position - job.first
     exchange[at] = exchange[at] + z if job.adds_scores else z
     return z, z, z - z  # NaN, unless it is finite
 
 
 @part
 def take_derivatives(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    exchange, at = (
-        pointer_at(job.exchange, np.float64),
-        k * job.exchange_pitch + position - job.first,
-    )
+    exchange = pointer_at(job.exchange, np.float64)
+    at = k * job.exchange_pitch + position - job.first
     real = type(z)
     return real(exchange[at]), real(exchange[at + job.n_outputs * job.exchange_pitch]), real(0)
 

@@ -48,11 +48,9 @@ def gram_kernel(stored: type | None, index: type, real: type) -> Any:
     def sparse_gram(X: Source, ranks: Ranks, job: Job, out: Operands) -> None:
         k, width, thread = int64(cuda.blockIdx.x), out.width, int64(cuda.threadIdx.x)
         address = out.curvature + 8 * k * width * width
-        matrix, rank_of, triangle = (
-            pointer_at(address, np.float64),
-            shared_at(0, np.uint8),
-            shared_at(SLOTS, real),
-        )
+        matrix = pointer_at(address, np.float64)
+        rank_of = shared_at(0, np.uint8)
+        triangle = shared_at(SLOTS, real)
         for at in range(thread, X.n_columns, GRAM_THREADS):
             rank_of[at] = pointer_at(ranks.of_columns, np.uint8)[at]
         for at in range(thread, ranks.n_ranks * (ranks.n_ranks + 1) >> 1, GRAM_THREADS):

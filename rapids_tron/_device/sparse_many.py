@@ -167,10 +167,8 @@ def sparse_sums(stored: type | None, index: type, summed: type, shift: int, n_ow
         first, (n_lanes, place, turn) = int64(cuda.blockIdx.x) << shift, _lanes(shift)
         outputs, totals = series(first + place, n_lanes, n_own), zeros(n_own, summed)
         warp = cuda.blockIdx.y * N_WARPS + (cuda.threadIdx.x >> 5)
-        position, cells = (
-            job.first + warp,
-            table.address + itemsize * (first * table.height + place),
-        )
+        position = job.first + warp
+        cells = table.address + itemsize * (first * table.height + place)
         while position < job.last:
             start, stop = extent_of(X, row_at(job, position, 0))
             factors = each(_factor, outputs, (job, position, summed(0)))

@@ -170,10 +170,8 @@ class DeviceTerm(DeviceLoss):
                 chunk = job._replace(first=start, last=min(start + step, job.last))
                 chunk = chunk._replace(exchange=self.space["exchange"], exchange_pitch=step)
                 self.X.derive(self.loss, chunk, out, True)
-                grid, chunk = (
-                    Grid(n, chunk.last - start, THREADS),
-                    chunk._replace(kept=keeping.kept),
-                )
+                grid = Grid(n, chunk.last - start, THREADS)
+                chunk = chunk._replace(kept=keeping.kept)
                 self.channel.launch(keep_forms, grid, chunk, self.space["forms"])
             lines = np.repeat(vectors[None], n, axis=0)
             products.append(self._block_product(SQUARES, lambda: [(keeping, False)], lines))

@@ -29,10 +29,8 @@ def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | Non
     def sent(array: Any) -> DeviceArray:
         """Codes and masks lie one after another in one buffer."""
         nonlocal free
-        copy, free = (
-            DeviceArray.packed(free, array.shape, array.dtype, None),
-            free + rounded(array.nbytes, ALIGNMENT),
-        )
+        copy = DeviceArray.packed(free, array.shape, array.dtype, None)
+        free = free + rounded(array.nbytes, ALIGNMENT)
         channel.send(array, copy.address, team=team)
         return copy
 

@@ -187,10 +187,8 @@ class DeviceVectors(Vectors):
         n_lines, width = self.shape
         self.scalars.make_room(n_lines * (len(constants) + 1))  # so that no address below moves
         operands = tuple(x.address for x in vectors), tuple(map(self._located, constants))
-        sums, grid = (
-            self.scalars.claim(n_lines if by_line else 1),
-            Grid(n_lines, width, LEAST_ENTRIES),
-        )
+        sums = self.scalars.claim(n_lines if by_line else 1)
+        grid = Grid(n_lines, width, LEAST_ENTRIES)
         self.channel.launch(
             formula_kernel(function), grid, *operands, width, sums.address, 8 * by_line
         )

@@ -160,10 +160,8 @@ class LinearModel(CallbackSupportMixin, Fitted):
 
         start = None
         if survey.n_targets == 1 and not hasattr(self, "cv"):
-            warm, shape = (
-                self._warm_start(survey, loss.n_outputs),
-                (loss.n_outputs, survey.size.n_columns + 1),
-            )
+            warm = self._warm_start(survey, loss.n_outputs)
+            shape = (loss.n_outputs, survey.size.n_columns + 1)
             start = warm.coefficients if warm else np.zeros(shape)
         metadata = None if weights is None else {"sample_weight": weights}
         return Tasks(

@@ -131,10 +131,8 @@ class PathSearch(Search, Classifier):
         at, line = divmod(
             by_C.sum(axis=0).argmax() if self.refit else by_C.argmax(axis=1), len(ratios)
         )
-        best, mean = (
-            (Cs[at].mean(), ratios[line].mean()),
-            paths[np.arange(len(folds)), line, at].mean(axis=0),
-        )
+        best = (Cs[at].mean(), ratios[line].mean())
+        mean = paths[np.arange(len(folds)), line, at].mean(axis=0)
         term.set_rows(everything)
         if self.refit or solution is None:
             solution = self._minimise(problem_at(*best, term), team, Start(mean))

@@ -40,11 +40,9 @@ class FoldFits(ABC):
         self.source, self.problem, self.tests = source, problem, tests
         self.term: Any = problem.term
         self.rows: Rows | None = None  # the term's own, while it has a fold's
-        self.has_intercept, self.width, self.n_passes = (
-            has_intercept,
-            problem.size.n_columns + 1,
-            0.0,
-        )
+        self.has_intercept = has_intercept
+        self.width = problem.size.n_columns + 1
+        self.n_passes = 0.0
 
     def __len__(self) -> int:
         return len(self.tests)

@@ -196,10 +196,8 @@ def _table(
         own = slice(at * n_terms, (at + 1) * n_terms)
         covariance[own, own] = part.covariance
     covariance[status != ""] = covariance[:, status != ""] = np.nan
-    df, errors = (
-        np.repeat([part.df for part in parts], n_terms),
-        np.sqrt(abs(covariance.diagonal())),
-    )
+    df = np.repeat([part.df for part in parts], n_terms)
+    errors = np.sqrt(abs(covariance.diagonal()))
     with np.errstate(all="ignore"):
         statistic, quantile = coef / errors, (1 + request.level) / 2
     if math.isfinite(df[0]):

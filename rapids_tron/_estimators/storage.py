@@ -18,9 +18,10 @@ from .._files.streams import FileError, Reader
 from .callbacks import ATTACHED
 from .classifiers import LinearSVC, LogisticRegression
 from .cv import LinearSVCCV, LogisticRegressionCV
+from .elastic_net_cv import ElasticNetCV, LassoCV
 from .least_squares import ElasticNet, Lasso, LinearRegression, Ridge
-from .least_squares_cv import ElasticNetCV, LassoCV, RidgeCV
 from .regressors import CustomLossRegressor, LinearSVR
+from .ridge_cv import RidgeCV
 
 FORMAT, FORMAT_VERSION = "rapids_tron model", 2
 KINDS = {

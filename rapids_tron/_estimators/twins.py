@@ -10,7 +10,6 @@ import rapids_tron
 
 from .._device.probe import require_gpu
 from .._placement.moves import deliver
-from .least_squares import LeastSquares
 
 FITTED = ("classes_", "n_features_in_", "feature_names_in_")
 
@@ -73,7 +72,7 @@ def _chosen(model: Any, name: str, otherwise: Any) -> Any:
 def _unfitted_twin(model: Any) -> Any:
     ratio = _chosen(model, "l1_ratio", model._l1_ratio())
     settings = {"fit_intercept": model.fit_intercept}
-    if isinstance(model, LeastSquares):
+    if not model._classifies and hasattr(linear_model, peer_name(model)):  # least squares
         twin = getattr(linear_model, peer_name(model).removesuffix("CV"))(
             positive=model.positive, **settings
         )

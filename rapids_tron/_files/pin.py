@@ -144,10 +144,8 @@ class PinFile:
                 f"{counts[row]} cells, but {len(names)} are needed to reach a peptide and a protein"
             )
             raise FileError(self.name, cause, first_line + lines[row])
-        buffer, evens = (
-            pa.py_buffer(text),
-            pa.array(np.arange(0, 2 * len(lines), 2, dtype=np.int32)),
-        )
+        buffer = pa.py_buffer(text)
+        evens = pa.array(np.arange(0, 2 * len(lines), 2, dtype=np.int32))
 
         def cells(j: int) -> pa.Array:
             """Every other string is a cell of column j, and the rest lie between them."""

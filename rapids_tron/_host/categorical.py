@@ -122,10 +122,8 @@ class CategoricalBlock:
             return total[0], sums
 
         parts = self.team.over(len(rows), sweep, n * len(self.fields))
-        loss, sums = (
-            sum(part[0] for part in parts),
-            sum((part[1] for part in parts[1:]), parts[0][1]),
-        )
+        loss = sum(part[0] for part in parts)
+        sums = sum((part[1] for part in parts[1:]), parts[0][1])
         out = np.empty((shape[2], n, width))
         for plane, k in np.ndindex(shape[2], shape[0]):
             out[plane, k] = np.bincount(self.columns, sums[k, :, plane], width + 1)[:-1]

@@ -61,10 +61,8 @@ def _add_block(
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lefts, outs = (cgutils.unpack_tuple(builder, arguments[at]) for at in (0, 4))
-        (lines, offset), (depth, width) = (
-            cgutils.unpack_tuple(builder, arguments[1]),
-            arguments[2:4],
-        )
+        lines, offset = cgutils.unpack_tuple(builder, arguments[1])
+        depth, width = arguments[2:4]
         lines = context.make_array(right[0])(context, builder, lines).data
         real, n = context.get_value_type(like.dtype), 4 * WIDTH_BYTES // like.dtype.bitwidth
         wide, suffix = ir.VectorType(real, n), f"v{n}f{like.dtype.bitwidth}"
@@ -160,11 +158,9 @@ def _sweep(
     If the lines are rows, the panels hold the coefficients. If they are columns, the factors do,
     and the sums have a line for each column.
     """
-    job, n_columns, (_, like, panels, _, factors, dots) = (
-        job_at(step.job),
-        X.table.shape[1],
-        scratch,
-    )
+    job = job_at(step.job)
+    n_columns = X.table.shape[1]
+    _, like, panels, _, factors, dots = scratch
     piece, size, least = first * 0, panels.shape[2], SUBNORMAL if like.itemsize == 4 else 0.0
     while first < last:
         start, count = next_tile(job, first, last, tile_rows)
@@ -211,10 +207,8 @@ def dense_many(
 ) -> tuple[float, np.ndarray, np.ndarray | None]:
     (n, width), rows, by_rows = coefficients.shape, range(job.first, job.last), matrix.by_rows
     real = np.dtype(np.float32 if is_single else np.float64)
-    X, size = (
-        source_of(matrix, real),
-        WIDTH_BYTES // real.itemsize,
-    )
+    X = source_of(matrix, real)
+    size = WIDTH_BYTES // real.itemsize
     # The more outputs, the more rows it takes to repay reading their coefficients and sums.
     tile_rows = max(TILE_BYTES // (width * real.itemsize), LEAST_ROWS if by_rows else 128, 2 * n)
     tile_rows = min(tile_rows // 32 * 32, RUN)

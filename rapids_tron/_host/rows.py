@@ -130,10 +130,8 @@ def _evaluate(function: Any, is_builtin: bool) -> Any:
         fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
     ) -> None:
         job = job_at(fields)
-        tile, settings = (
-            numba.carray(doubles_at(planes), (4, job.n_outputs, pitch)),
-            doubles_at(job.settings),
-        )
+        tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
+        settings = doubles_at(job.settings)
         _load_rows(job, tile, start, count)
         targets, weights, loss = tile[TARGETS, 0], tile[WEIGHTS, 0], 0.0
         for k in range(job.n_outputs):

@@ -111,10 +111,8 @@ def _sweep(
             for i in range(count):
                 _gather(X, start + i, coefficients[group], row_address(lines, i))
             for k in range(min(size, job.n_outputs - group * size)):
-                scores, intercept = (
-                    tile[SCORES, group * size + k],
-                    coefficients[group, width - 1, k],
-                )
+                scores = tile[SCORES, group * size + k]
+                intercept = coefficients[group, width - 1, k]
                 for i in range(count):
                     scores[i] = lines[i, k] + intercept
         run_step(step, tile, first, start, count, total)

@@ -93,10 +93,8 @@ def softmax(scores: Any, masses: Any, i: Any, label: Any, weight: Any) -> Any:
     """Return row i's weighted loss. Its scores become slopes; masses get weight × probability."""
     top = own = scores[0, i]
     for k in range(1, scores.shape[0]):
-        top, own = (
-            choose(scores[k, i] > top, scores[k, i], top),
-            choose(label == k, scores[k, i], own),
-        )
+        top = choose(scores[k, i] > top, scores[k, i], top)
+        own = choose(label == k, scores[k, i], own)
     total = others = like(top, 0)
     for k in range(scores.shape[0]):
         masses[k, i] = exp_of_negative(scores[k, i] - top)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .folds import Split
+from .splits import Split
 
 MOST_MODELS = 9  # of one call: Percolator's grid of costs
 
@@ -15,6 +15,28 @@ MOST_MODELS = 9  # of one call: Percolator's grid of costs
 class Accepted(NamedTuple):
     n_targets: int
     threshold: float  # the accepted targets score above it
+
+
+def accepted(targets: np.ndarray, decoys: np.ndarray, fdr: float, extra: int = 0) -> Accepted:
+    """The most targets that can be taken at (decoys + extra) / targets ≤ fdr.
+
+    Only the best few decoys can matter, so only the top of each list is sorted.
+    """
+    n_relevant = min(len(decoys), int(fdr * len(targets)) + 1)
+    top = np.sort(np.partition(decoys, -n_relevant)[-n_relevant:])[::-1] if n_relevant else decoys
+    cuts = np.append(top, -np.inf) if n_relevant <= fdr * len(targets) else top
+    above = np.sort(targets[targets > cuts[-1]])
+    counts = len(above) - above.searchsorted(cuts, "right")
+    counts[np.arange(len(cuts)) + extra > fdr * counts] = 0
+    best = counts.argmax()
+    return Accepted(int(counts[best]), float(cuts[best]) if counts[best] else np.inf)
+
+
+def best_of_each(groups: np.ndarray) -> np.ndarray:
+    """Of a list in order of score, the places of each group's first member."""
+    firsts = np.full(groups.max(initial=0) + 1, len(groups), np.int32)
+    np.minimum.at(firsts, groups, np.arange(len(groups), dtype=np.int32))
+    return np.sort(firsts[firsts < len(groups)])
 
 
 class Rounds(Protocol):

@@ -129,10 +129,8 @@ def _levels(column: Coded, resources: Resources) -> Any:
     arguments = (codes, mask) if dictionary is None else (codes, mask, len(dictionary))
     name = "distinct_values" if dictionary is None else "used_codes"
     if (found := _try_on_device(name, resources, [codes], *arguments)) is None:
-        values, is_valid = (
-            host_array(codes),
-            mask.map(host_array).unpacked(len(codes)) if mask else ...,
-        )
+        values = host_array(codes)
+        is_valid = mask.map(host_array).unpacked(len(codes)) if mask else ...
         found = (
             np.unique(values[is_valid])
             if dictionary is None

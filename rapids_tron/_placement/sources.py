@@ -111,12 +111,10 @@ class Part:
     ) -> None:
         """`resources` are for looking at the columns, labels and weights; by default, the host."""
         self.frame = replace(open_frame(X, reading, resources), first_row=first_row)
-        n_rows, self.team, self.resources, self.reading = (
-            self.frame.n_rows,
-            team,
-            resources,
-            reading,
-        )
+        n_rows = self.frame.n_rows
+        self.team = team
+        self.resources = resources
+        self.reading = reading
         first, *others = target_columns(y) if reading.has_many_targets else [y]
         self.classes, rows = read_rows(first, weights, n_rows, classifies, team, resources)
         self.targets, self.weights = rows

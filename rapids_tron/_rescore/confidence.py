@@ -2,32 +2,8 @@
 
 import numpy as np
 
-from .._model.rounds import Accepted
-
 LAMBDAS = np.arange(1, 102) * 0.005
 N_RESAMPLES, RESAMPLE_SIZE = 100, 1000
-
-
-def accepted(targets: np.ndarray, decoys: np.ndarray, fdr: float, extra: int = 0) -> Accepted:
-    """The most targets that can be taken at (decoys + extra) / targets ≤ fdr.
-
-    Only the best few decoys can matter, so only the top of each list is sorted.
-    """
-    n_relevant = min(len(decoys), int(fdr * len(targets)) + 1)
-    top = np.sort(np.partition(decoys, -n_relevant)[-n_relevant:])[::-1] if n_relevant else decoys
-    cuts = np.append(top, -np.inf) if n_relevant <= fdr * len(targets) else top
-    above = np.sort(targets[targets > cuts[-1]])
-    counts = len(above) - above.searchsorted(cuts, "right")
-    counts[np.arange(len(cuts)) + extra > fdr * counts] = 0
-    best = counts.argmax()
-    return Accepted(int(counts[best]), float(cuts[best]) if counts[best] else np.inf)
-
-
-def best_of_each(groups: np.ndarray) -> np.ndarray:
-    """Of a list in order of score, the places of each group's first member."""
-    firsts = np.full(groups.max(initial=0) + 1, len(groups), np.int32)
-    np.minimum.at(firsts, groups, np.arange(len(groups), dtype=np.int32))
-    return np.sort(firsts[firsts < len(groups)])
 
 
 def _blocks(scores: np.ndarray, is_target: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -73,19 +73,15 @@ class Digestion(NamedTuple):
     def digest(self, proteins: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
         """Each peptide's hash and its protein's place. A peptide may come twice."""
         text = np.frombuffer(b"-".join([b"", *proteins, b""]), np.uint8)
-        edges, sites = (
-            np.flatnonzero(text == END),
-            np.flatnonzero(_cuts(self.enzyme)[text[:-1], text[1:]]) + 1,
-        )
+        edges = np.flatnonzero(text == END)
+        sites = np.flatnonzero(_cuts(self.enzyme)[text[:-1], text[1:]]) + 1
         owners = edges.searchsorted(sites) - 1
         spans = []
         for reach in range(1, self.n_missed + 2):
             is_whole = owners[:-reach] == owners[reach:]
-            starts, ends, own = (
-                sites[:-reach][is_whole],
-                sites[reach:][is_whole],
-                owners[reach:][is_whole],
-            )
+            starts = sites[:-reach][is_whole]
+            ends = sites[reach:][is_whole]
+            own = owners[reach:][is_whole]
             loses_m = (text[starts - 1] == END) & (text[starts] == ord("M"))
             spans += [(starts, ends, own), (starts[loses_m] + 1, ends[loses_m], own[loses_m])]
         starts, ends, owners = map(np.concatenate, zip(*spans, strict=True))

@@ -76,10 +76,8 @@ class _Index:
         ).tolist()
         self.by_protein, self.ends = owners.argsort(), n_shared.cumsum()
         is_first = np.append(True, (self.pairs[1:] ^ self.pairs[:-1]) > mask)[: len(self.pairs)]
-        self.peptide_of, self.edges = (
-            is_first.cumsum() - 1,
-            np.append(np.flatnonzero(is_first), len(self.pairs)),
-        )
+        self.peptide_of = is_first.cumsum() - 1
+        self.edges = np.append(np.flatnonzero(is_first), len(self.pairs))
 
     def holding(self, protein: int) -> list[int]:
         """Those with all of its peptides, itself included. They are among those with its rarest."""

@@ -183,10 +183,8 @@ def make_matches(blocks: Iterable[Block], unit_norm: bool, may_spill: bool) -> M
             pa.table(dict.fromkeys(("PSMId", "peptide", "proteinIds"), pa.array([], pa.string())))
         )
     names = [name for name, _ in growing]
-    features, (centre, scale) = (
-        np.empty((len(names), len(labels)), np.float32),
-        np.empty((2, len(names))),
-    )
+    features = np.empty((len(names), len(labels)), np.float32)
+    centre, scale = np.empty((2, len(names)))
     for j, key in enumerate(list(growing)):
         centre[j], scale[j] = growing.pop(key).normalise(key[0], unit_norm, features[j])
     pa.default_memory_pool().release_unused()

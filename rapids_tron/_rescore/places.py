@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._device.rungs import BrokenDeviceError, DeviceMemoryError, Rung
+from .._host.rounds import HostRounds, gram_of_changes
 from .._model.rounds import Rounds
 from .._placement.ladder import Ladder, Resources, reason_to_stay
 from .._runtime.threads import Team
 from .matches import Matches
-from .on_host import HostRounds, gram_of_changes
 
 T = TypeVar("T")
 

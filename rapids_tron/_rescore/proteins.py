@@ -14,7 +14,7 @@ from .grouping import Absorbed, absorbed_proteins, with_decoys
 from .hashing import as_strings
 from .matches import Matches
 from .options import Options
-from .pipeline import Outcome, Ranking
+from .ranking import Outcome, Ranking
 
 Database = list[tuple[str, bytes]]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .matches import Matches
-from .pipeline import CHARTED_Q, Outcome, Ranking
 from .proteins import Proteins
+from .ranking import CHARTED_Q, Outcome, Ranking
 
 WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 520, 330, 72, 20, 14, 46
 SHOWN_PROTEINS = 20

@@ -11,7 +11,7 @@ from .._files.outputs import FORMULA, FORMULA_WARNING
 from .._runtime.threads import Team
 from .hashing import as_strings, bytes_of
 from .matches import Matches
-from .pipeline import Ranking
+from .ranking import Ranking
 
 NUMBERS = "score", "q-value", "posterior_error_prob"
 ORDER = "PSMId", "filename", *NUMBERS, "peptide", "proteinIds", "rt"

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from .._model.folds import N_FOLDS, Split
 from .._model.rounds import MOST_MODELS, Rounds
+from .._model.splits import N_FOLDS, Split
 from .._solver.grid import minimise_all
 from .options import Options
 
@@ -39,11 +39,9 @@ class Learner:
         self, rounds: Rounds, n_features: int, is_target: np.ndarray, options: Options, log: Log
     ) -> None:
         self.rounds, self.n_features, self.options, self.log = rounds, n_features, options, log
-        self.n_rows, self.n_fits, self.random = (
-            len(is_target),
-            0,
-            np.random.default_rng(options.seed),
-        )
+        self.n_rows = len(is_target)
+        self.n_fits = 0
+        self.random = np.random.default_rng(options.seed)
         self.n_searches = options.max_iter if self.n_rows < MANY_MATCHES else 2
         self.first_fdr = options.initial_fdr or options.train_fdr
         balance = is_target.sum() / max((~is_target).sum(), 1)

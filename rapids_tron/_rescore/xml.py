@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from .hashing import as_strings
 from .matches import TEXT, Matches
-from .pipeline import Outcome, Ranking
 from .proteins import Proteins, protein_lists, without_flanks
+from .ranking import Outcome, Ranking
 from .results import as_bytes, six_digits
 
 NAMESPACE = "http://per-colator.com/percolator_out/15"
@@ -50,12 +50,10 @@ class XmlWriter:
     def __init__(
         self, file: IO[bytes], matches: Matches, with_decoys: bool, separator: str
     ) -> None:
-        self.file, self.matches, self.with_decoys, self.separator = (
-            file,
-            matches,
-            with_decoys,
-            separator,
-        )
+        self.file = file
+        self.matches = matches
+        self.with_decoys = with_decoys
+        self.separator = separator
 
     def write(
         self, outcome: Outcome, proteins: Proteins | None, version: str, command: str
@@ -151,18 +149,14 @@ class XmlWriter:
         order = self._shown(outcome.psms)
         order = order[outcome.peptide_of[order].argsort(kind="stable")]
         sizes = np.bincount(outcome.peptide_of)
-        batches, ids = (
-            self.matches.text.batches(outcome.psms.rows[order], ["PSMId"]),
-            pa.array([], pa.string()),
-        )
+        batches = self.matches.text.batches(outcome.psms.rows[order], ["PSMId"])
+        ids = pa.array([], pa.string())
         for at, table, head, tail in self._scored(peptides):
             edges = np.append(0, sizes[at].cumsum()).astype(np.int32)
             while len(ids) < edges[-1]:
                 ids = pa.concat_arrays([ids, _element("psm_id", _escaped(next(batches)[1][0]), 4)])
-            own, ids = (
-                pc.binary_join(pa.ListArray.from_arrays(edges, ids[: edges[-1]]), ""),
-                ids[edges[-1] :],
-            )
+            own = pc.binary_join(pa.ListArray.from_arrays(edges, ids[: edges[-1]]), "")
+            ids = ids[edges[-1] :]
             tail += ["      <psm_ids>\n", own, "      </psm_ids>\n"]
             yield self._entries(
                 "peptide", without_flanks(table["peptide"]), peptides.is_target[at], head + tail

@@ -23,10 +23,8 @@ def least_norm_start(problem: Problem) -> Start | None:
     term, size, loss, penalty, *_ = problem
     if has_gram(size, loss) or size.n_rows > size.n_columns:
         return None
-    query, intercept = (
-        Query(np.zeros((1, size.n_columns + 1))),
-        np.eye(1, size.n_columns + 1, size.n_columns),
-    )
+    query = Query(np.zeros((1, size.n_columns + 1)))
+    intercept = np.eye(1, size.n_columns + 1, size.n_columns)
     gradient, sums = term.evaluate(query).gradient, term.product(query, intercept)
     has_intercept = penalty.intercept is not None
     centring = Centring(means_of(sums) * has_intercept)

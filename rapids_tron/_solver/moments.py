@@ -55,10 +55,8 @@ class Moments(NamedTuple):
         sums = term.evaluate(query := Query(origin.coefficients, GRAM, rows=rows))
         if not (np.isfinite(sums.loss) and np.isfinite(sums.curvature).all()):
             raise NotFiniteError
-        matrices, moments = (
-            origin.centring.of_matrices(sums.curvature),
-            sums.curvature[0].diagonal(),
-        )
+        matrices = origin.centring.of_matrices(sums.curvature)
+        moments = sums.curvature[0].diagonal()
         lost = centring.lost_columns(matrices[0].diagonal()[None], moments[None], precise=True)
         origin.centring.mend_matrices(matrices, partial(term.block_product, query), lost)
         gradient = origin.centring.of_gradient(sums.gradient)

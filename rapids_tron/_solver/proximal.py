@@ -107,10 +107,8 @@ class Proximal(WithGrams):
         for stride in [*sample_strides(self.size, self.loss), 1]:
             other = Proximal(self.problem, self.ops, stride)
             other.sums_grams &= summing_passes(self.size, self.term.costs) <= 1
-            other.C, other.shortcuts = (
-                self.C,
-                other.shortcuts._replace(float32=self.shortcuts.float32),
-            )
+            other.C = self.C
+            other.shortcuts = other.shortcuts._replace(float32=self.shortcuts.float32)
             point = other.evaluate(w)
             if is_finite := math.isfinite(point.value + point.details.sensitivity):
                 point = other.measure(point)
@@ -141,11 +139,9 @@ class Proximal(WithGrams):
     def _evaluate(
         self, w: np.ndarray, curvature: int, products_follow: bool, step: np.ndarray | None = None
     ) -> Point:
-        point, items, flat = (
-            super()._evaluate(w, curvature, products_follow, step),
-            self.items,
-            w.ravel(),
-        )
+        point = super()._evaluate(w, curvature, products_follow, step)
+        items = self.items
+        flat = w.ravel()
         point = point._replace(details=point.details._replace(smooth=point.gradient))
         value, slope = point.value + items.value(flat), self._slope(point)
         along = 0.0

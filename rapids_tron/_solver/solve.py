@@ -44,12 +44,10 @@ class Solution(NamedTuple):
 
 def stacked(solutions: list[Solution]) -> Solution:
     """Those of several targets, as that of the sum of their objectives."""
-    results, worst = (
-        [one.result for one in solutions],
-        max(
-            (one.verdict for one in solutions),
-            key=lambda verdict: (not verdict.converged, verdict.gap),
-        ),
+    results = [one.result for one in solutions]
+    worst = max(
+        (one.verdict for one in solutions),
+        key=lambda verdict: (not verdict.converged, verdict.gap),
     )
     point = results[0].point._replace(
         value=sum(one.point.value for one in results),

@@ -111,10 +111,8 @@ def test_the_optimum_is_that_of_one_hot_columns(form, backend, n_classes):
     ],
 )
 def test_on_the_device(form, backend, n_classes, counted):
-    X, model = (
-        FORMS[form](table()),
-        rt.LogisticRegression(backend=backend, memory_resource=counted, **TIGHT),
-    )
+    X = FORMS[form](table())
+    model = rt.LogisticRegression(backend=backend, memory_resource=counted, **TIGHT)
     check(model.fit(X, truth(n_classes)[0]), X, n_classes)
     assert model.fit_report_.backend == backend
     if form == "cudf":  # a slice's masks and lists start in mid-buffer

@@ -52,10 +52,8 @@ def test_class_and_sample_weights(arrays, backend, kind, n_classes, is_weighted)
     y, weights = 10 - 7 * y, np.arange(300, dtype="i2") % 4 if is_weighted else None
     settings = {"class_weight": "balanced", "tol": 1e-8, "output_type": "numpy"}
     given = on_device(X), arrays.series(y), arrays.series(weights) if is_weighted else None
-    model, truth = (
-        kind(backend=backend, **settings).fit(*given),
-        kind(**settings).fit(X, y, weights),
-    )
+    model = kind(backend=backend, **settings).fit(*given)
+    truth = kind(**settings).fit(X, y, weights)
     assert_allclose(model.coef_, truth.coef_, atol=1e-7)
     assert model.score(*given) == pytest.approx(
         accuracy_score(y, truth.predict(X), sample_weight=weights)
@@ -129,10 +127,8 @@ def test_categorical_labels_are_read_by_their_codes(arrays, backend):
     X, y = problem()
     categories = np.array([9, 4, 6])  # out of order, and one is not in use
     labels, data = arrays.categorical((2 * y).astype("u1"), categories), arrays.cupy_array(X)
-    model, truth = (
-        LinearSVC(backend=backend).fit(data, labels),
-        LinearSVC().fit(X, categories[2 * y]),
-    )
+    model = LinearSVC(backend=backend).fit(data, labels)
+    truth = LinearSVC().fit(X, categories[2 * y])
     assert model.classes_.tolist() == [6, 9]
     assert_allclose(host(model.coef_), truth.coef_)
     assert model.score(data, labels) == truth.score(X, categories[2 * y])

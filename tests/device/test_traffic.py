@@ -103,8 +103,9 @@ def copies(emulator, monkeypatch):
     """The size of each copy over the bus."""
     sizes = []
     for name in ("cuMemcpyHtoDAsync", "cuMemcpyDtoHAsync"):
+        original = getattr(emulator, name)
 
-        def recorded(driver, target, source, size, *, copy=getattr(emulator, name)):
+        def recorded(driver, target, source, size, *, copy=original):
             sizes.append(size)
             copy(target, source, size)
 

@@ -124,10 +124,8 @@ SPLITTERS = [
 @pytest.mark.parametrize("cv", SPLITTERS)
 @pytest.mark.parametrize("extra", [{}, {"fit_intercept": False, "positive": True}])
 def test_the_search_of_the_elastic_net(backend, cv, extra):
-    (X, y, weights), settings = (
-        regression(),
-        {"cv": cv, "l1_ratio": [0.3, 1], "alphas": 12, **extra},
-    )
+    X, y, weights = regression()
+    settings = {"cv": cv, "l1_ratio": [0.3, 1], "alphas": 12, **extra}
     ours = rt.ElasticNetCV(backend=backend, **settings).fit(X, y, weights)
     theirs = peer("ElasticNetCV", **settings).fit(X, y, weights)
     for name in ("alphas_", "mse_path_", "alpha_", "l1_ratio_"):

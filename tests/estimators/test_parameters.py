@@ -41,7 +41,8 @@ def test_least_squares_take_every_parameter_of_cuml_and_give_a_twin(kind):
 
     peer, model = getattr(cuml, kind.__name__), kind().fit(X, 9 * Y)
     assert parameters(peer) <= parameters(kind)
-    assert type(twin := model.as_cuml()) is peer
+    twin = model.as_cuml()
+    assert type(twin) is peer
     with cuml.using_output_type("cupy"):
         assert_allclose(host(twin.coef_), model.coef_)
 

@@ -63,10 +63,8 @@ def test_standard_input(monkeypatch):
 
 @pytest.mark.parametrize("name", ["a9a", "w8a", "rcv1_small.train"])
 def test_matches_scikit_learn(name):
-    (ours, labels), (theirs, truth) = (
-        load_svmlight(data_file(name)),
-        load_svmlight_file(data_file(name)),
-    )
+    ours, labels = load_svmlight(data_file(name))
+    theirs, truth = load_svmlight_file(data_file(name))
     assert ours.shape == theirs.shape
     assert (ours != theirs).nnz == 0
     assert_array_equal(labels, truth)

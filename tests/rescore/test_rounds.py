@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.svm import LinearSVC
 from support import GPU, MIXED
 
-from rapids_tron._model.folds import Split, group_of
-from rapids_tron._rescore.confidence import accepted
-from rapids_tron._rescore.on_host import HostRounds
+from rapids_tron._host.rounds import HostRounds
+from rapids_tron._model.rounds import accepted
+from rapids_tron._model.splits import Split, group_of
 from rapids_tron._rescore.places import MixedRounds
 from rapids_tron._runtime.threads import Team
 from rapids_tron._solver.grid import minimise_all
@@ -50,7 +50,7 @@ def placed(backend, spectra=None):
 @pytest.fixture(autouse=True)
 def short_chunks(monkeypatch):
     for name, value in (("CHUNK_ROWS", 200), ("CHANGES_AT_ONCE", 500), ("ROW_WORK", 1000)):
-        monkeypatch.setattr(f"rapids_tron._rescore.on_host.{name}", value)
+        monkeypatch.setattr(f"rapids_tron._host.rounds.{name}", value)
 
 
 def test_selections_and_scores(backend):

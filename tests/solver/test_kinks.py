@@ -85,10 +85,8 @@ def by_linear_program(model, X, y, weights):
 def test_with_l1_and_a_free_intercept_it_is_a_linear_program(place, kind):
     X, y = problem(200, 15)
     y = y if kind is rt.LinearSVC else 1e3 + X[:, 0] + np.random.default_rng(0).laplace(size=200)
-    loss, weights = (
-        "hinge" if kind is rt.LinearSVC else "epsilon_insensitive",
-        np.linspace(0, 2, 200),
-    )
+    loss = "hinge" if kind is rt.LinearSVC else "epsilon_insensitive"
+    weights = np.linspace(0, 2, 200)
     model = fit_on(place, kind(penalty="l1", loss=loss, C=0.1), X, y, weights)
     least, w = by_linear_program(model, X, y, weights)
     assert_optimal(model, least, X, y, weights)

@@ -65,10 +65,8 @@ MODELS = {
 def test_each_loss_meets_the_conditions(place, shape, name, ratio):
     (kind, own, n_classes), (n_rows, n_columns, density) = MODELS[name], SHAPES[shape]
     X, y = problem(n_rows, n_columns, n_classes, density)
-    weights, C = (
-        np.linspace(0, 2, n_rows),
-        1.0 if density else 0.01 if kind is not rt.LogisticRegression else 0.03,
-    )
+    weights = np.linspace(0, 2, n_rows)
+    C = 1.0 if density else 0.01 if kind is not rt.LogisticRegression else 0.03
     model = fit_on(place, kind(C=C, l1_ratio=ratio, tol=1e-7, **own), X, y, weights)
     assert violation(model, X, y, weights) < 1e-4
     assert 0 < np.count_nonzero(model.coef_) < model.coef_.size

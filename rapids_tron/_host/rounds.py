@@ -5,10 +5,9 @@ Each split sorts the matches by group, in place, so that a selection is a few sl
 
 import numpy as np
 
-from .._model.folds import Split, group_of
-from .._model.rounds import Accepted
+from .._model.rounds import Accepted, accepted, best_of_each
+from .._model.splits import Split, group_of
 from .._runtime.threads import Team
-from .confidence import accepted, best_of_each
 
 CHUNK_ROWS = 1 << 14  # whose scores stay in the cache
 SCORES_AT_ONCE = 1 << 21
@@ -47,13 +46,11 @@ class HostRounds:
         team: Team,
     ) -> None:
         """With `spectra`, each has one positive at most."""
-        self.X, self.is_target, self.scans, self.spectra, self.team = (
-            X,
-            is_target,
-            scans,
-            spectra,
-            team,
-        )
+        self.X = X
+        self.is_target = is_target
+        self.scans = scans
+        self.spectra = spectra
+        self.team = team
         self.order = np.arange(len(scans), dtype=np.int32)  # each place's row of the input
         self.is_positive, self.totals = np.zeros(len(scans), bool), np.zeros(len(scans), np.float32)
         self.active: dict[int, np.ndarray] = {}  # bits, by the chunk's first place

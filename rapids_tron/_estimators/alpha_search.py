@@ -1,0 +1,41 @@
+"""What the searches over alpha share."""
+
+from functools import partial
+from typing import Any
+
+from .._model.penalties import Penalty
+from .._placement.sources import Recipe, Source, Survey
+from .._placement.targets import host_rows
+from .._runtime.threads import Team
+from .base import local_source
+from .fold_fits import FoldFits, fold_fits, in_memory
+from .folds import Metadata, Search, contiguous_tests
+from .least_squares import LeastSquares
+
+
+class AlphaSearch(Search, LeastSquares):
+    def _open_source(self, *arguments: Any) -> Source:
+        return local_source(*arguments)
+
+    def _needs_host_vectors(self, penalty: Penalty) -> bool:
+        return True
+
+    def _host_metadata(self, source: Source, params: dict[str, Any]) -> Metadata:
+        return self._metadata("fit", host_rows(in_memory(source).rows_of(0)).weights, params)
+
+    def _tests(self, source: Source, survey: Survey, params: dict[str, Any]) -> list[Any]:
+        """Ranges of rows if those will do, and else folds."""
+        if not params and (tests := contiguous_tests(self.cv, survey.size.n_rows)):
+            return tests
+        y = host_rows(in_memory(source).rows_of(0)).targets
+        return self._folds(y, self._host_metadata(source, params))
+
+    def _fits(
+        self, source: Source, survey: Survey, recipe: Recipe, team: Team, tests: Any
+    ) -> FoldFits:
+        minimise = partial(self._minimise_fold, team=team, survey=survey)
+        return fold_fits(source, survey, recipe, tests, self.fit_intercept, minimise)
+
+    def _set_path(self, alphas: Any, scores: Any, coefficients: Any) -> None:
+        """For the plot: (folds, alphas) scores, and (alphas, any) coefficients."""
+        self._path = {"alphas": alphas, "scores": scores, "coefficients": coefficients}

@@ -1,0 +1,171 @@
+"""The lasso and the elastic net, with alpha chosen along a path."""
+
+import numbers
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._model.penalties import Penalty
+from .._placement.sources import Recipe, Source, Survey
+from .._runtime.threads import Team
+from .._solver.solve import Solution
+from .alpha_search import AlphaSearch
+from .base import public
+from .parameters import FRACTIONS, Rule
+
+
+@public
+class ElasticNetCV(AlphaSearch):
+    """`ElasticNet` with alpha and `l1_ratio` chosen by the held-out squared error.
+
+    On narrow data one pass serves every fold and every alpha.
+
+    Parameters
+    ----------
+    l1_ratio : float or list of float
+    alphas : int or list of float
+        The values, or how many to spread from the least that leaves no coefficient down to `eps`
+        times that.
+    cv : int, splitter, list of (train, test) or None
+        As in scikit-learn; by default five folds of adjacent rows.
+
+    The others are as in `ElasticNet`.
+
+    Attributes
+    ----------
+    alpha_, l1_ratio_ : float
+    alphas_ : shape (n_alphas,), or (n_l1_ratios, n_alphas)
+    mse_path_ : shape (n_alphas, n_folds), or (n_l1_ratios, n_alphas, n_folds)
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> ElasticNetCV(l1_ratio=[0.1, 1.0]).fit(*load_diabetes(return_X_y=True)).l1_ratio_
+    1.0
+    """
+
+    _averages, _has_many_targets = True, False
+    _rules: ClassVar[dict[str, Rule]] = {"l1_ratio": FRACTIONS}
+    l1_ratio: Any
+    alphas: Any
+    eps: float
+
+    def __init__(
+        self,
+        *,
+        l1_ratio: Any = 0.5,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        cv: Any = None,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        backend: str = "auto",
+        device_memory_limit: int | str | None = None,
+        memory_resource: Any = None,
+        n_jobs: int | None = None,
+        output_type: str | None = None,
+        verbose: int = False,
+        precompute: Any = "auto",
+        copy_X: bool = True,
+        selection: str = "cyclic",
+        random_state: Any = None,
+        categorical_features: Any = None,
+        missing: str = "error",
+    ) -> None:
+        self._store(locals())
+
+    def _l1_ratio(self) -> float:
+        return 1.0  # until the search has chosen
+
+    def _grid(self, gradient: np.ndarray, penalty: Penalty, weight: float) -> np.ndarray:
+        if not isinstance(self.alphas, numbers.Integral):
+            return np.sort(np.array(self.alphas, float))[::-1]
+        if not penalty.l1_ratio:
+            raise ValueError(
+                "Automatic alpha grid generation is not supported for l1_ratio=0. Give `alphas`."
+            )
+        items = penalty._replace(C=1.0).itemised(1, len(gradient) - 1)
+        pulls = np.where(gradient > 0, gradient * (items.lower < 0), -gradient * (items.upper > 0))
+        largest = (pulls[items.lasso > 0] / items.lasso[items.lasso > 0]).max(initial=0) / (
+            2 * weight
+        )
+        if largest <= (tiny := np.finfo(float).resolution):
+            return np.full(int(self.alphas), tiny)
+        return np.geomspace(largest, largest * self.eps, int(self.alphas))
+
+    def _solve(  # type: ignore[override]
+        self,
+        source: Source,
+        survey: Survey,
+        recipe: Recipe,
+        team: Team,
+        penalty: Penalty,
+        params: dict[str, Any],
+    ) -> Solution:
+        fits = self._fits(source, survey, recipe, team, self._tests(source, survey, params))
+        kinds = [penalty._replace(l1_ratio=float(ratio)) for ratio in np.ravel(self.l1_ratio)]
+        grids = np.array([self._grid(fits.gradient(), kind, survey.weight) for kind in kinds])
+        errors, means = np.empty((*grids.shape, len(fits))), np.zeros((*grids.shape, fits.width))
+        for fold, at in np.ndindex(len(fits), len(kinds)):
+            weight = fits.training_weight(fold)
+            path = fits.path(
+                fold, [self._at_alpha(kinds[at], alpha, weight) for alpha in grids[at]]
+            )
+            errors[at, :, fold] = fits.mean_squares(fold, path)
+            means[at] = means[at] + path / len(fits)
+        at, step = np.unravel_index(errors.mean(axis=2).argmin(), grids.shape)
+        best = self._at_alpha(kinds[at], float(grids[at, step]), survey.weight)
+        start = fits.start(best, means[at, step])
+        solution = self._each_target(source, survey, recipe, team, [best], [start])
+        self.alpha_, self.mse_path_ = float(grids[at, step]), errors.squeeze()
+        is_one_grid = len(grids) == 1 or not isinstance(self.alphas, numbers.Integral)
+        self.alphas_ = grids[0] if is_one_grid else grids
+        if "l1_ratio" in vars(self):
+            self.l1_ratio_ = best.l1_ratio
+        self._set_path(grids[at], -errors[at].T, means[at, :, :-1])
+        return solution._replace(n_passes=solution.n_passes + fits.n_passes)
+
+
+@public
+class LassoCV(ElasticNetCV):
+    """`Lasso` with alpha chosen by cross-validation: `ElasticNetCV` with `l1_ratio=1`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> round(LassoCV().fit(*load_diabetes(return_X_y=True)).alpha_, 4)
+    0.0038
+    """
+
+    l1_ratio = 1.0
+
+    def __init__(
+        self,
+        *,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        cv: Any = None,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        bounds: Any = None,
+        penalty_factors: Any = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        backend: str = "auto",
+        device_memory_limit: int | str | None = None,
+        memory_resource: Any = None,
+        n_jobs: int | None = None,
+        output_type: str | None = None,
+        verbose: int = False,
+        precompute: Any = "auto",
+        copy_X: bool = True,
+        selection: str = "cyclic",
+        random_state: Any = None,
+        categorical_features: Any = None,
+        missing: str = "error",
+    ) -> None:
+        self._store(locals())
