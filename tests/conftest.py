@@ -68,7 +68,8 @@ def counted():
 
     resource = rmm.mr.StatisticsResourceAdaptor(rmm.mr.CudaMemoryResource())
     yield resource
-    gc.collect()
+    if resource.allocation_counts.current_bytes:  # a collection takes longer than most tests
+        gc.collect()
     assert resource.allocation_counts.current_bytes == 0
 
 
