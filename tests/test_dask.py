@@ -119,6 +119,11 @@ def test_several_targets_and_their_standard_errors(client):
     assert_allclose(model.coef_, [peer.params[1:] for peer in peers], atol=1e-10)
     assert_allclose(model.summary(*data, robust=True).std_err, np.ravel([p.bse for p in peers]))
     assert model.score(*data) == pytest.approx(np.mean([peer.rsquared for peer in peers]))
+    lazy = dd.from_pandas(pd.DataFrame(np.c_[X, Y], columns=list("abcdefuv")), 3)
+    for targets, own in (("u", peers[:1]), (["u", "v"], peers)):
+        frames = lazy[list("abcdef")], lazy[targets]
+        score = linear_model.LinearRegression(client=client).fit(*frames).score(*frames)
+        assert score == pytest.approx(np.mean([peer.rsquared for peer in own]))
     copy = pickle.loads(pickle.dumps(model))
     assert_allclose(client.compute(copy.predict(data[0])).result(), model.predict(X))
 

@@ -87,7 +87,7 @@ def target_columns(y: Any) -> list[Any]:
     """Those of a table or a 2-D array, where it lies; or else y alone."""
     if isinstance(y := unwrapped(y), str):
         return [y]
-    if hasattr(y, "columns"):
+    if hasattr(y, "columns") and getattr(y, "ndim", 2) == 2:  # a Dask series has columns too
         columns = list(y.columns) if library_of(y) == "pyarrow" else [y[name] for name in y.columns]
     else:
         if is_on_device(y) and library_of(y) != "cudf":
