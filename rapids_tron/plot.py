@@ -11,7 +11,16 @@ __all__ = ["CoefficientDisplay", "ConvergenceDisplay", "PathDisplay"]
 
 
 class ConvergenceDisplay:
-    """The gradient's norm at each Newton step. After `plot`: `ax_`, `figure_` and `line_`."""
+    """The gradient's norm at each Newton step. After `plot`: `ax_`, `figure_` and `line_`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from rapids_tron import LogisticRegression
+    >>> model = LogisticRegression().fit(*load_iris(return_X_y=True))
+    >>> ConvergenceDisplay.from_estimator(model).ax_.get_xlabel()
+    'Newton step'
+    """
 
     def __init__(self, *, gradient_norms: Any, name: str | None = None) -> None:
         self.gradient_norms, self.name = gradient_norms, name
@@ -58,6 +67,14 @@ class PathDisplay:
     """The held-out score against C or alpha, with its spread, or else the coefficients.
 
     `scores` is (folds, Cs) and `coefficients` (Cs, any). After `plot`: `ax_`, `figure_`, `lines_`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from rapids_tron import LassoCV
+    >>> search = LassoCV().fit(*load_diabetes(return_X_y=True))
+    >>> len(PathDisplay.from_estimator(search, kind="coefficients").lines_)
+    10
     """
 
     def __init__(

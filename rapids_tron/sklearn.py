@@ -2,12 +2,6 @@
 
 Each subclasses its namesake, so it has the installed version's parameters, defaults, objective,
 warnings, attributes and NumPy results. X may also be on the device.
-
-Examples
---------
->>> from rapids_tron.sklearn import Lasso
->>> Lasso(alpha=1.0).fit([[0, 1], [1, 0], [2, 1]], [1, 3, 5]).coef_.round(3)
-array([0.5, 0. ])
 """
 
 from typing import Any, Self
@@ -33,7 +27,15 @@ __all__ = [
 
 
 class LogisticRegression(DropInClassifier, linear_model.LogisticRegression):
-    """`sklearn.linear_model.LogisticRegression`, fitted by TRON."""
+    """`sklearn.linear_model.LogisticRegression`, fitted by TRON.
+
+    Minimises ½‖w‖² + C Σ sᵢ log(1 + exp(-yᵢ(xᵢ·w + b))), or the same with an L1 or mixed penalty.
+
+    Examples
+    --------
+    >>> LogisticRegression().fit([[0], [1], [3], [4]], [0, 0, 1, 1]).predict([[3]])
+    array([1])
+    """
 
     @with_callbacks
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -41,7 +43,15 @@ class LogisticRegression(DropInClassifier, linear_model.LogisticRegression):
 
 
 class LogisticRegressionCV(DropInClassifier, linear_model.LogisticRegressionCV):
-    """`sklearn.linear_model.LogisticRegressionCV`, fitted by TRON."""
+    """`sklearn.linear_model.LogisticRegressionCV`, fitted by TRON.
+
+    The objective is `LogisticRegression`'s, with its penalty chosen by cross-validation.
+
+    Examples
+    --------
+    >>> LogisticRegressionCV(cv=2).fit([[0], [1], [3], [4]], [0, 0, 1, 1]).predict([[4]])
+    array([1])
+    """
 
     @with_callbacks
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
@@ -49,63 +59,135 @@ class LogisticRegressionCV(DropInClassifier, linear_model.LogisticRegressionCV):
 
 
 class LinearSVC(DropInClassifier, svm.LinearSVC):
-    """`sklearn.svm.LinearSVC`, fitted by TRON. The intercept is penalised, as there."""
+    """`sklearn.svm.LinearSVC`, fitted by TRON. The intercept is penalised, as there.
+
+    Minimises ½‖w‖² + C Σ sᵢ max(0, 1 - yᵢ(xᵢ·w + b))², or the same without the square.
+
+    Examples
+    --------
+    >>> LinearSVC().fit([[0], [1], [3], [4]], [0, 0, 1, 1]).predict([[3]])
+    array([1])
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         return self._fit_by_tron(X, y, sample_weight)
 
 
 class LinearSVR(DropInRegressor, svm.LinearSVR):
-    """`sklearn.svm.LinearSVR`, fitted by TRON. The intercept is penalised, as there."""
+    """`sklearn.svm.LinearSVR`, fitted by TRON. The intercept is penalised, as there.
+
+    Minimises ½‖w‖² + C Σ sᵢ max(0, |xᵢ·w + b - yᵢ| - epsilon), or the same with the loss squared.
+
+    Examples
+    --------
+    >>> LinearSVR(C=10).fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
+    array([2.])
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         return self._fit_by_tron(X, y, sample_weight)
 
 
 class LinearRegression(DropInRegressor, linear_model.LinearRegression):
-    """`sklearn.linear_model.LinearRegression`, fitted by TRON."""
+    """`sklearn.linear_model.LinearRegression`, fitted by TRON.
+
+    Minimises Σ sᵢ (yᵢ - xᵢ·w - b)².
+
+    Examples
+    --------
+    >>> LinearRegression().fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
+    array([2.])
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         return self._fit_by_tron(X, y, sample_weight)
 
 
 class Ridge(DropInRegressor, linear_model.Ridge):
-    """`sklearn.linear_model.Ridge`, fitted by TRON."""
+    """`sklearn.linear_model.Ridge`, fitted by TRON.
+
+    Minimises Σ sᵢ (yᵢ - xᵢ·w - b)² + alpha ‖w‖².
+
+    Examples
+    --------
+    >>> Ridge(alpha=2).fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
+    array([1.])
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         return self._fit_by_tron(X, y, sample_weight)
 
 
 class RidgeCV(DropInRegressor, linear_model.RidgeCV):
-    """`sklearn.linear_model.RidgeCV`, fitted by TRON."""
+    """`sklearn.linear_model.RidgeCV`, fitted by TRON.
+
+    The objective is `Ridge`'s, with its penalty chosen by cross-validation.
+
+    Examples
+    --------
+    >>> float(RidgeCV().fit([[0], [1], [2]], [1, 3, 5]).alpha_)
+    0.1
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         return self._fit_by_tron(X, y, sample_weight, **params)
 
 
 class ElasticNet(DropInRegressor, linear_model.ElasticNet):
-    """`sklearn.linear_model.ElasticNet`, fitted by TRON."""
+    """`sklearn.linear_model.ElasticNet`, fitted by TRON.
+
+    Minimises Σ sᵢ (yᵢ - xᵢ·w - b)² / (2 Σ sᵢ) + alpha (l1_ratio ‖w‖₁ + (1 - l1_ratio) ½‖w‖²).
+
+    Examples
+    --------
+    >>> ElasticNet().fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
+    array([0.714])
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         return self._fit_by_tron(X, y, sample_weight)
 
 
 class Lasso(DropInRegressor, linear_model.Lasso):
-    """`sklearn.linear_model.Lasso`, fitted by TRON."""
+    """`sklearn.linear_model.Lasso`, fitted by TRON.
+
+    Minimises Σ sᵢ (yᵢ - xᵢ·w - b)² / (2 Σ sᵢ) + alpha ‖w‖₁.
+
+    Examples
+    --------
+    >>> Lasso().fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
+    array([0.5])
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         return self._fit_by_tron(X, y, sample_weight)
 
 
 class ElasticNetCV(DropInRegressor, linear_model.ElasticNetCV):
-    """`sklearn.linear_model.ElasticNetCV`, fitted by TRON."""
+    """`sklearn.linear_model.ElasticNetCV`, fitted by TRON.
+
+    The objective is `ElasticNet`'s, with its penalty chosen by cross-validation.
+
+    Examples
+    --------
+    >>> float(ElasticNetCV(alphas=[0.1, 1], cv=3).fit([[0], [1], [2]], [1, 3, 5]).alpha_)
+    0.1
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         return self._fit_by_tron(X, y, sample_weight, **params)
 
 
 class LassoCV(DropInRegressor, linear_model.LassoCV):
-    """`sklearn.linear_model.LassoCV`, fitted by TRON."""
+    """`sklearn.linear_model.LassoCV`, fitted by TRON.
+
+    The objective is `Lasso`'s, with its penalty chosen by cross-validation.
+
+    Examples
+    --------
+    >>> float(LassoCV(alphas=[0.1, 1], cv=3).fit([[0], [1], [2]], [1, 3, 5]).alpha_)
+    0.1
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         return self._fit_by_tron(X, y, sample_weight, **params)

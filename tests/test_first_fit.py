@@ -3,6 +3,7 @@
 import functools
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
@@ -145,28 +146,42 @@ def test_progress_shows_step_objective_and_gap(capsys, shape):
     )
 
 
-def test_after_compile_the_readme_compiles_nothing_from_a_read_only_install(tmp_path):
-    package = tmp_path / "site" / "rapids_tron"
-    shutil.copytree(ROOT / "rapids_tron", package, ignore=shutil.ignore_patterns("__pycache__"))
-    place = {"PYTHONPATH": str(package.parent), "XDG_CACHE_HOME": str(tmp_path / "home")}
-    place["CUDA_VISIBLE_DEVICES"] = ""
-    command = "from rapids_tron._cli.main import main; assert not main({!r}.split())\n"
-    assert python(command.format("compile"), tmp_path, **place)[0] > 0
-    assert not (tmp_path / "home").exists()
+LIST_KERNELS = """
+from numba.core.caching import IndexDataCacheFile as Index
+from rapids_tron._cli.main import main
+load, listed = Index.load, open("kernels", "w", 1)
+Index.load = lambda index, key: print(index._index_name, key, file=listed) or load(index, key)
+"""
+
+
+def test_compile_covers_each_kernel_of_the_readme(tmp_path):
+    def kernels_of(code, *commands):
+        code += "".join(f"\nassert not main({command.split()})" for command in commands)
+        n_passes, _ = python(LIST_KERNELS + code, tmp_path, CUDA_VISIBLE_DEVICES="")
+        return set((tmp_path / "kernels").read_text().splitlines()), n_passes
 
     shutil.copy(data_file("a9a"), tmp_path / "a9a")
     shutil.copy(data_file("percolator_yeast.pin"), tmp_path / "in.pin")
-    readme, kept = ROOT / "README.md", sorted(package.rglob("*.nb?"))
-    lines = [line.split("#")[0] for line in readme.read_text().splitlines()]
-    commands = [
-        line[12:] for line in lines if line.startswith("rapids-tron ") and "compile" not in line
-    ]
+    commands = re.findall(r"^rapids-tron ([^#\n]+)", (ROOT / "README.md").read_text(), re.MULTILINE)
     assert len(commands) >= 3
+    compiled, _ = kernels_of("", "compile")
+    needed, n_passes = kernels_of(python_of(ROOT / "README.md"), *commands)
+    assert set() < needed <= compiled
+    assert n_passes == 0
+
+
+def test_a_read_only_install_uses_what_was_compiled_into_it(tmp_path):
+    package = tmp_path / "site" / "rapids_tron"
+    shutil.copytree(ROOT / "rapids_tron", package, ignore=shutil.ignore_patterns("kernels"))
+    place = {"PYTHONPATH": str(package.parent), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    assert python(COMPILES, tmp_path, **place)[0] > 0
+    assert not (tmp_path / "home").exists()
+    kept = sorted(package.rglob("*.nb?"))
     # Permissions would not stop root.
     code = "from rapids_tron._runtime import cache; can = cache._is_writable\n"
     code += "cache._is_writable = lambda folder: folder != cache.SHIPPED and can(folder)\n"
-    code += python_of(readme) + "".join(map(command.format, commands))
-    assert python(code, tmp_path, **place)[0] == 0
+    assert python(code + COMPILES, tmp_path, **place)[0] == 0
+    assert (tmp_path / "home").exists()
     assert sorted(package.rglob("*.nb?")) == kept
 
 

@@ -77,7 +77,7 @@ class Exercise(NamedTuple):
             X, y, weights = map(on_gpu, (X, y, weights))
         backend = self.backend if on_device else "cpu"
         model = (MODELS | RARER_MODELS)[self.model][0](
-            C=0.05, tol=1e-5, backend=backend, output_type="numpy"
+            C=0.004, tol=1e-5, backend=backend, output_type="numpy"
         )
         if self.is_table:
             model.set_params(categorical_features=[0, 1], missing="mean")

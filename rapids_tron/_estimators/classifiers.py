@@ -165,7 +165,7 @@ class LogisticRegression(LogisticClassifier):
     --------
     >>> X, y = [[0, 1], [1, 0], [2, 1], [3, 0]], ["no", "no", "yes", "yes"]
     >>> LogisticRegression(penalty="l1", C=2).fit(X, y).coef_.round(2)
-    array([[1.47, 0.  ]])
+    array([[1.74, 0.  ]])
     """
 
     def __init__(

@@ -47,8 +47,19 @@ KINDS = {
 def save_model(model: Any, path: str | os.PathLike, *, format: str = "native") -> None:
     """Write a fitted estimator. An existing file is replaced only once the new one is whole.
 
-    The "native" format is versioned, holds no pickle, and keeps the parameters, column names,
-    labels and report. "liblinear" is LIBLINEAR's: weights and integer labels only.
+    Parameters
+    ----------
+    format : "native" or "liblinear"
+        The first is versioned, holds no pickle, and keeps the parameters, column names, labels and
+        report. The second holds only weights and integer labels.
+
+    Examples
+    --------
+    >>> from rapids_tron import LinearSVC
+    >>> save_model(LinearSVC().fit([[0], [1]], [0, 1]), "svm.model", format="liblinear")
+    >>> with open("svm.model") as file:
+    ...     file.readline().split()
+    ['solver_type', 'L2R_L2LOSS_SVC']
     """
     if format not in ("native", "liblinear"):
         raise ValueError(f"format must be 'native' or 'liblinear', not {format!r}.")
@@ -76,7 +87,15 @@ def write_model(model: Any, file: IO[bytes], format: str) -> None:
 
 
 def load_model(path: str | os.PathLike) -> Any:
-    """Read an estimator from a file of `save_model`, `rapids-tron train` or LIBLINEAR."""
+    """Read an estimator from a file of `save_model`, `rapids-tron train` or LIBLINEAR.
+
+    Examples
+    --------
+    >>> from rapids_tron import Ridge, save_model
+    >>> save_model(Ridge(alpha=2).fit([[0], [1]], [0, 1]), "ridge.model")
+    >>> load_model("ridge.model")
+    Ridge(alpha=2)
+    """
     with Reader(path) as reader:
         if reader.format == "text":
             return from_liblinear(liblinear.read_liblinear(reader))

@@ -114,12 +114,29 @@ def load_svmlight(
     zero_based: bool | str = "auto",
     n_jobs: int | None = None,
 ) -> tuple[Any, ...]:
-    """Read LIBSVM files: `X, y = load_svmlight(path)`, with X a float64 CSR matrix.
+    """Read LIBSVM files.
 
-    A file may be compressed (gz, bz2, xz), or "-" for standard input. Several files give
-    `X1, y1, X2, y2, ...` with the same columns, so pass a training and a test file together:
-    with `zero_based="auto"`, indices start at 0 if any of them has an index 0, and else at 1.
-    `n_features` fixes the width; entries beyond it are left out, as LIBLINEAR's `predict` does.
+    Parameters
+    ----------
+    *paths
+        Each may be compressed, or "-" for standard input. Pass a training and a test file
+        together, so that they get the same columns.
+    n_features : int or None
+        Fixes the width. Entries beyond it are left out, as LIBLINEAR's `predict` does.
+    zero_based : bool or "auto"
+        With "auto", indices start at 0 if any file has an index 0, and else at 1.
+
+    Returns
+    -------
+    X1, y1, X2, y2, ... : each X is a float64 CSR matrix
+
+    Examples
+    --------
+    >>> with open("rows.svm", "w") as file:
+    ...     print("+1 1:0.5 3:2", file=file)
+    >>> X, y = load_svmlight("rows.svm")
+    >>> X.toarray()
+    array([[0.5, 0. , 2. ]])
     """
     if not paths or zero_based not in (True, False, "auto") or (n_features or 0) < 0:
         raise ValueError(

@@ -71,21 +71,31 @@ def rescore(
 ) -> Bunch:
     """Rescore peptide-spectrum matches as Percolator does.
 
-    `table` is a cuDF, pandas, Polars or Arrow table with the columns of a .pin file, in its order:
-    an id, Label (1 or -1; or bool), metadata such as ScanNr and ExpMass, the features, and
-    optionally Peptide and Proteins.
+    Each round fits ½‖w‖² + ½ Σ cᵢ max(0, 1 - yᵢ xᵢ·w)² to the decoys and the accepted targets.
 
-    The options, with their defaults: mode="auto" (or "tdc", "mix-max", "concatenated"),
-    test_fdr=0.01, train_fdr=0.01, initial_fdr=None, max_iter=10, seed=1, c_pos=None, c_neg=None,
-    nested_folds=1, repeats=None, direction=None, override=False, unit_norm=False, quick=False,
-    max_train=None, best_positive=False, no_terminate=False, only_psms=False.
+    Parameters
+    ----------
+    table : cuDF, pandas, Polars or Arrow table
+        The columns of a .pin file, in its order: an id, Label (1 or -1; or bool), metadata such as
+        ScanNr and ExpMass, the features, and optionally Peptide and Proteins.
+    backend, device_memory_limit, memory_resource, n_jobs
+        As in `LogisticRegression`.
+    **options
+        mode="auto" (or "tdc", "mix-max", "concatenated"), test_fdr=0.01, train_fdr=0.01,
+        initial_fdr=None, max_iter=10, seed=1, c_pos=None, c_neg=None, nested_folds=1, repeats=None,
+        direction=None, override=False, unit_norm=False, quick=False, max_train=None,
+        best_positive=False, no_terminate=False, only_psms=False.
 
-    `fasta`, a file or "auto", turns protein inference on. It has decoy_prefix=None,
-    enzyme="trypsin", report_fragments=False, report_duplicates=False, spectral_counting_fdr=None.
+        `fasta`, a file or "auto", turns protein inference on. It has decoy_prefix=None,
+        enzyme="trypsin", report_fragments=False, report_duplicates=False and
+        spectral_counting_fdr=None.
 
-    Returns a Bunch of tables of the input's kind (`psms`, `peptides`, `proteins`, and the same
-    after `decoy_`; None for a level that did not run), with `weights` (folds × normalised
-    features, then the bias), `feature_names` and `report`.
+    Returns
+    -------
+    Bunch
+        Tables of the input's kind: `psms`, `peptides`, `proteins`, and the same after `decoy_`;
+        None for a level that did not run. Also `weights` (folds × normalised features, then the
+        bias), `feature_names` and `report`.
 
     Examples
     --------

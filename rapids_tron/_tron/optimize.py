@@ -72,10 +72,28 @@ def minimize(
 ) -> OptimizeResult:
     """Minimise `fun(x, *args)` by the trust-region Newton method.
 
-    Call it directly, or pass it as `method=` to `scipy.optimize.minimize`. `jac(x, *args)` gives
-    the gradient (True: `fun` returns both); `hessp(x, v, *args)` gives the Hessian times v, or
-    `hess(x, *args)` the matrix. It ends when the gradient's norm is at most `tol` (default 1e-6),
-    or as small as rounding allows. `callback` is SciPy's, and may raise StopIteration.
+    Call it directly, or pass it as `method=` to `scipy.optimize.minimize`.
+
+    Parameters
+    ----------
+    jac : function of (x, *args), or True
+        The gradient. True means that `fun` returns both.
+    hessp, hess : functions of (x, v, *args), and of (x, *args)
+        The Hessian times v, or else the matrix.
+    tol : float
+        It ends when the gradient's norm is at most this (1e-6), or as small as rounding allows.
+    callback : function
+        As in SciPy. It may raise StopIteration.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen, rosen_der, rosen_hess_prod
+    >>> minimize(rosen, [0, 0], jac=rosen_der, hessp=rosen_hess_prod).x.round(3)
+    array([1., 1.])
     """
     if bounds is not None or constraints:
         raise ValueError("TRON does not support bounds or constraints.")

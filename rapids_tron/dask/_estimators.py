@@ -168,42 +168,112 @@ class _Distributed(LinearModel):
 
 
 class LogisticRegression(_Distributed, classifiers.LogisticRegression):
-    """`rapids_tron.LogisticRegression` on a cluster. Takes `client`, and the same keywords."""
+    """`rapids_tron.LogisticRegression` on a cluster. Takes `client`, and the same keywords.
+
+    Minimises ½‖w‖² + C Σ sᵢ log(1 + exp(-yᵢ(xᵢ·w + b))), or the same with an L1 or mixed penalty.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> x = da.arange(4, chunks=2)
+    >>> LogisticRegression().fit(x[:, None], x > 1).score(x[:, None], x > 1)
+    1.0
+    """
 
     _local = classifiers.LogisticRegression
 
 
 class LinearSVC(_Distributed, classifiers.LinearSVC):
-    """`rapids_tron.LinearSVC` on a cluster. Takes `client`, and the same keywords."""
+    """`rapids_tron.LinearSVC` on a cluster. Takes `client`, and the same keywords.
+
+    Minimises ½‖w‖² + C Σ sᵢ max(0, 1 - yᵢ(xᵢ·w + b))², or the same without the square.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> x = da.arange(4, chunks=2)
+    >>> LinearSVC().fit(x[:, None], x > 1).score(x[:, None], x > 1)
+    1.0
+    """
 
     _local = classifiers.LinearSVC
 
 
 class LinearSVR(_Distributed, regressors.LinearSVR):
-    """`rapids_tron.LinearSVR` on a cluster. Takes `client`, and the same keywords."""
+    """`rapids_tron.LinearSVR` on a cluster. Takes `client`, and the same keywords.
+
+    Minimises ½‖w‖² + C Σ sᵢ max(0, |xᵢ·w + b - yᵢ| - epsilon)², or the same without the square.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> x = da.arange(4, chunks=2)
+    >>> LinearSVR(C=0.1).fit(x[:, None], 2 * x).coef_.round(3)
+    array([1.])
+    """
 
     _local = regressors.LinearSVR
 
 
 class LinearRegression(_Distributed, least_squares.LinearRegression):
-    """`rapids_tron.LinearRegression` on a cluster. Takes `client`, and the same keywords."""
+    """`rapids_tron.LinearRegression` on a cluster. Takes `client`, and the same keywords.
+
+    Minimises Σ sᵢ (yᵢ - xᵢ·w - b)².
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> x = da.arange(4, chunks=2)
+    >>> LinearRegression().fit(x[:, None], 2 * x).coef_.round(3)
+    array([2.])
+    """
 
     _local = least_squares.LinearRegression
 
 
 class Ridge(_Distributed, least_squares.Ridge):
-    """`rapids_tron.Ridge` on a cluster. Takes `client`, and the same keywords."""
+    """`rapids_tron.Ridge` on a cluster. Takes `client`, and the same keywords.
+
+    Minimises Σ sᵢ (yᵢ - xᵢ·w - b)² + alpha ‖w‖².
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> x = da.arange(4, chunks=2)
+    >>> Ridge(alpha=5).fit(x[:, None], 2 * x).coef_.round(3)
+    array([1.])
+    """
 
     _local = least_squares.Ridge
 
 
 class Lasso(_Distributed, least_squares.Lasso):
-    """`rapids_tron.Lasso` on a cluster. Takes `client`, and the same keywords."""
+    """`rapids_tron.Lasso` on a cluster. Takes `client`, and the same keywords.
+
+    Minimises Σ sᵢ (yᵢ - xᵢ·w - b)² / (2 Σ sᵢ) + alpha ‖w‖₁.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> x = da.arange(4, chunks=2)
+    >>> Lasso().fit(x[:, None], 2 * x).coef_.round(3)
+    array([1.2])
+    """
 
     _local = least_squares.Lasso
 
 
 class ElasticNet(_Distributed, least_squares.ElasticNet):
-    """`rapids_tron.ElasticNet` on a cluster. Takes `client`, and the same keywords."""
+    """`rapids_tron.ElasticNet` on a cluster. Takes `client`, and the same keywords.
+
+    Minimises Σ sᵢ (yᵢ - xᵢ·w - b)² / (2 Σ sᵢ) + alpha (l1_ratio ‖w‖₁ + (1 - l1_ratio) ½‖w‖²).
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> x = da.arange(4, chunks=2)
+    >>> ElasticNet().fit(x[:, None], 2 * x).coef_.round(3)
+    array([1.143])
+    """
 
     _local = least_squares.ElasticNet
