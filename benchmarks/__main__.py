@@ -13,7 +13,7 @@ from .timing import THREADS
 NAMES = (
     "race classes penalties tables limits scaling startup estimators files stream rescoring cluster"
 )
-NAMES += " device kernels"
+NAMES += " device kernels chart"
 
 
 def has_real_gpu():

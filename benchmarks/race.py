@@ -1,7 +1,6 @@
 """rapids_tron against the fastest peer, on every workload. With a GPU, cuML too."""
 
 import sys
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +12,6 @@ from .timing import THREADS, fastest, print_table, race, time_to_gap, timed
 from .workloads import WORKLOADS, C
 
 TARGETS = {"higgs": 15, "psms": 50, "mnist": 3, "text": 4, "wide": 4, "a9a": 3, "w8a": 3, "sms": 2}
-CHART = Path(__file__).parent.parent / "docs" / "race.svg"
 
 
 def estimator(workload, **parameters):
@@ -46,25 +44,8 @@ def row(label, fit, gap_of, timings, target):
     ratio, passes = timings[peer].seconds / timing.seconds, fit(timing.tol).fit_report_.n_passes
     milliseconds = (f"{1e3 * s:,.0f}" for s in (timing.seconds, timed(lambda: fit(1e-4))[0]))
     cells = [label, *milliseconds, f"{passes:.1f}", peer, f"{1e3 * timings[peer].seconds:,.0f}"]
-    print(label, f"{ratio:.1f}x", timing, timings, file=sys.stderr, flush=True)
-    return [*cells, f"{ratio:.1f}×", f"{target}×"], (label, ratio, target)
-
-
-def chart(points):
-    import matplotlib.pyplot as plt
-
-    labels, ratios, targets = zip(*points[::-1], strict=True)
-    plt.rcParams["svg.fonttype"] = "none"
-    figure, axes = plt.subplots(figsize=(7.5, 1 + 0.28 * len(labels)), layout="constrained")
-    axes.barh(labels, np.subtract(ratios, 1), left=1, color="#1f6fb4")
-    axes.plot(
-        targets, labels, "|", color="#d9730d", markersize=15, markeredgewidth=2, label="target"
-    )
-    for label, ratio, target in zip(labels, ratios, targets, strict=True):
-        axes.text(1.06 * max(ratio, target), label, f"{ratio:.1f}×", va="center", fontsize=9)
-    axes.set(xscale="log", xlim=(0.8, 2 * max(ratios)), xlabel="times as fast as the fastest peer")
-    axes.legend(loc="lower right")
-    figure.savefig(CHART, metadata={"Date": None, "Creator": None})
+    print(*cells, f"{ratio:.1f}x", timings, file=sys.stderr, flush=True)
+    return [*cells, f"{ratio:.1f}×", f"{target}×"]
 
 
 def main(*names, real_gpu=False):
@@ -90,7 +71,6 @@ def main(*names, real_gpu=False):
             X, y = to_gpu(workload)
             timings |= race(gpu_peers(workload, X, y), gap_of)
             results.append(row(f"{name}, GPU", ours(workload, X, y, "gpu"), gap_of, timings, 1))
-    rows, points = zip(*results, strict=True)
     header = [
         "Workload",
         "ms",
@@ -101,6 +81,4 @@ def main(*names, real_gpu=False):
         "Ratio",
         "Target",
     ]
-    print_table(header, rows)
-    if not names:
-        chart(points)
+    print_table(header, results)

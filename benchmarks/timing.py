@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 GAP = 1e-6
 THREADS = 2
+LONG_RUN = 8  # seconds, from which one run evens out the noise by itself
 TOLERANCES = [10 ** (-half_decades / 2) for half_decades in range(2, 25)]
 
 
@@ -31,19 +32,26 @@ def best_of(repeats, call):
 
 def time_to_gap(fit, gap_of, give_up=math.inf):
     """Tighten `fit(tol)` until `gap_of` its result is small. Give up past `give_up` seconds."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        gap = math.inf
-        for tol in TOLERANCES:
-            seconds, result = timed(lambda tol=tol: fit(tol))
-            last, gap = gap, gap_of(result)
-            if gap <= GAP:
-                if seconds <= give_up:
-                    seconds = min(seconds, best_of(2, lambda tol=tol: fit(tol)))
-                return Timing(seconds, tol, True)
-            if seconds > give_up or (gap == last and tol < 1e-7):  # or it has stalled
+
+    def attempt(at):
+        seconds, result = timed(lambda: fit(TOLERANCES[at]))
+        return Timing(seconds, TOLERANCES[at], (gap := gap_of(result)) <= GAP), gap
+
+    with warnings.catch_warnings(action="ignore"):
+        at, step, last = 0, 1, math.inf
+        while True:
+            timing, gap = attempt(at)
+            if step == 2 and timing.reached and (looser := attempt(at - 1)[0]).reached:
+                timing = looser  # the one that was passed over
+            is_over = timing.reached or timing.seconds > give_up
+            step = 2 if gap > 100 * GAP else 1
+            if is_over or at + step >= len(TOLERANCES) or (gap == last and timing.tol < 1e-7):
                 break
-    return Timing(seconds, tol, False)
+            at, last = at + step, gap
+        if timing.reached and timing.seconds <= min(give_up, LONG_RUN):
+            again = best_of(2, lambda: fit(timing.tol))
+            timing = timing._replace(seconds=min(timing.seconds, again))
+    return timing
 
 
 def race(peers, gap_of):

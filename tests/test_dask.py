@@ -287,14 +287,14 @@ def test_a_killed_worker_costs_only_time(client, monkeypatch, n_columns, density
 
 
 def test_a_worker_that_dies_within_a_pass_costs_only_time(client, monkeypatch, tmp_path):
-    def evaluate_or_die(part, recipe, query):
-        if query.coefficients.any():
+    def evaluate_or_die(part, recipe, method, *operands):
+        if method == "evaluate" and operands[0].coefficients.any():
             with contextlib.suppress(FileExistsError):
                 (tmp_path / "died").touch(exist_ok=False)
                 os.kill(os.getpid(), signal.SIGKILL)
-        return clusters._evaluate(part, recipe, query)
+        return clusters._ask(part, recipe, method, *operands)
 
-    monkeypatch.setattr(clusters, "_evaluate", evaluate_or_die)  # only here, not on the workers
+    monkeypatch.setattr(clusters, "_ask", evaluate_or_die)  # only here, not on the workers
     X, y = problem()
     model = distributed_tron.LogisticRegression(client=client, **TIGHT)
     model.fit(blocks(X, [100, 200]), blocks(y, [100, 200]))

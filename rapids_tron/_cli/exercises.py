@@ -60,10 +60,11 @@ class Exercise(NamedTuple):
         if isinstance(form, float):
             is_stored = (random.random(values.shape) < form) | (np.arange(n_columns) < 2)
             values = np.where(is_stored, values + 0.5, 0)
-        # A few columns part most rows widely, which leaves the hinge few active ones.
         scores = values @ (random.normal(size=(n_columns, 3)) / (1 + np.arange(n_columns)[:, None]))
         scores += random.gumbel(size=scores.shape)
         y = scores[:, :n_classes].argmax(axis=1) if n_classes else scores[:, 0].copy()
+        if self.model == "hinge":  # most rows get far from the margin, so the rest are compacted
+            values[:, 0] += (2 * y - 1) * np.linspace(0, 10, n_rows)
         values[:, :2] += self.offset
         if self.is_table:
             values[::9, ::3] = np.nan

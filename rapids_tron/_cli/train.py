@@ -179,7 +179,7 @@ def _train(
 
     @contextmanager
     def open_trainer(epsilon: float) -> Iterator[Trainer]:
-        loss = Loss(function, 2 * classifies, epsilon)
+        loss = Loss(function, 2) if classifies else Loss(function, parameter=epsilon)
         with closing(part):
             term = part.place(
                 Recipe(loss, is_narrow(size, loss), resources, has_host_vectors=bool(l1_ratio))

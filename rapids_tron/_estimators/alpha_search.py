@@ -36,6 +36,9 @@ class AlphaSearch(Search, LeastSquares):
         minimise = partial(self._minimise_fold, team=team, survey=survey)
         return fold_fits(source, survey, recipe, tests, self.fit_intercept, minimise)
 
+    def _set_n_iter(self, n_iter: int) -> None:
+        self.n_iter_ = max(n_iter, 1)  # the path's own step may have reached the optimum
+
     def _set_path(self, alphas: Any, scores: Any, coefficients: Any) -> None:
         """For the plot: (folds, alphas) scores, and (alphas, any) coefficients."""
         self._path = {"alphas": alphas, "scores": scores, "coefficients": coefficients}

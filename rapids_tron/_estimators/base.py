@@ -321,4 +321,5 @@ class LinearModel(CallbackSupportMixin, Fitted):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "mean"
+        tags.target_tags.multi_output = self._has_many_targets
         return tags

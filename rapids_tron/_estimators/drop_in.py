@@ -69,9 +69,10 @@ class DropIn:
         if lies_on_device(X):
             vars(self).pop("feature_names_in_", None)
             vars(self).update({k: v for k, v in vars(ours).items() if k.endswith("_in_")})
-        _take_model(self, ours, ours._coef, ours._intercept, np.shape(y)[1:] == (1,))
+        is_column = (y.shape if hasattr(y, "shape") else np.shape(y))[1:] == (1,)
+        _take_model(self, ours, ours._coef, ours._intercept, is_column)
         _take_details(self, ours, X, weights, is_warm)
-        if np.shape(y)[1:] == (1,) and hasattr(ours, "cv_results_"):
+        if is_column and hasattr(ours, "cv_results_"):
             self.cv_results_ = ours.cv_results_[:, None]
         return self
 

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import MultiOutputMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._model.losses import SQUARES, Loss
@@ -26,7 +25,7 @@ FAINT_PENALTY = 1e10  # a C from which the gradient's rounding may hide the pena
 RIDGE_SOLVERS = "auto tron eig svd qr cd qn cholesky lsqr lsmr sparse_cg sag saga lbfgs".split()
 
 
-class LeastSquares(MultiOutputMixin, Regressor):
+class LeastSquares(Regressor):
     """Each target is its own problem. They share the placed X, and XᵀX."""
 
     _has_many_targets: ClassVar[bool] = True

@@ -45,7 +45,7 @@ def fresh_status():
 
 def test_cudf_refuses_a_column_twice_and_an_empty_partition_needs_none(monkeypatch):
     from rapids_tron._model.links import PROBABILITIES, Link
-    from rapids_tron.dask import _predict_block
+    from rapids_tron.dask._estimators import _predict_block
 
     with pytest.raises(NotImplementedError, match="duplicate"):
         on_device(X).iloc[:, [0, 0]]

@@ -66,7 +66,7 @@ def test_x_is_uploaded_once(emulator):
 @pytest.mark.parametrize("legacy", [True, False])
 def test_a_search_over_l1_ratios(backend, legacy):
     X, y = problem(150, 8, noise=2)
-    settings = {"Cs": [0.1, 1], "l1_ratios": [0, 0.5, 1], "cv": 3, "scoring": "neg_log_loss"}
+    settings = {"Cs": [0.1, 1], "l1_ratios": [0.0, 0.5, 1.0], "cv": 3, "scoring": "neg_log_loss"}
     settings |= {"tol": 1e-9, "max_iter": 9999, "use_legacy_attributes": legacy}
     ours = LogisticRegressionCV(backend=backend, **settings).fit(X, y)
     theirs = linear_model.LogisticRegressionCV(solver="saga", **settings).fit(X, y)

@@ -117,11 +117,11 @@ def test_metadata_is_routed(module):
     groups, weights = np.arange(200) % 7, np.linspace(0.1, 3, 200)
     with sklearn.config_context(enable_metadata_routing=True):
         scoring = make_scorer(log_loss, greater_is_better=False, response_method="predict_proba")
-        settings = {"cv": GroupKFold(3), "scoring": scoring.set_score_request(sample_weight="s")}
+        settings = {"cv": GroupKFold(3), "scoring": scoring.set_score_request(sample_weight=True)}
         found = []
         for own in (module, linear_model):
             search = tight(own.LogisticRegressionCV).set_params(**settings)
-            search.set_fit_request(sample_weight=False).fit(X, Y, groups=groups, s=weights)
+            search.fit(X, Y, groups=groups, sample_weight=weights)
             inner = tight(own.Ridge).set_fit_request(sample_weight=True)
             inner.set_score_request(sample_weight=False)
             outer = cross_validate(inner, X, Y, params={"sample_weight": weights})["test_score"]

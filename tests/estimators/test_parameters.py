@@ -44,7 +44,7 @@ def test_least_squares_take_every_parameter_of_cuml_and_give_a_twin(kind):
     twin = model.as_cuml()
     assert type(twin) is peer
     with cuml.using_output_type("cupy"):
-        assert_allclose(host(twin.coef_), model.coef_)
+        assert_allclose(host(twin.coef_), host(model.coef_))
 
 
 @pytest.mark.gpu

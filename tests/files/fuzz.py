@@ -8,7 +8,7 @@ from pathlib import Path
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from rapids_tron._files import cells, liblinear, libsvm, pin, tables
+from rapids_tron._files import cells, fasta, liblinear, libsvm, pin, tables
 from rapids_tron._files.streams import FileError, Reader
 from rapids_tron._runtime.threads import Team
 
@@ -27,8 +27,9 @@ PARSERS = {
     b"1,2,0\n3,4,1\n": read_table,
     b"id\tLabel\tScanNr\tf\tPeptide\tProteins\n"
     b"DefaultDirection\t-\t-\t1\nx\t1\t2\t3\tK.A.R\tp\tq\n": (
-        lambda reader: pin.read_pin(reader, TEAM)
+        lambda reader: list(pin.PinFile(reader, False).tables(TEAM, lambda table, *rest: table))
     ),
+    b">a one\nACDK\nEF*\n>b\nghk\n": lambda reader: fasta.read_fasta("input"),
     b"solver_type L2R_LR\nnr_class 2\nlabel 1 -1\nnr_feature 1\nbias 1\nw\n0.5 \n1 \n": (
         liblinear.read_liblinear
     ),

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
+from rapids_tron._model.rounds import accepted
 from rapids_tron._rescore import confidence
 
 LISTS = st.lists(st.tuples(st.integers(0, 12), st.booleans()), min_size=1, max_size=60)
@@ -40,7 +41,7 @@ def test_accepted(pairs, fdr, extra):
     passing = [
         sum(targets >= s) for s in scores if sum(decoys >= s) + extra <= fdr * sum(targets >= s)
     ]
-    found = confidence.accepted(targets, decoys, fdr, extra)
+    found = accepted(targets, decoys, fdr, extra)
     assert found.n_targets == sum(targets > found.threshold) == max(passing, default=0)
 
 
