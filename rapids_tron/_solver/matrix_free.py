@@ -81,6 +81,8 @@ class MatrixFree(LinearObjective):
             self._ridge_curvature,
             self.dual_norm,
             KRONECKER_FORCING if self.factors else FORCING,
+            # With no row within the rounding of a kink, a free intercept has no curvature.
+            (self.loss.is_kinked and abs(point.value)) or math.inf,
         )
 
     def learn(self, step: Step) -> None:

@@ -107,6 +107,11 @@ def minimize(
             objective.learn(step)
             del model  # vectors can be as large as the data
         n_cg_iter += step.n_products
+        if not math.isfinite(step.predicted):  # the solve has overflowed, and no cut would mend it
+            if not (exact := objective.drop_shortcut(point, True)):
+                return result(False)
+            point, retry = exact, None
+            continue
         least_decrease = min(goal, max(stopping.tol**2 * point.decrease_scale, point.resolution))
         is_last = step.predicted <= least_decrease and not step.cut_short
         if is_last and not step.is_worth_a_pass:

@@ -27,6 +27,7 @@ class Model(NamedTuple):
     # From a gradient and its squared norm, twice the most that is left to gain.
     dual_norm: Callable[[Vector, Scalar], Scalar] = lambda gradient, squares: math.inf
     forcing: float = FORCING
+    most_gain: float = math.inf  # that f can make. Where H is singular, the model has no minimum
 
     def step(self, gradient: Vector, radius: float, goal: float, ops: Vectors) -> "Step":
         return solve(self, gradient, radius, goal, ops)
@@ -83,6 +84,9 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
             ss, sd, dd = 0.0, 0.0, rz
 
         alpha = rz / curvature if curvature > 0 else math.inf
+        if predicted + alpha * rz / 2 > model.most_gain:
+            reach = (model.most_gain - predicted) / rz
+            alpha, radius = math.inf, min(radius, math.sqrt(ss + reach * (2 * sd + reach * dd)))
         if alpha == math.inf and radius == math.inf:
             radius = 2 * math.sqrt(max(ss, first_rz))
         if alpha == math.inf or ss + alpha * (2 * sd + alpha * dd) > radius * radius:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -136,6 +137,17 @@ def test_a_term_that_takes_over_works_out_the_multipliers(shape, monkeypatch, an
         model.fit(X, y)
     assert_optimal(model, by_liblinear(model, X, y), X, y)
     assert abs(model.fit_report_.n_iter - undisturbed.n_iter) <= 3
+
+
+@pytest.mark.parametrize("C", [1e-4, 0.01])
+def test_a_stage_in_which_no_row_has_curvature(C):
+    """Scores stay far below the margin, so along the free intercept the model has no minimum."""
+    random = np.random.default_rng(0)
+    X = sp.random(8000, 1100, 0.002, "csr", random_state=random)
+    y = 1 * (X @ random.normal(size=1100) > random.logistic(size=8000))
+    model = rt.LinearSVC(loss="hinge", C=C, tol=1e-3).fit(X, y)
+    peer = svm.SVC(kernel="linear", C=C, tol=1e-7).fit(X, y)
+    assert_optimal(model, objective(model, peer.coef_.toarray(), peer.intercept_, X, y), X, y)
 
 
 @given(

@@ -71,3 +71,8 @@ def test_says_why_it_stopped(capsys):
 def test_refuses_what_it_cannot_do(options, message):
     with pytest.raises(ValueError, match=message):
         minimize(rosen, [0.0, 0.0], **options)
+
+
+def test_a_step_that_overflows_ends_the_search():
+    found = minimize(np.sum, [1.0], jac=lambda x: [1e150], hessp=lambda x, v: 1e-300 * v)
+    assert not found.success
