@@ -96,7 +96,7 @@ def _lacks_evidence(is_target: np.ndarray, options: Options) -> bool:
         (not n_targets, "There are no targets (label 1)."),
         (
             n_decoys < N_FOLDS and not options.static,
-            f"Too few matches: only {n_decoys} are decoys.",
+            f"Too few matches are decoys: only {n_decoys}.",
         ),
     ):
         if applies:
