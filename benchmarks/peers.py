@@ -58,17 +58,14 @@ def snap_ml(workload):
 
 
 def skglm(workload):
-    from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
+    from skglm import datafits, penalties, solvers
 
     X = workload.X.tocsc() if sp.issparse(workload.X) else workload.X  # not timed
 
     def fit(tol, n_rows=None):
         rows, y = (X[:n_rows], workload.y[:n_rows]) if n_rows else (X, workload.y)
         solver = solvers.LBFGS(max_iter=MAX_ITER, tol=tol)
-        model = GeneralizedLinearEstimator(
-            datafits.Logistic(), penalties.L2(1 / C / len(y)), solver
-        )
-        return model.fit(rows, y).coef_.ravel()
+        return solver.solve(rows, y, datafits.Logistic(), penalties.L2(1 / C / len(y)))[0]
 
     fit(1.0, 5000)  # compiles
     return fit

@@ -15,6 +15,7 @@ from .timing import GAP, THREADS, best_of, fastest, print_table, race, time_to_g
 from .workloads import WORKLOADS
 
 HINGE_GAP, MAX_ITER = 1e-4, 100_000
+PATIENCE = 15  # seconds, beyond which a peer that has also missed the target is not tightened
 ON_HOST = {"backend": "cpu", "n_jobs": THREADS}
 
 
@@ -122,14 +123,16 @@ def peers(problem):
         found["Snap ML"] = _fitter(
             snapml.SupportVectorMachine, X, y, regularizer=1 / C, n_jobs=THREADS, **plain
         )
-        found["scikit-learn"] = _fitter(svm.LinearSVC, X, y, loss="hinge", C=C, **plain)
+        if sp.issparse(X):  # on the dense rows it takes minutes, and cannot be interrupted
+            found["scikit-learn"] = _fitter(svm.LinearSVC, X, y, loss="hinge", C=C, **plain)
     elif loss == "squared":
         found["scikit-learn, precompute"] = _fitter(
             linear_model.ElasticNet, X, y, precompute=True, max_iter=MAX_ITER, **net
         )
     elif sp.issparse(X):
-        found["skglm"] = _fitter(skglm.SparseLogisticRegression, X.tocsc(), y, max_iter=100, **net)
-        found["skglm"](1.0)  # compiles
+        kind = skglm.SparseLogisticRegression
+        _fitter(kind, X[:200].tocsc(), y[:200], max_iter=2, **net)(1e-9)  # compiles
+        found["skglm"] = _fitter(kind, X.tocsc(), y, max_iter=100, **net)
     if loss != "hinge" and not sp.issparse(X):
         family, truth = ("binomial", y > 0) if loss == "logistic" else ("normal", y)
         kind = glum.GeneralizedLinearRegressor
@@ -151,13 +154,17 @@ def raced(name, problem):
         model = ours(problem, tol)
         return model.coef_, model.intercept_
 
-    timings, timing = race(peers(problem), gap_of), time_to_gap(fit, gap_of)
-    print(name, timing, timings, file=sys.stderr, flush=True)
+    timing, target = time_to_gap(fit, gap_of), PROBLEMS[name][-1]
     assert timing.reached
-    peer, passes = fastest(timings), ours(problem, timing.tol).fit_report_.n_passes
-    own, other = timing.seconds, timings[peer].seconds
-    cells = f"{own:.2f}", f"{passes:.0f}", peer, f"{other:.2f}", f"{other / own:.1f}×"
-    return [name, *cells, f"{PROBLEMS[name][-1]}×"]
+    give_up = max(PATIENCE, 1.2 * target * timing.seconds)
+    timings = race(peers(problem), gap_of, give_up)
+    print(name, timing, timings, file=sys.stderr, flush=True)
+    own, passes = timing.seconds, ours(problem, timing.tol).fit_report_.n_passes
+    peer, other, over = "none within the limit", give_up, "over "
+    if any(one.reached for one in timings.values()):
+        peer, other, over = fastest(timings), timings[fastest(timings)].seconds, ""
+    cells = f"{own:.2f}", f"{passes:.0f}", peer, f"{over}{other:.2f}", f"{over}{other / own:.1f}×"
+    return [name, *cells, f"{target}×"]
 
 
 def cross_validation(X, y):

@@ -1,7 +1,9 @@
 """The measure: time of a whole fit at the loosest tolerance that reaches a relative gap of 1e-6."""
 
+import contextlib
 import itertools
 import math
+import signal
 import subprocess
 import tempfile
 import time
@@ -30,11 +32,30 @@ def best_of(repeats, call):
     return min(timed(call)[0] for _ in range(repeats))
 
 
+@contextlib.contextmanager
+def time_limit(seconds):
+    """Compiled code is interrupted only when it next returns to Python."""
+
+    def stop(*_):
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.setitimer(signal.ITIMER_REAL, max(seconds, LONG_RUN) if seconds < math.inf else 0)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
 def time_to_gap(fit, gap_of, give_up=math.inf):
     """Tighten `fit(tol)` until `gap_of` its result is small. Give up past `give_up` seconds."""
 
     def attempt(at):
-        seconds, result = timed(lambda: fit(TOLERANCES[at]))
+        try:
+            with time_limit(1.2 * give_up):
+                seconds, result = timed(lambda: fit(TOLERANCES[at]))
+        except TimeoutError:
+            return Timing(1.2 * give_up, TOLERANCES[at], False), math.inf
         return Timing(seconds, TOLERANCES[at], (gap := gap_of(result)) <= GAP), gap
 
     with warnings.catch_warnings(action="ignore"):
@@ -54,11 +75,11 @@ def time_to_gap(fit, gap_of, give_up=math.inf):
     return timing
 
 
-def race(peers, gap_of):
-    """Time each peer. One that is already well behind the leader is not tightened further."""
+def race(peers, gap_of, give_up=120):
+    """Time each peer. One that is already behind the leader is not tightened further."""
     timings, leader = {}, math.inf
     for name, fit in peers.items():
-        timings[name] = time_to_gap(fit, gap_of, give_up=min(1.3 * leader, 120))
+        timings[name] = time_to_gap(fit, gap_of, give_up=min(1.1 * leader, give_up))
         if timings[name].reached:
             leader = min(leader, timings[name].seconds)
     return timings

@@ -31,7 +31,7 @@ def absorbed_proteins(
 
     @functools.lru_cache(256)
     def loosely(at: int) -> np.ndarray:
-        return np.unique(digestion.digest([sequences[at]])[0])
+        return _distinct(digestion.digest([sequences[at]])[0])
 
     def size_if_within(inner: int, outer: int) -> int:
         """By the search's own digestion; 0 unless `outer` holds `inner`."""
@@ -39,8 +39,8 @@ def absorbed_proteins(
             return len(sequences[outer]) * (sequences[inner] in sequences[outer])
         if digestion == digestion.strict:
             return int(index.counts[outer])
-        is_held = np.isin(loosely(inner), loosely(outer), assume_unique=True).all()
-        return len(loosely(outer)) if is_held else 0
+        held, own = loosely(outer), loosely(inner)
+        return len(held) * (inner == outer or len(_distinct(np.append(held, own))) == len(held))
 
     absorbed = {}
     for inner in index.without_own_peptide:
@@ -52,6 +52,12 @@ def absorbed_proteins(
     return absorbed
 
 
+def _distinct(values: np.ndarray) -> np.ndarray:
+    """It sorts them in place, which is several times as fast as `np.unique`."""
+    values.sort()
+    return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
+
+
 class _Index:
     """Sorted pairs of a peptide and a protein, which takes the low bits of the peptide's hash."""
 
@@ -61,8 +67,7 @@ class _Index:
         for first in range(0, len(sequences), PROTEINS_AT_ONCE):
             hashes, owners = digestion.digest(sequences[first : first + PROTEINS_AT_ONCE])
             parts.append(hashes & ~mask | (owners + first).astype(np.uint64))
-        (pairs := np.concatenate(parts)).sort()
-        pairs = pairs[np.append(True, pairs[1:] != pairs[:-1])[: len(pairs)]]
+        pairs = _distinct(np.concatenate(parts))
         self.counts = np.bincount((pairs & mask).astype(np.intp), minlength=len(sequences))
         is_repeat = (pairs[1:] ^ pairs[:-1]) <= mask
         # Only peptides that several proteins have are of further use.

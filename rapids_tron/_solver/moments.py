@@ -18,6 +18,7 @@ from .grams import means_of
 FIRST_ROWS = 256  # whose means are near enough to all rows' to take the offsets out
 CONSTANT = 1e-13  # a variance, over the squares about those means, that is only rounding
 LEAST_GAIN = 1e-13  # of the squares, for which a solve goes on
+EXACT = 1e-24  # of the squares: a start whose slopes promise less needs no solve
 
 
 class Origin(NamedTuple):
@@ -39,6 +40,15 @@ class Origin(NamedTuple):
                 own.mend_means(partial(term.block_product, query), lost, moments[:, -1])
                 break
         return cls(w, own, has_intercept)
+
+
+def _extended(found: list[np.ndarray], weights: list[float]) -> np.ndarray:
+    """The lasso's path is linear in the penalty's weight, 1 / C, until its zeros change."""
+    if len(weights) < 3 or weights[-2] == weights[-3]:
+        return found[-1]
+    share = min((weights[-1] - weights[-2]) / (weights[-2] - weights[-3]), 1.0)
+    w = found[-1] + share * (found[-1] - found[-2])
+    return w * (w * found[-1] > 0)
 
 
 class Moments(NamedTuple):
@@ -80,24 +90,27 @@ class Moments(NamedTuple):
 
     @np.errstate(all="ignore")
     def path(
-        self, origin: Origin, penalties: Iterable[Penalty], sweeps: quadratic.Sweeps
+        self, origin: Origin, penalties: list[Penalty], sweeps: quadratic.Sweeps
     ) -> np.ndarray:
-        """The optimum under each penalty. Each solve starts at the one before."""
+        """The optimum under each penalty. These differ only in C."""
         own, width = self._centring(origin), len(self.gradient)
         matrix, gradient = own.of_matrices(self.matrix[None])[0], self.centred_gradient(origin)
         variances = matrix.diagonal()
         is_constant = variances <= CONSTANT * self.matrix.diagonal()
         is_constant |= centring.is_constant(variances, self.gram.diagonal(), self.n_rows)
         matrix[is_constant] = matrix[:, is_constant] = gradient[is_constant] = 0.0
-        found = [np.zeros(width)]
+        found, weights = [np.zeros(width)], []
+        kinds = {one.ridge: one for one in penalties}  # with a penalty, and with none
+        by_ridge = {ridge: one.itemised(1, width - 1) for ridge, one in kinds.items()}
         for penalty in penalties:
-            items, C = penalty.itemised(1, width - 1), penalty.C if penalty.ridge else 1.0
-            H, w = C * matrix, found[-1].clip(items.lower, items.upper)
+            items, C = by_ridge[penalty.ridge], penalty.C if penalty.ridge else 1.0
+            weights.append(1 / penalty.C)
+            H, w = C * matrix, _extended(found, weights).clip(items.lower, items.upper)
             slopes = C * gradient + H @ w + items.ridge * w
             H.flat[:: width + 1] += items.ridge + is_constant * (items.ridge == 0)
-            found.append(
-                quadratic.minimum(H, slopes, w, items, sweeps, LEAST_GAIN * C * self.squares).w
-            )
+            if not items.slope(w, slopes) ** 2 @ (1 / H.diagonal()) <= EXACT * C * self.squares:
+                w = quadratic.minimum(H, slopes, w, items, sweeps, LEAST_GAIN * C * self.squares).w
+            found.append(w)
         steps = origin.centring.of_step(own.of_step(np.array([found[1:]]), -1.0), -1.0)
         return origin.coefficients + steps[0]
 
