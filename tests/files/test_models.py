@@ -70,6 +70,28 @@ def test_a_table_model_of_format_2_still_opens():
         assert stored.coef_names_[-3:].tolist() == ["city=<null>", "shop=7", "shop=12"]
 
 
+LATER_MODELS = [
+    rt.LinearRegression(),
+    rt.Ridge(bounds={"b": (0, None)}),
+    rt.Lasso(0.1, standardization=True),
+    rt.ElasticNet(0.1, penalty_factors=[0, 1, 2]),
+    rt.RidgeCV(),
+    rt.LassoCV(alphas=3),
+    rt.ElasticNetCV(alphas=3, l1_ratio=[0.5, 1.0]),
+]
+
+
+@pytest.mark.numpy
+@pytest.mark.parametrize("model", LATER_MODELS, ids=lambda model: type(model).__name__)
+def test_least_squares_of_format_2_still_open(model):
+    name, expected = type(model).__name__, fitted(model).predict(FRAME)
+    pickled = pickle.loads((STORED / f"{name}.2.pickle").read_bytes())
+    for stored in (rt.load_model(STORED / f"{name}.2.model"), pickled):
+        assert_equal(stored.get_params(), model.get_params())
+        assert_allclose(stored.predict(FRAME), expected, atol=1e-6)
+        assert_allclose(fitted(stored).predict(FRAME), expected, atol=1e-6)
+
+
 def test_parameters_that_are_objects(tmp_path):
     def scoring(model, X, y):
         return 0.0
