@@ -30,10 +30,11 @@ def main():
     import matplotlib.pyplot as plt
 
     plt.rcParams |= {"svg.fonttype": "none", "svg.hashsalt": "speed"}
+    found = ratios()
     figure, axes = plt.subplots(figsize=(7.5, 3.1), layout="constrained")
-    bars = axes.barh(list(SHOWN.values()), [ratio - 1 for ratio in ratios()], left=1)
-    axes.bar_label(bars, [f" {ratio:.1f}×" for ratio in ratios()])
-    axes.set(xscale="log", xlim=(0.7, 2.2 * max(ratios())))
+    bars = axes.barh(list(SHOWN.values()), [ratio - 1 for ratio in found], left=1)
+    axes.bar_label(bars, [f" {ratio:.1f}×" for ratio in found])
+    axes.set(xscale="log", xlim=(0.7, 2.2 * max(found)))
     axes.set_xlabel("Times as fast as the fastest peer, on two host threads")
     axes.set_xticks([1, 3, 10, 30], ["1", "3", "10", "30"])
     axes.axvline(1, color="black", linewidth=0.8)

@@ -7,16 +7,12 @@ from .._model.penalties import Penalty
 from .._placement.sources import Recipe, Source, Survey
 from .._placement.targets import host_rows
 from .._runtime.threads import Team
-from .base import local_source
 from .fold_fits import FoldFits, fold_fits, in_memory
 from .folds import Metadata, Search, contiguous_tests
 from .least_squares import LeastSquares
 
 
 class AlphaSearch(Search, LeastSquares):
-    def _open_source(self, *arguments: Any) -> Source:
-        return local_source(*arguments)
-
     def _needs_host_vectors(self, penalty: Penalty) -> bool:
         return True
 

@@ -21,7 +21,7 @@ from .._runtime.threads import Team
 from .._solver.objective import Problem
 from .._solver.solve import Solution
 from .._solver.start import Start
-from .base import LinearModel
+from .base import LinearModel, local_source
 from .callbacks import with_callbacks
 from .report import warn_of_trouble
 
@@ -126,7 +126,7 @@ class Search(LinearModel):
         return solution
 
     def _open_source(self, *arguments: Any) -> Any:
-        raise NotImplementedError
+        return local_source(*arguments)
 
     def _metadata(
         self, method: str, weights: np.ndarray | None, params: dict[str, Any]

@@ -96,12 +96,21 @@ class Digestion(NamedTuple):
         return hashing.of_substrings(text, starts[fits], ends[fits]), owners[fits]
 
 
+def has_flanks(peptides: Any) -> Any:
+    """Whether each is written as in K.PEPTIDE.R."""
+    return pc.match_like(peptides, "_.%._")
+
+
+def without_flanks(peptides: Any) -> Any:
+    peptides = hashing.as_strings(peptides)
+    return pc.if_else(has_flanks(peptides), pc.utf8_slice_codeunits(peptides, 2, -2), peptides)
+
+
 def _bare(peptides: Any) -> tuple[np.ndarray, np.ndarray]:
     """Residues alone, with one flank on each side; and the edges."""
     peptides = hashing.as_strings(peptides)
-    has_flanks = pc.match_like(peptides, "_.%._")
     peptides = pc.if_else(
-        has_flanks, peptides, pc.binary_join_element_wise("-.", peptides, ".-", "")
+        has_flanks(peptides), peptides, pc.binary_join_element_wise("-.", peptides, ".-", "")
     )
     core = pc.replace_substring_regex(
         pc.utf8_slice_codeunits(peptides, 2, -2), r"\[[^\]]*\]|\([^)]*\)|[^A-Z]", ""

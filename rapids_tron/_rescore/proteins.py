@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._files.fasta import read_fasta
-from .digestion import Digestion
+from .digestion import Digestion, without_flanks
 from .grouping import Absorbed, absorbed_proteins, with_decoys
 from .hashing import as_strings
 from .matches import Matches
@@ -37,13 +37,6 @@ class Proteins(NamedTuple):
 def read_database(options: Options, encoding: str | None = None) -> Database | None:
     """Before the training, so that a bad file stops the run at once."""
     return None if options.fasta in (None, "auto") else read_fasta(options.fasta, encoding)
-
-
-def without_flanks(peptides: Any) -> pa.Array:
-    peptides = as_strings(peptides)
-    return pc.if_else(
-        pc.match_like(peptides, "_.%._"), pc.utf8_slice_codeunits(peptides, 2, -2), peptides
-    )
 
 
 def protein_lists(column: Any, separator: str) -> pa.Array:

@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .digestion import has_flanks, without_flanks
 from .hashing import as_strings
 from .matches import TEXT, Matches
-from .proteins import Proteins, protein_lists, without_flanks
+from .proteins import Proteins, protein_lists
 from .ranking import Outcome, Ranking
 from .results import as_bytes, six_digits
 
@@ -134,7 +135,7 @@ class XmlWriter:
         for at, table, head, tail in self._scored(psms):
             if "peptide" in table.schema.names:
                 peptides = as_strings(table["peptide"])
-                flanked = pc.if_else(pc.match_like(peptides, "_.%._"), peptides, "-..-")
+                flanked = pc.if_else(has_flanks(peptides), peptides, "-..-")
                 n, c = (
                     _escaped(pc.utf8_slice_codeunits(flanked, *ends)) for ends in ((0, 1), (-1,))
                 )
