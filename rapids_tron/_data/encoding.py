@@ -93,7 +93,7 @@ class Encoding:
             fills = np.where(self.counts == n_rows, np.nan, self.means) if n_rows else self.means
             for at, block in enumerate(frame.blocks):
                 own = fills[first : first + block.size.n_columns]
-                first = first + block.size.n_columns
+                first += block.size.n_columns
                 if isinstance(block, Dense) and not np.isnan(own).all():
                     blocks[at] = replace(block, fills=own.astype(block.dtype).astype(float))
         if self.levels:

@@ -86,7 +86,7 @@ def categorical_pass(
             row, z, field = row_at(job, position, 0), intercept, X.table
             while finds_scores and field < X.end:
                 column = _column_of(pointer_at(field, np.int64), row)
-                field = field + 8 * FIELD_WORDS
+                field += 8 * FIELD_WORDS
                 if column >= 0:
                     z += real(coefficients[column])
             slope, curvature, value = step(function, job, settings, k, position, z)
@@ -94,7 +94,7 @@ def categorical_pass(
             field = X.table
             while finds_sums and field < X.end:
                 column = _column_of(pointer_at(field, np.int64), row)
-                field = field + 8 * FIELD_WORDS
+                field += 8 * FIELD_WORDS
                 if column >= 0:
                     add_entry(slots, out, k, column, has_diagonal, slope, curvature)
             position += cuda.gridDim.y * THREADS

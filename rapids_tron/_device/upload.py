@@ -30,7 +30,7 @@ def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | Non
         """Codes and masks lie one after another in one buffer."""
         nonlocal free
         copy = DeviceArray.packed(free, array.shape, array.dtype, None)
-        free = free + rounded(array.nbytes, ALIGNMENT)
+        free += rounded(array.nbytes, ALIGNMENT)
         channel.send(array, copy.address, team=team)
         return copy
 

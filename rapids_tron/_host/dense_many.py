@@ -27,6 +27,7 @@ from .intrinsics import (
     LANES,
     call_llvm,
     element_at,
+    emit_fma,
     emit_prefetch,
     job_at,
     row_address,
@@ -87,11 +88,8 @@ def _add_block(
                     ys = [load(line, half, is_whole) for half in range(2)]
                     for a, half in cells:
                         x = builder.gep(builder.inttoptr(lefts[a], real.as_pointer()), [loop.index])
-                        terms = [spread(builder, builder.load(x, align=1), n), ys[half]]
-                        terms.append(builder.load(sums[a, half]))
-                        builder.store(
-                            call_llvm(builder, f"llvm.fmuladd.{suffix}", wide, terms), sums[a, half]
-                        )
+                        xs, cell = spread(builder, builder.load(x, align=1), n), sums[a, half]
+                        builder.store(emit_fma(builder, xs, ys[half], builder.load(cell)), cell)
         doubles = ir.VectorType(DOUBLE, n)
         for a, half in cells:
             target = builder.gep(builder.inttoptr(outs[a], doubles.as_pointer()), [I64(half)])

@@ -13,8 +13,8 @@ from .._runtime.jit import helper
 from .intrinsics import (
     I64,
     LANES,
-    call_llvm,
     element_at,
+    emit_fma,
     load_within,
     row_address,
     splat,
@@ -33,7 +33,7 @@ def panel_width(real: type) -> int:
 
 
 @intrinsic
-def _add_block(
+def _add_panel_product(
     typing: Any, left: Any, right: Any, depth: Any, out: Any, pitch: Any, like: Any
 ) -> Any:
     """out += leftᵀ right, for BLOCK columns of one panel and all of another, held in registers."""
@@ -41,7 +41,7 @@ def _add_block(
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         left, right, depth, out, pitch, _ = arguments
         real, lanes = context.get_value_type(like.dtype), LANES * 64 // like.dtype.bitwidth
-        wide, name = ir.VectorType(real, lanes), f"llvm.fmuladd.v{lanes}f{like.dtype.bitwidth}"
+        wide = ir.VectorType(real, lanes)
 
         def pointer(address: Any, line: Any, step: Any, column: int, kind: Any) -> Any:
             index = builder.add(builder.mul(line, step), I64(column))
@@ -54,8 +54,8 @@ def _add_block(
             for a, b in cells:
                 x = builder.load(pointer(left, loop.index, I64(2 * lanes), a, real))
                 y = builder.load(pointer(right, loop.index, I64(2 * lanes), b, wide), align=1)
-                operands = [spread(builder, x, lanes), y, builder.load(sums[a, b])]
-                builder.store(call_llvm(builder, name, wide, operands), sums[a, b])
+                total = emit_fma(builder, spread(builder, x, lanes), y, builder.load(sums[a, b]))
+                builder.store(total, sums[a, b])
         for a, b in cells:
             target = pointer(out, I64(a), pitch, b, wide)
             total = builder.fadd(builder.load(target, align=1), builder.load(sums[a, b]))
@@ -99,7 +99,9 @@ def add_gram(
         for a in range(right, n_columns + 1, BLOCK):
             left = row_address(panels, a // width) + a % width * panels.itemsize
             out = row_address(gram, a) + right * gram.itemsize
-            _add_block(left, row_address(panels, right // width), depth, out, gram.shape[1], gram)
+            _add_panel_product(
+                left, row_address(panels, right // width), depth, out, gram.shape[1], gram
+            )
 
 
 @helper

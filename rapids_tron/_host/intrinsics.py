@@ -52,6 +52,12 @@ def spread(builder: Any, value: Any, lanes: int = LANES) -> Any:
     return _pick(builder, single, single, [0] * lanes)
 
 
+def emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a × b + c, on vectors of any length and precision."""
+    bits = 64 if a.type.element == DOUBLE else 32
+    return call_llvm(builder, f"llvm.fmuladd.v{a.type.count}f{bits}", a.type, [a, b, c])
+
+
 def _pointer(context: Any, builder: Any, address: Any, index: Any, like: Any) -> Any:
     element = context.get_value_type(like.dtype)
     first = builder.gep(builder.inttoptr(address, element.as_pointer()), [index])
@@ -65,10 +71,9 @@ def splat(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return call_llvm(builder, f"llvm.fmuladd.v{LANES}f64", LLVM_VECTOR, list(arguments))
-
-    return vector(vector, vector, vector), emit
+    return vector(vector, vector, vector), lambda context, builder, _, args: emit_fma(
+        builder, *args
+    )
 
 
 @intrinsic

@@ -16,7 +16,7 @@ from .._model.passes import Job
 from .._model.terms import DIAGONAL
 from .._runtime.jit import kernel
 from .buffers import aligned
-from .intrinsics import I64, call_llvm, emit_prefetch, job_at, row_address, spread
+from .intrinsics import I64, emit_fma, emit_prefetch, job_at, row_address, spread
 from .rows import SCORES, Step, line_sum, next_tile, run_step
 
 LINE_BYTES, TILE_ROWS = 64, 32
@@ -54,11 +54,6 @@ def _entry_loop(context: Any, builder: Any, signature: Any, arguments: Any) -> t
     return *extent, entry, builder.inttoptr(arguments[3], line)
 
 
-def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    name = f"llvm.fmuladd.v{a.type.count}f{8 * LINE_BYTES // a.type.count}"
-    return call_llvm(builder, name, a.type, [a, b, c])
-
-
 @intrinsic
 def _gather(typing: Any, X: Any, row: Any, table: Any, out: Any) -> Any:
     """The line at the address `out` becomes Σⱼ xⱼ table[j]."""
@@ -70,7 +65,7 @@ def _gather(typing: Any, X: Any, row: Any, table: Any, out: Any) -> Any:
         with cgutils.for_range(builder, stop, start) as loop:
             (value, line), (first, second) = entry(loop.index), map(builder.load, sums)
             builder.store(second, sums[0])
-            builder.store(_fma(builder, value, builder.load(line), first), sums[1])
+            builder.store(emit_fma(builder, value, builder.load(line), first), sums[1])
         builder.store(builder.fadd(*map(builder.load, sums)), out)
 
     return types.void(X, types.int64, table, types.int64), emit
@@ -86,7 +81,7 @@ def _scatter(typing: Any, X: Any, row: Any, table: Any, factors: Any, squares: A
         with cgutils.for_range(builder, stop, start) as loop:
             value, line = entry(loop.index)
             value = builder.select(arguments[4], builder.fmul(value, value), value)
-            builder.store(_fma(builder, value, factors, builder.load(line)), line)
+            builder.store(emit_fma(builder, value, factors, builder.load(line)), line)
 
     return types.void(X, types.int64, table, types.int64, types.boolean), emit
 
