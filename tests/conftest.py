@@ -1,5 +1,6 @@
 """GPU tests run on a real GPU if there is one, and otherwise on the emulator."""
 
+import functools
 import gc
 import importlib.util
 import os
@@ -14,6 +15,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # the compiler makes millions of objects
 
 HAS_RAPIDS = all(importlib.util.find_spec(name) for name in ("cudf", "cupy", "numba_cuda", "rmm"))
 # In another process, because the emulator must be the first CUDA driver that this one loads.
@@ -36,7 +38,17 @@ def uses_gpu(item):
     return any(mark.name in ("gpu", "emulator", "real_gpu") for mark in item.iter_markers())
 
 
+def on_a_roomy_stack(call):
+    """CPython maps and unmaps a page whenever a call crosses the end of its 16 KiB of frames, which
+    costs the deeply recursive compiler a tenth of its time. One huge frame has room behind it."""
+    return call()
+
+
+on_a_roomy_stack.__code__ = on_a_roomy_stack.__code__.replace(co_stacksize=1 << 16)
+
+
 def pytest_runtest_setup(item):
+    item.runtest = functools.partial(on_a_roomy_stack, item.runtest)
     marks = {mark.name for mark in item.iter_markers()}
     if uses_gpu(item) and not HAS_RAPIDS:
         if os.environ.get("RAPIDS_TRON_HOST_ONLY"):
