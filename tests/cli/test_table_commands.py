@@ -242,7 +242,10 @@ def test_standard_output_by_its_path_and_a_hangup(train):
             [*COMMAND, "predict", "data", "model", "/dev/stdout"], stdout=log, check=True
         )
     assert Path("log").read_text() == "kept\n0\n0\n1\n1\n"
-    with subprocess.Popen([*COMMAND, "train", "-", "other"], stdin=subprocess.PIPE) as process:
+    inherited = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # which under nohup is to ignore it
+    process = subprocess.Popen([*COMMAND, "train", "-", "other"], stdin=subprocess.PIPE)
+    signal.signal(signal.SIGHUP, inherited)
+    with process:
         while not list(Path().glob(".*.part")):
             assert process.poll() is None
             time.sleep(0.05)
