@@ -15,7 +15,6 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
-gc.set_threshold(100_000)  # the compiler makes millions of objects
 
 HAS_RAPIDS = all(importlib.util.find_spec(name) for name in ("cudf", "cupy", "numba_cuda", "rmm"))
 # In another process, because the emulator must be the first CUDA driver that this one loads.
@@ -32,6 +31,10 @@ if IS_EMULATED:
     cuda.current_context()
 else:
     collect_ignore = ["gpu_emulator"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would search all that has been imported
 
 
 def uses_gpu(item):

@@ -85,11 +85,13 @@ def test_more_vectors_and_sums_than_there_is_room_for():
 def test_the_solver_holds_no_more_vectors_than_are_planned(monkeypatch, kind, n_classes, C, tol):
     from rapids_tron._device.vectors import DeviceVectors
 
+    X, y = problem(60, 400, n_classes)
+    # The compiler's garbage refers to its callers' frames, and so to their vectors.
+    kind(C=C, tol=tol, backend="gpu").fit(X.astype("f4"), y)
     empty, held = DeviceVectors.empty, []
     monkeypatch.setattr(
         DeviceVectors, "empty", lambda ops: (held.append(len(ops.live)), empty(ops))[1]
     )
-    X, y = problem(60, 400, n_classes)
     model = kind(C=C, tol=tol, backend="gpu").fit(X.astype("f4"), y)
     truth = kind(C=C, tol=tol, backend="cpu").fit(X.astype("f4"), y)
     assert model.fit_report_.objective == pytest.approx(truth.fit_report_.objective, rel=1e-5)
