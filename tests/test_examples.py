@@ -33,6 +33,7 @@ def test_script(path, capsys):
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
 @each(
     [pytest.param(p, marks=[pytest.mark.gpu] * ("import rmm" in p.read_text())) for p in NOTEBOOKS]
 )

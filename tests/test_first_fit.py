@@ -154,6 +154,7 @@ Index.load = lambda index, key: print(index._index_name, key, file=listed) or lo
 """
 
 
+@pytest.mark.slow
 def test_compile_covers_each_kernel_of_the_readme(tmp_path):
     def kernels_of(code, *commands):
         code += "".join(f"\nassert not main({command.split()})" for command in commands)

@@ -10,6 +10,7 @@ from rapids_tron._device import probe
 TWO = exercises.CHECKED[:2]
 
 
+@pytest.mark.slow
 @pytest.mark.gpu
 def test_every_kernel_is_compared_with_the_host(cli, monkeypatch):
     from rapids_tron._device.channel import Channel

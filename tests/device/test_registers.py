@@ -5,6 +5,7 @@ from benchmarks.kernels import ARCHITECTURES, Launched, launched_kernels, usage
 pytestmark = pytest.mark.gpu
 
 
+@pytest.mark.slow
 def test_no_kernel_spills_and_the_passes_keep_memory_busy():
     kernels = launched_kernels()
     passes = [kernel for kernel in kernels if kernel.name.split()[0] in ("dense", "sparse")]
