@@ -1,5 +1,6 @@
 import re
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 from support import ROOT
@@ -77,7 +78,8 @@ def test_after_a_fault_that_ends_the_context_a_new_process_goes_on(monkeypatch, 
         return subprocess.CompletedProcess(command, stop.value.code)
 
     monkeypatch.setattr(check, "host_array", lost)
-    monkeypatch.setattr(check.subprocess, "run", in_this_process)
+    # Not the module's own `run`, which the emulator needs for a kernel that it has not yet seen.
+    monkeypatch.setattr(check, "subprocess", SimpleNamespace(run=in_this_process))
     assert check.run_from(0) == 1
     assert re.search(
         "FAILED.*\n.*ok, within.*\ncodes.*ok\nfrom the new process\n$", capsys.readouterr().out
