@@ -9,7 +9,7 @@ from rapids_tron._device.rungs import Rung
 from rapids_tron._device.term import DeviceTerm
 from rapids_tron._model.losses import Loss, logistic
 from rapids_tron._model.penalties import Penalty
-from rapids_tron._model.terms import Query, Rows, Sums
+from rapids_tron._model.terms import DEVICE_COSTS, Query, Rows, Sums
 from rapids_tron._placement.frames import as_input
 from rapids_tron._runtime.threads import Team
 from rapids_tron._solver.matrix_free import MatrixFree
@@ -22,6 +22,8 @@ from .workloads import C
 
 class NaiveTerm:
     """Built from the library's own kernels, so that only the pattern of transfers differs."""
+
+    costs = DEVICE_COSTS
 
     def __init__(self, workload, space):
         self.X, self.y, matrix = workload.X, workload.y, as_input(workload.X).matrix

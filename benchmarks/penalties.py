@@ -174,7 +174,8 @@ def cross_validation(X, y):
 
 
 def main(*names):
-    names = names or (*PROBLEMS, "cv")
+    # On l1-crossed one fit of a peer takes minutes, and cannot be interrupted.
+    names = names or [name for name in (*PROBLEMS, "cv") if name != "l1-crossed"]
     header = ["Problem", "Seconds", "Passes", "Fastest peer", "Its seconds", "Ratio", "Target"]
     chosen = itertools.filterfalse("cv".__eq__, names)
     print_table(header, (raced(name, load(name)) for name in chosen))

@@ -32,6 +32,11 @@ def best_of(repeats, call):
     return min(timed(call)[0] for _ in range(repeats))
 
 
+def _causes(error):
+    while error := error.__cause__:
+        yield error
+
+
 @contextlib.contextmanager
 def time_limit(seconds):
     """Compiled code is interrupted only when it next returns to Python."""
@@ -43,6 +48,10 @@ def time_limit(seconds):
     signal.setitimer(signal.ITIMER_REAL, max(seconds, LONG_RUN) if seconds < math.inf else 0)
     try:
         yield
+    except SystemError as error:  # which is how it comes out of Numba's code
+        if not any(isinstance(cause, TimeoutError) for cause in _causes(error)):
+            raise
+        raise TimeoutError from error
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
 

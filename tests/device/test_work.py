@@ -26,6 +26,18 @@ def test_passes_are_bound_by_memory(make, limit):
     assert measure(make()).figure <= limit
 
 
+def test_the_naive_port_finds_the_same_optimum_with_more_waits(emulator):
+    from benchmarks.device import TOL, library_fit, naive_fit
+
+    workload, waits = gaussian(13, 2e4), []
+    fits = lambda: library_fit(workload, "gpu"), lambda: naive_fit(workload, TOL)
+    for fit in fits:
+        emulator.counts.clear()
+        assert fit()[0] == pytest.approx(library_fit(workload, "cpu")[0], rel=1e-5)
+        waits.append(emulator.counts["host_waits"])
+    assert waits[1] > 2 * waits[0]
+
+
 def test_a_wide_gram_matrix_is_mostly_multiply_adds(emulator):
     case = Case(gaussian(191, 4e5), "F")
     emulator.by_kernel.clear()
