@@ -98,8 +98,9 @@ def main():
             timings[f"dask-ml {solver}"] = time_to_gap(fit, gap_of, give_up=20)
         ours = timings["two workers"].seconds
         rows = [
-            [name, f"{'' if t.reached else 'over '}{t.seconds:.2f}", f"{t.seconds / ours:.2f}×"]
+            [name, f"{over}{t.seconds:.2f}", f"{over}{t.seconds / ours:.2f}×"]
             for name, t in timings.items()
+            for over in ["" if t.reached else "over "]
         ]
         print_table(["Fit", "Seconds", "Of two workers' time"], rows)
         header = [
