@@ -96,12 +96,10 @@ def main():
                 )
 
             timings[f"dask-ml {solver}"] = time_to_gap(fit, gap_of, give_up=20)
-        ours = timings["two workers"].seconds
-        rows = [
-            [name, f"{over}{t.seconds:.2f}", f"{over}{t.seconds / ours:.2f}×"]
-            for name, t in timings.items()
-            for over in ["" if t.reached else "over "]
-        ]
+        ours, rows = timings["two workers"].seconds, []
+        for name, (seconds, _, reached) in timings.items():
+            over = "" if reached else "over "
+            rows.append([name, f"{over}{seconds:.2f}", f"{over}{seconds / ours:.2f}×"])
         print_table(["Fit", "Seconds", "Of two workers' time"], rows)
         header = [
             "A tenth of",

@@ -31,9 +31,10 @@ def test_the_naive_port_finds_the_same_optimum_with_more_waits(emulator):
 
     workload, waits = gaussian(13, 2e4), []
     fits = lambda: library_fit(workload, "gpu"), lambda: naive_fit(workload, TOL)
+    optimum = library_fit(workload, "cpu")[0]
     for fit in fits:
         emulator.counts.clear()
-        assert fit()[0] == pytest.approx(library_fit(workload, "cpu")[0], rel=1e-5)
+        assert fit()[0] == pytest.approx(optimum, rel=1e-5)
         waits.append(emulator.counts["host_waits"])
     assert waits[1] > 2 * waits[0]
 
