@@ -186,6 +186,25 @@ def test_a_read_only_install_uses_what_was_compiled_into_it(tmp_path):
     assert sorted(package.rglob("*.nb?")) == kept
 
 
+def test_prose_recompiles_nothing_and_code_does(tmp_path):
+    package = tmp_path / "site" / "rapids_tron"
+    shutil.copytree(ROOT / "rapids_tron", package, ignore=shutil.ignore_patterns("kernels"))
+
+    def compiles_after(file, old, new):
+        text = (package / file).read_text()
+        assert old in text
+        (package / file).write_text(text.replace(old, new))
+        return python(COMPILES, tmp_path, PYTHONPATH=str(package.parent))[0] > 0
+
+    assert compiles_after("_host/vectors.py", "", "")
+    for file in ("_host/vectors.py", "_tron/vectors.py"):  # the kernel's own, and its formula's
+        assert not compiles_after(file, '"""The solver', '# More.\n"""More.\n\nThe solver')
+    assert not compiles_after("_host/vectors.py", '"""Entries ', '"""More.\n\nEntries ')
+    assert not compiles_after("_solver/solve.py", "\nimport math", "\nimport os\nimport math")
+    assert compiles_after("_tron/vectors.py", "return x, x * y", "return x, y * x")
+    assert compiles_after("_runtime/addresses.py", '"f4", "i8"', '"f4",  "i8"')  # two imports away
+
+
 def test_with_no_folder_to_write_to_fits_work_and_compile_says_so(monkeypatch):
     from rapids_tron._cli import compile
 

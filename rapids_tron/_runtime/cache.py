@@ -6,22 +6,18 @@ import os
 import shutil
 import sys
 import tempfile
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 SHIPPED = Path(__file__).parent.parent / "__pycache__" / "kernels"
 TEMPORARY = "rapids_tron-temporary-"
 NOTICE = (
     "rapids_tron is compiling kernels for this kind of data. `rapids-tron compile` does so ahead."
 )
-
-_lock = threading.RLock()
 
 
 def _is_writable(folder: Path) -> bool:
@@ -66,16 +62,29 @@ def _link_shipped(target: Path) -> None:
             link.symlink_to(path)
 
 
-@contextmanager
-def redirected() -> Iterator[None]:
-    """A Numba decorator that is applied meanwhile caches in `folder()`."""
-    with _lock:
-        ours, theirs = folder(), numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(ours or "")
-        try:
-            yield
-        finally:
-            numba.config.CACHE_DIR = theirs
+class Locator:
+    """Tells Numba where our kernels are cached. Their names hold a hash of their sources, so a
+    file's date, its path and a function's line number are left out of it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> "Locator | None":
+        is_ours = str(function.__module__).startswith("rapids_tron.")
+        return cls(root / function.__module__) if is_ours and (root := folder()) else None
+
+    def ensure_cache_path(self) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+
+    def get_cache_path(self) -> str:
+        return str(self.path)
+
+    def get_source_stamp(self) -> None:
+        return None
+
+    def get_disambiguator(self) -> str:
+        return numba.__version__
 
 
 def is_watched() -> bool:
@@ -102,3 +111,4 @@ class Notice(event.Listener):
 
 notice = Notice()
 event.register("numba:run_pass", notice)
+caching.CacheImpl._locator_classes.insert(0, Locator)

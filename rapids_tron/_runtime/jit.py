@@ -1,29 +1,17 @@
 """The one way in which host kernels are compiled."""
 
 import functools
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 
-from . import cache
+from . import cache  # noqa: F401  (registers its Locator)
+from .sources import fingerprint
 
 # Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning, because
 # the kernels find bad input by letting it reach the loss.
 FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
-# What kernels compile in from outside their own folder.
-SHARED: tuple[str, ...] = ("_runtime/*.py", "_model/*.py", "_data/matrix.py")
-SHARED += ("_tron/vectors.py", "_solver/formulas.py", "_solver/preconditioner.py")
-
-
-@functools.cache
-def _fingerprint(folder: Path) -> str:
-    package = Path(__file__).parent.parent
-    shared = (path for pattern in SHARED for path in package.glob(pattern))
-    sources = sorted({*folder.glob("*.py"), *shared})
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 
 def _name_by_closure(function: Callable[..., Any]) -> None:
@@ -36,11 +24,10 @@ def _name_by_closure(function: Callable[..., Any]) -> None:
 def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     """Apply a Numba decorator with the disk cache on, if there is a folder that it can write to."""
     # Numba watches only the kernel's own file, and would run stale helpers after an upgrade.
-    function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
+    function.__qualname__ += "_" + fingerprint(function)
     _name_by_closure(function)
     try:
-        with cache.redirected():
-            return decorator(cache=True, **options)(function)
+        return decorator(cache=True, **options)(function)
     except RuntimeError:
         return decorator(**options)(function)
 
