@@ -34,7 +34,7 @@ def program(name):
 
 def data_file(name):
     if not os.environ.get("RAPIDS_TRON_DATA"):
-        pytest.skip("RAPIDS_TRON_DATA does not name the folder of real data sets")
+        missing("RAPIDS_TRON_DATA does not name the folder of real data sets")
     return Path(os.environ["RAPIDS_TRON_DATA"]) / name
 
 

@@ -118,6 +118,8 @@ SPLITTERS = [
     KFold(3, shuffle=True, random_state=0),
     ShuffleSplit(2, test_size=0.3, random_state=0),
 ]
+# One for adjacent folds. For a partition, one a fold. Else one for each side of each, and for all.
+SEARCH_PASSES = dict(zip(SPLITTERS, (1, 3, 5), strict=True))
 
 
 @pytest.mark.parametrize("backend", ["cpu", *PLACES[1:4]])
@@ -131,7 +133,7 @@ def test_the_search_of_the_elastic_net(backend, cv, extra):
     for name in ("alphas_", "mse_path_", "alpha_", "l1_ratio_"):
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-8, strict=True)
     assert_same(ours, theirs)
-    assert ours.fit_report_.n_passes <= 2 or cv
+    assert ours.fit_report_.n_passes <= SEARCH_PASSES[cv] + 1  # and one confirms the optimum
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
