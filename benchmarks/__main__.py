@@ -8,7 +8,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from .timing import THREADS
+from .support.timing import THREADS
 
 NAMES = (
     "race classes penalties tables limits scaling startup estimators files stream rescoring cluster"

@@ -10,14 +10,14 @@ from scipy.special import logsumexp
 from sklearn import linear_model
 
 from rapids_tron import LogisticRegression
-from rapids_tron._host.term import HostTerm
-from rapids_tron._model.losses import Loss
-from rapids_tron._model.terms import Query, Rows
+from rapids_tron._host.datafit import HostTerm
+from rapids_tron._model.datafit import Query, Rows
+from rapids_tron._model.families import Loss
 from rapids_tron._placement.frames import as_input
 from rapids_tron._runtime.threads import open_team
 
-from .timing import THREADS, best_of, fastest, print_table, race, time_to_gap, timed
-from .workloads import digits, documents, drawn_rows
+from .support.timing import THREADS, best_of, fastest, print_table, race, time_to_gap, timed
+from .support.workloads import digits, documents, drawn_rows
 
 
 class Classes(NamedTuple):

@@ -11,8 +11,8 @@ from rapids_tron import dask as distributed_tron
 from rapids_tron._sums.cluster import Cluster
 
 from .race import estimator
-from .timing import print_table, time_to_gap
-from .workloads import WORKLOADS, C
+from .support.timing import print_table, time_to_gap
+from .support.workloads import WORKLOADS, C
 
 
 def placed(client, workload):

@@ -3,11 +3,11 @@
 import functools
 import sys
 
-from . import work
-from .naive import naive_fit
 from .race import estimator
-from .timing import best_of, print_table
-from .workloads import STANDARD
+from .support import work
+from .support.naive import naive_fit
+from .support.timing import best_of, print_table
+from .support.workloads import STANDARD
 
 TOL = 1e-3
 # The share of each workload's rows that the emulator gets.

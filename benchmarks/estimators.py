@@ -10,8 +10,8 @@ from sklearn.model_selection import StratifiedKFold
 
 import rapids_tron
 
-from .timing import best_of, fastest, print_table, race, time_to_gap, timed
-from .workloads import higgs
+from .support.timing import best_of, fastest, print_table, race, time_to_gap, timed
+from .support.workloads import higgs
 
 
 def compared(label, kind, X, y, solvers, objectives, **parameters):

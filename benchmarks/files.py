@@ -8,8 +8,8 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from rapids_tron import load_svmlight
 
-from .timing import THREADS, best_of, measured_run, print_table
-from .workloads import documents
+from .support.timing import THREADS, best_of, measured_run, print_table
+from .support.workloads import documents
 
 
 def main():

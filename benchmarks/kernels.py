@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from rapids_tron import LinearSVC, LinearSVR, LogisticRegression
 from rapids_tron._cli.exercises import CHECKED, Task
 
-from .timing import print_table
+from .support.timing import print_table
 
 # Shared memory of a multiprocessor, in KiB.
 ARCHITECTURES = {"sm_80": 164, "sm_90": 228}
@@ -100,7 +100,7 @@ def _exercise():
 
 def launched_kernels():
     """Every kernel that those fits launch, with the block that it first has."""
-    from rapids_tron._device.channel import Channel
+    from rapids_tron._device.runtime.channel import Channel
 
     found, launch = {}, Channel.launch
 

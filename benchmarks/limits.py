@@ -3,16 +3,16 @@
 import numba
 import numpy as np
 
-from rapids_tron._host.term import HostTerm
-from rapids_tron._model import losses
-from rapids_tron._model.terms import DIAGONAL, GRAM, Query, Rows
+from rapids_tron._host.datafit import HostTerm
+from rapids_tron._model import families
+from rapids_tron._model.datafit import DIAGONAL, GRAM, Query, Rows
 from rapids_tron._placement.frames import as_input
 from rapids_tron._runtime.threads import open_team
 from rapids_tron._solver.costs import is_narrow
 
 from .race import estimator, forms
-from .timing import THREADS, print_table, timed
-from .workloads import WORKLOADS
+from .support.timing import THREADS, print_table, timed
+from .support.workloads import WORKLOADS
 
 
 @numba.njit(nogil=True)
@@ -24,7 +24,7 @@ def plain_sum(words):
 
 
 def shares(workload, X, team):
-    matrix, loss = as_input(X).matrix, losses.Loss(getattr(losses, workload.loss), 2)
+    matrix, loss = as_input(X).matrix, families.Loss(getattr(families, workload.loss), 2)
     term = HostTerm(matrix, loss, Rows((workload.y > 0).view(np.uint8)), team)
     w = np.append(estimator(workload, tol=1e-2).fit(X, workload.y).coef_, 0)[None]
     narrow = is_narrow(matrix.size, loss)

@@ -11,8 +11,8 @@ from sklearn import linear_model, svm
 
 import rapids_tron
 
-from .timing import GAP, THREADS, best_of, fastest, print_table, race, time_to_gap
-from .workloads import WORKLOADS
+from .support.timing import GAP, THREADS, best_of, fastest, print_table, race, time_to_gap
+from .support.workloads import WORKLOADS
 
 HINGE_GAP, MAX_ITER = 1e-4, 100_000
 PATIENCE = 15  # seconds, beyond which a peer that has also missed the target is not tightened

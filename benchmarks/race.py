@@ -7,9 +7,9 @@ import pyarrow as pa
 
 from rapids_tron import LinearSVC, LogisticRegression
 
-from .peers import gpu_peers, host_peers, to_gpu
-from .timing import THREADS, fastest, print_table, race, time_to_gap, timed
-from .workloads import WORKLOADS, C
+from .support.peers import gpu_peers, host_peers, to_gpu
+from .support.timing import THREADS, fastest, print_table, race, time_to_gap, timed
+from .support.workloads import WORKLOADS, C
 
 TARGETS = {"higgs": 15, "psms": 50, "mnist": 3, "text": 4, "wide": 4, "a9a": 3, "w8a": 3, "sms": 2}
 

@@ -16,12 +16,12 @@ import pyarrow.compute as pc
 
 from rapids_tron import rescore
 from rapids_tron._files.fasta import read_fasta
-from rapids_tron._rescore.digestion import Digestion
-from rapids_tron._rescore.grouping import absorbed_proteins, with_decoys
+from rapids_tron._rescore.proteins.digestion import Digestion
+from rapids_tron._rescore.proteins.grouping import absorbed_proteins, with_decoys
 
-from .simulation import N_FEATURES, search, with_proteins, write_fasta, write_pin
-from .timing import THREADS, measured_run, print_table
-from .workloads import data_file
+from .support.simulation import N_FEATURES, search, with_proteins, write_fasta, write_pin
+from .support.timing import THREADS, measured_run, print_table
+from .support.workloads import data_file
 
 OURS = [sys.executable, "-m", "rapids_tron"]
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .race import estimator
-from .timing import print_table, timed
-from .workloads import WORKLOADS, first_rows
+from .support.timing import print_table, timed
+from .support.workloads import WORKLOADS, first_rows
 
 
 def fit(workload, n_jobs=2):

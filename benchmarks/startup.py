@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from sklearn.datasets import load_breast_cancer, load_iris
 from sklearn.feature_extraction.text import TfidfVectorizer
 
-from .timing import measured_run, print_table
-from .workloads import WORKLOADS, data_file
+from .support.timing import measured_run, print_table
+from .support.workloads import WORKLOADS, data_file
 
 PROGRAM = """
 import numpy as np, scipy.sparse as sp

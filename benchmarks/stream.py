@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .timing import THREADS, measured_run, print_table
+from .support.timing import THREADS, measured_run, print_table
 
 ROWS_PER_GROUP, GROUPS_PER_FILE = 1_000_000, 5
 PROGRAM = f"""

@@ -9,7 +9,7 @@ from sklearn import linear_model
 
 from rapids_tron import LogisticRegression
 
-from .timing import THREADS, print_table, time_to_gap
+from .support.timing import THREADS, print_table, time_to_gap
 
 C = 0.1
 PATIENCE = 6  # a peer that has taken so many times as long is not tightened further

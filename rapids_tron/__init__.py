@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from ._estimators.regressors import CustomLossRegressor, LinearSVR
     from ._estimators.ridge_cv import RidgeCV
     from ._estimators.storage import load_model, save_model
-    from ._estimators.summary import Summary
     from ._files.libsvm import load_svmlight
+    from ._inference.summary import Summary
     from ._rescore.api import rescore
     from ._tron.optimize import minimize
 
@@ -49,7 +49,7 @@ _HOMES = {
     "_estimators.regressors": ("CustomLossRegressor", "LinearSVR"),
     "_files.libsvm": ("load_svmlight",),
     "_estimators.storage": ("load_model", "save_model"),
-    "_estimators.summary": ("Summary",),
+    "_inference.summary": ("Summary",),
     "_tron.optimize": ("minimize",),
     "_rescore.api": ("rescore",),
 }

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 from sklearn import linear_model, svm
 
-from ._estimators.callbacks import with_callbacks
-from ._estimators.drop_in import DropInClassifier, DropInRegressor
+from ._compat.callbacks import with_callbacks
+from ._compat.drop_in import DropInClassifier, DropInRegressor
 
 __all__ = [
     "ElasticNet",

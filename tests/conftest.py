@@ -91,17 +91,17 @@ def counted():
 @pytest.fixture
 def any_size_on_gpu(monkeypatch):
     """Lets `auto` use the device for host inputs of a test's size."""
-    monkeypatch.setattr("rapids_tron._placement.ladder.SMALL_INPUT_VALUES", 0)
+    monkeypatch.setattr("rapids_tron._placement.fallback.SMALL_INPUT_VALUES", 0)
 
 
 @pytest.fixture(autouse=True)
 def small_inputs_use_the_kernels(request, monkeypatch):
     """Or hardly a test would reach them. Those marked `numpy` get the default."""
     if not request.node.get_closest_marker("numpy"):
-        monkeypatch.setattr("rapids_tron._host.small.MAX_VALUES", 0)
+        monkeypatch.setattr("rapids_tron._host.reference.MAX_VALUES", 0)
 
 
 @pytest.fixture(autouse=True)
 def host_tests_stay_on_the_host(request, monkeypatch):
     if not uses_gpu(request.node):
-        monkeypatch.setattr("rapids_tron._placement.ladder.SMALL_INPUT_VALUES", float("inf"))
+        monkeypatch.setattr("rapids_tron._placement.fallback.SMALL_INPUT_VALUES", float("inf"))

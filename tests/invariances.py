@@ -254,7 +254,7 @@ def survey(seeds):
         shape = random.choice(list(SHAPES), p=[0.65, 0.1, 0.2, 0.05])
         C, size = random.choice([0.01, 1, 1, 100, np.inf, np.inf]), min(1.2 * random.random(), 1.0)
         case = awkward(change, model, shape, C, size, seed)
-        by_kernels = mock.patch("rapids_tron._host.small.MAX_VALUES", 0)
+        by_kernels = mock.patch("rapids_tron._host.reference.MAX_VALUES", 0)
         with (
             warnings.catch_warnings(record=True) as caught,
             by_kernels if seed % 2 else nullcontext(),

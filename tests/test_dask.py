@@ -23,7 +23,7 @@ from support import problem
 import rapids_tron
 from rapids_tron import dask as distributed_tron
 from rapids_tron._data.frames import Reading
-from rapids_tron._placement.ladder import Resources
+from rapids_tron._placement.fallback import Resources
 from rapids_tron._sums import cluster as clusters
 from rapids_tron.dask import linear_model
 
@@ -307,9 +307,9 @@ def dask_setup(worker):
     if {emulated}:
         import gpu_emulator.plugin
     import rmm
-    from rapids_tron._placement import ladder
+    from rapids_tron._placement import fallback
 
-    ladder.SMALL_INPUT_VALUES = 0
+    fallback.SMALL_INPUT_VALUES = 0
     size = 256 if worker.name == 0 else 1 << 24
     pool = rmm.mr.PoolMemoryResource(rmm.mr.CudaMemoryResource(), size, size)
     rmm.mr.set_current_device_resource(rmm.mr.StatisticsResourceAdaptor(pool))

@@ -65,7 +65,7 @@ def test_numpy_finds_the_model_of_the_kernels(monkeypatch, kind, n_classes, n_co
     options = {"Cs": [0.1, 1], "cv": 2} if kind is LogisticRegressionCV else {}
     model = kind(tol=1e-7, class_weight="balanced", **options)
     scores = model.fit(X, y).decision_function(X)
-    monkeypatch.setattr("rapids_tron._host.small.MAX_VALUES", 0)
+    monkeypatch.setattr("rapids_tron._host.reference.MAX_VALUES", 0)
     assert_allclose(scores, model.fit(X, y).decision_function(X), atol=1e-5)
 
 
@@ -118,7 +118,7 @@ def test_a_log_gets_no_line_and_a_notebook_does(tmp_path):
 
 @pytest.mark.gpu
 def test_the_devices_compiler_says_so_too(monkeypatch, capsys):
-    from rapids_tron._device.intrinsics import kernel
+    from rapids_tron._device.primitives.intrinsics import kernel
 
     monkeypatch.setattr(cache.notice, "is_wanted", True)
     monkeypatch.setattr(cache, "is_watched", lambda: True)

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from rapids_tron._host import elementary  # noqa: F401
-from rapids_tron._model import losses
+from rapids_tron._host.simd import elementary  # noqa: F401
+from rapids_tron._model import families
 
-SCALAR = [losses.logistic, losses.squared_hinge, losses.squared_epsilon_insensitive]
+SCALAR = [families.logistic, families.squared_hinge, families.squared_epsilon_insensitive]
 
 
 @pytest.mark.parametrize("loss", SCALAR)
@@ -24,8 +24,8 @@ def test_derivatives_match_finite_differences(loss, y, z):
 
 
 def test_host_polynomials_are_accurate_to_rounding():
-    exp = numba.njit(lambda x: losses.exp_of_negative(x))
-    log1p = numba.njit(lambda x: losses.log1p_of_fraction(x))
+    exp = numba.njit(lambda x: families.exp_of_negative(x))
+    log1p = numba.njit(lambda x: families.log1p_of_fraction(x))
     x = -np.append(np.linspace(0, 199, 5001), np.logspace(-20, 0, 200))
     assert_allclose([exp(value) for value in x], np.exp(x), rtol=1e-15)
     x = np.append(np.linspace(0, 1, 5001), np.logspace(-80, 0, 200))

@@ -1,5 +1,6 @@
 """The conda files say what pyproject.toml says, and the public surface is the documented one."""
 
+import collections
 import importlib
 import re
 import tomllib
@@ -60,8 +61,13 @@ def test_public_names_are_those_of_the_reference():
     assert modules == {"dask", "linear_model", "plot", "py", "sklearn", "svm"}
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "benchmarks").glob("*.py")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", sorted((ROOT / "benchmarks").rglob("*.py")), ids=lambda p: p.stem)
 def test_a_benchmark_imports(path):
     if path.stem == "naive":
         pytest.importorskip("numba_cuda")
-    assert importlib.import_module(f"benchmarks.{path.stem}").__doc__
+    assert importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)).__doc__
+
+
+def test_no_folder_of_the_source_has_over_16_files():
+    folders = collections.Counter(path.parent for path in (ROOT / "rapids_tron").rglob("*.py"))
+    assert max(folders.values()) <= 16, folders.most_common(1)

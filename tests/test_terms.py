@@ -16,12 +16,12 @@ from support import on_device, problem
 
 from rapids_tron._data.encoding import Input
 from rapids_tron._data.matrix import Categorical, DeviceArray, Field, Matrix
-from rapids_tron._device.rungs import Rung
-from rapids_tron._model.losses import Loss, logistic, squared_hinge
+from rapids_tron._device.runtime.placement import Rung
+from rapids_tron._model.datafit import DIAGONAL, GRAM, Query, Rows
+from rapids_tron._model.families import Loss, logistic, squared_hinge
 from rapids_tron._model.passes import sample_size, sampled_row
-from rapids_tron._model.terms import DIAGONAL, GRAM, Query, Rows
+from rapids_tron._placement.fallback import Ladder, Resources
 from rapids_tron._placement.frames import as_input
-from rapids_tron._placement.ladder import Ladder, Resources
 from rapids_tron._placement.placed import PlacedTerm
 from rapids_tron._runtime.threads import Team, open_team
 from rapids_tron._tron.vectors import Vectors
@@ -136,7 +136,7 @@ def test_many_outputs_with_no_room_for_their_curvature(
     level, function, n_classes, order, precise, monkeypatch
 ):
     monkeypatch.setattr("rapids_tron._device.footprint.LEAST_STAGED_VALUES", 0)
-    monkeypatch.setattr("rapids_tron._host.term.LEAST_KEPT_BYTES", 0)
+    monkeypatch.setattr("rapids_tron._host.datafit.LEAST_KEPT_BYTES", 0)
     X = problem(300, 133, density=0.1 if order == "sparse" else None)[0].astype("f4") / 8
     X = X if order == "sparse" else np.asarray(X, order=order)
     check(X, X, Loss(function, n_classes), level, 1, precise, 1e-11 if precise else 1e-5, False)
@@ -236,7 +236,7 @@ def test_threads_split_any_layout(layout):
 @pytest.mark.gpu
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_upload_of_any_layout_through_small_stages(layout, monkeypatch):
-    from rapids_tron._device import channel
+    from rapids_tron._device.runtime import channel
 
     monkeypatch.setattr(channel, "STAGE_BYTES", 256)
     X = problem(300, 40)[0].round()
@@ -246,7 +246,7 @@ def test_upload_of_any_layout_through_small_stages(layout, monkeypatch):
 @pytest.mark.gpu
 @pytest.mark.parametrize("layout", ["rows", "chunks", "sparse"])
 def test_several_threads_stage_an_upload(layout, monkeypatch):
-    from rapids_tron._device import channel
+    from rapids_tron._device.runtime import channel
 
     monkeypatch.setattr("rapids_tron._runtime.threads.MIN_VALUES_PER_THREAD", 20)
     pack, over, n_parts = channel._pack, Team.over, []

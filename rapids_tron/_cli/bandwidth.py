@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._model.losses import Loss, logistic
-from .._model.terms import GRAM, Query
-from .._placement.ladder import Resources
+from .._model.datafit import GRAM, Query
+from .._model.families import Loss, logistic
+from .._placement.fallback import Resources
 from .._placement.sources import Part, Recipe
 from .._runtime.threads import Team
 
@@ -30,8 +30,8 @@ def _seconds(work: Callable[[], Any]) -> float:
 
 def _copy_rate(n_bytes: int) -> float:
     """Bytes read and written in a second."""
-    from .._device.context import current_device
-    from .._device.memory import Workspace
+    from .._device.runtime.context import current_device
+    from .._device.runtime.memory import Workspace
 
     with Workspace(None, None, current_device()) as space:
         space.reserve({"source": n_bytes // 2, "target": n_bytes // 2})
@@ -46,7 +46,7 @@ def _copy_rate(n_bytes: int) -> float:
 def measure(name: str) -> str:
     from numba import cuda
 
-    from .._device.context import current_device
+    from .._device.runtime.context import current_device
 
     n_bytes = BYTES_PER_MULTIPROCESSOR * cuda.gpus[current_device()].MULTIPROCESSOR_COUNT
     random, is_sparse = np.random.default_rng(0), name.startswith("sparse")

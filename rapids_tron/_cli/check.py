@@ -11,7 +11,7 @@ from importlib import metadata
 import numpy as np
 
 from .. import __version__
-from .._device import probe
+from .._device.runtime import probe
 from .._placement.moves import host_array
 from .._runtime import cache
 from .._runtime.threads import open_team
@@ -58,9 +58,9 @@ def _compared(exercise: Exercise | Task) -> str:
 
 def _survey() -> str:
     """The kernels that only cuDF's categorical and list columns reach."""
-    from .._device.context import current_device
-    from .._device.memory import Workspace
-    from .._device.survey import is_evenly_spaced, used_codes
+    from .._device.column_stats import is_evenly_spaced, used_codes
+    from .._device.runtime.context import current_device
+    from .._device.runtime.memory import Workspace
 
     codes = on_gpu(np.array([0, 2, 4, 9], np.int32))
     with Workspace(None, None, current_device()) as space:
@@ -106,7 +106,7 @@ def run_from(first: int) -> int:
 
 
 def _resource() -> str:
-    from .._device.memory import layers, resolve
+    from .._device.runtime.memory import layers, resolve
 
     return " on ".join(type(layer).__name__ for layer in layers(resolve(None)))
 
@@ -114,7 +114,7 @@ def _resource() -> str:
 def _driver() -> str:
     from cuda.bindings import driver
 
-    from .._device.context import call, current_device, entered
+    from .._device.runtime.context import call, current_device, entered
 
     with entered(current_device()):
         _, free, total = driver.cuMemGetInfo()

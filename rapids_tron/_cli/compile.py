@@ -7,7 +7,7 @@ from pathlib import Path
 from sklearn.datasets import dump_svmlight_file
 from tqdm import tqdm
 
-from .._device import probe
+from .._device.runtime import probe
 from .._runtime import cache
 from . import bandwidth, train
 from .arguments import parse

@@ -90,8 +90,8 @@ class Exercise(NamedTuple):
 
 
 def on_gpu(values: Any) -> Any:
-    from .._device.context import current_device
-    from .._device.memory import to_device
+    from .._device.runtime.context import current_device
+    from .._device.runtime.memory import to_device
 
     def sent(array: np.ndarray) -> Any:
         return to_device(array, None, False, current_device())

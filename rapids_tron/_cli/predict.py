@@ -21,9 +21,9 @@ from .._files.outputs import (
     is_standard_output,
     refuse_overwriting,
 )
-from .._model.links import PROBABILITIES, SCORES, Linear, Link
+from .._model.prediction import PROBABILITIES, SCORES, Linear, Link
+from .._placement.fallback import Resources
 from .._placement.frames import open_frame
-from .._placement.ladder import Resources
 from .._placement.predict import predict
 from .._runtime.threads import Team, open_team
 from .loading import data_to_predict

@@ -15,11 +15,11 @@ import numpy as np
 from .._files.outputs import atomic_output, refuse_overwriting
 from .._files.pin import PinFile
 from .._files.streams import Reader
-from .._placement.ladder import Resources, parse_bytes
+from .._placement.fallback import Resources, parse_bytes
 from .._rescore.matches import Block, Matches, blocks_of, make_matches
 from .._rescore.options import PROTEIN_OPTIONS, Options
 from .._rescore.pipeline import direction_weights, run_pipeline
-from .._rescore.proteins import Proteins, infer_proteins, read_database
+from .._rescore.proteins.inference import Proteins, infer_proteins, read_database
 from .._rescore.ranking import Outcome
 from .._rescore.report import html_report
 from .._rescore.results import PinWriter, write_proteins, write_results

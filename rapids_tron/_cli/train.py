@@ -17,7 +17,7 @@ from .._data.matrix import Categorical, Csr, Matrix
 from .._data.targets import check_classes, code_type
 from .._files import liblinear
 from .._files.outputs import atomic_output, is_standard_output, refuse_overwriting
-from .._model.losses import (
+from .._model.families import (
     Loss,
     epsilon_insensitive,
     hinge,
@@ -25,7 +25,7 @@ from .._model.losses import (
     squared_epsilon_insensitive,
     squared_hinge,
 )
-from .._placement.ladder import Resources, parse_bytes, warn_of_shortage
+from .._placement.fallback import Resources, parse_bytes, warn_of_shortage
 from .._placement.sources import Part, Recipe
 from .._runtime.threads import Team, open_team
 from .._solver.costs import is_narrow

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.losses import Loss
-from .._model.penalties import Penalty
-from .._model.terms import Query, Rows
+from .._model.datafit import Query, Rows
+from .._model.families import Loss
+from .._model.penalty import Penalty
 from .._placement.placed import PlacedTerm
 from .._runtime.threads import Team
 from .._solver.formulas import weighted_squares

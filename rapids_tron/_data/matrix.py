@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.terms import Size
+from .._model.datafit import Size
 from .._runtime.addresses import TYPES, type_code
 
 ADDRESS, STRIDE, TYPE = range(3)

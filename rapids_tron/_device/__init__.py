@@ -1,1 +1,1 @@
-"""The data term on a GPU. Only `probe`, `layout` and `footprint` can be imported without CUDA."""
+"""The data fit on a GPU."""

@@ -4,9 +4,16 @@ import numpy as np
 from numba import cuda, int64, uint32
 
 from .._model.passes import Job
-from .entries import from_lane, lane_id
-from .intrinsics import EVERY_LANE, add_warp_sum, atomic_add, kernel, pointer_at, read_integer
+from .blocks.entries import from_lane, lane_id
 from .layout import THREADS
+from .primitives.intrinsics import (
+    EVERY_LANE,
+    add_warp_sum,
+    atomic_add,
+    kernel,
+    pointer_at,
+    read_integer,
+)
 
 
 @kernel

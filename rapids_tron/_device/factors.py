@@ -10,18 +10,18 @@ import numpy as np
 from numba import cuda, uint64
 
 from .._data.matrix import Dense, DeviceArray
-from .._model.losses import Loss
+from .._model.datafit import GRAM, Factors, Query
+from .._model.families import Loss
 from .._model.passes import Job
-from .._model.terms import GRAM, Factors, Query
-from .channel import Grid
-from .dense import dense_blocks
-from .dense_many import add_sums
+from .blocks.dense import dense_blocks
+from .blocks.dense_many import add_sums
 from .footprint import dense_table_bytes
-from .intrinsics import kernel
 from .layout import THREADS
 from .matrix import DeviceMatrix, as_if_kept
-from .memory import Workspace
-from .rows import Operands, planes_of
+from .primitives.intrinsics import kernel
+from .row_step import Operands, planes_of
+from .runtime.channel import Grid
+from .runtime.memory import Workspace
 
 
 class RightFactor:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from .._data.matrix import Block, Categorical, Csr, Dense, Matrix
 from .._data.targets import Derived
-from .._model.losses import Loss
+from .._model.datafit import DIAGONAL, GRAM, NO_CURVATURE, Rows
+from .._model.families import Loss
 from .._model.passes import RUN
-from .._model.terms import DIAGONAL, GRAM, NO_CURVATURE, Rows
 from .layout import MAX_FUSED_GRAM_WIDTH, WARP, panel_edges, rounded
-from .rungs import Rung
+from .runtime.placement import Rung
 
 ALIGNMENT = 256  # RMM's
 N_CHUNKS = 8  # in which a value for every row goes through an exchange buffer

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from .._data.matrix import DeviceArray
-from .._model.losses import Loss
+from .._model.datafit import GRAM, NO_CURVATURE, BadIndicesError
+from .._model.families import Loss
 from .._model.passes import ABSORB, EVALUATE, KEEP, PRODUCT, RUN, SCORE, Job, Pass
-from .._model.terms import GRAM, NO_CURVATURE, BadIndicesError
 from .._runtime.threads import Team
 from .active import find_active
-from .channel import Grid
+from .blocks.sparse import SparseBlock, index_check
+from .blocks.sparse_many import Tables
+from .blocks.upload import open_block, open_compact
 from .footprint import Footprint, scalar_buffers
 from .layout import THREADS
-from .memory import Workspace
-from .rows import Operands, separable_step, softmax_product_step, softmax_step, step_of
-from .scalars import Pending, Scalars
-from .sparse import SparseBlock, index_check
-from .sparse_many import Tables
-from .upload import open_block, open_compact
+from .row_step import Operands, separable_step, softmax_product_step, softmax_step, step_of
+from .runtime.channel import Grid
+from .runtime.memory import Workspace
+from .runtime.scalars import Pending, Scalars
 
 NO_LOSS = None, True
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._host.term import HostTerm
-from .._model.terms import Factors, Query, Rows, Sums
+from .._host.datafit import HostTerm
+from .._model.datafit import Factors, Query, Rows, Sums
+from .datafit import DeviceLoss
 from .footprint import Footprint
-from .memory import Workspace
-from .term import DeviceLoss
+from .runtime.memory import Workspace
 
 
 class MixedTerm(DeviceLoss):

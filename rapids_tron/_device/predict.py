@@ -11,17 +11,17 @@ from numba import cuda, int64
 
 from .._data.matrix import DeviceArray, Matrix
 from .._data.targets import Derived, Tally
-from .._model.links import LABELS, LOG_PROBABILITIES, SCORES, Link, is_precise
+from .._model.datafit import NotFiniteError
 from .._model.passes import Job
-from .._model.terms import NotFiniteError
-from .channel import Grid
-from .context import device_of
+from .._model.prediction import LABELS, LOG_PROBABILITIES, SCORES, Link, is_precise
 from .footprint import Buffers, Footprint, total
-from .intrinsics import add_warp_sum, kernel, part, pointer_at, read
 from .layout import THREADS
 from .matrix import DeviceMatrix
-from .memory import Workspace, result_array
-from .rungs import DeviceMemoryError
+from .primitives.intrinsics import add_warp_sum, kernel, part, pointer_at, read
+from .runtime.channel import Grid
+from .runtime.context import device_of
+from .runtime.memory import Workspace, result_array
+from .runtime.placement import DeviceMemoryError
 from .targets import Column, Lookup, place_of, send_table
 
 LEAST_ROWS = 4 * THREADS  # of a block

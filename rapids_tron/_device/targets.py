@@ -12,10 +12,18 @@ from numba import cuda
 from .._data.matrix import DeviceArray, Mask
 from .._data.targets import Derived, Labels
 from .._runtime.addresses import type_code
-from .channel import Channel, Grid
-from .intrinsics import atomic_add, is_present, kernel, part, pointer_at, read, read_integer
 from .layout import THREADS
-from .memory import Workspace
+from .primitives.intrinsics import (
+    atomic_add,
+    is_present,
+    kernel,
+    part,
+    pointer_at,
+    read,
+    read_integer,
+)
+from .runtime.channel import Channel, Grid
+from .runtime.memory import Workspace
 
 LEAST_ROWS = 8 * THREADS  # of a block
 PROBES = 4096  # labels that are looked at first, which mostly finds every class

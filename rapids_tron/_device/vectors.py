@@ -12,13 +12,13 @@ from numba.cuda.extending import intrinsic
 from .._data.matrix import DeviceArray
 from .._runtime.addresses import DOUBLE
 from .._tron.vectors import Formula, Groups, LastEntries, Scalar, Vector, Vectors
-from .channel import Grid
 from .factors import Turner
 from .footprint import ALIGNMENT, N_VECTORS
-from .intrinsics import I64, add_warp_sum, global_pointer, kernel, pointer_at
 from .layout import THREADS, rounded
-from .memory import Workspace
-from .scalars import Pending, Scalars
+from .primitives.intrinsics import I64, add_warp_sum, global_pointer, kernel, pointer_at
+from .runtime.channel import Grid
+from .runtime.memory import Workspace
+from .runtime.scalars import Pending, Scalars
 
 LEAST_ENTRIES = 4 * THREADS  # of a block
 

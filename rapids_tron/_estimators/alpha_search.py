@@ -3,13 +3,14 @@
 from functools import partial
 from typing import Any
 
-from .._model.penalties import Penalty
+from .._model.penalty import Penalty
 from .._placement.sources import Recipe, Source, Survey
 from .._placement.targets import host_rows
 from .._runtime.threads import Team
-from .fold_fits import FoldFits, fold_fits, in_memory
-from .folds import Metadata, Search, contiguous_tests
+from .._selection.fold_fits import FoldFits, fold_fits, in_memory
+from .._selection.folds import contiguous_tests
 from .least_squares import LeastSquares
+from .search import Metadata, Search
 
 
 class AlphaSearch(Search, LeastSquares):

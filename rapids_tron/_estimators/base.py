@@ -11,12 +11,15 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _blank
+from .._compat.callbacks import ATTACHED, CallbackSupportMixin, Tasks, with_callbacks
 from .._data.frames import Reading
 from .._data.inputs import is_dataset, is_proxy
 from .._data.outputs import DEVICE_KINDS
-from .._model.losses import SQUARES, Loss
-from .._model.penalties import Penalty
-from .._placement.ladder import Resources, warn_of_shortage
+from .._inference.summarise import Request, summarise
+from .._inference.summary import Summary
+from .._model.families import SQUARES, Loss
+from .._model.penalty import Penalty
+from .._placement.fallback import Resources, warn_of_shortage
 from .._placement.sources import Part, Recipe, Source, Survey
 from .._runtime.threads import Team, open_team
 from .._solver.costs import is_narrow
@@ -25,14 +28,11 @@ from .._solver.objective import Problem
 from .._solver.solve import Solution, solve
 from .._solver.start import Start
 from .._tron.loop import Iteration, Point, Stopping
-from .callbacks import ATTACHED, CallbackSupportMixin, Tasks, with_callbacks
 from .columns import mixed_names
 from .fitted import Fitted
-from .inference import Request, summarise
 from .parameters import Rule, check_parameters
 from .penalty import bounds_of, l1_share, penalty_factors
 from .report import fit_report, print_progress, warn_of_trouble
-from .summary import Summary
 
 Kind = TypeVar("Kind", bound=type)
 PUBLIC: set[type] = set()
@@ -273,20 +273,20 @@ class LinearModel(CallbackSupportMixin, Fitted):
     @classmethod
     def from_sklearn(cls, model: Any) -> Self:
         """Ours for a scikit-learn estimator of the same name, with its objective and its fit."""
-        from .twins import converted
+        from .._compat.conversions import converted
 
         return converted(cls, model)
 
     def as_sklearn(self) -> Any:
         """A fitted scikit-learn estimator that predicts what this one does."""
-        from .twins import sklearn_twin
+        from .._compat.conversions import sklearn_twin
 
         check_is_fitted(self)
         return sklearn_twin(self)
 
     def as_cuml(self) -> Any:
         """A fitted cuML estimator that predicts what this one does. It needs cuML and a GPU."""
-        from .twins import cuml_twin
+        from .._compat.conversions import cuml_twin
 
         check_is_fitted(self)
         return cuml_twin(self)

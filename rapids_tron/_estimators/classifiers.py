@@ -8,8 +8,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.targets import as_column, check_classes
-from .._model.links import LABELS, LOG_PROBABILITIES, PROBABILITIES
-from .._model.losses import Loss, hinge, logistic, squared_hinge
+from .._model.families import Loss, hinge, logistic, squared_hinge
+from .._model.prediction import LABELS, LOG_PROBABILITIES, PROBABILITIES
 from .._placement.sources import Survey
 from .base import LinearModel, public
 from .parameters import Rule, class_weights, one_of

@@ -8,21 +8,22 @@ import numpy as np
 from sklearn.metrics import get_scorer
 
 from .._data.frames import Reading
-from .._model.links import SCORES
-from .._model.penalties import Penalty
-from .._model.terms import Rows
+from .._model.datafit import Rows
+from .._model.penalty import Penalty
+from .._model.prediction import SCORES
 from .._placement.sources import HOST_ONLY, Part, Recipe, Source, Survey
 from .._runtime.threads import Team
+from .._selection.fold_fits import in_memory
+from .._selection.folds import fold_weights
+from .._selection.path import PathTerm
 from .._solver.objective import Problem
-from .._solver.path import PathTerm
 from .._solver.solve import Solution
 from .._solver.start import Start
 from .base import local_source, public
 from .classifiers import Classifier, HingeClassifier, LogisticClassifier
-from .fold_fits import in_memory
-from .folds import KnownScores, Metadata, Search, fold_weights, told_the_classes
 from .parameters import Rule, one_of
 from .penalty import l1_share
+from .search import KnownScores, Metadata, Search, told_the_classes
 
 CERTAIN = 40.0  # a score whose probability rounds to 1
 PENALTY_RULE = {"penalty": one_of("l2", "l1", "elasticnet", "deprecated", why="C weighs a penalty")}

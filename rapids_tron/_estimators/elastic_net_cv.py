@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._model.penalties import Penalty
+from .._model.penalty import Penalty
 from .._placement.sources import Recipe, Source, Survey
 from .._runtime.threads import Team
 from .._solver.solve import Solution

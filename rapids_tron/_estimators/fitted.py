@@ -15,10 +15,10 @@ from .._data.encoding import Encoding, Input, Names
 from .._data.inputs import as_table, is_dataset, is_on_device, is_proxy, lies_on_device, unwrapped
 from .._data.outputs import DEVICE_KINDS, as_proxy, chosen_kind
 from .._data.targets import Tally
-from .._device import probe
-from .._model.links import SCORES, Linear, Link
+from .._device.runtime import probe
+from .._model.prediction import SCORES, Linear, Link
+from .._placement.fallback import Resources, parse_bytes
 from .._placement.frames import as_input, open_frame
-from .._placement.ladder import Resources, parse_bytes
 from .._placement.moves import deliver, host_array, host_vector
 from .._placement.predict import predict, tally_on_device
 from .columns import called_by_sklearn, check_names, check_width

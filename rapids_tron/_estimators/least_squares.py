@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._model.losses import SQUARES, Loss
-from .._model.penalties import Penalty
+from .._model.families import SQUARES, Loss
+from .._model.penalty import Penalty
 from .._placement.sources import Recipe, Source, Survey
 from .._placement.targets import target_columns
 from .._runtime.threads import Team

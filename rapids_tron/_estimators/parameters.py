@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._data.outputs import OUTPUT_TYPES
-from .._placement.ladder import BACKENDS
+from .._placement.fallback import BACKENDS
 
 Rule = tuple[Callable[[Any], bool], str]
 SOLVERS = ("tron", "qn", "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")

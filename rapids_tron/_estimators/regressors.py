@@ -8,7 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from .._data.inputs import as_table, is_dataset
-from .._model.losses import (
+from .._model.families import (
     Derivatives,
     Loss,
     epsilon_insensitive,

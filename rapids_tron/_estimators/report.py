@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
 from .._solver.solve import Solution
-from .._solver.verdict import Verdict
+from .._solver.status import Verdict
 from .._tron.loop import Iteration, Point
 
 

@@ -7,20 +7,20 @@ import numpy as np
 from sklearn.metrics import get_scorer
 
 from .._data.checks import check_finite
-from .._host.leave_one_out import LeaveOneOut
-from .._model.penalties import Penalty
-from .._model.terms import NotFiniteError
+from .._model.datafit import NotFiniteError
+from .._model.penalty import Penalty
 from .._placement.placed import checked_host_input
 from .._placement.sources import Part, Recipe, Source, Survey
 from .._placement.targets import host_rows
 from .._runtime.threads import Team
+from .._selection.fold_fits import in_memory
+from .._selection.leave_one_out import LeaveOneOut
 from .._solver.solve import Solution
 from .._solver.start import Start
 from .alpha_search import AlphaSearch
 from .base import public
-from .fold_fits import in_memory
-from .folds import KnownPredictions, Metadata
 from .parameters import ALPHA_LIST, Rule
+from .search import KnownPredictions, Metadata
 
 
 @public

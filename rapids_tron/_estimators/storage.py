@@ -11,11 +11,11 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .. import __version__
+from .._compat.callbacks import ATTACHED
 from .._files import liblinear
 from .._files.archive import decode, read_document, write_archive
 from .._files.outputs import atomic_output
 from .._files.streams import FileError, Reader
-from .callbacks import ATTACHED
 from .classifiers import LinearSVC, LogisticRegression
 from .cv import LinearSVCCV, LogisticRegressionCV
 from .elastic_net_cv import ElasticNetCV, LassoCV

@@ -6,11 +6,11 @@ on the dual (Hsieh et al. 2008) finds in a few cheap sweeps. TRON then finishes 
 
 import numpy as np
 
-from .._model.penalties import Penalty
-from .._model.terms import Guess, Rows
+from .._model.datafit import Guess, Rows
+from .._model.penalty import Penalty
 from .._runtime.jit import kernel
-from .intrinsics import prefetch, row_address
-from .sparse import ONE, TWO, Source
+from .blocks.sparse import ONE, TWO, Source
+from .simd.intrinsics import prefetch, row_address
 
 MAX_SWEEPS, MAX_PLAIN_SWEEPS, MAX_PLAIN_PASSES = 60, 2000, 100
 RELAXATION = 1.3  # overshooting each coordinate's minimum saves about a fifth of the sweeps

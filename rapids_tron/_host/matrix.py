@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._data.matrix import Categorical, Csr, Dense, Matrix, address_of
-from .._model.losses import Loss
+from .._model.datafit import NO_CURVATURE
+from .._model.families import Loss
 from .._model.passes import ABSORB, RUN, SCORE, Job, Pass
-from .._model.terms import NO_CURVATURE
 from .._runtime.threads import Team
-from .categorical import CategoricalBlock
-from .dense import DenseBlock
-from .rows import step_in_exchange, step_of
-from .sparse import SparseBlock
+from .blocks.categorical import CategoricalBlock
+from .blocks.dense import DenseBlock
+from .blocks.sparse import SparseBlock
+from .row_step import step_in_exchange, step_of
 
 KINDS: dict[type, Any] = {Dense: DenseBlock, Csr: SparseBlock, Categorical: CategoricalBlock}
 STAGED_VALUES = 1 << 20  # the scores in the exchange at once

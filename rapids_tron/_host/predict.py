@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._data.matrix import Block, Categorical, Dense, Matrix
-from .._model.links import Linear, Link, is_precise
+from .._model.prediction import Linear, Link, is_precise
 from .._runtime.threads import Team
-from . import small
+from . import reference
 from .matrix import HostMatrix
 
 CHUNK_VALUES = 1 << 21  # scores; or as many as there are coefficients, which each chunk rearranges
@@ -16,7 +16,7 @@ def is_few(matrix: Matrix, model: Linear) -> bool:
     """Whether NumPy has scored the rows before the kernels would have their coefficients."""
     size = matrix.size
     n_values = max(size.n_values, size.n_rows * len(model.coef))
-    return size.n_rows == 1 or n_values <= small.MAX_VALUES
+    return size.n_rows == 1 or n_values <= reference.MAX_VALUES
 
 
 def predict_few(matrix: Matrix, model: Linear, link: Link) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from .._data.matrix import address_of
 from .._runtime.jit import kernel
 from .._runtime.threads import Team
 from .._tron.vectors import Formula, Scalar, Vector, Vectors, as_column
-from .intrinsics import doubles_at, entries_at
+from .simd.intrinsics import doubles_at, entries_at
 
 MIN_COMPILED_SIZE = 2048  # on fewer entries NumPy is as quick, and waits for no compiler
 STRETCH = 512  # of the lines, which stays in the cache

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from .terms import NO_CURVATURE, Query
+from .datafit import NO_CURVATURE, Query
 
 # A row sample is made of whole runs of this many rows, so that it is read at full bandwidth.
 RUN = 256

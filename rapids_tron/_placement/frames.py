@@ -18,9 +18,9 @@ from .._data.frames import (
 )
 from .._data.inputs import as_table, check_frame, library_of, read_frame
 from .._data.matrix import Csr, Dense, DeviceArray
-from .._device.probe import require_gpu
+from .._device.runtime.probe import require_gpu
 from .._runtime.threads import Team
-from .ladder import Resources
+from .fallback import Resources
 from .moves import host_array
 from .targets import on_device
 
@@ -99,13 +99,13 @@ def _lists(column: Any, what: str, resources: Resources) -> Dense:
 
 
 def _try_on_device(name: str, resources: Resources, arrays: list[Any], *arguments: Any) -> Any:
-    """A function of `_device.survey`; None if the arrays are on the host, or the pool is full."""
+    """Call one of `column_stats`. None if the arrays are on the host, or the pool is full."""
     if resources.backend == "cpu" or not isinstance(arrays[0], DeviceArray):
         return None
     require_gpu("Reading device data")
-    from .._device import survey
+    from .._device import column_stats
 
-    return on_device(partial(getattr(survey, name), *arguments), resources, X=arrays)
+    return on_device(partial(getattr(column_stats, name), *arguments), resources, X=arrays)
 
 
 def own_encoding(frame: Frame, has_gaps: bool, team: Team, resources: Resources) -> Encoding:

@@ -12,15 +12,15 @@ from .._data.frames import refuse_nulls
 from .._data.inputs import device_array, is_on_device, library_of, unwrapped
 from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS, device_result, host_result
-from .._device.probe import require_gpu
-from .._device.rungs import DeviceMemoryError
+from .._device.runtime.placement import DeviceMemoryError
+from .._device.runtime.probe import require_gpu
 
 
 def host_array(array: Array) -> np.ndarray:
     if not isinstance(array, DeviceArray):
         return array
     require_gpu("Reading device data")
-    from .._device.channel import to_host
+    from .._device.runtime.channel import to_host
 
     return to_host(array)
 
@@ -79,8 +79,8 @@ def deliver(
         require_gpu(f"Output of type {kind!r}")
     if kind not in DEVICE_KINDS or not is_numeric:
         return host_result(host_array(values), is_flat, kind, index)
-    from .._device.context import device_of, entered
-    from .._device.memory import to_device
+    from .._device.runtime.context import device_of, entered
+    from .._device.runtime.memory import to_device
 
     device = device_of(X=[*beside, values])
     if not isinstance(values, DeviceArray):

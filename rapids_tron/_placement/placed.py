@@ -11,15 +11,12 @@ from .._data.checks import check_finite, check_indices
 from .._data.encoding import Input
 from .._data.matrix import Csr
 from .._device.footprint import Footprint
-from .._device.rungs import BrokenDeviceError, DeviceMemoryError
-from .._host.compact import compact
-from .._host.small import SmallTerm, is_small
-from .._host.term import HostTerm
+from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError
+from .._host.blocks.compact import compact
+from .._host.datafit import HostTerm
+from .._host.reference import SmallTerm, is_small
 from .._host.vectors import HostVectors
-from .._model.information import PRESENCE, WEIGHT, Information
-from .._model.losses import Loss
-from .._model.penalties import Penalty
-from .._model.terms import (
+from .._model.datafit import (
     DEVICE_COSTS,
     HOST_COSTS,
     BadIndicesError,
@@ -31,11 +28,14 @@ from .._model.terms import (
     Size,
     Sums,
 )
+from .._model.families import Loss
+from .._model.information import PRESENCE, WEIGHT, Information
+from .._model.penalty import Penalty
 from .._runtime.threads import Team
-from .._solver.centring import Centring
-from .._solver.grams import means_of
+from .._solver.linalg.centring import Centring
+from .._solver.newton.grams import means_of
 from .._tron.vectors import Vectors
-from .ladder import Failure, Ladder
+from .fallback import Failure, Ladder
 from .moves import host_input
 from .targets import host_rows
 from .vectors import PlacedVectors
@@ -195,10 +195,10 @@ class PlacedTerm:
             if self.loss.is_builtin and is_small(self.X.matrix, self.loss.n_outputs):
                 return SmallTerm(self._host_input.matrix, self.loss, host_rows(self.rows))
             return on_host()
-        from .._device.context import device_of
-        from .._device.memory import Workspace
+        from .._device.datafit import DeviceTerm
         from .._device.mixed import MixedTerm
-        from .._device.term import DeviceTerm
+        from .._device.runtime.context import device_of
+        from .._device.runtime.memory import Workspace
 
         matrix = self.X.matrix if self.X.matrix.on_device else self._host_input.matrix
         footprint = Footprint(matrix, self.loss.n_outputs)

@@ -12,13 +12,13 @@ from .._data.encoding import Input
 from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS
 from .._data.targets import Derived, Tally, code_type
-from .._device.probe import require_gpu
-from .._device.rungs import DeviceMemoryError
+from .._device.runtime.placement import DeviceMemoryError
+from .._device.runtime.probe import require_gpu
 from .._host.predict import host_predict, is_few, predict_few
-from .._model.links import Linear, Link
-from .._model.terms import BadIndicesError, NotFiniteError
+from .._model.datafit import BadIndicesError, NotFiniteError
+from .._model.prediction import Linear, Link
 from .._runtime.threads import Team, open_team
-from .ladder import Resources
+from .fallback import Resources
 from .moves import deliver, host_array, host_twin
 from .placed import checked_host_input
 from .targets import ONE, device_columns, distinct_labels, on_device
@@ -59,7 +59,7 @@ def predict(
     if text is None:
         return deliver(values, *delivery)
     if kind == "cudf" and isinstance(values, DeviceArray):
-        from .._device.context import device_of, entered
+        from .._device.runtime.context import device_of, entered
 
         with entered(device_of(X=[values])):
             return cudf_calls.decoded(deliver(values, *delivery), text)
@@ -117,8 +117,8 @@ def _on_host(X: Input, model: Linear, link: Link, n_jobs: int | None) -> np.ndar
 
 
 def _fits(values: Array, X: Input, resources: Resources) -> bool:
-    from .._device.context import device_of
-    from .._device.memory import result_array
+    from .._device.runtime.context import device_of
+    from .._device.runtime.memory import result_array
 
     try:
         result_array(

@@ -8,12 +8,12 @@ import numpy as np
 
 from .._data.encoding import Encoding, Input, Names
 from .._data.frames import Reading
-from .._device.rungs import Rung
-from .._model.losses import Loss
-from .._model.terms import Rows, Size, Term
+from .._device.runtime.placement import Rung
+from .._model.datafit import Rows, Size, Term
+from .._model.families import Loss
 from .._runtime.threads import Team
+from .fallback import Ladder, Resources, reason_to_stay
 from .frames import open_frame, own_encoding
-from .ladder import Ladder, Resources, reason_to_stay
 from .placed import PlacedTerm
 from .targets import class_totals, read_rows, recoded, target_columns, weighted_by_class
 

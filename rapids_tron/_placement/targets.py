@@ -22,11 +22,11 @@ from .._data.targets import (
     encode_labels,
     is_continuous,
 )
-from .._device import probe
-from .._device.rungs import BrokenDeviceError, DeviceMemoryError
-from .._model.terms import Rows
+from .._device.runtime import probe
+from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError
+from .._model.datafit import Rows
 from .._runtime.threads import Team
-from .ladder import Resources
+from .fallback import Resources
 from .moves import device_vector, host_array, host_vector
 
 T = TypeVar("T")
@@ -59,8 +59,8 @@ def device_columns(y: Any, weights: Any, n_rows: int, resources: Resources) -> D
 
 def on_device(work: Callable[[Any], T], resources: Resources, **inputs: Iterable[Any]) -> T | None:
     """`work` in a workspace of its own, beside the inputs; None if that cannot be had."""
-    from .._device.context import device_of
-    from .._device.memory import Workspace
+    from .._device.runtime.context import device_of
+    from .._device.runtime.memory import Workspace
 
     try:
         with Workspace(resources.resource, resources.limit, device_of(None, **inputs)) as space:

@@ -9,13 +9,13 @@ from sklearn.utils import Bunch
 from .._data import cudf_calls
 from .._data.inputs import library_of
 from .._estimators.parameters import check_parameters
-from .._placement.ladder import Resources, parse_bytes
+from .._placement.fallback import Resources, parse_bytes
 from .._placement.moves import deliver, host_vector
 from .._runtime.threads import open_team
 from .matches import Block, blocks_of, make_matches
 from .options import COMMAND_OPTIONS, Options
 from .pipeline import direction_weights, run_pipeline
-from .proteins import infer_proteins, read_database
+from .proteins.inference import infer_proteins, read_database
 from .results import result_table
 
 

@@ -4,7 +4,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from .digestion import ENZYMES, UNSPECIFIC
+from .proteins.digestion import ENZYMES, UNSPECIFIC
 
 MODES = ("auto", "tdc", "mix-max", "concatenated")
 PROTEIN_OPTIONS = (

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.rounds import Rounds, accepted, best_of_each
-from .._model.splits import N_FOLDS
-from .._placement.ladder import Resources, warn_of_shortage
+from .._placement.fallback import Resources, warn_of_shortage
 from .._runtime.threads import Team
 from .hashing import numbered
 from .matches import Matches
 from .options import Options
-from .places import run_placed
 from .ranking import CHARTED_Q, Outcome, Ranking
+from .rounds.placement import run_placed
+from .rounds.protocol import Rounds, accepted, best_of_each
+from .rounds.splits import N_FOLDS
 from .training import CannotLearnError, Learner, Log, rescaled
 
 

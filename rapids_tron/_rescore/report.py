@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .matches import Matches
-from .proteins import Proteins
+from .proteins.inference import Proteins
 from .ranking import CHARTED_Q, Outcome, Ranking
 
 WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 520, 330, 72, 20, 14, 46

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from .._model.rounds import MOST_MODELS, Rounds
-from .._model.splits import N_FOLDS, Split
-from .._solver.grid import minimise_all
+from .._solver.batched import minimise_all
 from .options import Options
+from .rounds.protocol import MOST_MODELS, Rounds
+from .rounds.splits import N_FOLDS, Split
 
 C_POS, C_RATIOS = (10.0, 1.0, 0.1), (1.0, 3.0, 10.0)
 MANY_MATCHES = 300_000  # among so many the best costs settle at once, and need no new search

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .digestion import has_flanks, without_flanks
 from .hashing import as_strings
 from .matches import TEXT, Matches
-from .proteins import Proteins, protein_lists
+from .proteins.digestion import has_flanks, without_flanks
+from .proteins.inference import Proteins, protein_lists
 from .ranking import Outcome, Ranking
 from .results import as_bytes, six_digits
 

@@ -2,8 +2,8 @@
 
 import math
 
-from .._model.losses import Loss
-from .._model.terms import HOST_COSTS, Costs, Size
+from .._model.datafit import HOST_COSTS, Costs, Size
+from .._model.families import Loss
 
 ALWAYS_NARROW_WIDTH, MAX_NARROW_WIDTH = 64, 1024
 MAX_COMPACT_WIDTH = 3000  # of a working set that is solved exactly

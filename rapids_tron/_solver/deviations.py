@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from .._model.terms import DIAGONAL, NotFiniteError, Query, Size, Term
-from .centring import Centring, is_constant, lost_columns
-from .grams import means_of
+from .._model.datafit import DIAGONAL, NotFiniteError, Query, Size, Term
+from .linalg.centring import Centring, is_constant, lost_columns
+from .newton.grams import means_of
 
 
 def deviations(squares: Term, size: Size) -> np.ndarray:

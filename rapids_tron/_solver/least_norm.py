@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._model.terms import GRAM, Query
+from .._model.datafit import GRAM, Query
 from .._tron.subproblem import MAX_STEPS
-from .centring import Centring, is_constant, lost_columns
 from .costs import has_gram
-from .grams import means_of
+from .linalg.centring import Centring, is_constant, lost_columns
+from .newton.grams import means_of
 from .objective import NEGLIGIBLE, Problem
 from .solve import Solution
 from .start import Start

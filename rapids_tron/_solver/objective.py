@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.losses import Loss
-from .._model.penalties import Penalty
-from .._model.terms import DIAGONAL, Query, Size, Term
+from .._model.datafit import DIAGONAL, Query, Size, Term
+from .._model.families import Loss
+from .._model.penalty import Penalty
 from .._tron.loop import Point
 from .._tron.subproblem import Operator, Preconditioner, Step, Subproblem
 from .._tron.vectors import LastEntries, Scalar, Vector, Vectors
 from . import formulas
-from .basis import Curvature
+from .linalg.basis import Curvature
 from .shortcuts import Event, Shortcuts, after
 
 MIN_FLOAT32_VALUES = 20_000  # on fewer, float32 saves no time

@@ -6,25 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from .._host.vectors import HostVectors
-from .._model.losses import Loss, squared_epsilon_insensitive
-from .._model.terms import Size, Term
+from .._model.datafit import Size, Term
+from .._model.families import Loss, squared_epsilon_insensitive
 from .._runtime.host_memory import require
 from .._runtime.threads import Team
 from .._tron.loop import Result, Stopping
 from .._tron.vectors import Vectors
-from .continuation import minimize_with_kinks
+from .convergence import confirm, judge
 from .costs import is_narrow
-from .evidence import confirm, judge
-from .explicit import Explicit
-from .grams import Grams, WithGrams
-from .matrix_free import MatrixFree
-from .multipliers import minimize_in_stages, rounded_term
+from .newton.direct import Explicit
+from .newton.grams import Grams, WithGrams
+from .newton.matrix_free import MatrixFree
 from .objective import FLOAT32_EPSILON, Problem
+from .outer.continuation import minimize_with_kinks
+from .outer.multipliers import minimize_in_stages, rounded_term
+from .outer.separation import minimize_until_separated
+from .proximal.working_set import WorkingSet
 from .run import Observer, Run, without_sums
-from .separation import minimize_until_separated
 from .start import Start, begin
-from .verdict import Trouble, Verdict
-from .working_set import WorkingSet
+from .status import Trouble, Verdict
 
 FLOAT32_LOSS = 1e-7  # of f: the most that rounding the coefficients may cost
 MAX_COEFFICIENTS, LEAST_VECTORS = 2_000_000_000, 9

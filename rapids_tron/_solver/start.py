@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.terms import NotFiniteError
+from .._model.datafit import NotFiniteError
 from .._tron.loop import Point, Stopping, minimize
 from .._tron.vectors import Vector, Vectors
 from .costs import (
@@ -16,8 +16,8 @@ from .costs import (
     kronecker_passes,
     sample_strides,
 )
-from .grams import Grams, WithGrams
-from .matrix_free import MatrixFree
+from .newton.grams import Grams, WithGrams
+from .newton.matrix_free import MatrixFree
 from .objective import LinearObjective, Problem
 from .run import Observer
 from .shortcuts import Event

@@ -17,10 +17,10 @@ import numpy as np
 from distributed import Client, Future, Worker, get_worker, wait
 
 from .._data.frames import Reading
+from .._model.datafit import HOST_COSTS, Factors, Query, Sums
 from .._model.information import Information
-from .._model.penalties import Penalty
-from .._model.terms import HOST_COSTS, Factors, Query, Sums
-from .._placement.ladder import BACKENDS, Resources
+from .._model.penalty import Penalty
+from .._placement.fallback import BACKENDS, Resources
 from .._placement.sources import AS_IT_IS, Part, Recipe, Survey
 from .._runtime.threads import Team, team_size
 

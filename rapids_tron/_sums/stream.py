@@ -16,10 +16,10 @@ import pyarrow.parquet as pq
 
 from .._data.frames import Reading
 from .._data.tables import LISTS
+from .._model.datafit import HOST_COSTS, Factors, Query, Sums
 from .._model.information import Information
-from .._model.penalties import Penalty
-from .._model.terms import HOST_COSTS, Factors, Query, Sums
-from .._placement.ladder import Ladder
+from .._model.penalty import Penalty
+from .._placement.fallback import Ladder
 from .._placement.placed import PlacedTerm
 from .._placement.sources import Part, Recipe, Survey
 from .._runtime.threads import Team

@@ -14,9 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.targets import Tally
 from .._estimators import classifiers, least_squares, regressors
 from .._estimators.base import LinearModel
-from .._estimators.inference import Request, summarise
-from .._estimators.summary import Summary
-from .._model.links import LABELS, SCORES, Link
+from .._inference.summarise import Request, summarise
+from .._inference.summary import Summary
+from .._model.prediction import LABELS, SCORES, Link
 from .._sums.cluster import Cluster, aligned_blocks, tasks_on, whole_rows
 
 

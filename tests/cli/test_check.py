@@ -6,7 +6,7 @@ import pytest
 from support import ROOT
 
 from rapids_tron._cli import check, exercises
-from rapids_tron._device import probe
+from rapids_tron._device.runtime import probe
 
 TWO = exercises.CHECKED[:2]
 
@@ -14,7 +14,7 @@ TWO = exercises.CHECKED[:2]
 @pytest.mark.slow
 @pytest.mark.gpu
 def test_every_kernel_is_compared_with_the_host(cli, monkeypatch):
-    from rapids_tron._device.channel import Channel
+    from rapids_tron._device.runtime.channel import Channel
 
     launch, launched = Channel.launch, set()
 
@@ -28,7 +28,8 @@ def test_every_kernel_is_compared_with_the_host(cli, monkeypatch):
         assert heading in report
     assert report.count("ok, within") == len(exercises.CHECKED)
     assert report.count("% of a plain copy") == 3
-    sources = "".join(path.read_text() for path in (ROOT / "rapids_tron/_device").glob("*.py"))
+    texts = (path.read_text() for path in (ROOT / "rapids_tron").rglob("*.py"))
+    sources = "".join(text for text in texts if "from numba import cuda" in text)
     found = re.findall(r"@kernel\ndef (\w+)|return kernel\((\w+)", sources)
     assert launched == {decorated or made for decorated, made in found}
 

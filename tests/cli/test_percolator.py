@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from support import data_file
 
-from benchmarks.simulation import write_pin
+from benchmarks.support.simulation import write_pin
 from rapids_tron._cli.main import percolator
 
 FRAGPIPE = (

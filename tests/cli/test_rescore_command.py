@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 from support import data_file
 
-from benchmarks.simulation import search, write_pin
+from benchmarks.support.simulation import search, write_pin
 
 PERCOLATOR = {"": (1127, 910), "-Y": (1136, 913)}  # release 3.08's means over five seeds
 

@@ -189,7 +189,7 @@ def test_strided_device_array(arrays, truth):
 
 @pytest.mark.gpu
 def test_order_after_the_producers_stream(arrays, monkeypatch):
-    from rapids_tron._device.channel import Channel
+    from rapids_tron._device.runtime.channel import Channel
 
     data, follow, followed = Foreign(arrays.device_array(X)), Channel.follow, []
     monkeypatch.setattr(Channel, "follow", lambda *call: (followed.append(call[1]), follow(*call)))

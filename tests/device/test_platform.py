@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import host, on_device, problem
 
 from rapids_tron import LinearSVC, LinearSVR, LogisticRegression
-from rapids_tron._device import probe
-from rapids_tron._placement import ladder
+from rapids_tron._device.runtime import probe
+from rapids_tron._placement import fallback
 
 pytestmark = pytest.mark.gpu
 X, Y = problem()
@@ -38,13 +38,13 @@ def second_gpu():
 
 @pytest.fixture
 def fresh_status():
-    probe.status.cache_clear(), ladder._warn_once.cache_clear()
+    probe.status.cache_clear(), fallback._warn_once.cache_clear()
     yield
     probe.status.cache_clear()
 
 
 def test_cudf_refuses_a_column_twice_and_an_empty_partition_needs_none(monkeypatch):
-    from rapids_tron._model.links import PROBABILITIES, Link
+    from rapids_tron._model.prediction import PROBABILITIES, Link
     from rapids_tron.dask._estimators import _predict_block
 
     with pytest.raises(NotImplementedError, match="duplicate"):
@@ -153,7 +153,7 @@ def test_a_broken_runtime_is_not_called_short_of_memory(arrays):
 
 @pytest.mark.parametrize("backend", ["gpu", "mixed", "cpu"])
 def test_a_fit_runs_where_its_data_lies(arrays, second_gpu, truth, backend):
-    from rapids_tron._device.context import current_device, device_at
+    from rapids_tron._device.runtime.context import current_device, device_at
 
     with second_gpu:
         frame, labels, weights = on_device(X), arrays.series(Y), arrays.series(np.ones(len(Y)))
@@ -195,13 +195,13 @@ def test_host_data_goes_to_the_callers_gpu(emulator, monkeypatch, second_gpu, st
 @pytest.mark.parametrize("backend", ["gpu", "mixed"])
 def test_a_term_may_pass_from_thread_to_thread(backend, truth):
     """As on a Dask worker, whose threads take turns."""
-    from rapids_tron._model.losses import Loss, logistic
-    from rapids_tron._model.terms import Query
+    from rapids_tron._model.datafit import Query
+    from rapids_tron._model.families import Loss, logistic
     from rapids_tron._placement.sources import Part, Recipe
     from rapids_tron._runtime.threads import Team
 
     part = Part(X, Y, None, True, Team(1))
-    term = part.place(Recipe(Loss(logistic, 2), True, ladder.Resources(backend)))
+    term = part.place(Recipe(Loss(logistic, 2), True, fallback.Resources(backend)))
     term.open()
     for step in (lambda: term.evaluate(Query(np.zeros((1, 7)))).loss, part.close):
         with ThreadPoolExecutor(1) as new_thread:
@@ -240,7 +240,7 @@ def spillable(arrays):
 def test_spillable_columns_are_locked_only_during_the_call(spillable, monkeypatch):
     import cudf
 
-    from rapids_tron._device.channel import Channel
+    from rapids_tron._device.runtime.channel import Channel
 
     columns = {name: spillable(X[:, j])._column for j, name in enumerate("ab")}
     frame, labels = cudf.DataFrame._from_data(columns), spillable(Y.astype(float))
@@ -266,7 +266,7 @@ def test_spillable_columns_are_locked_only_during_the_call(spillable, monkeypatc
 
 @pytest.mark.emulator
 def test_the_pinned_memory_that_is_kept_is_bounded(emulator, monkeypatch):
-    from rapids_tron._device import pinned
+    from rapids_tron._device.runtime import pinned
 
     monkeypatch.setattr(pinned, "MAX_KEPT_BYTES", 10 << 20)
     wide, y = problem(20, 700_000, density=1e-4)
@@ -284,7 +284,7 @@ def test_a_cupy_result_belongs_to_the_callers_stream(monkeypatch, arrays, truth,
     import rmm
     from numba import cuda
 
-    from rapids_tron._device.channel import Channel
+    from rapids_tron._device.runtime.channel import Channel
 
     data, own = X if where == "host" else arrays.cupy_array(X), cuda.stream()
 

@@ -11,7 +11,7 @@ from support import CLASSIFIERS, host, on_device, problem, real_data
 
 from rapids_tron import LinearSVC, LinearSVR, LogisticRegression, LogisticRegressionCV
 from rapids_tron._data import cudf_calls
-from rapids_tron._placement.ladder import Resources
+from rapids_tron._placement.fallback import Resources
 from rapids_tron._placement.targets import class_totals, host_rows, read_rows
 
 pytestmark = pytest.mark.gpu

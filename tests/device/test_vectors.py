@@ -12,7 +12,13 @@ from rapids_tron._device.footprint import N_VECTORS, scalar_buffers
 from rapids_tron._device.layout import rounded
 from rapids_tron._host.vectors import HostVectors
 from rapids_tron._runtime.threads import open_team
-from rapids_tron._solver import preconditioner
+from rapids_tron._solver.preconditioners.diagonal import (
+    diagonal,
+    uncentred,
+    weighted_means,
+    with_intercept,
+    without_intercept,
+)
 from rapids_tron._tron.vectors import Vectors
 
 
@@ -22,8 +28,8 @@ def vectors_on(backend, shape):
         with open_team(3) as team:
             yield HostVectors(shape, team)
         return
-    from rapids_tron._device.memory import Workspace
-    from rapids_tron._device.scalars import Scalars
+    from rapids_tron._device.runtime.memory import Workspace
+    from rapids_tron._device.runtime.scalars import Scalars
     from rapids_tron._device.vectors import DeviceVectors
 
     buffers = scalar_buffers(shape[0]) | {
@@ -39,12 +45,12 @@ def vectors_on(backend, shape):
 def everything(ops):
     values = np.random.default_rng(0).uniform(0.5, 2, (3, *ops.shape))
     moments, column_sums, r = map(ops.from_host, values)
-    means = preconditioner.weighted_means(column_sums, ops)
-    diagonal = preconditioner.diagonal(moments, means, 0.3, (1.0, 0.5), ops)
-    inverses = (preconditioner.with_intercept, preconditioner.without_intercept)
+    means = weighted_means(column_sums, ops)
+    entries = diagonal(moments, means, 0.3, (1.0, 0.5), ops)
+    inverses = (with_intercept, without_intercept)
     solvers = [
-        preconditioner.uncentred(diagonal, ops),
-        *(one(diagonal, means, ops) for one in inverses),
+        uncentred(entries, ops),
+        *(one(entries, means, ops) for one in inverses),
     ]
     results = []
     for solve in solvers * 2:  # the second time, sums that were pending have been fetched
@@ -111,8 +117,8 @@ def test_a_warm_start_goes_to_the_device():
 @pytest.mark.parametrize("kind", [LogisticRegression, LinearSVC])
 @pytest.mark.parametrize("is_hard", [False, True])
 def test_a_dear_gram_matrix_only_confirms_the_optimum(monkeypatch, kind, is_hard):
-    from rapids_tron._device.term import DeviceTerm
-    from rapids_tron._model.terms import DEVICE_COSTS, GRAM
+    from rapids_tron._device.datafit import DeviceTerm
+    from rapids_tron._model.datafit import DEVICE_COSTS, GRAM
 
     # As dear as it would be at a width that takes the emulator minutes.
     costs = DEVICE_COSTS._replace(dense_gram_length=2)

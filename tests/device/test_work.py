@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks.classes import probe, topics
-from benchmarks.work import Case, folded, gaussian, measure, uneven
+from benchmarks.support.work import Case, folded, gaussian, measure, uneven
 
 pytestmark = pytest.mark.emulator
 

@@ -6,7 +6,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit
 from support import BACKENDS, MIXED, problem
 
 from rapids_tron import LinearSVCCV, LogisticRegressionCV
-from rapids_tron._host.term import HostTerm
+from rapids_tron._host.datafit import HostTerm
 
 CS = [3.0, 0.003, 0.1]
 

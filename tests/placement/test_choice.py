@@ -6,7 +6,7 @@ import pytest
 from support import problem
 
 from rapids_tron import LogisticRegression
-from rapids_tron._device import probe
+from rapids_tron._device.runtime import probe
 
 
 def test_a_host_fit_imports_no_cuda_library():

@@ -12,9 +12,9 @@ from support import host, on_device, problem
 
 from rapids_tron import LinearSVC, LogisticRegression, LogisticRegressionCV
 from rapids_tron._device.footprint import Footprint, total
-from rapids_tron._device.rungs import DeviceMemoryError, Rung
+from rapids_tron._device.runtime.placement import DeviceMemoryError, Rung
 from rapids_tron._placement import placed
-from rapids_tron._placement.ladder import Ladder, Resources, parse_bytes
+from rapids_tron._placement.fallback import Ladder, Resources, parse_bytes
 
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("any_size_on_gpu")]
 TIGHT = {"C": 0.01, "tol": 1e-5}
@@ -167,8 +167,8 @@ def test_failure_of_the_kth_allocation(monkeypatch, counted, model, data, lastin
 
 
 def test_a_failure_in_mid_fit_keeps_the_progress(monkeypatch):
-    from rapids_tron._device.rungs import DeviceMemoryError
-    from rapids_tron._device.term import DeviceTerm
+    from rapids_tron._device.datafit import DeviceTerm
+    from rapids_tron._device.runtime.placement import DeviceMemoryError
 
     X, y = problem(100, 400)
     undisturbed = LogisticRegression(backend="gpu").fit(X, y).fit_report_
@@ -190,7 +190,7 @@ def test_a_failure_in_mid_fit_keeps_the_progress(monkeypatch):
 @pytest.mark.parametrize("kind", [LogisticRegression, LinearSVC])
 def test_vectors_follow_the_fit_down_from_any_launch(monkeypatch, counted, kind, n_classes):
     """The driver can run out of memory for a kernel's code at any first launch."""
-    from rapids_tron._device.channel import Channel
+    from rapids_tron._device.runtime.channel import Channel
 
     X, y = problem(40, 400, n_classes, density=0.1)
     model, launch = kind(C=0.02, tol=0.01, memory_resource=counted), Channel.launch
@@ -261,7 +261,7 @@ def test_limiting_adaptor_is_obeyed_and_gets_one_pool(counted):
 @pytest.mark.parametrize("backend", ["gpu", "mixed"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_memory_is_back_before_an_error_reaches_the_caller(monkeypatch, counted, backend, error):
-    from rapids_tron._device.channel import Channel
+    from rapids_tron._device.runtime.channel import Channel
 
     launch, calls = Channel.launch, itertools.count()
 
@@ -284,7 +284,7 @@ def test_driver_with_no_memory_of_its_own_steps_down(monkeypatch):
         return driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY, 0
 
     monkeypatch.setattr(driver, "cuMemHostAlloc", refuse)
-    monkeypatch.setattr("rapids_tron._device.pinned._kept", [])
+    monkeypatch.setattr("rapids_tron._device.runtime.pinned._kept", [])
     with pytest.warns(UserWarning, match="host threads"):
         assert LogisticRegression().fit(*problem()).fit_report_.converged
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import host
 
-from benchmarks.simulation import search
+from benchmarks.support.simulation import search
 from rapids_tron import LinearSVC, rescore
 
 TABLE = search(2000)
@@ -86,7 +86,7 @@ def test_cudf_table_on_the_device(arrays, counted, backend):
 
 @pytest.mark.emulator
 def test_what_a_round_moves_does_not_grow_with_the_matches(emulator, monkeypatch):
-    from rapids_tron._device.channel import Channel
+    from rapids_tron._device.runtime.channel import Channel
 
     sizes, table, read = [], search(20_000), Channel.read
     monkeypatch.setattr(

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from rapids_tron._model.rounds import accepted
 from rapids_tron._rescore import confidence
+from rapids_tron._rescore.rounds.protocol import accepted
 
 LISTS = st.lists(st.tuples(st.integers(0, 12), st.booleans()), min_size=1, max_size=60)
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from benchmarks.rescoring import wrong_proteins
 from rapids_tron import rescore
 from rapids_tron._files.fasta import read_fasta
-from rapids_tron._rescore.digestion import ANYWHERE, FULL, SEMI, Digestion
-from rapids_tron._rescore.grouping import absorbed_proteins, with_decoys
+from rapids_tron._rescore.proteins.digestion import ANYWHERE, FULL, SEMI, Digestion
+from rapids_tron._rescore.proteins.grouping import absorbed_proteins, with_decoys
 
 SITES = {"trypsin": r"(?<=[KR])(?!P)", "trypsinp": r"(?<=[KR])", "asp-n": r"(?=D)"}
 PIECES = st.sampled_from(["AAK", "MGGR", "PDK", "DDAR", "M", "GGR"])

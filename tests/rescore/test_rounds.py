@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.svm import LinearSVC
 from support import GPU, MIXED
 
-from rapids_tron._host.rounds import HostRounds
-from rapids_tron._model.rounds import accepted
-from rapids_tron._model.splits import Split, group_of
-from rapids_tron._rescore.places import MixedRounds
+from rapids_tron._rescore.rounds.host import HostRounds
+from rapids_tron._rescore.rounds.placement import MixedRounds
+from rapids_tron._rescore.rounds.protocol import accepted
+from rapids_tron._rescore.rounds.splits import Split, group_of
 from rapids_tron._runtime.threads import Team
-from rapids_tron._solver.grid import minimise_all
+from rapids_tron._solver.batched import minimise_all
 
 N_ROWS, SPLIT = 3001, Split(7, 2, 0.9)
 random = np.random.default_rng(0)
@@ -35,8 +35,8 @@ def placed(backend, spectra=None):
         if backend == "cpu":
             rounds = HostRounds(X.copy(), IS_TARGET, SCANS, spectra, Team(2))
         else:
-            from rapids_tron._device.memory import Workspace
-            from rapids_tron._device.rounds import DeviceRounds
+            from rapids_tron._device.runtime.memory import Workspace
+            from rapids_tron._rescore.rounds.device import DeviceRounds
 
             space = stack.enter_context(Workspace(None, None, 0))
             rounds = DeviceRounds(X, IS_TARGET, SCANS, spectra, space)
@@ -50,7 +50,7 @@ def placed(backend, spectra=None):
 @pytest.fixture(autouse=True)
 def short_chunks(monkeypatch):
     for name, value in (("CHUNK_ROWS", 200), ("CHANGES_AT_ONCE", 500), ("ROW_WORK", 1000)):
-        monkeypatch.setattr(f"rapids_tron._host.rounds.{name}", value)
+        monkeypatch.setattr(f"rapids_tron._rescore.rounds.host.{name}", value)
 
 
 def test_selections_and_scores(backend):

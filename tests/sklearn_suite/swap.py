@@ -17,7 +17,7 @@ import pytest
 from sklearn import linear_model, svm
 
 import rapids_tron.sklearn as ours
-from rapids_tron._estimators.drop_in import DropIn
+from rapids_tron._compat.drop_in import DropIn
 
 MODULES = ["sklearn.svm.tests.test_svm"] + [
     f"sklearn.linear_model.tests.test_{name}"

@@ -224,7 +224,7 @@ def test_an_exact_fit_draws_no_warning():
 
 
 def test_doubts_that_do_not_end_name_their_column(monkeypatch):
-    monkeypatch.setattr("rapids_tron._solver.evidence.MAX_DOUBTS", 1)
+    monkeypatch.setattr("rapids_tron._solver.convergence.MAX_DOUBTS", 1)
     X, y = problem(2000, 3)
     X[y.argmax(), 2] = 1e30 * np.sign(np.cov(X[:, 2], y)[0, 1])
     with pytest.warns(ConvergenceWarning, match="rule column 2"):

@@ -12,8 +12,8 @@ from sklearn import svm
 from support import BACKENDS, PLACES, fit_on, problem, real_data
 
 import rapids_tron as rt
-from rapids_tron._device.rungs import DeviceMemoryError
-from rapids_tron._model import losses
+from rapids_tron._device.runtime.placement import DeviceMemoryError
+from rapids_tron._model import families
 
 SHAPES = {"narrow": (300, 6, None), "wide": (80, 400, 0.1)}
 
@@ -119,7 +119,7 @@ def test_categorical_columns(backend):
 @pytest.mark.gpu
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_term_that_takes_over_works_out_the_multipliers(shape, monkeypatch, any_size_on_gpu):
-    from rapids_tron._device.term import DeviceTerm
+    from rapids_tron._device.datafit import DeviceTerm
 
     evaluate = DeviceTerm.evaluate
 
@@ -155,8 +155,8 @@ def test_a_stage_in_which_no_row_has_curvature(C):
     st.sampled_from([-1, 0, 1]),
 )
 def test_the_rounded_loss_is_the_maximum_over_its_slopes(error, epsilon, multiplier, width, y):
-    slopes = losses.hinge(np.float64(y)) if y else losses.epsilon_insensitive(0.0)
-    value, slope, _, exact = losses.rounded(slopes, error, epsilon, multiplier, width, 1 / width)
+    slopes = families.hinge(np.float64(y)) if y else families.epsilon_insensitive(0.0)
+    value, slope, _, exact = families.rounded(slopes, error, epsilon, multiplier, width, 1 / width)
     b = np.linspace(*slopes, 20_001)
     values = b * error - epsilon * abs(b)
     assert_allclose(exact, values.max(), atol=1e-12)

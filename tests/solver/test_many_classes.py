@@ -13,7 +13,7 @@ from support import BACKENDS, PLACES, fit_on, host, objective, on_device, proble
 
 from benchmarks.classes import lookalikes, probe
 from rapids_tron import LinearSVC, LogisticRegression
-from rapids_tron._solver.kronecker import class_factor
+from rapids_tron._solver.preconditioners.kronecker import class_factor
 
 
 @functools.cache
@@ -78,8 +78,8 @@ def test_the_class_factor_is_the_sum_of_the_rows_hessians():
 
 
 def test_the_host_holds_little_beside_x(monkeypatch):
-    monkeypatch.setattr("rapids_tron._host.term.LEAST_KEPT_BYTES", 0)
-    monkeypatch.setattr("rapids_tron._host.term.FACTOR_VALUES", 1 << 16)
+    monkeypatch.setattr("rapids_tron._host.datafit.LEAST_KEPT_BYTES", 0)
+    monkeypatch.setattr("rapids_tron._host.datafit.FACTOR_VALUES", 1 << 16)
     monkeypatch.setattr("rapids_tron._host.predict.CHUNK_VALUES", 1 << 16)
     X, y, C = probe(1.2, 64, 100)
     model = LogisticRegression(C=C, tol=0.1, n_jobs=1).fit(X[:5000], y[:5000])

@@ -16,8 +16,8 @@ from support import BACKENDS, PLACES, fit_on, host, problem, real_data
 
 import rapids_tron as rt
 from rapids_tron._host import descent
-from rapids_tron._model.penalties import Items
-from rapids_tron._solver import projected, quadratic
+from rapids_tron._model.penalty import Items
+from rapids_tron._solver.proximal import projected, quadratic
 
 SHAPES = {"narrow": (300, 12, None), "wide": (60, 400, 0.1)}
 

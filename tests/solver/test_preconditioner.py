@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from sklearn.preprocessing import normalize
 
 from rapids_tron import LogisticRegression
-from rapids_tron._solver import preconditioner
+from rapids_tron._solver.preconditioners.diagonal import with_intercept, without_intercept
+from rapids_tron._solver.preconditioners.kronecker import preconditioner
 from rapids_tron._tron.vectors import Vectors
 
 
@@ -17,8 +18,8 @@ def test_the_inverses_are_those_of_the_stated_matrix(seed, n_outputs, n_columns)
     diagonal = random.uniform(0.1, 9, ops.shape)
     means, r = random.normal(size=(2, *diagonal.shape))
     means[:, -1] = 0
-    free, free_rz = preconditioner.with_intercept(diagonal, means, ops)(r)
-    fixed, fixed_rz = preconditioner.without_intercept(diagonal, means, ops)(r)
+    free, free_rz = with_intercept(diagonal, means, ops)(r)
+    fixed, fixed_rz = without_intercept(diagonal, means, ops)(r)
     assert_allclose([free_rz, fixed_rz], [np.vdot(r, free), np.vdot(r, fixed)])
     for k, (*variances, mass) in enumerate(diagonal):
         mean = np.append(means[k, :-1], 1)

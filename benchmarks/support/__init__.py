@@ -1,0 +1,1 @@
+"""What the benchmarks share: their problems, their peers and their clocks."""

@@ -1,0 +1,65 @@
+"""The paper's naive port, TRON-LR-GPU⁰: z comes to the host after every product."""
+
+import numpy as np
+from scipy.special import expit
+
+from rapids_tron._device.datafit import DeviceTerm
+from rapids_tron._device.footprint import Footprint
+from rapids_tron._device.runtime.memory import Workspace
+from rapids_tron._device.runtime.placement import Rung
+from rapids_tron._model.datafit import DEVICE_COSTS, Query, Rows, Sums
+from rapids_tron._model.families import Loss, logistic
+from rapids_tron._model.penalty import Penalty
+from rapids_tron._placement.frames import as_input
+from rapids_tron._runtime.threads import Team
+from rapids_tron._solver.newton.matrix_free import MatrixFree
+from rapids_tron._solver.objective import Problem
+from rapids_tron._tron.loop import Stopping, minimize
+from rapids_tron._tron.vectors import Vectors
+
+from .workloads import C
+
+
+class NaiveTerm:
+    """Built from the library's own kernels, so that only the pattern of transfers differs."""
+
+    costs = DEVICE_COSTS
+
+    def __init__(self, workload, space):
+        self.X, self.y, matrix = workload.X, workload.y, as_input(workload.X).matrix
+        self.size, self.loss = matrix.size, Loss(logistic, 2)
+        self.labels, footprint = np.ones(len(self.y), np.uint8), Footprint(matrix, 1)
+        rows = Rows(self.labels, np.ones(len(self.y)))
+        space.reserve(footprint.placement(Rung("gpu"), self.loss, rows, narrow=False))
+        self.device = DeviceTerm(footprint, space, self.loss, rows, Team(1))
+
+    def times(self, vector):
+        return self.device.scores(vector)[0]
+
+    def transposed_times(self, u):
+        """At w = 0 every positive row's slope is -½, so weights of -2u give Xᵀu."""
+        self.device.set_rows(Rows(self.labels, -2 * u))
+        return self.device.evaluate(Query(np.zeros((1, self.size.n_columns + 1)))).gradient
+
+    def evaluate(self, query):
+        margins = self.y * self.times(query.coefficients)
+        wrong = expit(-margins)
+        self.D = wrong * (1 - wrong)
+        # The paper's preconditioner is on the host too.
+        squares = self.X.power(2) if self.size.is_sparse else self.X**2
+        diagonal = np.append(self.D @ squares, self.D.sum())[None]
+        gradient = self.transposed_times(-self.y * wrong)
+        return Sums(len(self.y), np.logaddexp(0, -margins).sum(), gradient, diagonal)
+
+    def product(self, query, vectors):
+        return self.transposed_times(self.D * self.times(vectors))
+
+
+def naive_fit(workload, tol):
+    """The objective, the passes over X and the peak of device memory."""
+    ops = Vectors((1, workload.X.shape[1] + 1))
+    with Workspace(None, None, 0) as space:
+        term = NaiveTerm(workload, space)
+        objective = MatrixFree(Problem(term, term.size, term.loss, Penalty(C, None)), ops)
+        result = minimize(objective, objective.evaluate(ops.zeros()), Stopping(tol, 100), ops)
+        return result.point.value, 2 * objective.n_passes, space.n_bytes

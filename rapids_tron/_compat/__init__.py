@@ -1,0 +1,1 @@
+"""What ties us to scikit-learn and cuML: drop-in classes, conversions and callbacks."""

@@ -1,0 +1,137 @@
+"""The same model as an estimator of scikit-learn, of cuML, or of ours."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from sklearn import linear_model, svm
+
+import rapids_tron
+
+from .._device.runtime.probe import require_gpu
+from .._placement.moves import deliver
+
+FITTED = ("classes_", "n_features_in_", "feature_names_in_")
+
+
+def peer_name(model: Any) -> str:
+    """The name that scikit-learn's class and ours share; "" if there is none."""
+    names = (kind.__name__ for kind in type(model).__mro__)
+    return next((name for name in names if name in rapids_tron.__all__), "")
+
+
+def _objective_of(peer: Any) -> dict[str, Any]:
+    """Our settings, where scikit-learn's of the same name mean something else."""
+    given, settings = peer.get_params(), dict[str, Any]()
+    if given.get("solver") == "liblinear" or isinstance(peer, svm.LinearSVC | svm.LinearSVR):
+        settings["penalized_intercept"] = True
+    elif "intercept_scaling" in given:
+        settings["intercept_scaling"] = 1  # which only LIBLINEAR reads
+    if given.get("penalty") in ("l1", "l2", None) and "penalty" in given:  # it outranks the ratio
+        settings |= {"l1_ratio": None, "l1_ratios": None}
+    for name, default in (("l1_ratios", None), ("scoring", None), ("use_legacy_attributes", True)):
+        if isinstance(given.get(name), str) and given[name] == "warn":
+            settings[name] = default
+    if isinstance(peer, linear_model.Ridge):  # whose default solver is exact
+        settings |= {"tol": min(peer.tol, 1e-6), "max_iter": peer.max_iter or 1000}
+    if "precompute" in given:
+        settings["precompute"] = False  # a matrix would be the one that we sum
+    return settings | {"n_jobs": given.get("n_jobs") or None, "output_type": "numpy"}
+
+
+def our_twin(peer: Any, is_fitted: bool, kind: Any = None) -> Any:
+    model = (kind or getattr(rapids_tron, peer_name(peer)))()
+    settings = peer.get_params(deep=False) | _objective_of(peer)
+    vars(model).update({name: settings[name] for name in settings.keys() & vars(model)})
+    if is_fitted:
+        vars(model).update({name: vars(peer)[name] for name in FITTED if name in vars(peer)})
+        model.coef_, model.intercept_ = peer.coef_, peer.intercept_
+    return model
+
+
+def converted(kind: Any, peer: Any) -> Any:
+    name = peer_name(kind.__new__(kind))
+    wanted = getattr(linear_model, name, None) or getattr(svm, name, None)
+    if wanted is None or not isinstance(peer, wanted) or peer_name(peer) != name:
+        found = f"{type(peer).__module__}.{type(peer).__name__}"
+        raise TypeError(f"{name}.from_sklearn takes scikit-learn's {name}, not a {found}.")
+    if getattr(peer, "multi_class", None) == "ovr" and hasattr(peer, "predict_proba"):
+        raise ValueError("A one-vs-rest logistic model has other probabilities than the softmax.")
+    model = our_twin(peer := copy.deepcopy(peer), hasattr(peer, "coef_"), kind)
+    found_by_fit = (name for name in vars(peer) if name.endswith("_") and name[0] != "_")
+    vars(model).update({n: vars(peer)[n] for n in found_by_fit if n not in ("coef_", "intercept_")})
+    return model
+
+
+def _chosen(model: Any, name: str, otherwise: Any) -> Any:
+    """A setting, or what cross-validation has made of it."""
+    found = vars(model).get(name + "_", otherwise)
+    return found if name == "alpha" else float(np.ravel(found)[0])
+
+
+def _unfitted_twin(model: Any) -> Any:
+    ratio = _chosen(model, "l1_ratio", model._l1_ratio())
+    settings = {"fit_intercept": model.fit_intercept}
+    if not model._classifies and hasattr(linear_model, peer_name(model)):  # least squares
+        twin = getattr(linear_model, peer_name(model).removesuffix("CV"))(
+            positive=model.positive, **settings
+        )
+        own = {"alpha": _chosen(model, "alpha", getattr(model, "alpha", 0)), "l1_ratio": ratio}
+        return twin.set_params(**{key: own[key] for key in own.keys() & twin.get_params()})
+    settings |= {
+        "C": _chosen(model, "C", model._C(model._training["n_rows"])),
+        "tol": model.tol,
+        "max_iter": model.max_iter,
+    }
+    if not model._classifies:
+        loss = model.loss if isinstance(model.loss, str) else "squared_epsilon_insensitive"
+        return svm.LinearSVR(loss=loss, epsilon=getattr(model, "epsilon", 0.0), **settings)
+    settings["class_weight"] = model.class_weight
+    if not hasattr(model, "predict_proba"):
+        return svm.LinearSVC("l1" if ratio == 1 else "l2", model.loss, **settings)
+    twin = linear_model.LogisticRegression(**settings)
+    if ratio and twin.get_params().get("penalty") == "l2":  # before scikit-learn 1.8
+        twin.set_params(penalty="elasticnet")
+    return twin.set_params(l1_ratio=ratio, solver="saga") if ratio else twin
+
+
+def sklearn_twin(model: Any) -> Any:
+    if not model._encoding().is_plain:
+        raise ValueError(
+            "A twin reads only numbers, but this model has categorical or list columns."
+        )
+    if hasattr(model, "predict_proba") and model._is_one_vs_rest():
+        raise ValueError("This model is LIBLINEAR's one-vs-rest; a twin would be a softmax.")
+    twin, n_iter = _unfitted_twin(model), int(np.max(getattr(model, "n_iter_", 0)))
+    state = {name: vars(model)[name] for name in FITTED if name in vars(model)}
+    state |= {"coef_": model._coef, "intercept_": model._intercept}
+    state["n_iter_"] = np.array([n_iter]) if hasattr(model, "predict_proba") else n_iter
+    vars(twin).update(copy.deepcopy(state))
+    return twin
+
+
+def cuml_twin(model: Any) -> Any:
+    """cuML's own conversion would allocate through CuPy; these buffers come from RMM."""
+    require_gpu("as_cuml()")
+    import cuml
+
+    host = sklearn_twin(model)
+    kind = getattr(cuml, type(host).__name__)
+    wanted = {"C", "tol", "max_iter", "fit_intercept", "class_weight", "epsilon", "loss", "alpha"}
+    parameters = {name: value for name, value in host.get_params().items() if name in wanted}
+    ratio = _chosen(model, "l1_ratio", model._l1_ratio())
+    if type(host) is linear_model.ElasticNet:
+        parameters["l1_ratio"] = ratio
+    elif "C" in parameters and 0 < ratio < 1 and hasattr(model, "predict_proba"):
+        parameters |= {"penalty": "elasticnet", "l1_ratio": ratio}
+    elif "C" in parameters:
+        parameters["penalty"] = "l1" if ratio == 1 else "l2"
+    twin = kind(**{name: parameters[name] for name in parameters.keys() & kind._get_param_names()})
+    twin._input_type = "cupy"  # what its own `fit` would note; its attributes are read by it
+    for name, value in vars(host).items():
+        if name in ("coef_", "intercept_") and np.ndim(value):
+            columns, resource = np.atleast_2d(value.T), model.memory_resource
+            setattr(twin, name, deliver(columns, value.ndim == 1, "cupy", resource=resource))
+        elif name.endswith("_"):
+            setattr(twin, name, value)
+    return twin

@@ -1,0 +1,154 @@
+"""A pass over categorical columns, a thread a row: a gather for each, and then a scatter."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import cuda, int64
+
+from ..._data.matrix import Categorical, DeviceArray, Field
+from ..._model.datafit import DIAGONAL
+from ..._model.families import ScalarLoss
+from ..._model.passes import EVALUATE, Job, Pass
+from ..footprint import FIELD_WORDS, SLOTS
+from ..layout import THREADS
+from ..primitives.intrinsics import (
+    add_warp_sum,
+    is_present,
+    kernel,
+    part,
+    pointer_at,
+    read,
+    read_integer,
+)
+from ..primitives.registers import gather, series
+from ..row_step import Operands, settings_of, step_of
+from ..runtime.channel import Channel, Grid
+from ..targets import Column, Lookup, place_of
+from .entries import row_at
+from .frequent import Slots, add_entry, choose_slots, close_slots, open_slots, shared_bytes
+from .sparse import add_intercept
+
+LEAST_ROWS = 8 * THREADS  # of a block, to repay its slots
+SAMPLE_ROWS = 1024
+N_CODES, PLACES, PLAIN_SIZE = 5, 6, 8
+
+
+class Source(NamedTuple):
+    """A field has a line of the table: a `Column`, its count of codes, the addresses of its places
+    and keys, and the size of its codes if they are contiguous and have no mask."""
+
+    table: int
+    end: int
+    n_columns: int
+
+
+@part
+def _any_code(field: Any, row: int) -> int:
+    """That of a masked or keyed column, or of 64 bits; -1 for a number that is no key."""
+    address, stride, size, kind, mask, n_codes, _, keys = gather(
+        field, series(0, 1, PLAIN_SIZE), np.int64
+    )
+    if not is_present(mask, row) or (keys and np.isnan(read(address + row * stride, kind))):
+        return n_codes
+    if keys:
+        return place_of(Column(address, stride, size, kind, 0), Lookup(keys, n_codes, 0), row)[1]
+    code = read_integer(address + row * stride, size)
+    return code if code >= 0 else n_codes
+
+
+@part
+def _column_of(field: Any, row: int) -> int:
+    """The column in which a row has the field's 1, or -1."""
+    address, plain_size = field[0], field[PLAIN_SIZE]
+    if plain_size == 1:
+        code = int64(pointer_at(address, np.uint8)[row])
+    elif plain_size == 2:
+        code = int64(pointer_at(address, np.uint16)[row])
+    elif plain_size == 4:
+        code = int64(pointer_at(address, np.uint32)[row])
+    else:
+        code = _any_code(field, row)
+        if code < 0:
+            return -1
+    return int64(pointer_at(field[PLACES], np.int32)[min(code, field[N_CODES])])
+
+
+@functools.cache
+def categorical_pass(
+    kind: Pass, function: ScalarLoss | None, cache: bool, real: type, has_diagonal: bool
+) -> Any:
+    step, finds_scores, finds_sums = step_of(kind, function), kind.finds_scores, kind.finds_sums
+    has_settings = kind == EVALUATE
+
+    def categorical(X: Source, slots: Slots, job: Job, out: Operands) -> None:
+        k, has_intercept = int64(cuda.blockIdx.x), out.width > X.n_columns
+        coefficients = pointer_at(out.coefficients + 8 * k * out.pitch, np.float64)
+        intercept = real(coefficients[X.n_columns] if finds_scores and has_intercept else 0.0)
+        settings = settings_of(job, k, real) if has_settings else None
+        if finds_sums:
+            open_slots(slots, has_diagonal)
+        loss = slopes = curvatures = 0.0
+        position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+        while position < job.last:
+            row, z, field = row_at(job, position, 0), intercept, X.table
+            while finds_scores and field < X.end:
+                column = _column_of(pointer_at(field, np.int64), row)
+                field += 8 * FIELD_WORDS
+                if column >= 0:
+                    z += real(coefficients[column])
+            slope, curvature, value = step(function, job, settings, k, position, z)
+            loss, slopes, curvatures = loss + value, slopes + slope, curvatures + curvature
+            field = X.table
+            while finds_sums and field < X.end:
+                column = _column_of(pointer_at(field, np.int64), row)
+                field += 8 * FIELD_WORDS
+                if column >= 0:
+                    add_entry(slots, out, k, column, has_diagonal, slope, curvature)
+            position += cuda.gridDim.y * THREADS
+        add_warp_sum(out.loss, loss)
+        if finds_sums:
+            close_slots(out, k, has_diagonal)
+            add_intercept(out, k, X.n_columns, has_diagonal, slopes, curvatures)
+
+    return kernel(categorical, cache, launch_bounds=(THREADS, 4))
+
+
+class CategoricalBlock:
+    def __init__(self, block: Categorical, given: Categorical, table: int, channel: Channel):
+        """`given` may be the host's copy. `table` has room for slots, fields and their maps."""
+        self.given, self.n_columns, self.table, self.channel = given, block.n_levels, table, channel
+        first, lines = table + 4 * SLOTS, []
+        self.X = Source(
+            first, address := first + 8 * FIELD_WORDS * len(block.fields), block.n_levels
+        )
+        for field in block.fields:
+            keys, places = address if field.keys is not None else 0, address + field.key_bytes
+            if field.keys is not None:
+                channel.send(field.keys, keys)
+            channel.send(field.places, places)
+            column = Column.of(field.codes, field.mask)
+            is_plain = column.stride == column.size and not (keys or field.mask)
+            lines.append([*column, len(field.places) - 1, places, keys, column.size * is_plain])
+            address += field.map_bytes
+        channel.send(np.array(lines, np.int64), self.X.table)
+
+    @functools.cached_property
+    def slots(self) -> Slots:
+        sample = np.concatenate([self._sample(field) for field in self.given.fields])
+        return choose_slots(sample.astype(np.int64), self.n_columns, self.table, self.channel)
+
+    def _sample(self, field: Field) -> np.ndarray:
+        """The columns of the first rows. Taking a null for a level costs only a slot."""
+        codes = field.codes[:SAMPLE_ROWS]
+        codes = self.channel.read(codes) if isinstance(codes, DeviceArray) else codes
+        return field._replace(codes=codes, mask=None).columns()
+
+    def run(
+        self, kind: Pass, loss: tuple[Any, bool], job: Job, out: Operands, real: type, precise: bool
+    ) -> None:
+        has_diagonal, slots = job.curvature == DIAGONAL, self.slots if kind.finds_sums else Slots()
+        fused = categorical_pass(kind, *loss, real, has_diagonal)
+        n_bytes = shared_bytes(1 + has_diagonal) * kind.finds_sums
+        grid = Grid(job.n_outputs, job.last - job.first, LEAST_ROWS, shared_bytes=n_bytes)
+        self.channel.launch(fused, grid, self.X, slots, job, out)

@@ -1,0 +1,110 @@
+"""Sums of frequent columns, on which global atomics would queue, are kept in shared memory.
+
+A sample of the entries tells which they are. Each gets the slot of its hash, unless a more
+frequent one has that.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import cuda, uint32
+
+from ..._data.matrix import Array, DeviceArray
+from ..footprint import SLOTS
+from ..layout import THREADS
+from ..primitives.intrinsics import atomic_add, part, pointer_at, shared_at
+from ..row_step import Operands
+from ..runtime.channel import Channel
+
+# Odd multiples of 2³² / φ (Knuth).
+MULTIPLIERS = [2654435761 * odd % 2**32 for odd in range(1, 30, 2)]
+N_RUNS, RUN_LENGTH = 4, 2048  # the sample: enough to find every column with 1 entry in 1000
+NO_COLUMN = -1
+
+
+class Slots(NamedTuple):
+    columns: int = 0  # the address of each slot's column
+    multiplier: int = 0
+
+
+def sample_of(indices: Array, channel: Channel) -> np.ndarray:
+    n_runs = min(N_RUNS, -(-len(indices) // RUN_LENGTH))
+    runs = [
+        indices[at : at + RUN_LENGTH] for at in np.arange(n_runs) * len(indices) // max(n_runs, 1)
+    ]
+    on_host = [channel.read(run) if isinstance(run, DeviceArray) else run for run in runs]
+    return np.concatenate([np.empty(0, np.int64), *on_host], dtype=np.int64)
+
+
+def choose_slots(
+    sample: np.ndarray, n_columns: int, address: int, channel: Channel, n_slots: int = SLOTS
+) -> Slots:
+    """Take the hash under which most of the sample finds room, and send its table to `address`."""
+    is_valid = (sample >= 0) & (sample < min(n_columns, 2**31))
+    columns, counts = np.unique(sample[is_valid], return_counts=True)
+    order = np.argsort(-counts, kind="stable")[: 2 * n_slots]
+    columns, counts = columns[order], counts[order]
+
+    def winners(multiplier: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique(columns * multiplier % 2**32 * n_slots >> 32, return_index=True)
+
+    candidates = [2**32 // n_slots, *MULTIPLIERS]  # the first leaves small indices as they are
+    multiplier = max(candidates, key=lambda one: np.square(counts[winners(one)[1]]).sum())
+    (slots, at), table = winners(multiplier), np.full(n_slots, NO_COLUMN, np.int32)
+    table[slots] = columns[at]
+    channel.send(table, address)
+    return Slots(address, multiplier)
+
+
+def shared_bytes(n_planes: int) -> int:
+    return SLOTS * (4 + 8 * n_planes)
+
+
+@part
+def slot_of(slots: Slots, column: int, n_slots: int) -> int:
+    return uint32(uint32(column) * uint32(slots.multiplier)) // uint32((1 << 32) // n_slots)
+
+
+@part
+def _tables() -> Any:
+    return shared_at(0, np.int32), shared_at(4 * SLOTS, np.float64)
+
+
+@part
+def open_slots(slots: Slots, has_diagonal: bool) -> None:
+    columns, sums = _tables()
+    for slot in range(cuda.threadIdx.x, SLOTS, THREADS):
+        columns[slot], sums[slot] = pointer_at(slots.columns, np.int32)[slot], 0.0
+        if has_diagonal:
+            sums[SLOTS + slot] = 0.0
+    cuda.syncthreads()
+
+
+@part
+def add_entry(
+    slots: Slots, out: Operands, k: int, column: int, has_diagonal: bool, value: Any, square: Any
+) -> None:
+    """Add to a column's gradient, and to its diagonal."""
+    columns, sums = _tables()
+    slot = slot_of(slots, column, SLOTS)
+    value, square = np.float64(value), np.float64(square)
+    if columns[slot] == column:
+        atomic_add(sums, slot, value)
+        if has_diagonal:
+            atomic_add(sums, SLOTS + slot, square)
+    else:
+        atomic_add(pointer_at(out.gradient + 8 * k * out.pitch, np.float64), column, value)
+        if has_diagonal:
+            atomic_add(pointer_at(out.curvature + 8 * k * out.pitch, np.float64), column, square)
+
+
+@part
+def close_slots(out: Operands, k: int, has_diagonal: bool) -> None:
+    columns, sums = _tables()
+    cuda.syncthreads()
+    for slot in range(cuda.threadIdx.x, SLOTS, THREADS):
+        if columns[slot] != NO_COLUMN:
+            at = k * out.pitch + columns[slot]
+            atomic_add(pointer_at(out.gradient, np.float64), at, sums[slot])
+            if has_diagonal:
+                atomic_add(pointer_at(out.curvature, np.float64), at, sums[SLOTS + slot])

@@ -1,0 +1,170 @@
+"""XᵀDX of dense columns. A thread sums 4 × 4 squares of it in registers, from a shared tile.
+
+Only squares on or below the diagonal are summed, the former at half weight, so the result plus its
+transpose is the whole. The tile's columns are in the order of the threads' patches.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numba import cuda, int64, uint32
+
+from ..._model.passes import Job
+from ..layout import Layout
+from ..primitives.intrinsics import advanced, kernel, part, pointer_at, shared_at
+from ..primitives.registers import (
+    add,
+    add_outer,
+    add_to_matrix,
+    each,
+    gather,
+    load_patch,
+    scatter,
+    series,
+    store_scaled,
+    zeros,
+)
+from ..row_step import Operands
+from ..runtime.channel import Grid
+from .patches import Source, columns_at, place_of, rows_at
+
+MAX_GROUPS, LANES = 16, 8  # so a panel has up to 64 columns, and a tile 32 rows
+HEIGHT = 4 * LANES
+PITCH = 4 * (MAX_GROUPS + 1)
+LEAST_ROWS, MOST_ROWS = 256, 4096  # of a block, whose float32 sums then join the float64 ones
+
+
+@part
+def root_of(curvature: Any) -> Any:
+    """A user's loss need not be convex, but the model of it is."""
+    zero = type(curvature)(0)
+    return math.sqrt(curvature) if curvature > zero else zero
+
+
+@part
+def _cell_of(index: int) -> Any:
+    """The row and the column of an entry of a lower triangle, counted row by row."""
+    row = int64((math.sqrt(np.float32(8 * index + 1)) - np.float32(1)) * np.float32(0.5))
+    return row, index - (row * (row + 1) >> 1)
+
+
+@part
+def _square_of(layout: Layout, width: int) -> Any:
+    """The threads form teams, which take turns at the rows. Each team covers the triangle."""
+    n_fours = width + 3 >> 2
+    n_squares, thread = uint32(n_fours * (n_fours + 1) >> 1), uint32(cuda.threadIdx.x)
+    team = int64(thread // n_squares)
+    n_teams = int64(uint32(layout.n_threads) // n_squares)
+    return team, n_teams, int64(n_squares), _cell_of(int64(thread % n_squares))
+
+
+@part
+def add_tile_gram(sums: Any, tile: Any, layout: Layout, width: int, height: int) -> Any:
+    """For narrow data, within the fused pass, which has just written √D X to the tile."""
+    team, n_teams, _, (a, b) = _square_of(layout, width)
+    at, left, right = team * layout.gram_pitch, advanced(tile, 4 * a), advanced(tile, 4 * b)
+    end = height * layout.gram_pitch if team < n_teams else 0
+    cuda.syncthreads()
+    while at < end:
+        sums = add_outer(sums, left, right, at)
+        at += n_teams * layout.gram_pitch
+    cuda.syncthreads()
+    return sums
+
+
+@part
+def flush_tile_gram(
+    sums: Any, tile: Any, layout: Layout, n_columns: int, out: int, width: int
+) -> None:
+    team, n_teams, n_squares, (a, b) = _square_of(layout, width)
+    at, n_threads, real = int64(cuda.threadIdx.x), layout.n_threads, type(sums[0])
+    cuda.syncthreads()
+    scatter(tile, series(at, n_threads, 16), sums)
+    cuda.syncthreads()
+    if team == 0:
+        at += n_squares
+        while at < n_teams * n_squares:
+            sums = add(sums, gather(tile, series(at, n_threads, 16), real))
+            at += n_squares
+        # Four columns of the tile are those of four groups, or the four of one group.
+        scale, step = (4, 1) if n_columns == 1 else (1, layout.n_groups)
+        rows, columns = series(scale * a, step, 4), series(scale * b, step, 4)
+        add_to_matrix(
+            pointer_at(out, np.float64), width, rows, columns, 0.5 if a == b else 1.0, sums
+        )
+
+
+@part
+def _curvature_at(position: int, job_and_output: Any) -> float:
+    job, k = job_and_output
+    return (
+        pointer_at(job.kept, np.float64)[k * job.kept_pitch + position]
+        if position < job.last
+        else 0.0
+    )
+
+
+@part
+def _root_as(curvature: float, zero: Any) -> Any:
+    return root_of(type(zero)(curvature))
+
+
+@functools.cache
+def gram_kernel(stored: type | None, loaded: type, real: type) -> Any:
+    def dense_gram(X: Source, layout: Layout, job: Job, out: Operands) -> None:
+        """From the kept D. A block sums one pair of panels, and a thread two squares of that."""
+        k, n_groups = int64(cuda.blockIdx.x) % job.n_outputs, layout.n_groups
+        left, right = _cell_of(int64(cuda.blockIdx.x) // job.n_outputs)
+        left, right = 4 * n_groups * left, 4 * n_groups * right
+        lane, group = place_of(layout)
+        left_columns = columns_at(X, series(left + group, n_groups, 4))
+        right_columns = columns_at(X, series(right + group, n_groups, 4))
+        tile, half = shared_at(0, real), n_groups + 1 >> 1
+        a, b = int64(cuda.threadIdx.x) // n_groups, int64(cuda.threadIdx.x) % n_groups
+        first, second = advanced(tile, 4 * a), advanced(tile, 4 * (a + half))
+        other = advanced(tile, HEIGHT * PITCH + 4 * b)
+        upper = lower = zeros(16, real)
+        start = job.first + cuda.blockIdx.y * HEIGHT
+        while start < job.last:
+            positions = series(start + lane, LANES, 4)
+            rows = rows_at(X, job, positions)
+            x = load_patch(stored, loaded, left_columns, rows)
+            y = load_patch(stored, loaded, right_columns, rows)
+            roots = each(_root_as, each(_curvature_at, positions, (job, k)), real(0))
+            at = lane * PITCH + 4 * group
+            store_scaled(tile, series(at, LANES * PITCH, 4), roots, x)
+            store_scaled(tile, series(HEIGHT * PITCH + at, LANES * PITCH, 4), roots, y)
+            cuda.syncthreads()
+            if a < half:
+                at = 0
+                while at < HEIGHT * PITCH:
+                    upper = add_outer(upper, first, other, at)
+                    lower = add_outer(lower, second, other, at)
+                    at += PITCH
+            cuda.syncthreads()
+            start += cuda.gridDim.y * HEIGHT
+        matrix = pointer_at(out.curvature + 8 * k * out.width * out.width, np.float64)
+        columns, factor = series(right + b, n_groups, 4), 0.5 if left == right else 1.0
+        if a < half:
+            add_to_matrix(matrix, out.width, series(left + a, n_groups, 4), columns, factor, upper)
+        if a + half < n_groups:
+            add_to_matrix(
+                matrix, out.width, series(left + a + half, n_groups, 4), columns, factor, lower
+            )
+
+    return kernel(dense_gram)
+
+
+def dense_gram(block: Any, job: Job, out: Operands, real: type) -> None:
+    """For a matrix too large to fuse. The panels are equal, so that little of them is padding."""
+    n_panels = math.ceil(out.width / (4 * MAX_GROUPS))
+    n_groups = math.ceil(out.width / n_panels / 4)
+    layout = Layout(int(block.by_rows), n_groups, LANES, n_groups * LANES, 0, PITCH, 0)
+    n_pairs, n_bytes = n_panels * (n_panels + 1) // 2, 2 * HEIGHT * PITCH * np.dtype(real).itemsize
+    rows = job.last - job.first, LEAST_ROWS, MOST_ROWS
+    grid = Grid(n_pairs * job.n_outputs, *rows, layout.n_threads, n_bytes)
+    block.channel.launch(
+        gram_kernel(block.stored, block.real, real), grid, block.X, layout, job, out
+    )

@@ -1,0 +1,228 @@
+"""A pass over a CSR block. A tile's entries are read for Xv, and again, from cache, for Xᵀẑ."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numba import cuda, int32, int64
+
+from ..._data.matrix import Array
+from ..._model.datafit import DIAGONAL, GRAM
+from ..._model.families import ScalarLoss
+from ..._model.passes import EVALUATE, Job, Pass
+from ..layout import THREADS, WARP
+from ..primitives.intrinsics import add_warp_sum, atomic_add, kernel, part, pointer_at
+from ..primitives.registers import each, gather, row_products, series
+from ..row_step import Operands, settings_of, step_of
+from ..runtime.channel import Channel, Grid
+from .entries import (
+    PIECE,
+    Source,
+    entry_at,
+    extent_of,
+    from_lane,
+    lane_id,
+    load_piece,
+    open_tile,
+    piece_at,
+    running_sum,
+    tile_starts,
+)
+from .frequent import (
+    Slots,
+    add_entry,
+    choose_slots,
+    close_slots,
+    open_slots,
+    sample_of,
+    shared_bytes,
+)
+from .sparse_gram import sparse_gram
+
+TILE_ENTRIES = 2048  # longer rows come fewer to a tile, so that there are tiles for every warp
+
+
+@part
+def _scores(X: Source, tile: Any, stored: Any, index: Any, real: Any, coefficients: Any) -> Any:
+    """This lane's x·w. Each 32 pieces are summed by row, and the rows' lanes fetch the sums."""
+    z, first = real(0), int32(0)
+    while first < tile.n_pieces:
+        number, product = int32(first + lane_id()), real(0)
+        piece = piece_at(tile, number)
+        if number < tile.n_pieces:
+            columns, values = load_piece(X, stored, index, real, piece)
+            (product,) = row_products((values,), gather(coefficients, columns, real))
+        last = int32(min(int32(tile.end - first), int32(WARP)) - 1)
+        own = from_lane(running_sum(product, min(piece.place, lane_id())), last)
+        if max(int32(tile.begin - first), int32(0)) <= last:
+            z += own
+        first = int32(first + WARP)
+    return z
+
+
+@part
+def _add_one(j: int, others: Any) -> int:
+    slots, out, k, has_diagonal, (columns, values), u, d = others
+    x = values[j]
+    if x != type(x)(0):
+        add_entry(slots, out, k, columns[j], has_diagonal, u * x, d * x * x)
+    return 0
+
+
+@functools.cache
+def sparse_pass(
+    kind: Pass,
+    function: ScalarLoss | None,
+    cache: bool,
+    stored: type | None,
+    index: type,
+    real: type,
+    has_diagonal: bool,
+) -> Any:
+    step, finds_scores, finds_sums = step_of(kind, function), kind.finds_scores, kind.finds_sums
+    has_settings = kind == EVALUATE
+
+    def sparse(X: Source, slots: Slots, job: Job, out: Operands) -> None:
+        k, has_intercept = int64(cuda.blockIdx.x), out.width > X.n_columns
+        coefficients = pointer_at(out.coefficients + 8 * k * out.pitch, np.float64)
+        intercept = real(coefficients[X.n_columns] if finds_scores and has_intercept else 0.0)
+        settings = settings_of(job, k, real) if has_settings else None
+        if finds_sums:
+            open_slots(slots, has_diagonal)
+        loss = slopes = curvatures = 0.0
+        start, leap = tile_starts(X, job)
+        while start < job.last:
+            tile, has_row = open_tile(X, job, start, PIECE)
+            z = slope = curvature = real(0)
+            if finds_scores:
+                z = intercept + _scores(X, tile, stored, index, real, coefficients)
+            if has_row:
+                slope, curvature, value = step(function, job, settings, k, start + lane_id(), z)
+                loss, slopes, curvatures = loss + value, slopes + slope, curvatures + curvature
+            first = int32(0)
+            while finds_sums and first < tile.n_pieces:
+                number = int32(first + lane_id())
+                piece = piece_at(tile, number)
+                u = from_lane(slope, piece.owner)
+                d = from_lane(curvature, piece.owner) if has_diagonal else real(0)
+                if number < tile.n_pieces and (u != real(0) or d != real(0)):
+                    entries = load_piece(X, stored, index, real, piece)
+                    each(
+                        _add_one, series(0, 1, PIECE), (slots, out, k, has_diagonal, entries, u, d)
+                    )
+                first = int32(first + WARP)
+            start += leap
+        add_warp_sum(out.loss, loss)
+        if finds_sums:
+            close_slots(out, k, has_diagonal)
+            add_intercept(out, k, X.n_columns, has_diagonal, slopes, curvatures)
+
+    # Four blocks are half of a multiprocessor's threads. Untold, the assembler spills for a fifth.
+    return kernel(sparse, cache, launch_bounds=(THREADS, 4))
+
+
+@part
+def add_intercept(
+    out: Operands, k: int, n_columns: int, has_diagonal: bool, slopes: float, curvatures: float
+) -> None:
+    if out.width > n_columns:
+        at = 8 * (k * out.pitch + n_columns)
+        add_warp_sum(out.gradient + at, slopes)
+        if has_diagonal:
+            add_warp_sum(out.curvature + at, curvatures)
+
+
+@functools.cache
+def sparse_compaction(stored: type | None, index: type, real: type) -> Any:
+    def sparse_compact(X: Source, job: Job, target: Source, cursor: int) -> None:
+        """Copy the active rows into X_I. Each tile claims its room there with one atomic."""
+        start, leap = tile_starts(X, job)
+        while start < job.last:
+            (tile, has_row), room = open_tile(X, job, start, 1), 0
+            if lane_id() == 0:
+                room = int64(atomic_add(pointer_at(cursor, np.float64), 0, tile.n_pieces))
+            room = from_lane(room, 0)
+            if has_row:
+                pointer_at(target.starts, np.int64)[start + lane_id()] = room + tile.begin
+                pointer_at(target.stops, np.int64)[start + lane_id()] = room + tile.end
+            for first in range(0, tile.n_pieces, WARP):
+                entry = int32(first + lane_id())
+                piece = piece_at(tile, entry)
+                if entry < tile.n_pieces:
+                    column, x = entry_at(X, stored, index, real, piece.start + piece.place)
+                    pointer_at(target.indices, index)[room + entry] = column
+                    pointer_at(target.data, real)[room + entry] = x
+            start += leap
+
+    return kernel(sparse_compact)
+
+
+@functools.cache
+def index_check(index: type) -> Any:
+    def check_indices(X: Source, n_rows: int, n_values: int, n_bad: int) -> None:
+        """Count what would send the other kernels outside their arrays."""
+        first, leap = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, cuda.gridDim.y * THREADS
+        count, at = 0, first
+        while at < n_rows:
+            start, stop = extent_of(X, at)
+            count += not 0 <= start <= stop <= n_values
+            at += leap
+        at = first
+        while at < n_values:
+            count += not 0 <= pointer_at(X.indices, index)[at] < X.n_columns
+            at += leap
+        add_warp_sum(n_bad, count)
+
+    return kernel(check_indices)
+
+
+def tile_rows(n_rows: int, n_values: int) -> int:
+    return min(max(TILE_ENTRIES * n_rows // max(n_values, 1), 1), WARP)
+
+
+class SparseBlock:
+    def __init__(
+        self,
+        X: Source,
+        dtypes: tuple[Any, type, type],
+        indices: Array,
+        table: int,
+        channel: Channel,
+    ) -> None:
+        """`dtypes`: as stored, of the indices, and as loaded. `indices` may be the host's."""
+        self.X, self.n_columns, self.indices = X, X.n_columns, indices
+        self.stored, self.index, self.real = dtypes
+        self.table, self.channel = table, channel
+        self.ranked = 0  # how many ranks `sparse_gram` has sent to the table
+
+    @functools.cached_property
+    def sample(self) -> np.ndarray:
+        return sample_of(self.indices, self.channel)
+
+    @functools.cached_property
+    def slots(self) -> Slots:
+        return choose_slots(self.sample, self.n_columns, self.table, self.channel)
+
+    def run(
+        self, kind: Pass, loss: tuple[Any, bool], job: Job, out: Operands, real: type, precise: bool
+    ) -> None:
+        has_diagonal = job.curvature == DIAGONAL
+        fused = sparse_pass(kind, *loss, self.stored, self.index, real, has_diagonal)
+        grid = self._grid(job, shared_bytes(1 + has_diagonal) * kind.finds_sums)
+        self.channel.launch(
+            fused, grid, self.X, self.slots if kind.finds_sums else Slots(), job, out
+        )
+        if job.curvature == GRAM:
+            self.add_gram(job, out, precise)
+
+    def add_gram(self, job: Job, out: Operands, precise: bool) -> None:
+        sparse_gram(self, job, out, np.float64 if precise else np.float32)
+
+    def compact(self, job: Job, target: "SparseBlock", cursor: int) -> None:
+        compaction = sparse_compaction(self.stored, self.index, self.real)
+        grid = self._grid(job._replace(n_outputs=1), 0)
+        self.channel.launch(compaction, grid, self.X, job, target.X, cursor)
+
+    def _grid(self, job: Job, n_bytes: int) -> Grid:
+        rows = THREADS // WARP * self.X.tile_rows
+        return Grid(job.n_outputs, job.last - job.first, rows, shared_bytes=n_bytes)

@@ -1,0 +1,112 @@
+"""XᵀDX of sparse rows, from the kept D: an atomic addition for each pair of a row's entries.
+
+Each pair is added to one of its two cells, and a square at half weight, so the result plus its
+transpose is the whole. The triangle of the most frequent columns is summed in shared memory.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import cuda, int32, int64, uint32
+
+from ..._model.passes import Job
+from ..footprint import SLOTS
+from ..layout import WARP
+from ..primitives.intrinsics import add_warp_sum, atomic_add, kernel, part, pointer_at, shared_at
+from ..row_step import Operands
+from ..runtime.channel import Grid
+from .entries import Source, entry_at, from_lane, lane_id, open_tile, piece_at, tile_starts
+
+GRAM_THREADS = 512  # so many share a triangle, that half of a multiprocessor's threads can run
+TRIANGLE_BYTES = 36 << 10
+MOST_ROWS = 4096  # of a block, whose float32 sums then join the float64 ones
+RARE = 255  # the rank of a column outside the triangle
+
+
+class Ranks(NamedTuple):
+    """The intercept has rank 0, and the columns follow by frequency."""
+
+    of_columns: int  # the address of a byte for each column
+    columns: int  # the address of each rank's column
+    n_ranks: int
+
+
+@part
+def _add_pair(matrix: Any, width: int, real: Any, a: Any, b: Any, value: Any) -> None:
+    """`a` and `b` are each a column and its rank."""
+    high, low = max(a[1], b[1]), min(a[1], b[1])
+    if high != RARE:
+        atomic_add(shared_at(SLOTS, real), uint32((high * (high + 1) >> 1) + low), value)
+    else:
+        atomic_add(matrix, a[0] * width + b[0], value)
+
+
+@functools.cache
+def gram_kernel(stored: type | None, index: type, real: type) -> Any:
+    def sparse_gram(X: Source, ranks: Ranks, job: Job, out: Operands) -> None:
+        k, width, thread = int64(cuda.blockIdx.x), out.width, int64(cuda.threadIdx.x)
+        address = out.curvature + 8 * k * width * width
+        matrix = pointer_at(address, np.float64)
+        rank_of = shared_at(0, np.uint8)
+        triangle = shared_at(SLOTS, real)
+        for at in range(thread, X.n_columns, GRAM_THREADS):
+            rank_of[at] = pointer_at(ranks.of_columns, np.uint8)[at]
+        for at in range(thread, ranks.n_ranks * (ranks.n_ranks + 1) >> 1, GRAM_THREADS):
+            triangle[at] = 0
+        cuda.syncthreads()
+        mass, half, (start, leap) = 0.0, real(0.5), tile_starts(X, job)
+        while start < job.last:
+            (tile, has_row), curvature = open_tile(X, job, start, 1), real(0)
+            if has_row:
+                curvature = real(
+                    pointer_at(job.kept, np.float64)[k * job.kept_pitch + start + lane_id()]
+                )
+                mass += max(curvature, real(0))
+            for first in range(0, tile.n_pieces, WARP):
+                entry = int32(first + lane_id())
+                owner, row, length, place = piece_at(tile, entry)
+                d = from_lane(curvature, owner)
+                if entry < tile.n_pieces and d > real(0):
+                    column, x = entry_at(X, stored, index, real, row + place)
+                    own, scaled = (int64(column), int32(rank_of[column])), d * x
+                    _add_pair(matrix, width, real, own, (X.n_columns, int32(0)), scaled)
+                    _add_pair(matrix, width, real, own, own, half * scaled * x)
+                    # Round the row to its far side, so that every entry has as many partners.
+                    n_partners = int32(length - (2 * place >= length) >> 1)
+                    while n_partners > 0:
+                        place = int32(place + 1 if place + 1 < length else 0)
+                        column, x = entry_at(X, stored, index, real, row + place)
+                        other = int64(column), int32(rank_of[column])
+                        _add_pair(matrix, width, real, own, other, scaled * x)
+                        n_partners = int32(n_partners - 1)
+            start += leap
+        add_warp_sum(address + 8 * (width * width - 1), 0.5 * mass)
+        cuda.syncthreads()
+        columns = pointer_at(ranks.columns, np.int32)
+        for high in range(thread >> 5, ranks.n_ranks, GRAM_THREADS // WARP):
+            for low in range(lane_id(), high + 1, WARP):
+                value = triangle[(high * (high + 1) >> 1) + low]
+                if value != real(0):
+                    atomic_add(matrix, columns[high] * width + columns[low], value)
+
+    return kernel(sparse_gram, launch_bounds=(GRAM_THREADS, 2))
+
+
+def sparse_gram(block: Any, job: Job, out: Operands, real: type) -> None:
+    itemsize, n_columns = np.dtype(real).itemsize, block.n_columns
+    count = min(math.isqrt(2 * TRIANGLE_BYTES // itemsize) - 1, n_columns + 1)
+    ranks = Ranks(block.table + 4 * SLOTS, block.table + 5 * SLOTS, count)
+    if block.ranked != count:
+        by_frequency = np.argsort(-np.bincount(block.sample, minlength=n_columns), kind="stable")
+        columns, of_columns = by_frequency[: count - 1], np.full(n_columns, RARE, np.uint8)
+        of_columns[columns] = np.arange(1, count)
+        block.channel.send(of_columns, ranks.of_columns)
+        block.channel.send(np.append(n_columns, columns).astype(np.int32), ranks.columns)
+        block.ranked = count
+    rows = job.last - job.first, 2 * GRAM_THREADS // WARP * block.X.tile_rows, MOST_ROWS
+    grid = Grid(job.n_outputs, *rows, GRAM_THREADS, SLOTS + itemsize * count * (count + 1) // 2)
+    block.channel.launch(
+        gram_kernel(block.stored, block.index, real), grid, block.X, ranks, job, out
+    )

@@ -1,0 +1,283 @@
+"""The data term on the device: the paper's TRON-LR-GPU and TRON-SVM-GPU.
+
+With the solver's vectors on the host, an evaluation or a product is one upload of the
+coefficients, one download of the sums and one wait. With them on the device it is only queued.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._data.matrix import DeviceArray
+from .._data.targets import Derived
+from .._model.datafit import (
+    DIAGONAL,
+    FLOAT32_ROUNDING,
+    GRAM,
+    NO_CURVATURE,
+    Factors,
+    Query,
+    Rows,
+    Sums,
+)
+from .._model.families import SQUARES, Loss
+from .._model.passes import EVALUATE, KEEP, PRODUCT, Job, positions
+from .._runtime.threads import Team
+from .factors import sum_factors
+from .footprint import Footprint, row_buffers
+from .layout import THREADS, rounded
+from .matrix import DeviceMatrix
+from .row_step import Operands
+from .row_weights import keep_forms
+from .runtime.channel import Grid
+from .runtime.memory import Workspace
+from .targets import derive
+from .vectors import DeviceVectors
+
+# Reading rows by index is less coalesced, so it must skip at least a quarter of them.
+MAX_ACTIVE_SHARE = 0.75
+
+
+class DeviceLoss:
+    """A matrix with its targets and weights on the device: what `gpu` and `mixed` share."""
+
+    def __init__(
+        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, team: Team
+    ) -> None:
+        self.footprint, self.space, self.loss, self.team = footprint, space, loss, team
+        self.channel, self.size = space.channel, footprint.matrix.size
+        self.X = DeviceMatrix(footprint, space, team)
+        self.channel.send(loss.settings(), space["settings"])
+        self.rows: Rows | None = None
+        self.set_rows(rows)
+        if loss.is_kinked:
+            self.clear_multipliers()
+
+    def clear_multipliers(self) -> None:
+        self.channel.clear(self.space["multipliers"], self.space.size_of("multipliers"))
+        self.width = 0.0
+
+    def set_rows(self, rows: Rows) -> None:
+        self.space.reserve(row_buffers(rows))
+        for at, (name, values) in enumerate(rows._asdict().items()):
+            if values is None or (self.rows is not None and values is self.rows[at]):
+                continue
+            if isinstance(values, Derived):
+                derive(values, self.space[f"{name} table"], self.space[name], self.channel)
+            else:
+                self.channel.send(values, self.space[name], team=self.team)
+        self.rows = rows
+
+    def job(self, query: Query) -> Job:
+        assert self.rows is not None
+        targets, weights = self.rows
+        if (rounding := query.rounding) and rounding.width != self.width:
+            self.width = rounding.width
+            self.channel.send(np.array([self.width, 1 / self.width]), self.space["multipliers"])
+        return Job(
+            *(*positions(self.size.n_rows, query), self.loss.n_outputs, query.stride),
+            settings=self.space["settings"],
+            targets=self.space["targets"],
+            target_size=targets.dtype.itemsize,
+            weights=0 if weights is None else self.space["weights"],
+            kept_pitch=self.size.n_rows,
+            multipliers=self.space["multipliers"],
+            n_rows=self.size.n_rows,
+            moves_multipliers=int(bool(rounding and rounding.is_move)),
+        )
+
+    def scores(self, coefficients: np.ndarray) -> np.ndarray:
+        """The (outputs, rows) scores, fetched a chunk at a time."""
+        self.space.reserve(self.footprint.exchange())
+        n_rows, step = self.size.n_rows, self.footprint.chunk_rows
+        scores = np.empty((len(coefficients), rounded(n_rows, step)))
+        chunk = DeviceArray.packed(self.space["exchange"], (len(scores), step), np.float64, None)
+        self.channel.send(coefficients, self.space["coefficients"])
+        job = Job(0, n_rows, len(scores), exchange=chunk.address, exchange_pitch=step)
+        out = self.X.operands(
+            coefficients=self.space["coefficients"], loss=self.X.scalars.claim().address
+        )
+        for start in range(0, n_rows, step):
+            self.X.score(job._replace(first=start, last=min(start + step, n_rows)), out, True)
+            scores[:, start : start + step] = self.channel.read(chunk)
+        return scores[:, :n_rows]
+
+    def rounding(self, query: Query) -> float:
+        return FLOAT32_ROUNDING if self.X.is_single(query.precise) else Sums.rounding
+
+
+class DeviceTerm(DeviceLoss):
+    def __init__(
+        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, team: Team
+    ) -> None:
+        super().__init__(footprint, space, loss, rows, team)
+        self.shape, self.inbox = (loss.n_outputs, self.size.n_columns + 1), np.empty(0)
+        self.vectors = (
+            DeviceVectors(self.shape, space, self.X.scalars) if space["vectors"] else None
+        )
+
+    def set_rows(self, rows: Rows) -> None:
+        super().set_rows(rows)
+        self.kept_token: Any = None
+        self.product_rows: tuple[Job, bool] | None = None
+
+    def evaluate(self, query: Query) -> Sums:
+        job = self.job(query)._replace(curvature=query.curvature)
+        is_fused = self.footprint.is_staged or self.footprint.fuses_gram()
+        keeps = query.products_follow or (query.curvature == GRAM and not is_fused)
+        if keeps and not self.space["window"]:
+            self.space.reserve(self.footprint.kept())
+            job, self.kept_token = job._replace(kept=self.space["kept"]), None
+        finds_active = (
+            query.products_follow
+            and self.space["active"]
+            and job.last - job.first == self.size.n_rows
+        )
+        self.X.scalars.make_room(3)
+        loss, sums, out = self._operands(job, query.coefficients)
+        self.X.run(EVALUATE, self.loss, job, out, query.precise)
+        if job.kept:
+            # The size of I comes with the evaluation's own wait.
+            listing = job._replace(active=self.space["active"])
+            self.active_counts = self.X.find_active(listing) if finds_active else None
+            self.kept_token, self.product_rows = query.token, None
+        return Sums(job.last - job.first, *self._results(job, loss, sums), self.rounding(query))
+
+    def product(self, query: Query, vectors: Any) -> Any:
+        jobs = self._with_curvature(query)
+        loss, sums, out = self._operands(whole := self.job(query), vectors)
+        for job, is_compact in jobs:
+            job = job._replace(n_vectors=int(not query.couples))
+            self.X.run(PRODUCT, self.loss, job, out, query.precise, is_compact)
+        return self._results(whole, loss, sums)[1]
+
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self._block_product(self.loss, lambda: self._with_curvature(query), vectors)
+
+    def form_products(self, query: Query, forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """As many forms at a time as there are outputs, in the place of their D."""
+        n, step, products = self.loss.n_outputs, self.footprint.chunk_rows, []
+        self.space.reserve(self.footprint.kept() | self.footprint.exchange() | {"forms": 24 * n})
+        job, self.kept_token = self.job(query), None
+        keeping = job._replace(kept=self.space["kept"])
+        for first in range(0, len(forms), n):
+            self.channel.send(np.resize(forms[first : first + n], (n, 3)), self.space["forms"])
+            point = self._placed(query.coefficients, "coefficients")
+            out = self.X.operands(coefficients=point, loss=self.X.scalars.claim().address)
+            for start in range(0, job.last, step):
+                chunk = job._replace(first=start, last=min(start + step, job.last))
+                chunk = chunk._replace(exchange=self.space["exchange"], exchange_pitch=step)
+                self.X.derive(self.loss, chunk, out, True)
+                grid = Grid(n, chunk.last - start, THREADS)
+                chunk = chunk._replace(kept=keeping.kept)
+                self.channel.launch(keep_forms, grid, chunk, self.space["forms"])
+            lines = np.repeat(vectors[None], n, axis=0)
+            products.append(self._block_product(SQUARES, lambda: [(keeping, False)], lines))
+        return np.concatenate(products)[: len(forms)]
+
+    def _block_product(
+        self, loss: Loss, kept_jobs: Callable[[], Iterable[tuple[Job, bool]]], vectors: np.ndarray
+    ) -> np.ndarray:
+        self.space.reserve(self.footprint.block_product())
+        products, step = np.empty(vectors.shape), self.footprint.block_vectors()
+        for first in range(0, vectors.shape[1], step):
+            block, jobs = vectors[:, first : first + step], kept_jobs()
+            out = self.X.operands(
+                coefficients=self.space["block vectors"],
+                gradient=self.space["block sums"],
+                loss=self.X.scalars.claim().address,
+            )
+            self.channel.send(block, out.coefficients, team=self.team)
+            self.channel.clear(out.gradient, block.nbytes)
+            for job, is_compact in jobs:
+                job = job._replace(n_outputs=len(block) * block.shape[1], n_vectors=block.shape[1])
+                self.X.run(PRODUCT, loss, job, out, True, is_compact)
+            sums = DeviceArray.packed(out.gradient, block.shape, float, None)
+            products[:, first : first + step] = self.channel.read(sums)
+        return products
+
+    def factors(self, query: Query) -> Factors:
+        point = self._placed(query.coefficients, "coefficients")
+        return sum_factors(self.X, self.loss, self.job(query), query, point)
+
+    def _with_curvature(self, query: Query) -> Iterable[tuple[Job, bool]]:
+        """Jobs that cover the rows, each with its D kept; and whether it reads X_I."""
+        if self.space["window"]:
+            return self._windows(query)
+        if self.kept_token != query.token:
+            self.evaluate(replace(query, curvature=NO_CURVATURE, products_follow=True))
+        self.product_rows = self.product_rows or self._rows_of_products(query)
+        return [self.product_rows]
+
+    def _windows(self, query: Query) -> Iterator[tuple[Job, bool]]:
+        point = self._placed(query.coefficients, "point")
+        out = self.X.operands(coefficients=point, loss=self.X.scalars.claim().address)
+        for job in self.X.chunks(self.job(query)):
+            job = job._replace(
+                kept=self.space["window"] - 8 * job.first, kept_pitch=job.exchange_pitch
+            )
+            self.X.run(KEEP, self.loss, job, out, query.precise)
+            yield job, False
+
+    def _rows_of_products(self, query: Query) -> tuple[Job, bool]:
+        """All rows, or I; and whether those have been copied into X_I."""
+        job = self.job(query)._replace(kept=self.space["kept"])
+        if self.active_counts is None:
+            return job, False
+        n_active, n_values = map(int, np.asarray(self.active_counts))
+        if n_active > MAX_ACTIVE_SHARE * job.last:
+            return job, False
+        job = job._replace(active=self.space["active"], last=n_active)
+        fits = n_active <= self.footprint.compact_rows and n_values <= self.size.n_values // 2
+        if is_compact := fits and bool(self.X.compacted):
+            self.X.compact(job)
+        return job, is_compact
+
+    def _is_own(self, vector: Any) -> bool:
+        return bool(self.vectors) and not isinstance(vector, np.ndarray)
+
+    def _placed(self, vector: Any, buffer: str) -> int:
+        if self._is_own(vector):
+            return vector.address
+        self.channel.send(np.asarray(vector), self.space[buffer], team=self.team)
+        return self.space[buffer]
+
+    def _operands(self, job: Job, coefficients: Any) -> tuple[Any, Any, Operands]:
+        """Also returns the pass's pending loss, and the vectors or the address of its sums."""
+        if self.vectors and self._is_own(coefficients):
+            sums: Any = [self.vectors.zeros() for _ in range(1 + (job.curvature == DIAGONAL))]
+            gradient, curvature = sums[0].address, sums[-1].address
+        else:
+            sums = self._room_for_sums(n_bytes := self.footprint.sums(job.curvature))
+            gradient, curvature = sums, sums + self.footprint.sums(NO_CURVATURE)
+            self.channel.clear(sums, n_bytes)
+        loss, placed = self.X.scalars.claim(), self._placed(coefficients, "coefficients")
+        addresses = {"coefficients": placed, "gradient": gradient, "curvature": curvature}
+        return loss, sums, self.X.operands(loss=loss.address, **addresses)
+
+    def _room_for_sums(self, n_bytes: int) -> int:
+        """The placement has planned for them, unless a wide fit comes to ask for XᵀDX."""
+        if self.inbox.nbytes < n_bytes:
+            self.inbox = self.channel.pinned(n_bytes).view(np.float64)
+        if n_bytes <= self.space.size_of("sums"):
+            return self.space["sums"]
+        self.space.reserve({"late sums": self.footprint.sums(GRAM)})
+        return self.space["late sums"]
+
+    def _results(self, job: Job, loss: Any, sums: Any) -> tuple[Any, Any, Any]:
+        """The loss, the gradient and the curvature."""
+        if isinstance(sums, list):
+            return loss, sums[0], sums[1] if job.curvature else None
+        inbox = self.inbox[: self.footprint.sums(job.curvature) // 8]
+        self.channel.request(sums, inbox)
+        self.X.scalars.settle()
+        (n, width), curvature = self.shape, None
+        lines = inbox.reshape(-1, width)
+        if job.curvature == DIAGONAL:
+            curvature = lines[n:].copy()
+        elif job.curvature == GRAM:
+            half = lines[n:].reshape(n, width, width)
+            curvature = half + half.transpose(0, 2, 1)
+        return float(loss), lines[:n].copy(), curvature

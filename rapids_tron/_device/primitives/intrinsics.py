@@ -1,0 +1,227 @@
+"""Building blocks of the device kernels: raw memory, and sums across a warp.
+
+Kernels take addresses and index bare pointers. These launch and compile faster than arrays, and
+need no test for negative indices.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import cuda, types
+from numba.core import cgutils
+from numba.cuda.core import caching, event
+from numba.cuda.extending import intrinsic, overload, register_jitable
+
+from ..._model.families import exp_of_negative, log1p_of_fraction
+from ..._model.series import log1p_series
+from ..._runtime.addresses import emit_read
+from ..._runtime.cache import Locator, notice
+from ..._runtime.jit import cached
+from ..layout import WARP
+
+EVERY_LANE = 0xFFFFFFFF
+GLOBAL_SPACE, SHARED_SPACE = 1, 3
+I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+
+
+class _Notice(event.Listener):  # Numba-CUDA has events of its own
+    on_start, on_end = staticmethod(notice.on_start), staticmethod(notice.on_end)
+
+
+event.register("numba-cuda:run_pass", _Notice())
+caching.CacheImpl._locator_classes.insert(0, Locator)
+# A part of a kernel. It stays a plain function, which Numba's cache can name in a closure.
+part = register_jitable(forceinline=True)
+
+
+def _exp_of_cuda(x: float) -> Any:
+    return math.exp(x)
+
+
+def _log1p_of_cuda(x: float) -> Any:
+    return math.log1p(x)
+
+
+@overload(exp_of_negative, jit_options={"forceinline": True})
+def _exp(x: float) -> Any:
+    return _exp_of_cuda
+
+
+@overload(log1p_of_fraction, jit_options={"forceinline": True})
+def _log1p(x: float) -> Any:
+    """In float64 a warp would run both branches of CUDA's, and many cards are slow at that type."""
+    return log1p_series if x == types.float64 else _log1p_of_cuda
+
+
+def kernel(function: Callable[..., Any], cache: bool = True, **options: Any) -> Any:
+    return cached(cuda.jit, function, **options) if cache else cuda.jit(**options)(function)
+
+
+def call_llvm(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def global_pointer(builder: Any, address: Any, element: Any) -> Any:
+    pointer = builder.inttoptr(address, element.as_pointer(GLOBAL_SPACE))
+    return builder.addrspacecast(pointer, element.as_pointer())
+
+
+@intrinsic
+def pointer_at(typing: Any, address: Any, kind: Any) -> Any:
+    """A pointer into global memory."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return global_pointer(builder, arguments[0], context.get_value_type(kind.instance_type))
+
+    return types.CPointer(kind.instance_type)(types.int64, kind), emit
+
+
+@intrinsic
+def shared_at(typing: Any, offset: Any, kind: Any) -> Any:
+    """A pointer `offset` bytes into the block's shared memory, whose size the launch gives."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        memory = builder.module.globals.get("block_memory")
+        if memory is None:
+            memory = ir.GlobalVariable(
+                builder.module, ir.ArrayType(I8, 0), "block_memory", SHARED_SPACE
+            )
+            memory.linkage, memory.align = "external", 16
+        first = builder.addrspacecast(memory, I8.as_pointer())
+        element = context.get_value_type(kind.instance_type)
+        return builder.bitcast(builder.gep(first, [arguments[0]]), element.as_pointer())
+
+    return types.CPointer(kind.instance_type)(types.int64, kind), emit
+
+
+@intrinsic
+def advanced(typing: Any, pointer: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return pointer(pointer, types.int64), emit
+
+
+@intrinsic
+def array_at(typing: Any, address: Any, shape: Any) -> Any:
+    """A C-ordered float64 table in global memory, for code that the host shares."""
+    array_type = types.Array(types.float64, 2, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        extents = cgutils.unpack_tuple(builder, arguments[1])
+        array = context.make_array(array_type)(context, builder)
+        data = global_pointer(builder, arguments[0], ir.DoubleType())
+        layout = {"shape": extents, "strides": [builder.mul(extents[1], I64(8)), I64(8)]}
+        context.populate_array(array, data=data, itemsize=I64(8), meminfo=None, **layout)
+        return array._getvalue()
+
+    return array_type(types.int64, types.UniTuple(types.int64, 2)), emit
+
+
+@intrinsic
+def read(typing: Any, address: Any, code: Any) -> Any:
+    return types.float64(types.int64, types.int64), emit_read
+
+
+@intrinsic
+def read_integer(typing: Any, address: Any, size: Any) -> Any:
+    """An unsigned integer of `size` bytes, or the bits of any other value."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, size = arguments
+        done = builder.append_basic_block()
+        cases = {n: builder.append_basic_block() for n in (1, 2, 4, 8)}
+        switch, values = builder.switch(size, cases[8]), []
+        for n_bytes, case in cases.items():
+            switch.add_case(I64(n_bytes), case)
+            builder.position_at_end(case)
+            value = builder.load(global_pointer(builder, address, ir.IntType(8 * n_bytes)))
+            values.append((builder.zext(value, I64), case))
+            builder.branch(done)
+        builder.position_at_end(done)
+        result = builder.phi(I64)
+        for value, case in values:
+            result.add_incoming(value, case)
+        return result
+
+    return types.int64(types.int64, types.int64), emit
+
+
+@part
+def is_present(mask: int, row: int) -> bool:
+    """`mask` is a `Mask.address`, or 0 for none."""
+    return not mask or bool(pointer_at(mask + row >> 3, np.uint8)[0] >> (mask + row & 7) & 1)
+
+
+def emit_add(builder: Any, pointer: Any, value: Any) -> Any:
+    bits = 64 if isinstance(value.type, ir.DoubleType) else 32
+    name = f"llvm.nvvm.atomic.load.add.f{bits}.p0f{bits}"
+    return call_llvm(builder, name, value.type, [pointer, value])
+
+
+@intrinsic
+def atomic_add(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
+    """Add to a float in global or shared memory, and return what it was."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit_add(builder, builder.gep(arguments[0], [arguments[1]]), arguments[2])
+
+    return pointer.dtype(pointer, types.int64, pointer.dtype), emit
+
+
+@intrinsic
+def atomic_max(typing: Any, address: Any, value: Any) -> Any:
+    """Raise the int64 at `address` to `value`, if it is less."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.atomic_rmw(
+            "max", global_pointer(builder, arguments[0], I64), arguments[1], "monotonic"
+        )
+
+    return types.void(types.int64, types.int64), emit
+
+
+@intrinsic
+def strided_sum(typing: Any, pointer: Any, first: Any, end: Any, step: Any) -> Any:
+    """The sum of `pointer[first:end:step]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, end, step = arguments[1:]
+        total = cgutils.alloca_once(builder, arguments[0].type.pointee, zfill=True)
+        with cgutils.for_range_slice(builder, first, end, step, I32) as (index, _):
+            value = builder.load(builder.gep(arguments[0], [index]))
+            builder.store(builder.fadd(builder.load(total), value), total)
+        return builder.load(total)
+
+    return pointer.dtype(pointer, *[types.int32] * 3), emit
+
+
+@intrinsic
+def add_warp_sum(typing: Any, address: Any, value: Any) -> Any:
+    """Add the whole warp's sum of `value` to the float64 at `address`, with one atomic."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, total = arguments
+        pair, butterfly = ir.LiteralStructType([I32, ir.IntType(1)]), I32(3)
+        for distance in (16, 8, 4, 2, 1):
+            bits, other = builder.bitcast(total, I64), I64(0)
+            for shift in (I64(0), I64(32)):
+                half = builder.trunc(builder.lshr(bits, shift), I32)
+                operands = [I32(EVERY_LANE), butterfly, half, I32(distance), I32(WARP - 1)]
+                half = builder.extract_value(
+                    call_llvm(builder, "llvm.nvvm.shfl.sync.i32", pair, operands), 0
+                )
+                other = builder.or_(other, builder.shl(builder.zext(half, I64), shift))
+            total = builder.fadd(total, builder.bitcast(other, total.type))
+        lane = call_llvm(builder, "llvm.nvvm.read.ptx.sreg.laneid", I32, [])
+        is_first = builder.icmp_unsigned("==", lane, I32(0))
+        with builder.if_then(
+            builder.and_(is_first, builder.fcmp_unordered("!=", total, total.type(0)))
+        ):
+            emit_add(builder, global_pointer(builder, address, total.type), total)
+
+    return types.void(types.int64, types.float64), emit

@@ -1,0 +1,1 @@
+"""Contexts, streams and memory. `probe` and `placement` can be imported without CUDA."""

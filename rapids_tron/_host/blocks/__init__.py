@@ -1,0 +1,1 @@
+"""A pass over each kind of column block."""

@@ -1,0 +1,188 @@
+"""A small input in plain NumPy, which has fitted it long before a compiler would be ready."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._data.matrix import Block, Categorical, Dense, Matrix
+from .._model import families
+from .._model.datafit import DIAGONAL, GRAM, Factors, Query, Rounding, Rows, Sums
+from .._model.families import Loss
+from .._model.information import row_value
+from .._model.passes import positions, sampled_row
+
+T = TypeVar("T")
+
+# Up to these, a fit by NumPy takes a small part of the time that its kernels take to compile.
+MAX_VALUES, MAX_COEFFICIENTS = 1 << 17, 1 << 21
+MIN_DENSITY = 0.05  # from which BLAS sums XᵀDX of a dense copy faster than SciPy does of X
+EVERY_ROW = slice(None)
+
+
+def _quietly(method: Callable[..., T]) -> Callable[..., T]:
+    """As in a kernel, an overflow shows in the result."""
+
+    @functools.wraps(method)
+    def quiet(*arguments: Any) -> T:
+        with np.errstate(all="ignore"):
+            return method(*arguments)
+
+    return quiet
+
+
+def is_small(matrix: Matrix, n_outputs: int) -> bool:
+    size = matrix.size
+    n_values = max(size.n_values, size.n_rows * n_outputs)
+    return n_values <= MAX_VALUES and n_outputs * size.n_columns <= MAX_COEFFICIENTS
+
+
+def in_float64(matrix: Matrix) -> Any:
+    blocks = list(map(_block_in_float64, matrix.blocks))
+    if len(blocks) == 1:
+        return blocks[0]
+    return (
+        sp.hstack(list(map(sp.csr_array, blocks)), "csr")
+        if matrix.size.is_sparse
+        else np.hstack(blocks)
+    )
+
+
+def _block_in_float64(block: Block) -> Any:
+    if isinstance(block, Dense):
+        return block.rows(0, block.size.n_rows).astype(float)
+    if isinstance(block, Categorical):
+        columns = np.column_stack([field.columns() for field in block.fields])
+        places = np.nonzero(columns >= 0)[0], columns[columns >= 0]
+        return sp.csr_array((np.ones(len(places[0])), places), block.size[:2])
+    data, indices, indptr = map(np.array, block.arrays)  # SciPy may sort them in place
+    used = slice(indptr[0], indptr[-1])
+    return sp.csr_array((data[used], indices[used], indptr - indptr[0]), block.size[:2], float)
+
+
+class SmallTerm:
+    def __init__(self, matrix: Matrix, loss: Loss, rows: Rows) -> None:
+        X, ones = in_float64(matrix), np.ones((matrix.size.n_rows, 1))
+        self.X = sp.hstack([X, ones], "csr") if sp.issparse(X) else np.hstack([X, ones])
+        self.loss, self.shape = loss, (loss.n_outputs, self.X.shape[1])
+        self.clear_multipliers()
+        self.set_rows(rows)
+
+    def clear_multipliers(self) -> None:
+        self.multipliers = np.zeros((self.loss.n_outputs, self.X.shape[0]))
+
+    def set_rows(self, rows: Rows) -> None:
+        self.targets = rows.targets.astype(float)
+        self.weights = np.ones(len(self.targets)) if rows.weights is None else rows.weights
+        self.kept: tuple[Any, Any, np.ndarray] | None = None
+
+    @_quietly
+    def evaluate(self, query: Query) -> Sums:
+        X, value, slopes, D = self._derivatives(query)
+        self.kept, curvature = (query.token, X, D), None
+        if query.curvature == DIAGONAL:
+            curvature = _sums(self.squares if X is self.X else X * X, self._diagonal(D))
+        elif query.curvature == GRAM:
+            curvature = _grams(X, np.maximum(self._diagonal(D), 0))
+        return Sums(X.shape[0], value, _sums(X, slopes), curvature)
+
+    @_quietly
+    def product(self, query: Query, vectors: Any) -> np.ndarray:
+        X, D = self._kept(query)
+        scores = _scores(X, np.asarray(vectors))
+        if not (self.loss.is_softmax and query.couples):
+            return _sums(X, scores * self._diagonal(D))
+        families.softmax_product(scores, D, EVERY_ROW)
+        return _sums(X, scores)
+
+    @_quietly
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        X, D = self._kept(query)
+        pairs = zip(vectors, self._diagonal(D), strict=True)
+        return np.stack([_sums(X, _scores(X, block) * own) for block, own in pairs])
+
+    @_quietly
+    def form_products(self, query: Query, forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        X, _, slopes, D = self._derivatives(query)
+        scores = _scores(X, vectors)
+        values = (row_value(*form, slopes, D, EVERY_ROW, self.weights) for form in forms)
+        return np.stack([_sums(X, scores * own) for own in values])
+
+    @_quietly
+    def factors(self, query: Query) -> Factors:
+        X, _, _, D = self._derivatives(query)
+        factors = Factors.zeros(len(D), X.shape[1] - 1, query)
+        pooled = factors.add_rows(D, self.loss.is_softmax)
+        if query.curvature == GRAM:
+            factors.gram += _grams(X, pooled[None])[0]
+        return factors
+
+    @functools.cached_property
+    def squares(self) -> Any:
+        return self.X * self.X
+
+    def guess(self, penalty: Any, tol: float) -> None:
+        return None
+
+    @_quietly
+    def scores(self, coefficients: np.ndarray) -> np.ndarray:
+        return _scores(self.X, coefficients)
+
+    def _diagonal(self, D: np.ndarray) -> np.ndarray:
+        if self.loss.is_softmax:
+            families.softmax_diagonal(D := D.copy(), EVERY_ROW)
+        return D
+
+    def _kept(self, query: Query) -> tuple[Any, np.ndarray]:
+        if self.kept is None or self.kept[0] != query.token:
+            X, _, _, D = self._derivatives(query)
+            self.kept = query.token, X, D
+        return self.kept[1:]
+
+    def _derivatives(self, query: Query) -> tuple[Any, float, np.ndarray, np.ndarray]:
+        """The sample's rows, their loss, ẑ and D; for the softmax, its masses in D's place."""
+        X, labels, weights = self.X, self.targets, self.weights
+        rows: Any = EVERY_ROW
+        if query.stride > 1 or query.rows is not None:
+            rows = sampled_row(np.arange(*positions(len(labels), query)), query.stride)
+            X, labels, weights = X[rows], labels[rows], weights[rows]
+        z = _scores(X, np.asarray(query.coefficients))
+        value, D = 0.0 * z.sum(), np.empty_like(z)  # NaN, if X holds NaN or infinity
+        if self.loss.function is None:
+            value += families.softmax(z, D, EVERY_ROW, labels, weights).sum()
+        else:
+            for k, (positive, boost, parameter) in enumerate(self.loss.settings()):
+                y, own = families.binary_problem(labels, weights, positive, boost)
+                if query.rounding:
+                    found = self._rounded(query.rounding, y, z[k], (k, rows))
+                else:
+                    found = self.loss.function(y, z[k], parameter)
+                values, z[k], D[k] = (own * v for v in found)
+                value += values.sum()
+        return X, float(value), z, D
+
+    def _rounded(self, rounding: Rounding, y: np.ndarray, z: np.ndarray, at: Any) -> Any:
+        (width, _, is_move), epsilon = rounding, self.loss.parameter
+        values, slopes, D, exact = families.rounded(
+            self.loss.function(y), z - y, epsilon, self.multipliers[at], width, 1 / width
+        )
+        if is_move:
+            self.multipliers[at] = slopes
+        return exact if is_move else values, slopes, D
+
+
+def _scores(X: Any, lines: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray((X @ lines.T).T)
+
+
+def _sums(X: Any, factors: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray((X.T @ factors.T).T)
+
+
+def _grams(X: Any, D: np.ndarray) -> np.ndarray:
+    if sp.issparse(X) and X.nnz < MIN_DENSITY * X.shape[0] * X.shape[1]:
+        return np.stack([(X.T @ (X * own[:, None])).toarray() for own in D])
+    X = X.toarray() if sp.issparse(X) else X
+    return np.stack([(scaled := X * np.sqrt(own)[:, None]).T @ scaled for own in D])

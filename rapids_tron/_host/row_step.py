@@ -1,0 +1,305 @@
+"""The steps of a pass, for a tile of rows: from their scores z to what Xᵀ is multiplied with.
+
+Each is a separately compiled C function that is called once a tile, so that neither a new loss
+nor another kind of pass compiles the matrix kernels again.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from .._data.matrix import address_of
+from .._model.families import (
+    KINKED,
+    Loss,
+    binary_problem,
+    rounded,
+    softmax,
+    softmax_block_product,
+    softmax_diagonal,
+    softmax_product,
+)
+from .._model.passes import (
+    ABSORB,
+    EVALUATE,
+    KEEP,
+    PRODUCT,
+    RUN,
+    SCORE,
+    Job,
+    Pass,
+    multiplier_address,
+    output_of,
+    sampled_row,
+)
+from .._runtime.jit import FAST_MATH, cached, inlined, kernel
+from .simd import elementary  # noqa: F401  (registers the host's exp and log1p)
+from .simd.intrinsics import LANES, call, doubles_at, job_at, pointer_at, row_address
+from .simd.lanes import in_lanes
+
+# The planes of a tile, each (outputs, rows), with whole vectors of rows. The last two use their
+# first line only.
+SCORES, CURVATURES, TARGETS, WEIGHTS = range(4)
+
+_c_function = functools.partial(
+    numba.cfunc, numba.void(*[numba.int64] * 7), fastmath=FAST_MATH, error_model="numpy"
+)
+
+
+class Step(NamedTuple):
+    """A pass as the matrix kernels take it."""
+
+    function: int  # the address of (job, planes, pitch, position, start, count, total)
+    job: int  # the address of a Job's fields
+    finds_scores: bool
+    finds_sums: bool
+    is_product: bool  # it shapes only a step, so float32 may do
+    skips_inactive: bool  # rows whose kept D is zero need not be read
+
+
+@inlined
+def run_step(
+    step: Step, tile: np.ndarray, position: int, start: int, count: int, total: np.ndarray
+) -> None:
+    """For the `count` rows from row `start`, which is at `position` of the sample."""
+    planes, pitch = row_address(tile, 0), tile.shape[2]
+    call(step.function, (step.job, planes, pitch, position, start, count, row_address(total, 0)))
+
+
+@inlined
+def next_tile(job: Job, first: int, last: int, tile_rows: int) -> tuple[int, int]:
+    """The first row and the height of the tile at position `first` of the sample."""
+    count = min(tile_rows, last - first)
+    if job.stride == 1:
+        return first, count
+    return sampled_row(first, job.stride), min(count, RUN - first % RUN)
+
+
+@inlined
+def kept_at(job: Job, line: int, position: int) -> int:
+    return job.kept + job.kept_size * (output_of(job, line) * job.kept_pitch + position)
+
+
+@inlined
+def _exchange_at(job: Job, line: int, position: int) -> Any:
+    return doubles_at(job.exchange + 8 * (line * job.exchange_pitch + position - job.first))
+
+
+@inlined
+def _copy(source: Any, target: Any, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@inlined
+def _keep(job: Job, tile: np.ndarray, position: int, count: int) -> None:
+    for k in range(job.n_outputs if job.kept else 0):
+        if job.kept_size == 4:
+            _copy(tile[CURVATURES, k], pointer_at(kept_at(job, k, position), np.float32), count)
+        else:
+            _copy(tile[CURVATURES, k], doubles_at(kept_at(job, k, position)), count)
+
+
+@inlined
+def _vectors_of(count: int) -> Any:
+    return range(np.uint64((count + LANES - 1) // LANES))
+
+
+@inlined
+def _load_rows(job: Job, tile: np.ndarray, start: int, count: int) -> None:
+    first, targets = job.targets + start * job.target_size, tile[TARGETS, 0]
+    if job.target_size == 1:
+        _copy(pointer_at(first, np.uint8), targets, count)
+    elif job.target_size == 4:
+        _copy(pointer_at(first, np.int32), targets, count)
+    else:
+        _copy(doubles_at(first), targets, count)
+    if job.weights:
+        _copy(doubles_at(job.weights + 8 * start), tile[WEIGHTS, 0], count)
+
+
+def evaluate(loss: Loss) -> Any:
+    return _evaluate(loss.function, loss.is_builtin)
+
+
+@functools.cache
+def _evaluate(function: Any, is_builtin: bool) -> Any:
+    def separable(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
+        settings = doubles_at(job.settings)
+        _load_rows(job, tile, start, count)
+        targets, weights, loss = tile[TARGETS, 0], tile[WEIGHTS, 0], 0.0
+        for k in range(job.n_outputs):
+            positive, boost, parameter = settings[3 * k], settings[3 * k + 1], settings[3 * k + 2]
+            scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
+            for i in range(count):
+                y, weight = binary_problem(targets[i], weights[i], positive, boost)
+                value, slope, curvature = function(y, scores[i], parameter)
+                loss += weight * value + 0.0 * scores[i]  # NaN, if X holds NaN or infinity
+                scores[i], curvatures[i] = weight * slope, weight * curvature
+        doubles_at(total)[0] += loss
+        _keep(job, tile, position, count)
+
+    def kinked(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
+        _load_rows(job, tile, start, count)
+        settings, head, loss = doubles_at(job.settings), doubles_at(job.multipliers), 0.0
+        targets, weights, width, gain = tile[TARGETS, 0], tile[WEIGHTS, 0], head[0], head[1]
+        for k in range(job.n_outputs):
+            positive, boost, epsilon = settings[3 * k], settings[3 * k + 1], settings[3 * k + 2]
+            scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
+            multipliers = doubles_at(multiplier_address(job, k, start))
+            for i in range(count):
+                y, weight = binary_problem(targets[i], weights[i], positive, boost)
+                value, slope, curvature, exact = rounded(
+                    function(y), scores[i] - y, epsilon, multipliers[i], width, gain
+                )
+                loss += weight * (exact if job.moves_multipliers else value) + 0.0 * scores[i]
+                scores[i], curvatures[i] = weight * slope, weight * curvature
+                if job.moves_multipliers:
+                    multipliers[i] = slope
+        doubles_at(total)[0] += loss
+        _keep(job, tile, position, count)
+
+    def coupled(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
+        _load_rows(job, tile, start, count)
+        scores, masses = in_lanes(tile[SCORES]), in_lanes(tile[CURVATURES])
+        targets, weights = in_lanes(tile[TARGETS]), in_lanes(tile[WEIGHTS])
+        for i in _vectors_of(count):
+            poison = 0.0 * scores[0, i]  # NaN, if X holds NaN or infinity
+            # The losses take the place of the targets.
+            targets[0, i] = poison + softmax(scores, masses, i, targets[0, i], weights[0, i])
+        doubles_at(total)[0] += line_sum(tile[TARGETS, 0], count)
+        _keep(job, tile, position, count)
+        for i in _vectors_of(count if job.curvature else 0):
+            softmax_diagonal(masses, i)
+
+    if not is_builtin:  # Numba would not notice that a user's function has been edited
+        return _c_function()(separable)
+    if function in KINKED:
+        return cached(_c_function, kinked)
+    return cached(_c_function, coupled if function is None else separable)
+
+
+def multiply(loss: Loss) -> Any:
+    return _multiply(loss.is_softmax)
+
+
+@functools.cache
+def _multiply(is_softmax: bool) -> Any:
+    def multiply(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
+        for k in range(job.n_outputs):
+            line, kept = tile[SCORES, k], tile[CURVATURES, k]
+            if job.kept_size == 4:
+                _copy(pointer_at(kept_at(job, k, position), np.float32), kept, count)
+            else:
+                _copy(doubles_at(kept_at(job, k, position)), kept, count)
+            for i in range(0 if is_softmax else count):
+                line[i] *= kept[i]
+        if is_softmax:
+            scores = in_lanes(tile[SCORES])
+            masses = in_lanes(tile[CURVATURES, :: max(job.n_vectors, 1)])
+            for i in _vectors_of(count):
+                if job.n_vectors:
+                    softmax_block_product(scores, masses, i, job.n_vectors)
+                else:
+                    softmax_product(scores, masses, i)
+
+    return cached(_c_function, multiply)
+
+
+def put_scores(loss: Loss | None) -> Any:
+    return _put_scores()
+
+
+@functools.cache
+def _put_scores() -> Any:
+    def put_scores(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile, poison = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch)), 0.0
+        for k in range(job.n_outputs):
+            out, scores = _exchange_at(job, k, position), tile[SCORES, k]
+            for i in range(count):
+                out[i] = scores[i] + (out[i] if job.adds_scores else 0.0)
+                poison += 0.0 * out[i]  # NaN, unless all are finite
+        doubles_at(total)[0] += poison
+
+    return cached(_c_function, put_scores)
+
+
+def take_derivatives(loss: Loss | None) -> Any:
+    return _take_derivatives(bool(loss and loss.is_softmax))
+
+
+@functools.cache
+def _take_derivatives(has_masses: bool) -> Any:
+    """In the place of D, the exchange may have the softmax's masses, which are what is kept."""
+
+    def take_derivatives(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile, n = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch)), job.n_outputs
+        for k in range(n):
+            _copy(_exchange_at(job, k, position), tile[SCORES, k], count)
+            _copy(_exchange_at(job, n + k, position), tile[CURVATURES, k], count)
+        _keep(job, tile, position, count)
+        if has_masses:
+            for i in _vectors_of(count if job.curvature else 0):
+                softmax_diagonal(in_lanes(tile[CURVATURES]), i)
+
+    return cached(_c_function, take_derivatives)
+
+
+STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, ABSORB: take_derivatives}
+STEPS[KEEP] = evaluate
+
+
+def step_of(kind: Pass, loss: Any, fields: np.ndarray) -> Step:
+    """`fields` are a Job's, and must outlive the step."""
+    function, is_product = STEPS[kind](loss).address, kind == PRODUCT
+    skips = is_product and not loss.is_softmax
+    return Step(function, address_of(fields), kind.finds_scores, kind.finds_sums, is_product, skips)
+
+
+@kernel
+def step_in_exchange(
+    step: Step, first: int, last: int, tile: np.ndarray, total: np.ndarray
+) -> None:
+    """The middle stage of a pass over several blocks."""
+    job = job_at(step.job)
+    while first < last:
+        start, count = next_tile(job, first, last, tile.shape[2])
+        for k in range(job.n_outputs):
+            _copy(_exchange_at(job, k, first), tile[SCORES, k], count)
+        run_step(step, tile, first, start, count, total)
+        for k in range(job.n_outputs):
+            _copy(tile[SCORES, k], _exchange_at(job, k, first), count)
+            _copy(tile[CURVATURES, k], _exchange_at(job, job.n_outputs + k, first), count)
+        first += count
+
+
+@inlined  # or fresh and cached code could each order the sum in their own way
+def line_sum(values: np.ndarray, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += values[i]
+    return total

@@ -1,0 +1,1 @@
+"""Vector instructions, and the products that are made of them."""

@@ -1,0 +1,176 @@
+"""What every place to run provides: the data term Σ sᵢ ℓ(yᵢ, xᵢ·w + b) and its derivatives.
+
+Coefficients are a (outputs, columns + 1) float64 array, with the intercept last.
+"""
+
+import uuid
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .information import Information
+from .penalty import Penalty
+
+# The curvature that an evaluation sums, for each output: none, diag(XᵀDX) or XᵀDX.
+NO_CURVATURE, DIAGONAL, GRAM = range(3)
+FLOAT32_ROUNDING = 3e-7  # of a loss whose scores are float32
+
+
+class NotFiniteError(ValueError):
+    """A pass met NaN or infinity. Whoever knows the input looks there first, and says where."""
+
+    def __str__(self) -> str:
+        return (
+            "The objective or its derivatives overflow float64. Scale down the largest values "
+            "of X, y, C or the weights."
+        )
+
+
+class BadIndicesError(ValueError):
+    """The device found a sparse index out of range. Whoever knows the input says where."""
+
+
+class Rows(NamedTuple):
+    """Vectors with one entry a row: host arrays, or `Derived` from columns on the device.
+
+    Targets are class codes (uint8, int32) or float64; weights are float64.
+    """
+
+    targets: Any
+    weights: Any = None
+
+
+class Size(NamedTuple):
+    n_rows: int
+    n_columns: int
+    n_values: int  # stored values: all of them, unless sparse
+    is_sparse: bool
+    is_mixed: bool = False  # it has codes or several blocks, of which no kernel sums XᵀDX
+    level_counts: tuple[int, ...] = ()  # of the categorical columns, whose levels come last
+
+
+class Rounding(NamedTuple):
+    """Of a kinked loss. Its multipliers, one a row, follow from the queries that have moved them.
+
+    So a term that has none yet, such as one that takes over in mid-fit, can work them out.
+    """
+
+    width: float
+    moves: tuple["Query", ...] = ()
+    is_move: bool = False  # sum the loss itself, and make each row's slope its multiplier
+
+
+@dataclass(frozen=True)
+class Query:
+    coefficients: Any  # an array, or one of the term's own vectors; the sums are of the same kind
+    curvature: int = NO_CURVATURE
+    products_follow: bool = False  # keep D for them
+    precise: bool = True  # if not, products within a tile may be float32
+    stride: int = 1  # above 1: only a sample of the rows
+    couples: bool = True  # if not, a product leaves out the softmax's terms between classes
+    rounding: Rounding | None = None
+    rows: range | None = None  # only these; not with a sample, nor on a cluster
+    # Tells a term whether the D it kept is this one's.
+    token: Any = field(default_factory=uuid.uuid4)
+
+
+@dataclass
+class Sums:
+    """The caller owns the arrays."""
+
+    n_rows: int
+    loss: Any  # what `float()` takes
+    gradient: Any
+    curvature: Any
+    rounding: float = 1e-14  # the relative error to expect in `loss`
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.n_rows + other.n_rows,
+            self.loss + other.loss,
+            self.gradient + other.gradient,
+            None if self.curvature is None else self.curvature + other.curvature,
+            max(self.rounding, other.rounding),
+        )
+
+
+@dataclass
+class Factors:
+    """What the Hessian of many outputs is close to a Kronecker product of."""
+
+    # Σ mmᵀ/Σm over the softmax's masses: off its diagonal, how much two classes vie for rows.
+    rivalry: np.ndarray
+    gram: np.ndarray  # XᵀDX with D summed over the outputs; empty, unless the query asks for GRAM
+
+    def __add__(self, other: "Factors") -> "Factors":
+        return Factors(self.rivalry + other.rivalry, self.gram + other.gram)
+
+    @classmethod
+    def zeros(cls, n_outputs: int, n_columns: int, query: Query) -> "Factors":
+        width = (n_columns + 1) * (query.curvature == GRAM)
+        return cls(np.zeros((n_outputs, n_outputs)), np.zeros((width, width)))
+
+    def add_rows(self, kept: np.ndarray, is_softmax: bool) -> np.ndarray:
+        """Add to the rivalry from (outputs, rows) masses. Returns D summed over the outputs."""
+        totals = kept.sum(axis=0)
+        if not is_softmax:
+            return totals
+        shares = kept / np.sqrt(np.where(totals > 0, totals, 1))
+        self.rivalry += shares @ shares.T
+        return np.maximum(totals - np.einsum("ki,ki->i", shares, shares), 0)
+
+
+class Costs(NamedTuple):
+    """What a place pays for an explicit Hessian. The unit is the reading of one value of X."""
+
+    # The length of a row at which summing XᵀDX takes as long as a pass.
+    dense_gram_length: float
+    sparse_gram_length: float
+    factoring: float  # for each of width³. It is the host's work in any case
+    shortest_pass: float  # what even a pass over no rows costs
+
+
+# Timed with `python -m benchmarks limits` and LAPACK's Cholesky factorisation.
+HOST_COSTS = Costs(200, 10, 1 / 40, 2e5)
+# The lengths are counted by `python -m benchmarks device`, for an A100's rates. Its memory is some
+# 50 times as fast as the host's, which makes the same factoring and the same fixed cost so dear.
+DEVICE_COSTS = Costs(55, 10, 50 / 40, 50 * 2e5)
+
+
+class Guess(NamedTuple):
+    coefficients: np.ndarray
+    n_passes: float
+
+
+class Term(Protocol):
+    """Calls may come in any order, so one term can take over from another in mid-fit."""
+
+    @property
+    def costs(self) -> Costs: ...
+
+    def evaluate(self, query: Query) -> Sums: ...
+
+    def product(self, query: Query, vectors: Any) -> Any:
+        """XᵀDX times `vectors`, with D taken at the query's coefficients."""
+
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        """Each output's own XᵀDX times many vectors: (outputs, vectors, columns + 1), on the host.
+
+        These are the matrices that GRAM sums, but a product does not square their condition.
+        """
+
+    def factors(self, query: Query) -> Factors:
+        """Of the query's sample. No D that was kept for products is lost."""
+
+    def information(self, query: Query, forms: np.ndarray) -> Information:
+        """What standard errors need. A place gives it by `form_products(query, forms, vectors)`."""
+
+    def guess(self, penalty: Penalty, tol: float) -> Guess | None:
+        """A start near the optimum, if this term knows a cheap way to one."""
+
+    def own_vectors(self) -> Any:
+        """A `Vectors` that keeps the solver's vectors beside the data; None leaves them be."""
+
+    def compacted(self, columns: np.ndarray) -> "tuple[Term, Size] | None":
+        """The term of a copy of some columns, if this one can make it."""

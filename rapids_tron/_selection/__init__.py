@@ -1,0 +1,1 @@
+"""Cross-validation: folds, and paths of penalties on them."""

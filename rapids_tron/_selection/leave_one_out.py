@@ -1,0 +1,83 @@
+"""Ridge regression's error on each row when that row is left out (Rifkin and Lippert 2007).
+
+One decomposition serves every alpha: of XᵀX, or with fewer rows than columns of XXᵀ.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._data.matrix import CHUNK_VALUES, Dense, Matrix
+from .._host.reference import in_float64
+from .._runtime.host_memory import require
+
+Errors = Iterator[tuple[slice, np.ndarray]]  # some rows, and their (rows, targets, alphas) y - z
+
+
+class LeaveOneOut:
+    """`coefficients` is (alphas, columns, targets), of the fits to all rows."""
+
+    def __init__(
+        self, matrix: Matrix, y: np.ndarray, weights: np.ndarray, alphas: np.ndarray, centres: bool
+    ) -> None:
+        (n_rows, n_columns, *_), (block, *others) = matrix.size, matrix.blocks
+        require(40 * min(n_rows, n_columns) ** 2, "Leaving one row out (cv=None; try cv=5)")
+        self.is_tall = n_rows > n_columns
+        is_in_place = self.is_tall and isinstance(block, Dense) and not others
+        self.X: Any = block if is_in_place else in_float64(matrix)
+        self.weights, self.shares = weights, centres * weights / weights.sum()
+        self.y, self.alphas, self.means = y - self.shares @ y, alphas, np.zeros(n_columns)
+        self.coefficients = self._by_columns() if self.is_tall else self._by_rows()
+
+    def errors(self) -> Errors:
+        if not self.is_tall:
+            yield slice(None), self.wide_errors
+            return
+        for rows, values in self._chunks():
+            turned = values @ self.axes
+            leverages = (
+                self.weights[rows, None] * (turned**2 @ self.gains) + self.shares[rows, None]
+            )
+            residuals = self.y[rows, :, None] - (values @ self.coefficients).transpose(1, 2, 0)
+            yield rows, residuals / (1 - leverages[:, None])
+
+    def _chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        if isinstance(self.X, Dense):
+            yield from ((rows, values - self.means) for rows, values in self.X.chunks())
+            return
+        for first in range(0, len(self.y), step := max(CHUNK_VALUES // len(self.means), 1)):
+            values = self.X[(rows := slice(first, first + step))]
+            yield rows, (values.toarray() if sp.issparse(values) else values) - self.means
+
+    def _by_columns(self) -> np.ndarray:
+        self.means = np.sum([self.shares[rows] @ values for rows, values in self._chunks()], axis=0)
+        gram, sums = np.zeros((len(self.means),) * 2), np.zeros((len(self.means), self.y.shape[1]))
+        for rows, values in self._chunks():
+            values *= (roots := np.sqrt(self.weights[rows, None]))
+            gram += values.T @ values
+            sums += values.T @ (roots * self.y[rows])
+        # By way of a square root, as columns of unlike scales would lose the small eigenvalues.
+        scales = np.sqrt(gram.diagonal()) + (gram.diagonal() == 0)
+        values, vectors = np.linalg.eigh(gram / scales / scales[:, None])
+        self.axes, singular, _ = np.linalg.svd(scales[:, None] * vectors * np.sqrt(values.clip(0)))
+        self.gains = 1 / (singular[:, None] ** 2 + self.alphas)
+        return self.axes @ (self.gains.T[:, :, None] * (self.axes.T @ sums))
+
+    def _by_rows(self) -> np.ndarray:
+        X, shares, roots = self.X, self.shares, np.sqrt(self.weights)[:, None]
+        X = X if sp.issparse(X) else X - shares @ X
+        kernel = (X @ X.T).toarray() if sp.issparse(X) else X @ X.T
+        kernel -= shares @ kernel
+        kernel = roots * (kernel - (kernel @ shares)[:, None]) * roots.T
+        # The intercept's direction is made the last eigenvector, and dropped.
+        level = np.sqrt(shares * (2 * kernel.trace() or 1.0))
+        values, vectors = np.linalg.eigh(kernel + np.outer(level, level))
+        values, vectors = (kept[..., : len(values) - shares.any()] for kept in (values, vectors))
+        gains = 1 / (values.clip(0)[:, None] + self.alphas)
+        duals = vectors @ (gains.T[:, :, None] * (vectors.T @ (roots * self.y)))
+        divisors = (roots * (vectors**2 @ gains))[:, None]
+        errors = duals.transpose(1, 2, 0)
+        self.wide_errors = np.divide(errors, divisors, out=0 * errors, where=divisors > 0)
+        return np.array([X.T @ (roots * dual) for dual in duals])

@@ -1,0 +1,130 @@
+"""Whether a fit that the loop has ended is at the optimum. Where that is in doubt, it goes on.
+
+The penalty's bound on the gap is proof. A small Newton decrement is not: it holds only while the
+curvature does. One huge cell supplies nearly all of its column's curvature, which is gone once
+that row is a little further on the right side. So the curvature is measured again beyond the step.
+"""
+
+import math
+
+import numpy as np
+
+from .._tron.loop import Point, Stopping
+from .._tron.vectors import Vector
+from .objective import LinearObjective, Probe
+from .run import Run, without_sums
+from .shortcuts import Event
+from .status import Trouble, Verdict
+
+SLACK = 10  # by this factor an estimate of the gap may be out
+# A probe lies so many steps ahead, if the step is as large as the goal. A row that rules a
+# direction moves its score by 1 in each, and so keeps e⁻⁸ of its curvature.
+REACH, MAX_REACH = 8, 1e3
+MAX_DOUBTS = 30
+WORST_RESOLUTION = 1e-5  # of f; or else the fit is exact, with f within EXACT of its resolution
+EXACT = 1e3
+
+
+def confirm(run: Run, stopping: Stopping) -> Verdict:
+    objective, is_repeated, column, stuck = run.objective, False, None, None
+    before: Point | None = None  # the leaps that have gained nothing yet
+    for _ in range(MAX_DOUBTS):
+        value, goal = run.point.value, max(stopping.goal(run.point), run.point.noise)
+        if before and value < before.value - goal:
+            before = None
+        if not run.result.converged or not run.result.step or run.point.bound <= SLACK * goal:
+            break
+        if run.result.step.n_products and not is_repeated:
+            # Conjugate gradient finds the flattest directions last: a second solve must agree.
+            objective.note(Event.DOUBT)
+            run.minimize(stopping)
+            is_repeated = run.point.value >= value - SLACK * goal
+            continue
+        if objective.loss.is_quadratic:
+            break
+        ahead = _ahead(run, goal)
+        if (column := _collapsed_column(objective, run.point, ahead, goal)) is None:
+            break
+        objective.note(Event.DOUBT)
+        before, is_repeated = before or without_sums(run.point), False
+        diagonal = objective.diagonal(run.point) if objective.centres_diagonal else None
+        run.move_to(ahead)
+        run.minimize(stopping)
+        if (
+            diagonal is not None
+            and (objective.diagonal(run.point) > diagonal / 2)[diagonal > 0].all()
+        ):
+            before = None  # the fit has come back, and the curvature with it
+            break
+    else:
+        stuck = Verdict(1.0, Trouble.COLLAPSE, column)
+    if (column := objective.unresolved_column(run.point)) is not None:
+        stuck = Verdict(1.0, Trouble.ROUNDING, column)
+    verdict = stuck or judge(run, stopping)
+    if before:  # they would only leave larger coefficients
+        run.result = run.result._replace(point=before)
+    return verdict
+
+
+def judge(run: Run, stopping: Stopping) -> Verdict:
+    """By the loop's own estimates."""
+    objective, result = run.objective, run.result
+    point, step = result.point, result.step
+    value, gap = abs(point.value), point.bound if point.gradient_norm else 0.0
+    if step and not step.cut_short:
+        gap = min(gap, step.predicted)
+    gap = min(gap + point.resolution, value) / value if value else 0.0
+    if not result.converged and result.n_iter >= stopping.max_iter:
+        return Verdict(gap, Trouble.MAX_ITER)
+    if not result.converged:
+        return Verdict(gap, Trouble.NO_DESCENT, _largest(objective.moments_at_zero()))
+    if value <= EXACT * point.resolution:
+        return Verdict(0.0)
+    if step and gap > max(WORST_RESOLUTION, SLACK * stopping.tol**2):
+        terms = objective.diagonal(point) * objective.ops.to_host(point.w) ** 2
+        is_intercept = terms[:, -1].sum() > SLACK * terms[:, :-1].sum()
+        return Verdict(gap, Trouble.ROUNDING, None if is_intercept else _largest(terms))
+    return Verdict(gap)
+
+
+def _ahead(run: Run, goal: float) -> Vector:
+    step, ops = run.result.step, run.objective.ops
+    assert step is not None
+    reach = REACH * math.sqrt(max(goal / step.predicted, 1.0)) if step.predicted > 0 else 0.0
+    return ops.add(run.point.w, ops.scaled(min(reach, MAX_REACH), step.s))
+
+
+def _collapsed_column(
+    objective: LinearObjective, point: Point, ahead: Vector, goal: float
+) -> int | None:
+    """The likely column, if the curvature has collapsed at `ahead` while f still falls there."""
+    diagonal, gradient = objective.diagonal(point), objective.ops.to_host(point.gradient)
+    column = None
+    for probe in objective.probes(ahead):
+        # Where the slope turns, the row is a wall that the optimum leans on.
+        slopes = gradient**2
+        if probe.gradient is not None:
+            slopes = np.minimum(slopes, probe.gradient**2) * (gradient * probe.gradient > 0)
+        is_open = slopes > 2 * SLACK * goal * objective.ridges()
+        is_suspect = is_open & (SLACK * probe.diagonal < diagonal)
+        if is_suspect.any():
+            column = _largest(diagonal * is_suspect)
+        elif _decrement_grows(objective, point, probe, goal):
+            column = _largest(diagonal)
+        else:
+            return None
+    return column
+
+
+def _decrement_grows(objective: LinearObjective, point: Point, probe: Probe, goal: float) -> bool:
+    """The same test across columns, where an offset can hide a collapse from the diagonal."""
+    if probe.precondition is None:
+        return False
+    uphill, decrement = probe.precondition(point.gradient)
+    if not float(decrement) > 2 * SLACK * goal:
+        return False
+    return probe.gradient is None or np.vdot(probe.gradient, objective.ops.to_host(uphill)) > 0
+
+
+def _largest(values: np.ndarray) -> int:
+    return int(abs(values[:, :-1]).sum(axis=0).argmax())

@@ -1,0 +1,1 @@
+"""Factoring and centring that keep their accuracy on ill-conditioned data."""

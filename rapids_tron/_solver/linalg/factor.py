@@ -1,0 +1,66 @@
+"""Solving with the explicit Hessians of narrow data, one matrix for each output."""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..._tron.subproblem import Operator
+from .basis import Curvature, orthonormalise
+
+# The least pivot of a matrix with a unit diagonal that stands clear of each precision's rounding.
+FLOAT32_PIVOT, FLOAT64_PIVOT = 3e-5, 1e-10
+
+
+def cholesky(matrix: np.ndarray, least_pivot: float) -> Operator | None:
+    """H⁻¹r, or None if H is too near singular for the precision that it was summed in."""
+    diagonal = matrix.diagonal().copy()
+    if not np.isfinite(diagonal).all():
+        return None
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+    if failed or not (factor.diagonal() ** 2 > least_pivot * diagonal).all():
+        return None
+    return lambda r: blas.dtrsv(factor, blas.dtrsv(factor, r, lower=True), lower=True, trans=1)
+
+
+def refined(matrices: np.ndarray, curvature: Curvature) -> Operator:
+    """H⁻¹r for matrices that rounding has left singular. Products find what they have lost."""
+    scales = np.sqrt(matrices.diagonal(axis1=1, axis2=2))[:, None, :]
+    values, vectors = np.linalg.eigh(matrices / scales / scales.transpose(0, 2, 1))
+    directions, is_lost = vectors.transpose(0, 2, 1) / scales, values[..., None] <= FLOAT64_PIVOT
+    directions[..., -1] *= curvature.diagonal[:, -1:] != 0  # or there is no intercept
+    basis = np.where(is_lost, 0.0, directions / np.sqrt(values[..., None]))
+    if n_lost := is_lost.sum(axis=1).max():
+        found = orthonormalise((directions * is_lost)[:, :n_lost], curvature, basis)
+        basis[:, :n_lost] += found.directions
+    return lambda r: ((basis @ r.reshape(len(basis), -1, 1)).transpose(0, 2, 1) @ basis).ravel()
+
+
+def blockwise(solvers: list[Operator]) -> Operator:
+    def solve(r: np.ndarray) -> np.ndarray:
+        parts = r.reshape(len(solvers), -1)
+        return np.concatenate([one(part) for one, part in zip(solvers, parts, strict=True)])
+
+    return solvers[0] if len(solvers) == 1 else solve
+
+
+def bfgs_update(solve: Operator, s: np.ndarray, y: np.ndarray) -> Operator:
+    """Correct an inverse Hessian with the change y of the gradient over the step s.
+
+    H⁻¹ becomes (I - syᵀ/sᵀy) H⁻¹ (I - ysᵀ/sᵀy) + ssᵀ/sᵀy.
+    """
+    sy = s @ y
+    if not sy > 0:
+        return solve
+
+    def corrected(r: np.ndarray) -> np.ndarray:
+        along = s @ r / sy
+        z = solve(r - along * y)
+        return z + (along - y @ z / sy) * s
+
+    return corrected
+
+
+def bfgs_update_matrix(H: np.ndarray, s: np.ndarray, y: np.ndarray) -> None:
+    """The same, of H itself and in place: it gains yyᵀ/sᵀy - Hs(Hs)ᵀ/sᵀHs."""
+    bent = H @ s
+    if (sy := s @ y) > 0 and (curvature := s @ bent) > 0:
+        H += np.stack([y / sy, -bent / curvature]).T @ np.stack([y, bent])

@@ -1,0 +1,121 @@
+"""Narrow data: XᵀDX is summed in the same pass as the gradient, and factored."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._model.datafit import DIAGONAL, GRAM, NotFiniteError
+from ..._tron.loop import Point
+from ..._tron.subproblem import Model, Operator, Preconditioner, Step
+from ..._tron.vectors import Vectors
+from ..costs import sample_strides, summing_passes
+from ..linalg import factor
+from ..objective import Centre, LinearObjective, Probe
+from ..preconditioners.diagonal import OFFSET
+from ..shortcuts import Event, after
+from .grams import Grams, WithGrams, means_of, stand_in_curvature
+
+
+class Explicit(WithGrams):
+    """While steps with an older matrix keep shrinking fast, BFGS updates stand in for a new one.
+
+    The softmax's matrices are only the diagonal blocks of its Hessian, so they precondition
+    conjugate gradient.
+    """
+
+    solve: Operator  # H⁻¹r, of flat vectors
+    first_solve: Operator  # before any BFGS update
+
+    def _take(self, grams: Grams) -> bool:
+        if solve := self._factor(grams):
+            self.solve = self.first_solve = solve
+        return bool(solve)
+
+    def model(self, point: Point) -> tuple[Point, Model]:
+        if point.details.curvature is not None:
+            point, self.grams, self.solve = self._renewed(point)
+            self.first_solve, self.age = self.solve, 0
+        elif self.previous:
+            last = self.previous.point
+            s, y = (point.w - last.w).ravel(), (point.gradient - last.gradient).ravel()
+            self.solve, self.age = factor.bfgs_update(self.solve, s, y), self.age + 1
+        assert self.grams is not None
+        precondition, sums = self._preconditioner(self.solve), self.grams.matrices[:, -1]
+        self.centre = Centre(means_of(sums), sums[:, -1])
+        if self.loss.is_softmax:
+            return point, Model(precondition, self._product_at(point), dual_norm=self.dual_norm)
+        self._note_progress(point, float(precondition(point.gradient)[1]))
+        return point, Model(precondition)
+
+    def learn(self, step: Step) -> None:
+        """The decrement in `model` has told all that a solve can."""
+
+    def probes(self, w: np.ndarray) -> Iterator[Probe]:
+        """A sample's curvature is a part of all rows', so what holds for it holds for them."""
+        assert self.grams is not None
+        for stride in sample_strides(self.size, self.loss):
+            yield from gram_probe(self, w, stride)
+        if summing_passes(self.size, self.term.costs) > 1 and not _has_offsets(self.grams):
+            point = self._evaluate(w, DIAGONAL, False)
+            diagonal = self._with_ridge(self.C * point.details.curvature)
+            yield Probe(diagonal, self._preconditioner(self.first_solve), point.gradient)
+        else:
+            yield from gram_probe(self, w, 1)
+
+    def _preconditioner(self, solve: Operator) -> Preconditioner:
+        def precondition(r: np.ndarray) -> tuple[np.ndarray, float]:
+            z = solve(r.ravel())
+            return z.reshape(r.shape), r.ravel() @ z
+
+        return self._among_optima(precondition)
+
+    def _renewed(self, point: Point) -> tuple[Point, Grams, Operator]:
+        """Factor the point's matrices; if float32 has spoilt them, those of a new evaluation."""
+        query, scale, sums, *_ = point.details
+        grams = Grams(scale / self.C * sums, query.precise)
+        if solve := self._factor(grams, point):
+            return point, grams, solve
+        if not query.precise or query.curvature != GRAM:  # or they are a sample's
+            self.note(Event.ROUNDING)
+            return self._renewed(self._evaluate(point.w, GRAM, query.products_follow))
+        hessians = self._hessians(grams, point)
+        if not np.isfinite(hessians).all():
+            raise NotFiniteError
+        solve = factor.refined(hessians, self._curvature_at(point, self._diagonal_of(grams)))
+        return point, grams, solve
+
+    def _factor(self, grams: Grams, point: Point | None = None) -> Operator | None:
+        pivot = factor.FLOAT64_PIVOT if grams.precise else factor.FLOAT32_PIVOT
+        solvers = [factor.cholesky(H, pivot) for H in self._hessians(grams, point)]
+        return factor.blockwise(solvers) if all(solvers) else None  # type: ignore[arg-type]
+
+    def _hessians(self, grams: Grams, point: Point | None) -> np.ndarray:
+        matrices, columns = self.C * grams.matrices, np.arange(self.size.n_columns + 1)
+        diagonal = self._diagonal_of(grams)
+        if point:
+            stand_in = stand_in_curvature(point) if grams.precise else 0.0
+            diagonal = np.where(diagonal, diagonal, np.where(point.gradient**2, stand_in, 1.0))
+        if not self.has_intercept:
+            matrices[:, -1, :] = matrices[:, :, -1] = 0.0
+            diagonal[:, -1] = 1.0
+        matrices[:, columns, columns] = diagonal
+        return matrices
+
+
+def _has_offsets(grams: Grams) -> bool:
+    """Behind an offset, a column's curvature can collapse while its diagonal entry stays."""
+    sums, moments = grams.matrices[:, -1], grams.matrices.diagonal(axis1=1, axis2=2)
+    return bool((sums**2 > (1 - OFFSET) * moments * sums[:, -1:])[:, :-1].any())
+
+
+def gram_probe(objective: LinearObjective, w: np.ndarray, stride: int) -> Iterator[Probe]:
+    """A new XᵀDX at w, which changes nothing in `objective`. None comes if the loss overflows."""
+    other = Explicit(objective.problem, Vectors(w.shape), stride)
+    other.C, other.shortcuts = objective.C, after(Event.POOR_STEP, objective.shortcuts)
+    point = other.evaluate(w)
+    renewed = other._renewed(point) if np.isfinite(point.value) else None
+    objective.n_passes += other.n_passes
+    if renewed:
+        _, grams, solve = renewed
+        gradient = point.gradient if stride == 1 else None
+        yield Probe(other._diagonal_of(grams), other._preconditioner(solve), gradient)

@@ -1,0 +1,105 @@
+"""A preconditioner for wide data that is exact in a block of directions, and diagonal in the rest.
+
+With B orthonormal in H, and S the diagonal of what B leaves of H, it is the balancing
+preconditioner M⁻¹ = BBᵀ + (I - BBᵀH) S⁻¹ (I - HBBᵀ) (Mandel 1993). It works on the host.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._model.datafit import Size
+from ..._tron.subproblem import Operator
+from ..linalg.basis import Basis, Curvature, orthonormalise
+from .diagonal import OFFSET
+
+MAX_AWKWARD, LEAST_ROOM = 32, 4  # columns
+HUGE = 1e3  # a second moment, over that of the largest column which the block has no room for
+LOST = 1e-10  # a share of the second moment below which a subtraction cannot find the variance
+N_PROBES, PROBE_ROUNDS = 4, 2
+
+
+class Block(NamedTuple):
+    columns: np.ndarray  # those that it spans exactly, in order: the intercept is first
+    span: np.ndarray  # (outputs, directions, columns + 1)
+    is_whole: bool = False  # it spans every row, so that only the penalty is left
+
+
+def awkward_columns(diagonal: np.ndarray, explained: np.ndarray, size: Size) -> np.ndarray:
+    """The largest of those that are huge, or of whose diagonal the mean explains nearly all."""
+    diagonal, explained = diagonal[:, :-1].sum(axis=0), explained[:, :-1].sum(axis=0)
+    # Applying the block should cost no more than a pass.
+    room = int(np.clip(size.n_values // size.n_columns, LEAST_ROOM, MAX_AWKWARD))
+    order = np.argsort(-diagonal, kind="stable")
+    is_huge = diagonal > HUGE * diagonal[order[min(room, len(order) - 1)]]
+    is_awkward = is_huge | (explained > (1 - 2 * OFFSET) * diagonal)
+    return order[is_awkward[order]][:room]
+
+
+def of_columns(columns: np.ndarray, shape: tuple[int, int]) -> Block:
+    span = np.zeros((shape[0], len(columns), shape[1]))
+    span[:, np.arange(len(columns)), columns] = 1.0
+    return Block(columns, span)
+
+
+def n_whole_directions(size: Size) -> int:
+    """All columns, unless the rows are far fewer."""
+    few = size.n_rows + MAX_AWKWARD + 1
+    return few if 2 * few < size.n_columns else size.n_columns + 1
+
+
+def whole(
+    first: np.ndarray,
+    size: Size,
+    diagonal: np.ndarray,
+    data_product: Callable[[np.ndarray], np.ndarray],
+) -> Block:
+    """The columns `first`, and then the other columns, or what the rows span in those."""
+    shape, others = (len(diagonal), size.n_columns + 1), np.setdiff1d(range(size.n_columns), first)
+    if n_whole_directions(size) > size.n_columns:
+        return of_columns(np.append(first, others), shape)._replace(is_whole=True)
+    rows = np.zeros((shape[0], size.n_rows, shape[1]))
+    noise = np.random.default_rng(0).normal(size=(size.n_rows, len(others)))
+    rows[..., others] = noise / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))[:, None, others]
+    images = data_product(rows)[..., others].transpose(0, 2, 1)
+    rows[..., others] = np.linalg.qr(images)[0].transpose(0, 2, 1)
+    return Block(first, np.concatenate([of_columns(first, shape).span, rows], axis=1), True)
+
+
+def renewed(block: Block, curvature: Curvature, share: float) -> tuple[Block, Operator]:
+    """The block at a new point, and M⁻¹. S has `share` of the data's part, as the diagonal has."""
+    basis = orthonormalise(block.span, curvature)
+    is_rest = curvature.diagonal != 0
+    is_rest[:, block.columns] = False
+    rest = ridges = curvature.ridges
+    if not block.is_whole:
+        rest = ridges + share * np.maximum(_left_over(basis, curvature, is_rest) - ridges, 0.0)
+    inverse = np.where(is_rest & (rest > 0), 1 / rest, 0.0)[:, None]
+    B, HB, span = basis
+
+    def solve(r: np.ndarray) -> np.ndarray:
+        exact = r[:, None] @ B.transpose(0, 2, 1)
+        z = inverse * (r[:, None] - exact @ HB)
+        return (z + (exact - z @ HB.transpose(0, 2, 1)) @ B)[:, 0]
+
+    return block._replace(span=span), solve
+
+
+def _left_over(basis: Basis, curvature: Curvature, is_rest: np.ndarray) -> np.ndarray:
+    """The diagonal of H - HBBᵀH.
+
+    Where that cancels, random products find the scales that equilibrate its rows (Bradley and
+    Murray 2011), which for a diagonal matrix are its entries.
+    """
+    (B, HB, _), diagonal = basis, curvature.diagonal
+    left = diagonal - np.einsum("kmj,kmj->kj", HB, HB)
+    is_lost = is_rest & (left < LOST * diagonal)
+    left, random = np.maximum(left, LOST * diagonal), np.random.default_rng(0)
+    for _ in range(PROBE_ROUNDS if is_lost.any() else 0):
+        signs = random.choice([-1.0, 1.0], (len(left), N_PROBES, left.shape[1]))
+        probes = signs * np.where(is_lost, left**-0.5, 0.0)[:, None]
+        images = curvature.product(probes - probes @ HB.transpose(0, 2, 1) @ B)
+        images -= images @ B.transpose(0, 2, 1) @ HB
+        left = np.where(is_lost, np.sqrt(left * np.mean(images**2, axis=1)), left)
+    return left

@@ -1,0 +1,121 @@
+"""A preconditioner for many outputs, across their classes and columns together.
+
+The data term's Hessian Σ Dᵢ ⊗ xᵢxᵢᵀ is close to A ⊗ G, where A = Σ Dᵢ is k × k and G is the
+columns' covariance, once each output's columns are centred by its own means. With
+A = Q diag(a) Qᵀ, and a U in which G and the penalty are both diagonal,
+M⁻¹r = Q ((QᵀrU) / (a gᵀ + ρᵀ)) Uᵀ.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh, lapack
+
+from ..._model.datafit import GRAM, NO_CURVATURE, Factors, Query
+from ..._tron.loop import Point
+from ..._tron.subproblem import Preconditioner
+from ..._tron.vectors import Vector
+from ..costs import factor_stride
+from ..linalg.factor import FLOAT32_PIVOT, FLOAT64_PIVOT
+from ..objective import LinearObjective
+from .diagonal import beside_diagonal, diagonal, divide, masses
+
+LEAST_VARIANCE = 1e-6  # of a second moment. Larger offsets call for a `Block`
+# The share of a class's mass that is spread over all others, lest a sample miss one.
+EVEN_RIVALRY = 0.02
+
+
+class Columns(NamedTuple):
+    U: np.ndarray
+    variances: np.ndarray  # g, the diagonal of UᵀGU
+    ridges: np.ndarray  # ρ, that of the penalty
+
+
+class Kronecker(NamedTuple):
+    columns: Columns
+    rivalry: np.ndarray | None  # None if it is outdated
+
+
+def factored(objective: LinearObjective, point: Point) -> Kronecker | None:
+    """None if the columns are too near singular, or their offsets too large, even for float64."""
+    moments = point.details.scale * objective.ops.to_host(point.details.curvature).mean(axis=0)
+    for precise in sorted({not objective.shortcuts.float32, True}):
+        sums, ridges = _summed(objective, point, GRAM, precise), objective.ridges()
+        if columns := column_factor(sums.gram, moments, ridges, objective.has_intercept, precise):
+            return Kronecker(columns, sums.rivalry)
+    return None
+
+
+def with_rivalry(factors: Kronecker, objective: LinearObjective, point: Point) -> Kronecker:
+    sums = _summed(objective, point, NO_CURVATURE, not objective.shortcuts.float32)
+    return factors._replace(rivalry=sums.rivalry)
+
+
+def _summed(objective: LinearObjective, point: Point, curvature: int, precise: bool) -> Factors:
+    for stride in sorted({factor_stride(objective.size, objective.loss), 1}, reverse=True):
+        objective.n_passes += 1 / stride
+        sums = objective.term.factors(Query(point.w, curvature, False, precise, stride))
+        if sums.rivalry.any() or sums.gram.any():  # small partitions yield no sample
+            break
+    return sums
+
+
+def preconditioner(
+    factors: Kronecker, objective: LinearObjective, point: Point, means: Vector | None
+) -> Preconditioner:
+    """A little of the diagonal's inverse is added, so that no column of any class is neglected."""
+    (U, variances, ridges), ops = factors.columns, objective.ops
+    moments, scale, width = point.details.curvature, point.details.scale, len(U)
+    own = scale * np.asarray(masses(moments, ops))
+    is_coupled = objective.loss.is_softmax and own.sum() > 0
+    values, Q = np.linalg.eigh(class_factor(factors.rivalry, own) if is_coupled else np.diag(own))
+    entries = np.outer(np.maximum(values, 1e-12 * values[-1]), variances) + ridges
+    divisors = ops.from_host(np.where(entries > 0, entries, 1.0))
+
+    def inverse(r: Vector) -> Vector:
+        return ops.turned(divide(ops.turned(r, Q, U), divisors, ops), Q, U, back=True)
+
+    means = means if objective.has_intercept else ops.zeros()
+    penalties = width * objective.ridge, width * objective.intercept_ridge
+    return beside_diagonal(
+        inverse, diagonal(moments, means, width * scale, penalties, ops), means, ops
+    )
+
+
+def column_factor(
+    gram: np.ndarray, moments: np.ndarray, ridges: np.ndarray, has_intercept: bool, precise: bool
+) -> Columns | None:
+    """From a sample's XᵀDX, and the outputs' mean diagonal over all rows."""
+    mass, at = moments[-1], np.diag_indices(len(gram))
+    matrix = gram * (mass / gram[-1, -1])
+    # A sample misses rare columns and huge cells.
+    matrix[at] = np.where(moments > 2 * matrix[at], moments, matrix[at])
+    sums, uncentred = matrix[-1, :-1] * has_intercept, matrix[at] + ridges
+    matrix[:-1, :-1] -= np.outer(sums, sums / mass)
+    matrix[-1, :-1] = matrix[:-1, -1] = 0.0
+    matrix[at] += ridges + (uncentred == 0)
+    if not (np.isfinite(matrix).all() and (matrix[at] > LEAST_VARIANCE * uncentred).all()):
+        return None
+    # With that matrix = LLᵀ, it is the identity in any basis L⁻ᵀV, and V is to make ρ diagonal.
+    L, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed or not (L[at] ** 2 > (FLOAT64_PIVOT if precise else FLOAT32_PIVOT) * uncentred).all():
+        return None
+    U = lapack.dtrtri(L, lower=True, overwrite_c=True)[0].T
+    if ridges[0]:
+        inner = U[:-1, :-1]  # the intercept stays apart
+        single = inner.astype(np.float32)
+        inner[:] = inner @ eigh(single.T @ single, driver="evd", check_finite=False)[1]
+    own = np.einsum("j,jm,jm->m", ridges, U, U)
+    return Columns(U, np.maximum(1 - own, 0) / mass, own)
+
+
+def class_factor(rivalry: Any, degrees: np.ndarray) -> np.ndarray:
+    """The softmax's A, a graph's Laplacian: a sample's edges, scaled to the degrees of all rows."""
+    edges = rivalry * (1 - np.eye(len(degrees)))
+    edges *= degrees.sum() / (edges.sum() or 1)
+    edges += EVEN_RIVALRY * np.outer(degrees, degrees / degrees.sum()) * (1 - np.eye(len(degrees)))
+    for _ in range(4):  # Sinkhorn's iteration
+        scales = np.nan_to_num(np.sqrt(degrees / edges.sum(axis=1)), posinf=0)
+        edges *= np.outer(scales, scales)
+    # A shift of all scores has no curvature. Any will do, as no step goes that way.
+    return np.diag(edges.sum(axis=1)) - edges + degrees.mean() / len(degrees)

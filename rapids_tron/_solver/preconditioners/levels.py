@@ -1,0 +1,39 @@
+"""The directions in which one-hot columns leave the loss flat.
+
+Adding to all levels of one categorical column, and taking as much from another's or from the
+intercept, moves no score. The diagonal gives such a direction the curvature of all rows, where it
+has only the penalty's. With V those directions, M⁻¹ gains V (VᵀHV)⁻¹ Vᵀ.
+"""
+
+import numpy as np
+
+from ..._model.datafit import Size
+from ..._model.penalty import Penalty
+from ..._tron.subproblem import Preconditioner
+from ..._tron.vectors import Groups, Scalar, Vector, Vectors
+
+MAX_FIELDS = 2048
+
+
+def flat_directions(size: Size, penalty: Penalty) -> Groups | None:
+    """The groups are each categorical column's levels, and the intercept."""
+    if not (penalty.ridge and 0 < len(size.level_counts) <= MAX_FIELDS):
+        return None
+    counts = np.array(size.level_counts)
+    shares, beta = 1 / counts, np.inf if penalty.intercept is None else penalty.intercept
+    # The inverse of diag(counts) + β 11ᵀ, by Sherman and Morrison.
+    inverse = np.diag(shares) - np.outer(shares, shares) / (
+        (1 / beta if beta else np.inf) + shares.sum()
+    )
+    directions = np.vstack([np.eye(len(counts)), np.full(len(counts), -float(beta < np.inf))])
+    edges = size.n_columns - counts.sum() + np.cumsum([0, *counts, 1])
+    return Groups(edges, directions @ inverse @ directions.T)
+
+
+def corrected(solve: Preconditioner, groups: Groups, ops: Vectors) -> Preconditioner:
+    def precondition(r: Vector) -> tuple[Vector, Scalar]:
+        z = solve(r)[0]
+        ops.add_by_groups(z, r, groups)
+        return z, ops.dot(r, z)
+
+    return precondition

@@ -1,0 +1,1 @@
+"""Proximal Newton steps, for an L1 penalty or bounds."""

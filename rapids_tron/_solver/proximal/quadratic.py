@@ -1,0 +1,98 @@
+"""The exact minimum of gᵀs + ½ sᵀHs + Σ lasso |w + s| within bounds, for a matrix H at hand.
+
+Coordinate descent finds which entries are zero or at a bound, but crawls where columns are
+correlated. So it takes turns with an exact Newton step on the other entries.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..._host import descent, reference
+from ..._model.datafit import NotFiniteError
+from ..._model.penalty import Items
+from ..objective import Problem
+
+MAX_ROUNDS = 200
+N_SWEEPS, N_INTERPRETED_SWEEPS = 12, 2  # in a round
+MAX_INTERPRETED_WIDTH = 512
+DAMPING = 1e-12  # of the diagonal, so that equal columns can be factored
+
+Sweeps = Callable[..., None]
+
+
+class Minimum(NamedTuple):
+    w: np.ndarray
+    gradient: np.ndarray  # g + Hs
+    gain: float
+    is_reached: bool = True
+    n_products: int = 0
+    least_pivot: float = 1.0  # of the last factor, with H scaled to a unit diagonal
+
+
+def sweeps_for(problem: Problem) -> Sweeps:
+    """A small input waits for no compiler."""
+    is_small = problem.size.n_values <= reference.MAX_VALUES and not problem.is_compact
+    if is_small and problem.size.n_columns <= MAX_INTERPRETED_WIDTH:
+        return partial(descent.descend, n_sweeps=N_INTERPRETED_SWEEPS)
+    return partial(descent.compiled_descend, n_sweeps=N_SWEEPS)
+
+
+def minimum(
+    H: np.ndarray, gradient: np.ndarray, w: np.ndarray, items: Items, sweeps: Sweeps, least: float
+) -> Minimum:
+    """H has a positive diagonal. A round that gains no more than `least` is the last."""
+    v, r, gain = w.copy(), gradient.copy(), 0.0
+    for _ in range(MAX_ROUNDS):
+        sweeps(H, r, v, *items[1:])
+        pivot = _minimise_on_face(H, r, v, items)
+        before, gain = gain, -float((v - w) @ (gradient + r)) / 2 - items.kink_change(w, v - w)
+        if not gain - before > least or not items.slope(v, r)[~items.is_loose(v)].any():
+            return Minimum(v, r, gain, least_pivot=pivot)
+    return Minimum(v, r, gain, False, least_pivot=pivot)
+
+
+def _minimise_on_face(H: np.ndarray, r: np.ndarray, v: np.ndarray, items: Items) -> float:
+    """Move the loose entries towards their minimum. One that meets a kink or a bound stays there.
+
+    With H = LLᵀ, holding entry i is to project L⁻¹g off L⁻¹eᵢ, so one factor serves throughout.
+    """
+    if not len(loose := np.flatnonzero(items.is_loose(v))):
+        return 1.0
+    own, x, lines = items.take(loose), v[loose], H.take(loose, axis=0)
+    slope = r[loose] + own.lasso * np.sign(x)
+    (low, high), (factor, pivot) = own.face(x, slope), _factor(lines.take(loose, axis=1))
+    y, normals = blas.dtrsv(factor, slope, lower=True), np.empty((len(x), len(x)))
+    is_moving = np.ones(len(x), bool)
+    for n_held in range(len(x)):
+        p = -blas.dtrsv(factor, y, lower=True, trans=1) * is_moving
+        ends = np.where(p > 0, high, low)
+        room = np.where(p != 0, (ends - x) / p, np.inf)
+        share = min(room[at := room.argmin()], 1.0)
+        x = np.minimum(np.maximum(x + share * p, low), high)
+        if not share < 1:
+            break
+        x[at], is_moving[at] = ends[at], False
+        normal = blas.dtrsv(factor, np.eye(1, len(x), int(at))[0], lower=True)
+        for _ in range(2):  # Gram-Schmidt needs a second round to be exact
+            normal -= (normals[:n_held] @ normal) @ normals[:n_held]
+        normals[n_held] = normal = normal / np.sqrt(normal @ normal)
+        y = (1 - share) * (y - normal * (normal @ y))
+    r += (x - v[loose]) @ lines
+    v[loose] = x
+    return pivot
+
+
+def _factor(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The lower factor, with as little damping as will do, and its least pivot."""
+    diagonal, damping = matrix.diagonal().copy(), DAMPING
+    while damping < len(matrix):
+        matrix.flat[:: len(matrix) + 1] = diagonal * (1 + damping)
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+        if not failed:
+            return factor, float((factor.diagonal() ** 2 / diagonal).min()) * (damping == DAMPING)
+        damping *= 100
+    raise NotFiniteError

@@ -1,0 +1,91 @@
+"""Wide data with a sparse model: a step is a whole fit of a copy of the few columns that matter.
+
+The next pass over all columns then checks the rest (Johnson and Guestrin 2015).
+"""
+
+import math
+
+import numpy as np
+
+from ..._tron.loop import Point, Stopping, minimize
+from ..._tron.subproblem import Step, Subproblem
+from ..._tron.vectors import Vectors
+from .objective import Proposal, Proximal
+
+# These were tuned on the benchmark's sparse problems.
+LEAST_NEWCOMERS = 200
+SHARE_LEFT = 0.003  # while columns wait outside, a fit leaves this much of the last one's gain
+MAX_STEPS = 30
+INDEPENDENT = 4.0  # columns that overlap less take only a few products, and need no copy
+
+
+class WorkingSet(Proximal):
+    last_gain = math.inf
+    copies: bool | None = None  # by the first point, until a copy has been refused
+
+    def model(self, point: Point) -> tuple[Point, Subproblem]:
+        if self.sums_grams or not math.isfinite(point.details.sensitivity):
+            return super().model(point)
+        if self.copies is None:
+            point = self.measure(point)
+            self.copies = self._overlap(point) > INDEPENDENT
+            if not self.copies:
+                return point, Proposal(lambda goal: self._by_products(point, goal))
+        if not self.copies:
+            return super().model(point)
+        return point, Proposal(lambda goal: self._by_copy(point, goal, LEAST_NEWCOMERS))
+
+    def diagonal(self, point: Point) -> np.ndarray:
+        if self.copies and not self.sums_grams:
+            self.measure(point)
+        return super().diagonal(point)
+
+    def _overlap(self, point: Point) -> float:
+        """The curvature along the first direction, over what the diagonal alone would give."""
+        diagonal, slope = self._positive_diagonal(point), point.gradient.ravel()
+        p = slope[at := np.flatnonzero(slope)] / diagonal[at]
+        return p @ self._product_on(point, at)(p) / (p @ slope[at])
+
+    def _by_copy(self, point: Point, goal: float, n_least: int) -> Step:
+        is_in = (point.w != 0) | self.items.is_loose(point.w.ravel()).reshape(point.w.shape)
+        is_in = is_in[:, :-1].any(axis=0)
+        pulls = abs(point.gradient[:, :-1]).max(axis=0) * ~is_in
+        waiting, room = np.flatnonzero(pulls), max(n_least, int(is_in.sum()))
+        if is_crowded := len(waiting) > room:
+            waiting = waiting[np.argpartition(-pulls[waiting], room)[:room]]
+        is_in[waiting] = True
+        own_goal = max(goal, SHARE_LEFT * min(self.last_gain, abs(point.value)) * is_crowded)
+        step = self._fit_copy(point, np.flatnonzero(is_in), own_goal)
+        if step is None:
+            self.copies = False
+            return self._by_products(self.measure(point), goal)
+        self.last_gain = step.predicted
+        if is_crowded and step.predicted <= goal:  # the fit may end only with all of them in
+            return self._by_copy(point, goal, 4 * room)
+        return step
+
+    def _fit_copy(self, point: Point, columns: np.ndarray, goal: float) -> Step | None:
+        if not (copy := self.term.compacted(columns)):
+            return None
+        (term, size), at = copy, np.append(columns, self.size.n_columns)
+        penalty = self.problem.penalty.of_columns(columns)
+        problem = self.problem._replace(term=term, size=size, penalty=penalty, is_compact=True)
+        inner = Proximal(problem, ops := Vectors((len(point.w), len(at))))
+        inner.C, inner.is_hard = self.C, self.is_hard
+        inner.shortcuts = inner.shortcuts._replace(
+            float32=inner.shortcuts.float32 & self.shortcuts.float32
+        )
+        first = inner.evaluate(point.w.take(at, axis=1))
+        stopping = Stopping(math.sqrt(goal / abs(point.value)), MAX_STEPS)
+        end, converged, n_iter, n_products, _, last = minimize(inner, first, stopping, ops)
+        w, gain = end.w, first.value - end.value
+        if last and not n_iter and not last.is_worth_a_pass:  # so it has not been tried
+            w, gain = w + last.s, last.predicted
+        self.is_hard = inner.is_hard
+        self.n_passes += (2 + inner.n_passes * size.n_values / self.size.n_values) / self.stride
+        (s := self.ops.zeros())[:, at] = w - first.w
+        changes_zeros = bool(((w == 0) != (first.w == 0)).any())
+        # The model is f itself, so no radius applies.
+        return Step(
+            s, 0.0, max(gain, 0.0), n_products, not converged, (0.0, 0.0), -2 * gain, changes_zeros
+        )
