@@ -10,11 +10,11 @@ from scipy.special import logsumexp
 from sklearn import linear_model
 
 from rapids_tron import LogisticRegression
-from rapids_tron._host.datafit import HostTerm
+from rapids_tron._host.datafit import HostDataFit
 from rapids_tron._model.datafit import Query, Rows
 from rapids_tron._model.families import Loss
 from rapids_tron._placement.frames import as_input
-from rapids_tron._runtime.threads import open_team
+from rapids_tron._runtime.threads import open_threads
 
 from .support.timing import THREADS, best_of, fastest, print_table, race, time_to_gap, timed
 from .support.workloads import digits, documents, drawn_rows
@@ -100,10 +100,10 @@ def share_of_matrix_rate(problem):
     rate = len(square) ** 3 / best_of(5, lambda: square @ square)
     matrix, loss = as_input(X).matrix, Loss(None, int(y.max()) + 1)
     w = np.full((loss.n_outputs, X.shape[1] + 1), 0.01)
-    with open_team(THREADS) as team:
-        term = HostTerm(matrix, loss, Rows(y.astype(np.int32)), team)
+    with open_threads(THREADS) as threads:
+        datafit = HostDataFit(matrix, loss, Rows(y.astype(np.int32)), threads)
         query = Query(w, products_follow=True, precise=False)
-        seconds = best_of(10, lambda: term.product(query, w))
+        seconds = best_of(10, lambda: datafit.product(query, w))
     return 2 * matrix.size.n_values * loss.n_outputs / seconds / rate
 
 

@@ -76,13 +76,13 @@ def _exercise():
             for kind in (LogisticRegression, LinearSVC):
                 kind(**options).fit(X, y).score(X, y)
     random = np.random.default_rng(0)
-    for dtype, n_columns, n_classes, has_gaps in (
+    for dtype, n_columns, n_classes, imputes in (
         ("f4", 70, 40, False),
         ("f8", 70, 20, True),
         ("f4", 28, 2, True),
     ):
         X, y = random.normal(size=(120, n_columns)).astype(dtype), np.arange(120) % n_classes
-        X[::5] = np.nan if has_gaps else 0
+        X[::5] = np.nan if imputes else 0
         LogisticRegression(missing="mean", **options).fit(arrays.cupy_array(X), y)
     LogisticRegression(categorical_features=[0], **options).fit(np.arange(120)[:, None] % 9, y)
     LogisticRegression(**options).fit(

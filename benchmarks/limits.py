@@ -3,12 +3,12 @@
 import numba
 import numpy as np
 
-from rapids_tron._host.datafit import HostTerm
+from rapids_tron._host.datafit import HostDataFit
 from rapids_tron._model import families
 from rapids_tron._model.datafit import DIAGONAL, GRAM, Query, Rows
 from rapids_tron._placement.frames import as_input
-from rapids_tron._runtime.threads import open_team
-from rapids_tron._solver.costs import is_narrow
+from rapids_tron._runtime.threads import open_threads
+from rapids_tron._solver.costs import is_direct
 
 from .race import estimator, forms
 from .support.timing import THREADS, print_table, timed
@@ -23,19 +23,19 @@ def plain_sum(words):
     return total
 
 
-def shares(workload, X, team):
+def shares(workload, X, threads):
     matrix, loss = as_input(X).matrix, families.Loss(getattr(families, workload.loss), 2)
-    term = HostTerm(matrix, loss, Rows((workload.y > 0).view(np.uint8)), team)
+    datafit = HostDataFit(matrix, loss, Rows((workload.y > 0).view(np.uint8)), threads)
     w = np.append(estimator(workload, tol=1e-2).fit(X, workload.y).coef_, 0)[None]
-    narrow = is_narrow(matrix.size, loss)
+    narrow = is_direct(matrix.size, loss)
     words = [a.ravel("K").view(np.uint32) for a in matrix.arrays]
     curved = Query(w, GRAM if narrow else DIAGONAL, not narrow, precise=False)
     calls = [
-        lambda: [team.over(len(a), lambda part, a=a: plain_sum(a[part])) for a in words],
-        lambda: term.evaluate(Query(w)),
-        lambda: term.evaluate(curved),
-        lambda: term.product(curved, w),
-        lambda: term.scores(w),
+        lambda: [threads.over(len(a), lambda part, a=a: plain_sum(a[part])) for a in words],
+        lambda: datafit.evaluate(Query(w)),
+        lambda: datafit.evaluate(curved),
+        lambda: datafit.product(curved, w),
+        lambda: datafit.scores(w),
     ]
     limit, *times = np.min([[timed(call)[0] for call in calls] for _ in range(10)], axis=0)
     return f"{sum(a.nbytes for a in words) / limit / 1e9:.1f}", *(f"{limit / t:.0%}" for t in times)
@@ -43,9 +43,9 @@ def shares(workload, X, team):
 
 def main():
     rows = []
-    with open_team(THREADS) as team:
+    with open_threads(THREADS) as threads:
         for name in ("higgs", "psms", "mnist", "text", "wide"):
             workload = WORKLOADS[name]()
-            rows += [[label, *shares(workload, X, team)] for label, X in forms(name, workload.X)]
+            rows += [[label, *shares(workload, X, threads)] for label, X in forms(name, workload.X)]
     header = ["Workload", "Sum, GB/s", "Value and gradient", "With XᵀDX (sparse: its diagonal)"]
     print_table([*header, "Hessian product", "Scores"], rows)

@@ -222,7 +222,7 @@ CHANGES = {
 }
 
 
-# One of each kind, as arguments of `awkward`, for the tests of each place.
+# One of each kind, as arguments of `ill_scaled`, for the tests of each place.
 KINDS = [
     ("huge_cells", "logistic", "narrow", 1, 1.0),
     ("huge_cells", "softmax", "narrow", 1, 0.7),
@@ -237,12 +237,12 @@ KINDS = [
 ]
 
 
-def awkward(change, model, shape, C, size, seed=0):
+def ill_scaled(change, model, shape, C, size, seed=0):
     random = np.random.default_rng(seed)
     return CHANGES[change](benign(model, shape, C, random), size, random)
 
 
-def survey(seeds):
+def stats(seeds):
     """For the long run: prints each fit that is wrong, warns, or takes over 400 passes.
 
     Even seeds leave small problems to NumPy, and odd ones use the kernels.
@@ -253,7 +253,7 @@ def survey(seeds):
         change, model = random.choice(list(CHANGES)), random.choice(list(MODELS))
         shape = random.choice(list(SHAPES), p=[0.65, 0.1, 0.2, 0.05])
         C, size = random.choice([0.01, 1, 1, 100, np.inf, np.inf]), min(1.2 * random.random(), 1.0)
-        case = awkward(change, model, shape, C, size, seed)
+        case = ill_scaled(change, model, shape, C, size, seed)
         by_kernels = mock.patch("rapids_tron._host.reference.MAX_VALUES", 0)
         with (
             warnings.catch_warnings(record=True) as caught,
@@ -274,4 +274,4 @@ def survey(seeds):
 if __name__ == "__main__":
     import sys
 
-    survey(range(*map(int, sys.argv[1:])))
+    stats(range(*map(int, sys.argv[1:])))

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from distributed import Client, LocalCluster
-from invariances import KINDS, awkward
+from invariances import KINDS, ill_scaled
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 from support import problem
@@ -82,7 +82,7 @@ def test_partitions_with_other_levels_and_gaps(client):
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: "-".join(map(str, kind)))
 def test_awkward_columns_reach_the_optimum(client, kind):
-    case = awkward(*kind)
+    case = ill_scaled(*kind)
     data = (blocks(v, [100, 350]) for v in (case.matrix, case.y, case.weights) if v is not None)
     model = case.estimator(distributed_tron, client=client).fit(*data)
     assert abs(case.gap(model)) < 1e-5
@@ -242,7 +242,7 @@ def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
         for _ in range(20)
     ]
     for fit in fits:
-        fit.survey(wants_totals=False)
+        fit.stats(wants_totals=False)
         holders = client.who_has(fit.partitions)
         assert [holders[one.key][0] for one in fit.partitions] == sorted(client.nthreads())
     for fit in fits:
@@ -257,8 +257,8 @@ def test_a_moved_partition_keeps_its_data_and_its_threads(client, n_jobs, n_thre
     )
     (moved,) = client.gather(fit.partitions)  # unpickled outside any task, as after a spill
     fit.close()
-    assert moved.part.team.size == n_threads
-    assert moved.part.survey(wants_totals=False).size.n_rows == len(y)
+    assert moved.part.threads.size == n_threads
+    assert moved.part.stats(wants_totals=False).size.n_rows == len(y)
 
 
 def kill_a_worker_in_mid_fit(client, monkeypatch):
@@ -287,12 +287,12 @@ def test_a_killed_worker_costs_only_time(client, monkeypatch, n_columns, density
 
 
 def test_a_worker_that_dies_within_a_pass_costs_only_time(client, monkeypatch, tmp_path):
-    def evaluate_or_die(part, recipe, method, *operands):
+    def evaluate_or_die(part, spec, method, *operands):
         if method == "evaluate" and operands[0].coefficients.any():
             with contextlib.suppress(FileExistsError):
                 (tmp_path / "died").touch(exist_ok=False)
                 os.kill(os.getpid(), signal.SIGKILL)
-        return clusters._ask(part, recipe, method, *operands)
+        return clusters._ask(part, spec, method, *operands)
 
     monkeypatch.setattr(clusters, "_ask", evaluate_or_die)  # only here, not on the workers
     X, y = problem()

@@ -16,26 +16,26 @@ from support import on_device, problem
 
 from rapids_tron._data.encoding import Input
 from rapids_tron._data.matrix import Categorical, DeviceArray, Field, Matrix
-from rapids_tron._device.runtime.placement import Rung
+from rapids_tron._device.runtime.placement import Placement
 from rapids_tron._model.datafit import DIAGONAL, GRAM, Query, Rows
 from rapids_tron._model.families import Loss, logistic, squared_hinge
 from rapids_tron._model.passes import sample_size, sampled_row
-from rapids_tron._placement.fallback import Ladder, Resources
+from rapids_tron._placement.fallback import FallbackOrder, Resources
 from rapids_tron._placement.frames import as_input
-from rapids_tron._placement.placed import PlacedTerm
-from rapids_tron._runtime.threads import Team, open_team
+from rapids_tron._placement.placed import PlacedDataFit
+from rapids_tron._runtime.threads import ThreadPool, open_threads
 from rapids_tron._tron.vectors import Vectors
 
-RUNGS = {
-    "cpu": Rung("cpu"),
-    "numpy": Rung("cpu"),
-    "compact": Rung("gpu", compacts=True, holds_vectors=True),
-    "gpu": Rung("gpu"),
-    "mixed": Rung("mixed"),
-    "windows": Rung("gpu", recomputes=True),
+PLACEMENTS = {
+    "cpu": Placement("cpu"),
+    "numpy": Placement("cpu"),
+    "compact": Placement("gpu", compacts=True, holds_vectors=True),
+    "gpu": Placement("gpu"),
+    "mixed": Placement("mixed"),
+    "windows": Placement("gpu", recomputes=True),
 }
 LEVELS = ["cpu", pytest.param("numpy", marks=pytest.mark.numpy)]
-LEVELS += [pytest.param(name, marks=pytest.mark.gpu) for name in list(RUNGS)[2:-1]]
+LEVELS += [pytest.param(name, marks=pytest.mark.gpu) for name in list(PLACEMENTS)[2:-1]]
 WITH_WINDOWS = [*LEVELS, pytest.param("windows", marks=pytest.mark.gpu)]
 LOSSES = {
     "logistic": Loss(logistic, 2),
@@ -58,28 +58,33 @@ def expected(X, y, weights, loss, coefficients, vectors, has_gram=True):
         values = logsumexp(z, 1, keepdims=True) - z[is_class, None]
         slopes = p - is_class
         D = p - p * p
-        bent = p * (t - (p * t).sum(axis=1, keepdims=True))
+        Hd = p * (t - (p * t).sum(axis=1, keepdims=True))
     else:
         values, slopes, D = np.vectorize(loss.function)(2.0 * is_class - 1, z, 0.0)
-        bent = D * t
+        Hd = D * t
     blocks = np.einsum(
         "ik,ikm,ij->kmj", weights * D, (X @ block_of(vectors).swapaxes(1, 2)).swapaxes(0, 1), X
     )
     grams = (weights * D).T @ X**2  # only their diagonals
     if has_gram:
         grams = np.stack([X.T @ (column[:, None] * X) for column in (weights * D).T])
-    rivalry = (weights * p).T @ p if loss.is_softmax else np.zeros(2 * [loss.n_outputs])
+    coupling = (weights * p).T @ p if loss.is_softmax else np.zeros(2 * [loss.n_outputs])
     sums = (weights * values).sum(), (weights * slopes).T @ X, grams
-    return *sums, (weights * bent).T @ X, blocks, rivalry
+    return *sums, (weights * Hd).T @ X, blocks, coupling
 
 
 @contextmanager
-def placed(data, loss, rows, level, narrow):
-    ladder, rung = Ladder(Resources("cpu"), None, Rung("gpu")), RUNGS[level]
-    ladder.rungs = [Rung(rung.backend, recomputes=rung.recomputes) if narrow else rung]
+def placed(data, loss, rows, level, direct):
+    fallback, placement = FallbackOrder(Resources("cpu"), None, Placement("gpu")), PLACEMENTS[level]
+    fallback.placements = [
+        Placement(placement.backend, recomputes=placement.recomputes) if direct else placement
+    ]
     X = data if isinstance(data, Input) else as_input(data)
-    with open_team(3) as team, closing(PlacedTerm(X, loss, rows, narrow, ladder, team)) as term:
-        yield term
+    with (
+        open_threads(3) as threads,
+        closing(PlacedDataFit(X, loss, rows, direct, fallback, threads)) as datafit,
+    ):
+        yield datafit
 
 
 def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11, has_gram=True):
@@ -91,29 +96,29 @@ def check(data, X, loss, level, stride=1, precise=True, rtol=1e-11, has_gram=Tru
     y[::7], weights = 1, random.random(n_rows) * (random.random(n_rows) < 0.6)
     at = np.arange(sample_size(n_rows, stride))
     at = sampled_row(at, stride)
-    value, gradient, grams, product, blocks, rivalry = expected(
+    value, gradient, grams, product, blocks, coupling = expected(
         X[at], y[at], weights[at], loss, coefficients, vectors, has_gram
     )
     curvatures = (DIAGONAL, grams.diagonal(axis1=1, axis2=2) if has_gram else grams), (GRAM, grams)
     for curvature, wanted in curvatures[: 1 + has_gram]:
-        with placed(data, loss, Rows(y, weights), level, curvature == GRAM) as term:
-            ops = term.own_vectors() or Vectors(vectors.shape)
+        with placed(data, loss, Rows(y, weights), level, curvature == GRAM) as datafit:
+            ops = datafit.own_vectors() or Vectors(vectors.shape)
             w, v = ops.from_host(coefficients), ops.from_host(vectors)
             query = Query(w, curvature, curvature == DIAGONAL, precise, stride)
-            sums = term.evaluate(query)
-            term.evaluate(Query(v, products_follow=True))  # it must not spoil the product
+            sums = datafit.evaluate(query)
+            datafit.evaluate(Query(v, products_follow=True))  # it must not spoil the product
             pairs = [
                 (float(sums.loss), value),
                 (ops.to_host(sums.gradient), gradient),
                 (ops.to_host(sums.curvature), wanted),
-                (ops.to_host(term.product(query, v)), product),
-                (term.block_product(query, block_of(vectors)), blocks),
-                (term.scores(coefficients), scores.T),
+                (ops.to_host(datafit.product(query, v)), product),
+                (datafit.block_product(query, block_of(vectors)), blocks),
+                (datafit.scores(coefficients), scores.T),
             ]
             if loss.n_outputs > 1:
-                apart = term.product(replace(query, couples=False), v)
-                factors = term.factors(replace(query, curvature=curvature // GRAM * GRAM))
-                pairs += [(ops.to_host(apart), blocks[:, 0]), (factors.rivalry, rivalry)]
+                apart = datafit.product(replace(query, couples=False), v)
+                factors = datafit.factors(replace(query, curvature=curvature // GRAM * GRAM))
+                pairs += [(ops.to_host(apart), blocks[:, 0]), (factors.coupling, coupling)]
                 pairs += [(factors.gram, grams.sum(axis=0))] * (curvature == GRAM)
             for found, truth in pairs:
                 assert_allclose(found, truth, atol=rtol * max(1, np.abs(truth).max()), rtol=0)
@@ -136,7 +141,7 @@ def test_many_outputs_with_no_room_for_their_curvature(
     level, function, n_classes, order, precise, monkeypatch
 ):
     monkeypatch.setattr("rapids_tron._device.footprint.LEAST_STAGED_VALUES", 0)
-    monkeypatch.setattr("rapids_tron._host.datafit.LEAST_KEPT_BYTES", 0)
+    monkeypatch.setattr("rapids_tron._host.datafit.LEAST_CACHED_BYTES", 0)
     X = problem(300, 133, density=0.1 if order == "sparse" else None)[0].astype("f4") / 8
     X = X if order == "sparse" else np.asarray(X, order=order)
     check(X, X, Loss(function, n_classes), level, 1, precise, 1e-11 if precise else 1e-5, False)
@@ -176,8 +181,8 @@ def test_uneven_unsorted_and_repeated_entries(level):
     loss, weights = LOSSES["logistic"], np.ones(len(lengths))
     y, coefficients = (lengths > 0).astype(np.uint8), random.normal(size=(1, 51)) / 5
     _, gradient, grams, *_ = expected(X, y, weights, loss, coefficients, coefficients)
-    with placed(X, loss, Rows(y), level, True) as term:
-        sums = term.evaluate(Query(coefficients, GRAM))
+    with placed(X, loss, Rows(y), level, True) as datafit:
+        sums = datafit.evaluate(Query(coefficients, GRAM))
     assert_allclose(sums.gradient, gradient, atol=1e-10)
     assert_allclose(sums.curvature, grams, atol=1e-10)
 
@@ -249,11 +254,11 @@ def test_several_threads_stage_an_upload(layout, monkeypatch):
     from rapids_tron._device.runtime import channel
 
     monkeypatch.setattr("rapids_tron._runtime.threads.MIN_VALUES_PER_THREAD", 20)
-    pack, over, n_parts = channel._pack, Team.over, []
+    pack, over, n_parts = channel._pack, ThreadPool.over, []
 
-    def counted_pack(source, stage, team):
-        counter = SimpleNamespace(over=lambda *job: n_parts.append(len(over(team, *job))))
-        pack(source, stage, team and counter)
+    def counted_pack(source, stage, threads):
+        counter = SimpleNamespace(over=lambda *job: n_parts.append(len(over(threads, *job))))
+        pack(source, stage, threads and counter)
 
     monkeypatch.setattr(channel, "_pack", counted_pack)
     X = problem(300, 40)[0].round()
@@ -351,7 +356,9 @@ def test_a_bad_value_is_named_by_its_column_among_all_blocks():
     (codes, _), (dense, X) = block_and_columns("codes"), block_and_columns("dense")
     X[3, 2], rows = np.nan, Rows(np.zeros(len(X), np.uint8))
     with (
-        placed(Input(Matrix([codes, dense]), "numpy"), LOSSES["hinge"], rows, "cpu", False) as term,
+        placed(
+            Input(Matrix([codes, dense]), "numpy"), LOSSES["hinge"], rows, "cpu", False
+        ) as datafit,
         pytest.raises(ValueError, match="NaN in row 3, column 9"),
     ):
-        term.evaluate(Query(np.zeros((1, 17))))
+        datafit.evaluate(Query(np.zeros((1, 17))))

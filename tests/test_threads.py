@@ -83,11 +83,11 @@ def test_no_two_compiled_functions_share_a_name():
 
 
 def test_works_where_no_cache_can_be_written():
-    from rapids_tron._runtime.jit import cached
+    from rapids_tron._runtime.jit import disk_cached
 
     def decorator(cache=False):
         if cache:
             raise RuntimeError("cannot cache function: no locator available")
         return lambda function: function
 
-    assert cached(decorator, lambda: 7)() == 7
+    assert disk_cached(decorator, lambda: 7)() == 7

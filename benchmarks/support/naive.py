@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.special import expit
 
-from rapids_tron._device.datafit import DeviceTerm
+from rapids_tron._device.datafit import DeviceDataFit
 from rapids_tron._device.footprint import Footprint
 from rapids_tron._device.runtime.memory import Workspace
-from rapids_tron._device.runtime.placement import Rung
-from rapids_tron._model.datafit import DEVICE_COSTS, Query, Rows, Sums
+from rapids_tron._device.runtime.placement import Placement
+from rapids_tron._model.datafit import DEVICE_COSTS, Evaluation, Query, Rows
 from rapids_tron._model.families import Loss, logistic
 from rapids_tron._model.penalty import Penalty
 from rapids_tron._placement.frames import as_input
-from rapids_tron._runtime.threads import Team
+from rapids_tron._runtime.threads import ThreadPool
 from rapids_tron._solver.newton.matrix_free import MatrixFree
 from rapids_tron._solver.objective import Problem
 from rapids_tron._tron.loop import Stopping, minimize
@@ -20,7 +20,7 @@ from rapids_tron._tron.vectors import Vectors
 from .workloads import C
 
 
-class NaiveTerm:
+class NaiveDataFit:
     """Built from the library's own kernels, so that only the pattern of transfers differs."""
 
     costs = DEVICE_COSTS
@@ -30,8 +30,8 @@ class NaiveTerm:
         self.size, self.loss = matrix.size, Loss(logistic, 2)
         self.labels, footprint = np.ones(len(self.y), np.uint8), Footprint(matrix, 1)
         rows = Rows(self.labels, np.ones(len(self.y)))
-        space.reserve(footprint.placement(Rung("gpu"), self.loss, rows, narrow=False))
-        self.device = DeviceTerm(footprint, space, self.loss, rows, Team(1))
+        space.reserve(footprint.placement(Placement("gpu"), self.loss, rows, direct=False))
+        self.device = DeviceDataFit(footprint, space, self.loss, rows, ThreadPool(1))
 
     def times(self, vector):
         return self.device.scores(vector)[0]
@@ -49,7 +49,7 @@ class NaiveTerm:
         squares = self.X.power(2) if self.size.is_sparse else self.X**2
         diagonal = np.append(self.D @ squares, self.D.sum())[None]
         gradient = self.transposed_times(-self.y * wrong)
-        return Sums(len(self.y), np.logaddexp(0, -margins).sum(), gradient, diagonal)
+        return Evaluation(len(self.y), np.logaddexp(0, -margins).sum(), gradient, diagonal)
 
     def product(self, query, vectors):
         return self.transposed_times(self.D * self.times(vectors))
@@ -59,7 +59,7 @@ def naive_fit(workload, tol):
     """The objective, the passes over X and the peak of device memory."""
     ops = Vectors((1, workload.X.shape[1] + 1))
     with Workspace(None, None, 0) as space:
-        term = NaiveTerm(workload, space)
-        objective = MatrixFree(Problem(term, term.size, term.loss, Penalty(C, None)), ops)
+        datafit = NaiveDataFit(workload, space)
+        objective = MatrixFree(Problem(datafit, datafit.size, datafit.loss, Penalty(C, None)), ops)
         result = minimize(objective, objective.evaluate(ops.zeros()), Stopping(tol, 100), ops)
         return result.point.value, 2 * objective.n_passes, space.n_bytes

@@ -14,7 +14,7 @@ from .. import __version__
 from .._device.runtime import probe
 from .._placement.moves import host_array
 from .._runtime import cache
-from .._runtime.threads import open_team
+from .._runtime.threads import open_threads
 from . import bandwidth
 from .exercises import CHECKED, Exercise, Task, on_gpu
 
@@ -56,7 +56,7 @@ def _compared(exercise: Exercise | Task) -> str:
     return f"ok, within {max(errors.values()):.0e} of the host"
 
 
-def _survey() -> str:
+def _stats() -> str:
     """The kernels that only cuDF's categorical and list columns reach."""
     from .._device.column_stats import is_evenly_spaced, used_codes
     from .._device.runtime.context import current_device
@@ -75,7 +75,7 @@ def _survey() -> str:
 
 def _checks() -> list[tuple[str, Callable[[], str]]]:
     checks: list = [(str(exercise), partial(_compared, exercise)) for exercise in CHECKED]
-    checks += [("codes and lists", _survey)] * probe.status().usable
+    checks += [("codes and lists", _stats)] * probe.status().usable
     timed = bandwidth.PASSES if probe.status().usable else ()
     return [*checks, *((name, partial(bandwidth.measure, name)) for name in timed)]
 
@@ -125,8 +125,8 @@ def _driver() -> str:
 def run(arguments: Namespace) -> int:
     print(f"rapids_tron {__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(f"Packages: {_versions()}")
-    with open_team(None) as team:
-        print(f"Host threads: {team.size}")
+    with open_threads(None) as threads:
+        print(f"Host threads: {threads.size}")
     status = probe.status()
     print(f"GPU: {status.reason}" if status.usable else f"GPU: not in use, because {status.reason}")
     n_failed = int(status.broken)

@@ -111,11 +111,11 @@ def _kind(encoding: Encoding, at: int) -> str:
     return cells.NUMBERED
 
 
-def warn_of_twins(encoding: Encoding, names: list[str]) -> None:
+def warn_of_lookalikes(encoding: Encoding, names: list[str]) -> None:
     for at, levels in encoding.levels.items():
-        if is_text(levels.type) and (pair := cells.near_twins(levels)):
-            twins = cells.TWINS.format(*pair)
-            warnings.warn(f"in column {names[at]!r}, {twins}, and are two levels", stacklevel=1)
+        if is_text(levels.type) and (pair := cells.lookalikes(levels)):
+            alike = cells.LOOKALIKES.format(*pair)
+            warnings.warn(f"in column {names[at]!r}, {alike}, and are two levels", stacklevel=1)
 
 
 def _warn_of_unseen(X: Any, encoding: Encoding, file: str) -> None:
@@ -137,11 +137,11 @@ def account(encoding: Encoding, names: list[str], n_rows: int) -> list[str]:
         for at, name in enumerate(names)
         if at not in encoding.lengths and at not in encoding.levels
     ]
-    gaps = [int(n_rows - count) for count in encoding.counts[: len(plain)]]
+    n_missing = [int(n_rows - count) for count in encoding.counts[: len(plain)]]
     groups = {
-        "Numbers": [name for name, n in zip(plain, gaps, strict=True) if not n],
+        "Numbers": [name for name, n in zip(plain, n_missing, strict=True) if not n],
         "Numbers with gaps, which are read as the mean": [
-            f"{name} ({n:,} missing)" for name, n in zip(plain, gaps, strict=True) if n
+            f"{name} ({n:,} missing)" for name, n in zip(plain, n_missing, strict=True) if n
         ],
         "Lists": [f"{names[at]} ({length:,} numbers)" for at, length in encoding.lengths.items()],
         "Categories": [

@@ -42,12 +42,12 @@ class Exercise(NamedTuple):
     model: str
     layout: str
     dtype: str
-    offset: float = 0.0  # of two columns, which calls for float64 and block products
+    mean: float = 0.0  # of two columns, which calls for float64 and block products
     backend: str = "gpu"
     is_table: bool = False  # it has gaps, and two columns are categorical
 
     def __str__(self) -> str:
-        extras = ["offsets"] * bool(self.offset) + ["mixed"] * (self.backend == "mixed")
+        extras = ["offsets"] * bool(self.mean) + ["mixed"] * (self.backend == "mixed")
         extras += ["gaps, levels"] * self.is_table
         return ", ".join([self.model, self.layout, np.dtype(self.dtype).name, *extras])
 
@@ -65,7 +65,7 @@ class Exercise(NamedTuple):
         y = scores[:, :n_classes].argmax(axis=1) if n_classes else scores[:, 0].copy()
         if self.model == "hinge":  # most rows get far from the margin, so the rest are compacted
             values[:, 0] += (2 * y - 1) * np.linspace(0, 10, n_rows)
-        values[:, :2] += self.offset
+        values[:, :2] += self.mean
         if self.is_table:
             values[::9, ::3] = np.nan
         X = (np.asfortranarray if form == "F" else np.asarray)(values, self.dtype)
@@ -140,7 +140,7 @@ CHECKED: list[Exercise | Task] = [
     Exercise("logistic", "narrow rows", "f8"),
     Exercise("logistic", "narrow columns", "f4"),
     Exercise("regression", "narrow columns", "i2"),
-    Exercise("softmax", "narrow columns", "f8", offset=1e9),
+    Exercise("softmax", "narrow columns", "f8", mean=1e9),
     Exercise("logistic", "hundreds", "f4"),
     Exercise("softmax", "hundreds", "f4"),
     Exercise("hinge", "wide rows", "f4"),
@@ -148,7 +148,7 @@ CHECKED: list[Exercise | Task] = [
     Exercise("logistic", "narrow sparse", "f8"),
     Exercise("hinge", "wide sparse", "f4"),
     Exercise("softmax", "wide sparse", "f8"),
-    Exercise("logistic", "wide sparse", "f8", offset=1e9),
+    Exercise("logistic", "wide sparse", "f8", mean=1e9),
     Exercise("hinge", "narrow rows", "f8", backend="mixed"),
     Exercise("logistic", "narrow columns", "f8", is_table=True),
     Exercise("plain hinge", "narrow rows", "f8"),
@@ -157,6 +157,6 @@ CHECKED: list[Exercise | Task] = [
 ]
 COMMON = [
     *itertools.starmap(Exercise, itertools.product(MODELS, LAYOUTS, ("f4", "f8"))),
-    Exercise("logistic", "narrow columns", "f4", offset=1e6),
+    Exercise("logistic", "narrow columns", "f4", mean=1e6),
     *itertools.starmap(Exercise, itertools.product(RARER_MODELS, ["wide sparse"], ["f8"])),
 ]

@@ -11,7 +11,7 @@ import numpy as np
 from .._data.frames import Reading
 from .._files import libsvm
 from .._files.streams import FileError, Reader
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 
 TABLE_SUFFIX = re.compile(r"\.(csv|tsv)(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
 
@@ -69,9 +69,9 @@ def _table(reader: Reader, arguments: Namespace, known: list[str]) -> Any:
     return read_table(reader, names, arguments.header)
 
 
-def training_data(arguments: Namespace, classifies: bool, team: Team) -> Data:
+def training_data(arguments: Namespace, classifies: bool, threads: ThreadPool) -> Data:
     def from_libsvm(reader: Reader) -> Data:
-        rows = libsvm.read_rows(reader, team, whole_labels=classifies)
+        rows = libsvm.read_rows(reader, threads, whole_labels=classifies)
         zero_based = rows.has_index_zero
         if not len(rows.indices):
             raise FileError(reader.name, "no row has a feature")
@@ -83,12 +83,12 @@ def training_data(arguments: Namespace, classifies: bool, team: Team) -> Data:
         from .columns import for_training
 
         X, y, layout, named = for_training(table, arguments, classifies)
-        return Data(X, y, layout=layout, reading=Reading(named or None, has_gaps=True))
+        return Data(X, y, layout=layout, reading=Reading(named or None, imputes=True))
 
     return _load(arguments, [], from_table, from_libsvm)
 
 
-def data_to_predict(arguments: Namespace, model: Any, team: Team) -> Data:
+def data_to_predict(arguments: Namespace, model: Any, threads: ThreadPool) -> Data:
     origin, wanted = getattr(model, "_origin", {}), list(getattr(model, "feature_names_in_", []))
 
     def from_libsvm(reader: Reader) -> Data:
@@ -96,7 +96,7 @@ def data_to_predict(arguments: Namespace, model: Any, team: Team) -> Data:
             raise FileError(
                 reader.name, "this is LIBSVM text, but the model has categorical or list columns"
             )
-        rows = libsvm.read_rows(reader, team)
+        rows = libsvm.read_rows(reader, threads)
         # The model's own training file decides; a model fitted in Python had none.
         zero_based = origin.get("zero_based", rows.has_index_zero)
         return Data(rows.take_matrix(zero_based, model.n_features_in_), rows.labels)

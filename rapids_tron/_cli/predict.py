@@ -21,11 +21,11 @@ from .._files.outputs import (
     is_standard_output,
     refuse_overwriting,
 )
-from .._model.prediction import PROBABILITIES, SCORES, Linear, Link
+from .._model.prediction import PROBABILITIES, SCORES, Linear, Prediction
 from .._placement.fallback import Resources
 from .._placement.frames import open_frame
 from .._placement.predict import predict
-from .._runtime.threads import Team, open_team
+from .._runtime.threads import ThreadPool, open_threads
 from .loading import data_to_predict
 from .trainer import label_places
 from .validation import squared_errors
@@ -66,22 +66,22 @@ def _blocks(X: Any, estimator: Any, step: int) -> Iterator[Input]:
 def run(arguments: Namespace) -> None:
     refuse_overwriting([arguments.output], [arguments.data, arguments.model])
     estimator = load_model(arguments.model)
-    model, link = to_liblinear(estimator), Link(SCORES, np.dtype(float))
+    model, prediction = to_liblinear(estimator), Prediction(SCORES, np.dtype(float))
     if arguments.probabilities and not model.is_logistic:
         raise ValueError("probability output is only supported for logistic regression")
     names = np.array(
         [_spelled(label, arguments.probabilities) for label in model.labels or ()], object
     )
-    squash = Link(PROBABILITIES, link.dtype, one_vs_rest=estimator._is_one_vs_rest())
+    squash = Prediction(PROBABILITIES, prediction.dtype, one_vs_rest=estimator._is_one_vs_rest())
     step, predictions = max(BLOCK_VALUES, model.coefficients.size) // len(model.coefficients), []
     linear = Linear(model.coefficients[:, :-1], model.coefficients[:, -1])
     with atomic_output(arguments.output) as file:
-        with open_team(arguments.n_jobs) as team:
-            X, truth, *_ = data_to_predict(arguments, estimator, team)
+        with open_threads(arguments.n_jobs) as threads:
+            X, truth, *_ = data_to_predict(arguments, estimator, threads)
         if arguments.probabilities:
             file.write(f"labels {' '.join(names)}\n".encode())
         for block in _blocks(X, estimator, step):
-            scores = predict(block, linear, link, "numpy", Resources(), arguments.n_jobs)
+            scores = predict(block, linear, prediction, "numpy", Resources(), arguments.n_jobs)
             scores = np.atleast_2d(scores.T)
             if model.labels is None:
                 predictions.append(scores[0])
@@ -126,7 +126,7 @@ def _places(truth: np.ndarray, labels: list[Any], name: str) -> np.ndarray:
     exact, loose = {label: at for at, label in enumerate(labels)}, dict[Any, int]()
     for at, label in enumerate(labels):
         loose[_loosely(label)] = -1 if _loosely(label) in loose else at
-    found, codes = encode_labels(truth, Team(1))
+    found, codes = encode_labels(truth, ThreadPool(1))
     places = np.array([exact.get(one, loose.get(_loosely(one), -1)) for one in found.tolist()])
     if unknown := [_spelled(one, True) for one in found[places < 0].tolist()[: SHOWN_LABELS + 1]]:
         shown = " ".join(unknown[:SHOWN_LABELS]) + " ..." * (len(unknown) > SHOWN_LABELS)

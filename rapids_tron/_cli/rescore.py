@@ -16,7 +16,7 @@ from .._files.outputs import atomic_output, refuse_overwriting
 from .._files.pin import PinFile
 from .._files.streams import Reader
 from .._placement.fallback import Resources, parse_bytes
-from .._rescore.matches import Block, Matches, blocks_of, make_matches
+from .._rescore.matches import Batch, Matches, blocks_of, make_matches
 from .._rescore.options import PROTEIN_OPTIONS, Options
 from .._rescore.pipeline import direction_weights, run_pipeline
 from .._rescore.proteins.inference import Proteins, infer_proteins, read_database
@@ -25,7 +25,7 @@ from .._rescore.report import html_report
 from .._rescore.results import PinWriter, write_proteins, write_results
 from .._rescore.weights import read_weights, write_weights
 from .._rescore.xml import XmlWriter
-from .._runtime.threads import Team, open_team
+from .._runtime.threads import ThreadPool, open_threads
 from .percolator_arguments import OUTPUTS, VERSION_LINE
 
 
@@ -87,21 +87,21 @@ def _paths(arguments: Namespace) -> dict[str, str]:
 
 
 def _load(
-    arguments: Namespace, copy: IO[bytes] | None, team: Team
+    arguments: Namespace, copy: IO[bytes] | None, threads: ThreadPool
 ) -> tuple[Matches, np.ndarray | None]:
     """The matches, and the initial direction if a flag or the input gives one."""
     directions, forgiving, writer = [], arguments.no_terminate, copy and PinWriter(copy)
 
-    def prepared(table: Any, first_row: int = 0) -> tuple[Any, Block]:
-        return table, Block.of(table, first_row, forgiving=forgiving)
+    def prepared(table: Any, first_row: int = 0) -> tuple[Any, Batch]:
+        return table, Batch.of(table, first_row, forgiving=forgiving)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Batch]:
         for path in arguments.inputs:
             with Reader(path, arguments.encoding, progress=arguments.verbose > 0) as reader:
                 if reader.format == "text":
                     pin = PinFile(reader, forgiving)
                     directions.extend([pin.direction] if pin.direction else [])
-                    parts = pin.tables(team, prepared)
+                    parts = pin.tables(threads, prepared)
                 else:
                     from .._files.tables import read_table
 
@@ -127,7 +127,7 @@ def _write(
     outcome: Outcome,
     proteins: Proteins | None,
     arguments: Namespace,
-    team: Team,
+    threads: ThreadPool,
 ) -> None:
     separator = arguments.protein_name_separator
     for level in ("psms", "peptides", "proteins"):
@@ -136,7 +136,9 @@ def _write(
                 write_proteins(files[name], proteins.table(targets))
             elif name in files:
                 layout = arguments.output_retention_time, separator
-                write_results(files[name], matches, getattr(outcome, level), targets, *layout, team)
+                write_results(
+                    files[name], matches, getattr(outcome, level), targets, *layout, threads
+                )
     if "weights" in files:
         write_weights(files["weights"], matches, outcome.weights)
     if "xml" in files:
@@ -161,13 +163,13 @@ def run(arguments: Namespace) -> None:
 
     with ExitStack() as stack:
         files = {name: stack.enter_context(atomic_output(path)) for name, path in paths.items()}
-        team = stack.enter_context(open_team(arguments.n_jobs))
+        threads = stack.enter_context(open_threads(arguments.n_jobs))
         database = read_database(options, arguments.encoding)
-        matches, first = _load(arguments, files.get("tab_out"), team)
+        matches, first = _load(arguments, files.get("tab_out"), threads)
         if not arguments.only_psms and "peptide" not in matches.text.types:
             raise ValueError("the input has no Peptide column; give -U")
         log(f"Read {len(matches.is_target)} matches with {len(matches.names)} features.")
-        outcome = run_pipeline(matches, options, resources, team, first, log)
+        outcome = run_pipeline(matches, options, resources, threads, first, log)
         log(f"Ran on {outcome.report['backend']}: {outcome.report['reason']}.")
         proteins = None
         if options.fasta:
@@ -183,4 +185,4 @@ def run(arguments: Namespace) -> None:
             if ranking:
                 fdr = options.test_fdr
                 log(f"{ranking.count(fdr)} target {level} at q < {fdr:g} ({outcome.mode}).")
-        _write(files, matches, outcome, proteins, arguments, team)
+        _write(files, matches, outcome, proteins, arguments, threads)

@@ -26,9 +26,9 @@ from .._model.families import (
     squared_hinge,
 )
 from .._placement.fallback import Resources, parse_bytes, warn_of_shortage
-from .._placement.sources import Part, Recipe
-from .._runtime.threads import Team, open_team
-from .._solver.costs import is_narrow
+from .._placement.sources import FitSpec, Part
+from .._runtime.threads import ThreadPool, open_threads
+from .._solver.costs import is_direct
 from . import validation
 from .loading import Data, training_data
 from .trainer import Settings, Trainer
@@ -121,13 +121,13 @@ def _largest_squared_norm(matrix: Matrix) -> float:
 
 
 def _review_table(part: Part, arguments: Namespace) -> None:
-    from .columns import account, warn_of_twins
+    from .columns import account, warn_of_lookalikes
 
     encoding, n_rows, names = part.encoding, part.frame.n_rows, part.frame.names or []
     if not arguments.quiet:
         print(*account(encoding, names, n_rows), sep="\n", file=sys.stderr, flush=True)
     encoding.review(n_rows, names)
-    warn_of_twins(encoding, names)
+    warn_of_lookalikes(encoding, names)
     if arguments.model_format == "liblinear":
         liblinear.check_columns(encoding)
         if np.any(np.asarray(encoding.counts) < n_rows):
@@ -152,17 +152,21 @@ def run(arguments: Namespace) -> None:
             refuse_overwriting([path], [arguments.data])
             file = stack.enter_context(atomic_output(path))
             arguments.quiet |= is_standard_output(path)
-        team = stack.enter_context(open_team(arguments.n_jobs))
-        data = training_data(arguments, arguments.solver < 11, team)
-        _train(arguments, data, resources, team, file)
+        threads = stack.enter_context(open_threads(arguments.n_jobs))
+        data = training_data(arguments, arguments.solver < 11, threads)
+        _train(arguments, data, resources, threads, file)
 
 
 def _train(
-    arguments: Namespace, data: Data, resources: Resources, team: Team, file: IO[bytes] | None
+    arguments: Namespace,
+    data: Data,
+    resources: Resources,
+    threads: ThreadPool,
+    file: IO[bytes] | None,
 ) -> None:
     function, tolerance, share, l1_ratio = SOLVERS[arguments.solver]
     classifies = arguments.solver < 11
-    part = Part(data.X, data.y, None, classifies, team, reading=data.reading)
+    part = Part(data.X, data.y, None, classifies, threads, reading=data.reading)
     if data.layout:
         _review_table(part, arguments)
     size, targets, labels, class_weights = part.X.matrix.size, part.targets, None, None
@@ -181,12 +185,12 @@ def _train(
     def open_trainer(epsilon: float) -> Iterator[Trainer]:
         loss = Loss(function, 2) if classifies else Loss(function, parameter=epsilon)
         with closing(part):
-            term = part.place(
-                Recipe(loss, is_narrow(size, loss), resources, has_host_vectors=bool(l1_ratio))
+            datafit = part.place(
+                FitSpec(loss, is_direct(size, loss), resources, has_host_vectors=bool(l1_ratio))
             )
-            yield Trainer(term, targets, class_weights, settings, team)
+            yield Trainer(datafit, targets, class_weights, settings, threads)
         warn_of_shortage(part.report())
-        part.term = None  # the next has another loss
+        part.datafit = None  # the next has another loss
 
     n_folds = arguments.folds or 5
     if arguments.search:

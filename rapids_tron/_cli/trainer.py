@@ -9,8 +9,8 @@ import numpy as np
 from .._model.datafit import Query, Rows
 from .._model.families import Loss
 from .._model.penalty import Penalty
-from .._placement.placed import PlacedTerm
-from .._runtime.threads import Team
+from .._placement.placed import PlacedDataFit
+from .._runtime.threads import ThreadPool
 from .._solver.formulas import weighted_squares
 from .._solver.objective import Problem
 from .._solver.solve import Solution, solve, solver_vectors
@@ -48,15 +48,15 @@ class Trainer:
 
     def __init__(
         self,
-        term: PlacedTerm,
+        datafit: PlacedDataFit,
         targets: np.ndarray,
         class_weights: np.ndarray | None,
         settings: Settings,
-        team: Team,
+        threads: ThreadPool,
     ) -> None:
-        self.term, self.targets, self.class_weights = term, targets, class_weights
-        self.settings, self.team = settings, team
-        self.loss: Loss = term.loss
+        self.datafit, self.targets, self.class_weights = datafit, targets, class_weights
+        self.settings, self.threads = settings, threads
+        self.loss: Loss = datafit.loss
         n_classes = 0 if class_weights is None else len(class_weights)
         self.n_outputs = n_classes if n_classes > 2 else 1
 
@@ -69,7 +69,7 @@ class Trainer:
         ]
 
     def predict(self, solutions: list[Solution], rows: np.ndarray) -> np.ndarray:
-        scores = np.array([self.term.scores(one.coefficients)[0, rows] for one in solutions])
+        scores = np.array([self.datafit.scores(one.coefficients)[0, rows] for one in solutions])
         return scores[0] if self.class_weights is None else label_places(scores)
 
     def _fit_one(
@@ -90,11 +90,11 @@ class Trainer:
             share = max(min(n_positive, len(counted) - n_positive), 1) / len(counted)
         else:
             share = 1.0
-        self.term.set_rows(Rows(targets, weights))
-        size = self.term.X.matrix.size
+        self.datafit.set_rows(Rows(targets, weights))
+        size = self.datafit.X.matrix.size
         penalty = Penalty(C, None if bias <= 0 else 0.0 if free_bias else bias**-2, l1_ratio)
 
-        ops = solver_vectors(self.term, size, self.loss, self.team)
+        ops = solver_vectors(self.datafit, size, self.loss, self.threads)
 
         def norm(gradient: Vector) -> float:
             """In LIBLINEAR's coordinates, where the bias's weight is b / B."""
@@ -104,21 +104,21 @@ class Trainer:
         if tol_share:
             stopping = Stopping(tol_share * tolerance, MAX_ITER)
         else:
-            limit = tolerance * share * C * norm(self.term.evaluate(Query(ops.zeros())).gradient)
+            limit = tolerance * share * C * norm(self.datafit.evaluate(Query(ops.zeros())).gradient)
             tol = math.sqrt(GAP_PER_TOLERANCE * tolerance)
             stopping = Stopping(tol, MAX_ITER, lambda point: norm(point.gradient) <= limit)
         weight = len(targets) if self.class_weights is None else None
-        problem = Problem(self.term, size, self.loss, penalty, weight)
+        problem = Problem(self.datafit, size, self.loss, penalty, weight)
         solution = solve(
             problem,
             stopping,
-            self.team,
+            self.threads,
             start and start.as_start(),
             log_iteration if logs else None,
         )
-        if solution.verdict.trouble:
+        if solution.status.reason:
             advice = f"it took {solution.result.n_iter} steps. Try a larger -e"
-            warnings.warn(solution.verdict.describe(self.term.X.columns, advice), stacklevel=1)
+            warnings.warn(solution.status.describe(self.datafit.X.columns, advice), stacklevel=1)
         return solution
 
 

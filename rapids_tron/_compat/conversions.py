@@ -39,7 +39,7 @@ def _objective_of(peer: Any) -> dict[str, Any]:
     return settings | {"n_jobs": given.get("n_jobs") or None, "output_type": "numpy"}
 
 
-def our_twin(peer: Any, is_fitted: bool, kind: Any = None) -> Any:
+def from_peer(peer: Any, is_fitted: bool, kind: Any = None) -> Any:
     model = (kind or getattr(rapids_tron, peer_name(peer)))()
     settings = peer.get_params(deep=False) | _objective_of(peer)
     vars(model).update({name: settings[name] for name in settings.keys() & vars(model)})
@@ -57,7 +57,7 @@ def converted(kind: Any, peer: Any) -> Any:
         raise TypeError(f"{name}.from_sklearn takes scikit-learn's {name}, not a {found}.")
     if getattr(peer, "multi_class", None) == "ovr" and hasattr(peer, "predict_proba"):
         raise ValueError("A one-vs-rest logistic model has other probabilities than the softmax.")
-    model = our_twin(peer := copy.deepcopy(peer), hasattr(peer, "coef_"), kind)
+    model = from_peer(peer := copy.deepcopy(peer), hasattr(peer, "coef_"), kind)
     found_by_fit = (name for name in vars(peer) if name.endswith("_") and name[0] != "_")
     vars(model).update({n: vars(peer)[n] for n in found_by_fit if n not in ("coef_", "intercept_")})
     return model
@@ -69,15 +69,15 @@ def _chosen(model: Any, name: str, otherwise: Any) -> Any:
     return found if name == "alpha" else float(np.ravel(found)[0])
 
 
-def _unfitted_twin(model: Any) -> Any:
+def _unfitted_peer(model: Any) -> Any:
     ratio = _chosen(model, "l1_ratio", model._l1_ratio())
     settings = {"fit_intercept": model.fit_intercept}
     if not model._classifies and hasattr(linear_model, peer_name(model)):  # least squares
-        twin = getattr(linear_model, peer_name(model).removesuffix("CV"))(
+        other = getattr(linear_model, peer_name(model).removesuffix("CV"))(
             positive=model.positive, **settings
         )
         own = {"alpha": _chosen(model, "alpha", getattr(model, "alpha", 0)), "l1_ratio": ratio}
-        return twin.set_params(**{key: own[key] for key in own.keys() & twin.get_params()})
+        return other.set_params(**{key: own[key] for key in own.keys() & other.get_params()})
     settings |= {
         "C": _chosen(model, "C", model._C(model._training["n_rows"])),
         "tol": model.tol,
@@ -89,33 +89,33 @@ def _unfitted_twin(model: Any) -> Any:
     settings["class_weight"] = model.class_weight
     if not hasattr(model, "predict_proba"):
         return svm.LinearSVC("l1" if ratio == 1 else "l2", model.loss, **settings)
-    twin = linear_model.LogisticRegression(**settings)
-    if ratio and twin.get_params().get("penalty") == "l2":  # before scikit-learn 1.8
-        twin.set_params(penalty="elasticnet")
-    return twin.set_params(l1_ratio=ratio, solver="saga") if ratio else twin
+    other = linear_model.LogisticRegression(**settings)
+    if ratio and other.get_params().get("penalty") == "l2":  # before scikit-learn 1.8
+        other.set_params(penalty="elasticnet")
+    return other.set_params(l1_ratio=ratio, solver="saga") if ratio else other
 
 
-def sklearn_twin(model: Any) -> Any:
+def to_sklearn(model: Any) -> Any:
     if not model._encoding().is_plain:
         raise ValueError(
             "A twin reads only numbers, but this model has categorical or list columns."
         )
     if hasattr(model, "predict_proba") and model._is_one_vs_rest():
         raise ValueError("This model is LIBLINEAR's one-vs-rest; a twin would be a softmax.")
-    twin, n_iter = _unfitted_twin(model), int(np.max(getattr(model, "n_iter_", 0)))
+    other, n_iter = _unfitted_peer(model), int(np.max(getattr(model, "n_iter_", 0)))
     state = {name: vars(model)[name] for name in FITTED if name in vars(model)}
     state |= {"coef_": model._coef, "intercept_": model._intercept}
     state["n_iter_"] = np.array([n_iter]) if hasattr(model, "predict_proba") else n_iter
-    vars(twin).update(copy.deepcopy(state))
-    return twin
+    vars(other).update(copy.deepcopy(state))
+    return other
 
 
-def cuml_twin(model: Any) -> Any:
+def to_cuml(model: Any) -> Any:
     """cuML's own conversion would allocate through CuPy; these buffers come from RMM."""
     require_gpu("as_cuml()")
     import cuml
 
-    host = sklearn_twin(model)
+    host = to_sklearn(model)
     kind = getattr(cuml, type(host).__name__)
     wanted = {"C", "tol", "max_iter", "fit_intercept", "class_weight", "epsilon", "loss", "alpha"}
     parameters = {name: value for name, value in host.get_params().items() if name in wanted}
@@ -126,12 +126,12 @@ def cuml_twin(model: Any) -> Any:
         parameters |= {"penalty": "elasticnet", "l1_ratio": ratio}
     elif "C" in parameters:
         parameters["penalty"] = "l1" if ratio == 1 else "l2"
-    twin = kind(**{name: parameters[name] for name in parameters.keys() & kind._get_param_names()})
-    twin._input_type = "cupy"  # what its own `fit` would note; its attributes are read by it
+    other = kind(**{name: parameters[name] for name in parameters.keys() & kind._get_param_names()})
+    other._input_type = "cupy"  # what its own `fit` would note; its attributes are read by it
     for name, value in vars(host).items():
         if name in ("coef_", "intercept_") and np.ndim(value):
             columns, resource = np.atleast_2d(value.T), model.memory_resource
-            setattr(twin, name, deliver(columns, value.ndim == 1, "cupy", resource=resource))
+            setattr(other, name, deliver(columns, value.ndim == 1, "cupy", resource=resource))
         elif name.endswith("_"):
-            setattr(twin, name, value)
-    return twin
+            setattr(other, name, value)
+    return other

@@ -18,7 +18,7 @@ from sklearn.utils.validation import _check_sample_weight, validate_data
 from .._data.inputs import lies_on_device
 from .._placement.moves import host_vector
 from .._placement.targets import target_columns
-from .conversions import our_twin, peer_name
+from .conversions import from_peer, peer_name
 
 MANY_TARGETS = "LinearRegression", "Ridge", "RidgeCV", "Lasso", "ElasticNet"
 CHOICES = "C_ Cs_ l1_ratio_ l1_ratios_ scores_ coefs_paths_ alpha_ alphas_ mse_path_".split()
@@ -51,7 +51,7 @@ class DropIn:
         with suppress(_ReachedTheData):
             super(DropIn, copy.copy(self)).fit(_NoData(), _NoData(), **params)  # type: ignore[misc]
         is_warm = getattr(self, "warm_start", False) and hasattr(self, "coef_")
-        ours = our_twin(self, is_fitted=is_warm)
+        ours = from_peer(self, is_fitted=is_warm)
         if not lies_on_device(X):
             X, y, weights = _validated(self, X, y, weights)
         ours._owner = self
@@ -77,7 +77,7 @@ class DropIn:
         return self
 
     def _on_device(self, method: str, X: Any) -> np.ndarray:
-        return getattr(our_twin(self, is_fitted=True), method)(X)
+        return getattr(from_peer(self, is_fitted=True), method)(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
         if lies_on_device(y):

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 from .encoding import Input
 from .matrix import Categorical, Csr, Dense
 
 
-def check_indices(X: Csr, team: Team) -> None:
+def check_indices(X: Csr, threads: ThreadPool) -> None:
     indices, indptr = np.asarray(X.indices), np.asarray(X.indptr)
     unsigned = indices.view(f"u{indices.itemsize}")  # negative ones become huge
-    largest = max(team.over(len(indices), lambda part: unsigned[part].max(initial=0), 0.25))
+    largest = max(threads.over(len(indices), lambda part: unsigned[part].max(initial=0), 0.25))
     starts, stops = indptr[:-1], indptr[1:]
     if starts[0] < 0 or stops[-1] > len(indices) or (stops < starts).any():
         row = np.argmax((starts < 0) | (stops < starts) | (stops > len(indices)))

@@ -17,7 +17,7 @@ class Reading(NamedTuple):
     """How the columns are to be read."""
 
     categorical: Any = None  # names, positions or a mask of those that are, beside any text
-    has_gaps: bool = False  # numbers may be missing
+    imputes: bool = False  # numbers may be missing
     has_many_targets: bool = False  # y may have several columns
 
     def positions(self, columns: list[Any] | None, n_columns: int) -> set[int]:

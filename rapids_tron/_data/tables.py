@@ -82,7 +82,7 @@ def _coded(column: Any, what: str) -> Coded:
     return Coded(_values(array.indices), _mask(array.indices), array.dictionary)
 
 
-def _lists(column: Any, what: str, has_gaps: bool) -> Dense:
+def _lists(column: Any, what: str, imputes: bool) -> Dense:
     refuse_nulls(column.null_count, what, "A list cannot be missing.")
     if not is_number(column.type.value_type):
         raise not_readable(what, column.type)
@@ -93,7 +93,7 @@ def _lists(column: Any, what: str, has_gaps: bool) -> Dense:
     pieces = []
     for chunk in chunks:
         values = _numbers(chunk.flatten())
-        refuse_nulls(0 if has_gaps else values.null_count, what, MEAN_ADVICE)
+        refuse_nulls(0 if imputes else values.null_count, what, MEAN_ADVICE)
         pieces.append([readable(values.to_numpy(zero_copy_only=False)).reshape(len(chunk), -1)])
     dtype = np.result_type(*(piece.dtype for (piece,) in pieces))  # nulls make integers floats
     return Dense([[piece.astype(dtype, copy=False)] for (piece,) in pieces])
@@ -154,10 +154,10 @@ def fill(frame: Frame, columns: Iterable[Any], reading: Reading, named: set[int]
         elif at in named or is_text(value_type(column)):
             frame.coded[at] = _coded(column, what)
         elif isinstance(column.type, LISTS):
-            frame.lists[at] = _lists(column, what, reading.has_gaps)
+            frame.lists[at] = _lists(column, what, reading.imputes)
         elif is_number(value_type(column)):
             numbers.append(_numbers(column))
-            refuse_nulls(0 if reading.has_gaps else numbers[-1].null_count, what, MEAN_ADVICE)
+            refuse_nulls(0 if reading.imputes else numbers[-1].null_count, what, MEAN_ADVICE)
         else:
             raise not_readable(what, column.type)
     frame.numbers = _block(numbers) if numbers else None

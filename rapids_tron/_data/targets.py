@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 from .matrix import DeviceArray, Mask
 
 MAX_CLASSES = 100_000
@@ -131,25 +131,29 @@ def code_type(n_classes: int) -> type:
     return np.uint8 if n_classes <= 256 else np.int32
 
 
-def encode_labels(y: np.ndarray, team: Team) -> tuple[np.ndarray, np.ndarray]:
+def encode_labels(y: np.ndarray, threads: ThreadPool) -> tuple[np.ndarray, np.ndarray]:
     """The sorted classes, and each row's place among them."""
     if y.dtype.kind == "O":
         return _encode_objects(y)
-    guess = np.unique(y[:: max(1, len(y) // PROBES)])
-    if len(guess) == 2 and y.dtype.kind in "biuf" and np.isfinite(guess).all():
+    initial_point = np.unique(y[:: max(1, len(y) // PROBES)])
+    if len(initial_point) == 2 and y.dtype.kind in "biuf" and np.isfinite(initial_point).all():
         is_second = np.empty(len(y), bool)
 
         def count_matches(part: slice) -> int:
-            np.equal(y[part], guess[1], out=is_second[part])
-            return int(np.count_nonzero(is_second[part]) + np.count_nonzero(y[part] == guess[0]))
+            np.equal(y[part], initial_point[1], out=is_second[part])
+            return int(
+                np.count_nonzero(is_second[part]) + np.count_nonzero(y[part] == initial_point[0])
+            )
 
-        if sum(team.over(len(y), count_matches)) == len(y):
-            return guess, is_second.view(np.uint8)
-    classes = np.unique(np.concatenate(team.over(len(y), lambda part: np.unique(y[part]))))
+        if sum(threads.over(len(y), count_matches)) == len(y):
+            return initial_point, is_second.view(np.uint8)
+    classes = np.unique(np.concatenate(threads.over(len(y), lambda part: np.unique(y[part]))))
     if classes.dtype.kind == "f" and not np.isfinite(classes).all():
         _check_finite(y, "y")
     codes: np.ndarray = np.empty(len(y), code_type(len(classes)))
-    team.over(len(y), lambda part: np.copyto(codes[part], classes.searchsorted(y[part]), "unsafe"))
+    threads.over(
+        len(y), lambda part: np.copyto(codes[part], classes.searchsorted(y[part]), "unsafe")
+    )
     return classes, codes
 
 

@@ -22,12 +22,12 @@ def find_active(job: Job, indptr: int, extent_size: int, counts: int) -> None:
 
     Each warp claims its room in the list with one atomic.
     """
-    kept, lane, n_entries = pointer_at(job.kept, np.float64), lane_id(), 0
+    cached, lane, n_entries = pointer_at(job.cached, np.float64), lane_id(), 0
     row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while row - lane < job.last:
         is_active, room = False, 0
         for k in range(job.n_outputs if row < job.last else 0):
-            is_active |= kept[k * job.kept_pitch + row] != 0.0
+            is_active |= cached[k * job.cached_pitch + row] != 0.0
         votes = cuda.ballot_sync(EVERY_LANE, is_active)
         if lane == 0 and votes:
             room = int64(atomic_add(pointer_at(counts, np.float64), 0, cuda.popc(votes)))

@@ -17,20 +17,20 @@ from .._model.datafit import (
     FLOAT32_ROUNDING,
     GRAM,
     NO_CURVATURE,
+    Evaluation,
     Factors,
     Query,
     Rows,
-    Sums,
 )
 from .._model.families import SQUARES, Loss
-from .._model.passes import EVALUATE, KEEP, PRODUCT, Job, positions
-from .._runtime.threads import Team
+from .._model.passes import CACHE, EVALUATE, PRODUCT, Job, positions
+from .._runtime.threads import ThreadPool
 from .factors import sum_factors
 from .footprint import Footprint, row_buffers
 from .layout import THREADS, rounded
 from .matrix import DeviceMatrix
 from .row_step import Operands
-from .row_weights import keep_forms
+from .row_weights import cache_row_weights
 from .runtime.channel import Grid
 from .runtime.memory import Workspace
 from .targets import derive
@@ -44,15 +44,15 @@ class DeviceLoss:
     """A matrix with its targets and weights on the device: what `gpu` and `mixed` share."""
 
     def __init__(
-        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, team: Team
+        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, threads: ThreadPool
     ) -> None:
-        self.footprint, self.space, self.loss, self.team = footprint, space, loss, team
+        self.footprint, self.space, self.loss, self.threads = footprint, space, loss, threads
         self.channel, self.size = space.channel, footprint.matrix.size
-        self.X = DeviceMatrix(footprint, space, team)
+        self.X = DeviceMatrix(footprint, space, threads)
         self.channel.send(loss.settings(), space["settings"])
         self.rows: Rows | None = None
         self.set_rows(rows)
-        if loss.is_kinked:
+        if loss.is_nonsmooth:
             self.clear_multipliers()
 
     def clear_multipliers(self) -> None:
@@ -67,14 +67,14 @@ class DeviceLoss:
             if isinstance(values, Derived):
                 derive(values, self.space[f"{name} table"], self.space[name], self.channel)
             else:
-                self.channel.send(values, self.space[name], team=self.team)
+                self.channel.send(values, self.space[name], threads=self.threads)
         self.rows = rows
 
     def job(self, query: Query) -> Job:
         assert self.rows is not None
         targets, weights = self.rows
-        if (rounding := query.rounding) and rounding.width != self.width:
-            self.width = rounding.width
+        if (smoothing := query.smoothing) and smoothing.width != self.width:
+            self.width = smoothing.width
             self.channel.send(np.array([self.width, 1 / self.width]), self.space["multipliers"])
         return Job(
             *(*positions(self.size.n_rows, query), self.loss.n_outputs, query.stride),
@@ -82,20 +82,20 @@ class DeviceLoss:
             targets=self.space["targets"],
             target_size=targets.dtype.itemsize,
             weights=0 if weights is None else self.space["weights"],
-            kept_pitch=self.size.n_rows,
+            cached_pitch=self.size.n_rows,
             multipliers=self.space["multipliers"],
             n_rows=self.size.n_rows,
-            moves_multipliers=int(bool(rounding and rounding.is_move)),
+            moves_multipliers=int(bool(smoothing and smoothing.is_move)),
         )
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         """The (outputs, rows) scores, fetched a chunk at a time."""
-        self.space.reserve(self.footprint.exchange())
+        self.space.reserve(self.footprint.staging())
         n_rows, step = self.size.n_rows, self.footprint.chunk_rows
         scores = np.empty((len(coefficients), rounded(n_rows, step)))
-        chunk = DeviceArray.packed(self.space["exchange"], (len(scores), step), np.float64, None)
+        chunk = DeviceArray.packed(self.space["staging"], (len(scores), step), np.float64, None)
         self.channel.send(coefficients, self.space["coefficients"])
-        job = Job(0, n_rows, len(scores), exchange=chunk.address, exchange_pitch=step)
+        job = Job(0, n_rows, len(scores), staging=chunk.address, staging_pitch=step)
         out = self.X.operands(
             coefficients=self.space["coefficients"], loss=self.X.scalars.claim().address
         )
@@ -105,14 +105,14 @@ class DeviceLoss:
         return scores[:, :n_rows]
 
     def rounding(self, query: Query) -> float:
-        return FLOAT32_ROUNDING if self.X.is_single(query.precise) else Sums.rounding
+        return FLOAT32_ROUNDING if self.X.is_single(query.precise) else Evaluation.rounding
 
 
-class DeviceTerm(DeviceLoss):
+class DeviceDataFit(DeviceLoss):
     def __init__(
-        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, team: Team
+        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, threads: ThreadPool
     ) -> None:
-        super().__init__(footprint, space, loss, rows, team)
+        super().__init__(footprint, space, loss, rows, threads)
         self.shape, self.inbox = (loss.n_outputs, self.size.n_columns + 1), np.empty(0)
         self.vectors = (
             DeviceVectors(self.shape, space, self.X.scalars) if space["vectors"] else None
@@ -120,16 +120,16 @@ class DeviceTerm(DeviceLoss):
 
     def set_rows(self, rows: Rows) -> None:
         super().set_rows(rows)
-        self.kept_token: Any = None
+        self.cached_token: Any = None
         self.product_rows: tuple[Job, bool] | None = None
 
-    def evaluate(self, query: Query) -> Sums:
+    def evaluate(self, query: Query) -> Evaluation:
         job = self.job(query)._replace(curvature=query.curvature)
         is_fused = self.footprint.is_staged or self.footprint.fuses_gram()
-        keeps = query.products_follow or (query.curvature == GRAM and not is_fused)
-        if keeps and not self.space["window"]:
-            self.space.reserve(self.footprint.kept())
-            job, self.kept_token = job._replace(kept=self.space["kept"]), None
+        caches = query.products_follow or (query.curvature == GRAM and not is_fused)
+        if caches and not self.space["window"]:
+            self.space.reserve(self.footprint.cached())
+            job, self.cached_token = job._replace(cached=self.space["cached"]), None
         finds_active = (
             query.products_follow
             and self.space["active"]
@@ -138,12 +138,14 @@ class DeviceTerm(DeviceLoss):
         self.X.scalars.make_room(3)
         loss, sums, out = self._operands(job, query.coefficients)
         self.X.run(EVALUATE, self.loss, job, out, query.precise)
-        if job.kept:
+        if job.cached:
             # The size of I comes with the evaluation's own wait.
             listing = job._replace(active=self.space["active"])
             self.active_counts = self.X.find_active(listing) if finds_active else None
-            self.kept_token, self.product_rows = query.token, None
-        return Sums(job.last - job.first, *self._results(job, loss, sums), self.rounding(query))
+            self.cached_token, self.product_rows = query.token, None
+        return Evaluation(
+            job.last - job.first, *self._results(job, loss, sums), self.rounding(query)
+        )
 
     def product(self, query: Query, vectors: Any) -> Any:
         jobs = self._with_curvature(query)
@@ -156,40 +158,46 @@ class DeviceTerm(DeviceLoss):
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         return self._block_product(self.loss, lambda: self._with_curvature(query), vectors)
 
-    def form_products(self, query: Query, forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    def weighted_products(
+        self, query: Query, weightings: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
         """As many forms at a time as there are outputs, in the place of their D."""
         n, step, products = self.loss.n_outputs, self.footprint.chunk_rows, []
-        self.space.reserve(self.footprint.kept() | self.footprint.exchange() | {"forms": 24 * n})
-        job, self.kept_token = self.job(query), None
-        keeping = job._replace(kept=self.space["kept"])
-        for first in range(0, len(forms), n):
-            self.channel.send(np.resize(forms[first : first + n], (n, 3)), self.space["forms"])
+        self.space.reserve(
+            self.footprint.cached() | self.footprint.staging() | {"weightings": 24 * n}
+        )
+        job, self.cached_token = self.job(query), None
+        caching = job._replace(cached=self.space["cached"])
+        for first in range(0, len(weightings), n):
+            self.channel.send(
+                np.resize(weightings[first : first + n], (n, 3)), self.space["weightings"]
+            )
             point = self._placed(query.coefficients, "coefficients")
             out = self.X.operands(coefficients=point, loss=self.X.scalars.claim().address)
             for start in range(0, job.last, step):
                 chunk = job._replace(first=start, last=min(start + step, job.last))
-                chunk = chunk._replace(exchange=self.space["exchange"], exchange_pitch=step)
+                chunk = chunk._replace(staging=self.space["staging"], staging_pitch=step)
                 self.X.derive(self.loss, chunk, out, True)
                 grid = Grid(n, chunk.last - start, THREADS)
-                chunk = chunk._replace(kept=keeping.kept)
-                self.channel.launch(keep_forms, grid, chunk, self.space["forms"])
-            lines = np.repeat(vectors[None], n, axis=0)
-            products.append(self._block_product(SQUARES, lambda: [(keeping, False)], lines))
-        return np.concatenate(products)[: len(forms)]
+                chunk = chunk._replace(cached=caching.cached)
+                self.channel.launch(cache_row_weights, grid, chunk, self.space["weightings"])
+            rows = np.repeat(vectors[None], n, axis=0)
+            products.append(self._block_product(SQUARES, lambda: [(caching, False)], rows))
+        return np.concatenate(products)[: len(weightings)]
 
     def _block_product(
-        self, loss: Loss, kept_jobs: Callable[[], Iterable[tuple[Job, bool]]], vectors: np.ndarray
+        self, loss: Loss, cached_jobs: Callable[[], Iterable[tuple[Job, bool]]], vectors: np.ndarray
     ) -> np.ndarray:
         self.space.reserve(self.footprint.block_product())
         products, step = np.empty(vectors.shape), self.footprint.block_vectors()
         for first in range(0, vectors.shape[1], step):
-            block, jobs = vectors[:, first : first + step], kept_jobs()
+            block, jobs = vectors[:, first : first + step], cached_jobs()
             out = self.X.operands(
                 coefficients=self.space["block vectors"],
                 gradient=self.space["block sums"],
                 loss=self.X.scalars.claim().address,
             )
-            self.channel.send(block, out.coefficients, team=self.team)
+            self.channel.send(block, out.coefficients, threads=self.threads)
             self.channel.clear(out.gradient, block.nbytes)
             for job, is_compact in jobs:
                 job = job._replace(n_outputs=len(block) * block.shape[1], n_vectors=block.shape[1])
@@ -206,7 +214,7 @@ class DeviceTerm(DeviceLoss):
         """Jobs that cover the rows, each with its D kept; and whether it reads X_I."""
         if self.space["window"]:
             return self._windows(query)
-        if self.kept_token != query.token:
+        if self.cached_token != query.token:
             self.evaluate(replace(query, curvature=NO_CURVATURE, products_follow=True))
         self.product_rows = self.product_rows or self._rows_of_products(query)
         return [self.product_rows]
@@ -216,14 +224,14 @@ class DeviceTerm(DeviceLoss):
         out = self.X.operands(coefficients=point, loss=self.X.scalars.claim().address)
         for job in self.X.chunks(self.job(query)):
             job = job._replace(
-                kept=self.space["window"] - 8 * job.first, kept_pitch=job.exchange_pitch
+                cached=self.space["window"] - 8 * job.first, cached_pitch=job.staging_pitch
             )
-            self.X.run(KEEP, self.loss, job, out, query.precise)
+            self.X.run(CACHE, self.loss, job, out, query.precise)
             yield job, False
 
     def _rows_of_products(self, query: Query) -> tuple[Job, bool]:
         """All rows, or I; and whether those have been copied into X_I."""
-        job = self.job(query)._replace(kept=self.space["kept"])
+        job = self.job(query)._replace(cached=self.space["cached"])
         if self.active_counts is None:
             return job, False
         n_active, n_values = map(int, np.asarray(self.active_counts))
@@ -241,7 +249,7 @@ class DeviceTerm(DeviceLoss):
     def _placed(self, vector: Any, buffer: str) -> int:
         if self._is_own(vector):
             return vector.address
-        self.channel.send(np.asarray(vector), self.space[buffer], team=self.team)
+        self.channel.send(np.asarray(vector), self.space[buffer], threads=self.threads)
         return self.space[buffer]
 
     def _operands(self, job: Job, coefficients: Any) -> tuple[Any, Any, Operands]:
@@ -274,10 +282,10 @@ class DeviceTerm(DeviceLoss):
         self.channel.request(sums, inbox)
         self.X.scalars.settle()
         (n, width), curvature = self.shape, None
-        lines = inbox.reshape(-1, width)
+        rows = inbox.reshape(-1, width)
         if job.curvature == DIAGONAL:
-            curvature = lines[n:].copy()
+            curvature = rows[n:].copy()
         elif job.curvature == GRAM:
-            half = lines[n:].reshape(n, width, width)
+            half = rows[n:].reshape(n, width, width)
             curvature = half + half.transpose(0, 2, 1)
-        return float(loss), lines[:n].copy(), curvature
+        return float(loss), rows[:n].copy(), curvature

@@ -17,7 +17,7 @@ from .blocks.dense import dense_blocks
 from .blocks.dense_many import add_sums
 from .footprint import dense_table_bytes
 from .layout import THREADS
-from .matrix import DeviceMatrix, as_if_kept
+from .matrix import DeviceMatrix, as_if_cached
 from .primitives.intrinsics import kernel
 from .row_step import Operands, planes_of
 from .runtime.channel import Grid
@@ -35,10 +35,10 @@ class RightFactor:
             Dense([[matrix]]), [0, width], False, table, space.channel, False
         )
 
-    def add_product(self, left: int, n_lines: int, out: int, depth: int | None = None) -> None:
+    def add_product(self, left: int, n_vectors: int, out: int, depth: int | None = None) -> None:
         """Of the C-ordered matrix at `left`; with a `depth`, of only so many of its columns."""
         pitch, width = self.shape
-        job = Job(0, depth or pitch, n_lines, exchange=left, exchange_pitch=pitch)
+        job = Job(0, depth or pitch, n_vectors, staging=left, staging_pitch=pitch)
         add_sums(self.block, job, Operands(width, width, gradient=out), np.float64)
 
 
@@ -72,24 +72,24 @@ class Turner:
 @kernel
 def pool_curvatures(job: Job, is_softmax: bool) -> None:
     """`Factors.add_rows`: the scores become m / √Σm, and the first line of D their sum's D."""
-    shares, kept = planes_of(job)
+    shares, cached = planes_of(job)
     i = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while i < job.last - job.first:
         total = squares = 0.0
         for k in range(job.n_outputs):
-            total += kept[k, uint64(i)]
+            total += cached[k, uint64(i)]
         scale = 1 / math.sqrt(total) if is_softmax and total > 0 else 0.0
         for k in range(job.n_outputs):
-            shares[k, uint64(i)] = share = scale * kept[k, uint64(i)]
+            shares[k, uint64(i)] = share = scale * cached[k, uint64(i)]
             squares += share * share
-        kept[0, uint64(i)] = max(total - squares, 0.0)
+        cached[0, uint64(i)] = max(total - squares, 0.0)
         i += cuda.gridDim.y * THREADS
 
 
 def sum_factors(X: DeviceMatrix, loss: Loss, job: Job, query: Query, coefficients: int) -> Factors:
     factors, space = Factors.zeros(job.n_outputs, X.size.n_columns, query), X.space
     space.reserve(
-        {"rivalry": factors.rivalry.nbytes}
+        {"coupling": factors.coupling.nbytes}
         | ({"gram": factors.gram.nbytes} if factors.gram.size else {})
     )
     sums: dict[str, Any] = {name: values for name, values in vars(factors).items() if values.size}
@@ -106,9 +106,9 @@ def sum_factors(X: DeviceMatrix, loss: Loss, job: Job, query: Query, coefficient
         n_rows = chunk.last - chunk.first
         X.channel.launch(pool_curvatures, Grid(1, n_rows, THREADS), chunk, loss.is_softmax)
         if loss.is_softmax:
-            shares.add_product(chunk.exchange, job.n_outputs, space["rivalry"], n_rows)
+            shares.add_product(chunk.staging, job.n_outputs, space["coupling"], n_rows)
         if query.curvature == GRAM:
-            X.blocks[0].add_gram(as_if_kept(chunk)._replace(n_outputs=1), out, query.precise)
+            X.blocks[0].add_gram(as_if_cached(chunk)._replace(n_outputs=1), out, query.precise)
     for name, values in sums.items():
         values += X.channel.read(_matrix(space[name], *values.shape))
-    return Factors(factors.rivalry, factors.gram + factors.gram.T)
+    return Factors(factors.coupling, factors.gram + factors.gram.T)

@@ -9,7 +9,7 @@ from .._model.datafit import DIAGONAL, GRAM, NO_CURVATURE, Rows
 from .._model.families import Loss
 from .._model.passes import RUN
 from .layout import MAX_FUSED_GRAM_WIDTH, WARP, panel_edges, rounded
-from .runtime.placement import Rung
+from .runtime.placement import Placement
 
 ALIGNMENT = 256  # RMM's
 N_CHUNKS = 8  # in which a value for every row goes through an exchange buffer
@@ -134,16 +134,16 @@ class Footprint(NamedTuple):
             buffers |= {f"{name} {at}": size for name, size in own.items()}
         return buffers
 
-    def kept(self) -> Buffers:
-        return {"kept": 8 * self.n_outputs * self.matrix.size.n_rows}
+    def cached(self) -> Buffers:
+        return {"cached": 8 * self.n_outputs * self.matrix.size.n_rows}
 
     def sums(self, curvature: int) -> int:
         """The bytes of the gradient and the curvature, for vectors on the host."""
-        n_lines = {NO_CURVATURE: 1, DIAGONAL: 2, GRAM: self.matrix.size.n_columns + 2}[curvature]
-        return 8 * self.n_coefficients * n_lines
+        n_vectors = {NO_CURVATURE: 1, DIAGONAL: 2, GRAM: self.matrix.size.n_columns + 2}[curvature]
+        return 8 * self.n_coefficients * n_vectors
 
-    def exchange(self) -> Buffers:
-        return {"exchange": 16 * self.n_outputs * self.chunk_rows}
+    def staging(self) -> Buffers:
+        return {"staging": 16 * self.n_outputs * self.chunk_rows}
 
     def block_vectors(self) -> int:
         """How many vectors of each output a block product takes at once. They share the stages."""
@@ -154,29 +154,29 @@ class Footprint(NamedTuple):
         n_bytes = 8 * self.n_coefficients * self.block_vectors()
         return {"block vectors": n_bytes, "block sums": n_bytes}
 
-    def placement(self, rung: Rung, loss: Loss, rows: Rows, narrow: bool) -> Buffers:
+    def placement(self, placement: Placement, loss: Loss, rows: Rows, direct: bool) -> Buffers:
         size = self.matrix.size
-        buffers = self.forward(1 if rung.backend == "mixed" else 3) | row_buffers(rows)
+        buffers = self.forward(1 if placement.backend == "mixed" else 3) | row_buffers(rows)
         buffers["settings"] = 24 * self.n_outputs
-        if loss.is_kinked:
+        if loss.is_nonsmooth:
             buffers["multipliers"] = 8 * (2 + self.n_outputs * size.n_rows)
-        if rung.backend == "mixed":
-            return buffers | self.exchange()
-        if rung.holds_vectors:
+        if placement.backend == "mixed":
+            return buffers | self.staging()
+        if placement.holds_vectors:
             buffers["vectors"] = N_VECTORS * rounded(8 * self.n_coefficients, ALIGNMENT)
         else:
-            buffers["sums"] = self.sums(GRAM if narrow else DIAGONAL)
+            buffers["sums"] = self.sums(GRAM if direct else DIAGONAL)
         if self.is_staged:
             buffers["stages"] = 16 * self.n_outputs * self.stage_rows
-        if rung.recomputes:
+        if placement.recomputes:
             buffers["window"] = 8 * self.n_outputs * self.stage_rows
             buffers["point"] = 8 * self.n_coefficients
-        elif not narrow or loss.is_softmax or not (self.is_staged or self.fuses_gram()):
-            buffers |= self.kept()
-        if narrow or not loss.has_active_set or self.n_outputs > 1:
+        elif not direct or loss.is_softmax or not (self.is_staged or self.fuses_gram()):
+            buffers |= self.cached()
+        if direct or not loss.has_active_set or self.n_outputs > 1:
             return buffers
         buffers["active"] = 8 * size.n_rows
-        return buffers | self._compacted() if rung.compacts else buffers
+        return buffers | self._compacted() if placement.compacts else buffers
 
     def _compacted(self) -> Buffers:
         block, *others = self.matrix.blocks

@@ -26,7 +26,9 @@ class Layout(NamedTuple):
     n_threads: int  # whole warps, so a few may be spare
     pitch: int  # between the groups' partial scores in shared memory
     gram_pitch: int  # between the rows of the tile that XᵀDX is summed from
-    slopes_offset: int  # the bytes of shared memory that those two, and the last sums, use in turn
+    gradients_offset: (
+        int  # the bytes of shared memory that those two, and the last sums, use in turn
+    )
 
 
 def rounded(n: int, unit: int) -> int:
@@ -72,7 +74,7 @@ def dense_layout(
         layout = Layout(
             int(by_rows), n_groups, n_lanes, n_threads, pitch, gram_pitch, rounded(offset, 16)
         )
-        if (n_bytes := layout.slopes_offset + 2 * itemsize * height) <= MAX_SHARED_BYTES:
+        if (n_bytes := layout.gradients_offset + 2 * itemsize * height) <= MAX_SHARED_BYTES:
             return layout, n_bytes
         n_lanes //= 2
 

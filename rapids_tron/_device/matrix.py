@@ -8,8 +8,8 @@ import numpy as np
 from .._data.matrix import DeviceArray
 from .._model.datafit import GRAM, NO_CURVATURE, BadIndicesError
 from .._model.families import Loss
-from .._model.passes import ABSORB, EVALUATE, KEEP, PRODUCT, RUN, SCORE, Job, Pass
-from .._runtime.threads import Team
+from .._model.passes import CACHE, EVALUATE, PRODUCT, RUN, SCORE, TRANSPOSE, Job, Pass
+from .._runtime.threads import ThreadPool
 from .active import find_active
 from .blocks.sparse import SparseBlock, index_check
 from .blocks.sparse_many import Tables
@@ -25,7 +25,9 @@ NO_LOSS = None, True
 
 
 class DeviceMatrix:
-    def __init__(self, footprint: Footprint, space: Workspace, team: Team | None = None) -> None:
+    def __init__(
+        self, footprint: Footprint, space: Workspace, threads: ThreadPool | None = None
+    ) -> None:
         matrix = footprint.matrix
         self.footprint, self.space, self.channel = footprint, space, space.channel
         self.size, self.dtype = matrix.size, matrix.dtype
@@ -37,7 +39,7 @@ class DeviceMatrix:
         self.blocks: list[Any] = []
         self.tables: dict[Any, Tables] = {}
         for at in range(len(matrix.blocks)):
-            self.blocks += open_block(footprint, at, space, team)
+            self.blocks += open_block(footprint, at, space, threads)
             if address := space[f"outputs {at}"]:
                 self.tables[self.blocks[-1]] = Tables(self.blocks[-1], address, footprint.n_outputs)
             if matrix.on_device and isinstance(self.blocks[-1], SparseBlock):
@@ -76,9 +78,9 @@ class DeviceMatrix:
         self._fill_tables(job, out, precise)
         for chunk in self.chunks(job):
             self._score(blocks, chunk, out, precise)
-            self._step(EVALUATE if kind == KEEP else kind, loss, chunk, out)
+            self._step(EVALUATE if kind == CACHE else kind, loss, chunk, out)
             if kind.finds_sums:
-                self._absorb(blocks, as_if_kept(chunk), out, precise, types)
+                self._transposed_product(blocks, as_if_cached(chunk), out, precise, types)
         for table, own in tables:
             table.empty(job, own, types)
 
@@ -87,7 +89,7 @@ class DeviceMatrix:
         step = self.footprint.stage_rows
         if job.n_vectors > 1:
             step = step // job.n_vectors // RUN * RUN
-        job = job._replace(exchange=self.space["stages"], exchange_pitch=step)
+        job = job._replace(staging=self.space["stages"], staging_pitch=step)
         for first in range(job.first, job.last, step):
             yield job._replace(first=first, last=min(first + step, job.last))
 
@@ -149,14 +151,14 @@ class DeviceMatrix:
 
     def _step(self, kind: Pass, loss: Loss, job: Job, out: Operands) -> None:
         if loss.is_softmax:
-            middle, n_lines = softmax_step if kind == EVALUATE else softmax_product_step, 1
+            middle, n_vectors = softmax_step if kind == EVALUATE else softmax_product_step, 1
         else:
             function, cache = _loss_for(kind, loss)
             middle = separable_step(step_of(kind, function), function, cache)
-            n_lines = job.n_outputs
-        self.channel.launch(middle, Grid(n_lines, job.last - job.first, THREADS), job, out)
+            n_vectors = job.n_outputs
+        self.channel.launch(middle, Grid(n_vectors, job.last - job.first, THREADS), job, out)
 
-    def _absorb(
+    def _transposed_product(
         self, blocks: list[Any], job: Job, out: Operands, precise: bool, types: Any
     ) -> None:
         for block, own in self._operands(blocks, out):
@@ -165,7 +167,7 @@ class DeviceMatrix:
                 if job.curvature == GRAM:
                     block.add_gram(job, own, precise)
             else:
-                block.run(ABSORB, NO_LOSS, job, own, self._real(precise), precise)
+                block.run(TRANSPOSE, NO_LOSS, job, own, self._real(precise), precise)
 
     def _check_indices(self, block: SparseBlock) -> None:
         counts, n_bad = (self.size.n_rows, len(block.indices)), self.scalars.claim()
@@ -175,11 +177,11 @@ class DeviceMatrix:
             raise BadIndicesError
 
 
-def as_if_kept(job: Job) -> Job:
+def as_if_cached(job: Job) -> Job:
     """A kernel for XᵀDX reads the exchange's D as if it were kept."""
-    pitch = job.exchange_pitch
+    pitch = job.staging_pitch
     return job._replace(
-        kept=job.exchange + 8 * (job.n_outputs * pitch - job.first), kept_pitch=pitch
+        cached=job.staging + 8 * (job.n_outputs * pitch - job.first), cached_pitch=pitch
     )
 
 

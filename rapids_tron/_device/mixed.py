@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._host.datafit import HostTerm
-from .._model.datafit import Factors, Query, Rows, Sums
+from .._host.datafit import HostDataFit
+from .._model.datafit import Evaluation, Factors, Query, Rows
 from .datafit import DeviceLoss
 from .footprint import Footprint
 from .runtime.memory import Workspace
 
 
-class MixedTerm(DeviceLoss):
-    def __init__(self, footprint: Footprint, space: Workspace, host: HostTerm) -> None:
+class MixedDataFit(DeviceLoss):
+    def __init__(self, footprint: Footprint, space: Workspace, host: HostDataFit) -> None:
         self.host = host
-        super().__init__(footprint, space, host.loss, host.rows, host.X.team)
+        super().__init__(footprint, space, host.loss, host.rows, host.X.threads)
         shape = 2, 2 * host.loss.n_outputs, footprint.chunk_rows
         self.inboxes = self.channel.pinned(8 * int(np.prod(shape))).view(np.float64).reshape(shape)
 
@@ -27,12 +27,12 @@ class MixedTerm(DeviceLoss):
         super().clear_multipliers()
         self.host.clear_multipliers()
 
-    def evaluate(self, query: Query) -> Sums:
+    def evaluate(self, query: Query) -> Evaluation:
         """While the host sums one chunk, the device computes the next and sends its ẑ and D."""
-        if query.rounding and query.rounding.is_move:
+        if query.smoothing and query.smoothing.is_move:
             self.host.evaluate(query)  # a product may have to find its own D
         step, loss = self.footprint.chunk_rows, self.X.scalars.claim()
-        job = self.job(query)._replace(exchange=self.space["exchange"], exchange_pitch=step)
+        job = self.job(query)._replace(staging=self.space["staging"], staging_pitch=step)
         out = self.X.operands(coefficients=self.space["coefficients"], loss=loss.address)
         firsts = range(job.first, max(job.last, 1), step)
         chunks = [range(at, min(at + step, job.last)) for at in firsts]
@@ -40,7 +40,7 @@ class MixedTerm(DeviceLoss):
         def start(index: int) -> Any:
             chunk = job._replace(first=chunks[index].start, last=chunks[index].stop)
             self.X.derive(self.loss, chunk, out, query.precise)
-            self.channel.request(job.exchange, self.inboxes[index % 2])
+            self.channel.request(job.staging, self.inboxes[index % 2])
             return self.channel.mark()
 
         self.channel.send(np.asarray(query.coefficients), out.coefficients)
@@ -49,7 +49,7 @@ class MixedTerm(DeviceLoss):
             if index + 1 < len(chunks):
                 arrivals.append(start(index + 1))
             self.channel.wait_for(arrivals[index])
-            part = self.host.absorb(query, rows, self.inboxes[index % 2])
+            part = self.host.transposed_product(query, rows, self.inboxes[index % 2])
             total = part if total is None else total + part
         assert total is not None
         return replace(total, loss=float(loss), rounding=self.rounding(query))
@@ -60,8 +60,10 @@ class MixedTerm(DeviceLoss):
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         return self.host.block_product(query, vectors)
 
-    def form_products(self, query: Query, forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        return self.host.form_products(query, forms, vectors)
+    def weighted_products(
+        self, query: Query, weightings: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        return self.host.weighted_products(query, weightings, vectors)
 
     def factors(self, query: Query) -> Factors:
         return self.host.factors(query)

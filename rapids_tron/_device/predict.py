@@ -13,7 +13,7 @@ from .._data.matrix import DeviceArray, Matrix
 from .._data.targets import Derived, Tally
 from .._model.datafit import NotFiniteError
 from .._model.passes import Job
-from .._model.prediction import LABELS, LOG_PROBABILITIES, SCORES, Link, is_precise
+from .._model.prediction import LABELS, LOG_PROBABILITIES, SCORES, Prediction, is_precise
 from .footprint import Buffers, Footprint, total
 from .layout import THREADS
 from .matrix import DeviceMatrix
@@ -29,7 +29,7 @@ LEAST_ROWS = 4 * THREADS  # of a block
 
 @part
 def _best_class(job: Job, row: int) -> int:
-    scores, pitch = pointer_at(job.exchange + 8 * row, np.float64), job.exchange_pitch
+    scores, pitch = pointer_at(job.staging + 8 * row, np.float64), job.staging_pitch
     if job.n_outputs == 1:
         return int64(scores[0] > 0.0)
     best, k = 0, 1
@@ -55,7 +55,7 @@ def score_kernel(real: type) -> Any:
     def scores(job: Job, out: int, pitch: int) -> None:
         k, row = int64(cuda.blockIdx.x), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         while row < job.last:
-            z = pointer_at(job.exchange, np.float64)[k * job.exchange_pitch + row]
+            z = pointer_at(job.staging, np.float64)[k * job.staging_pitch + row]
             pointer_at(out, real)[k * pitch + row] = z
             row += cuda.gridDim.y * THREADS
 
@@ -66,8 +66,8 @@ def score_kernel(real: type) -> Any:
 def _logit(job: Job, k: int, row: int, one_vs_rest: bool) -> float:
     """A binary model's one score is the second of two logits, the first being 0."""
     if job.n_outputs == 1:
-        return pointer_at(job.exchange, np.float64)[row] if k else 0.0
-    z = pointer_at(job.exchange, np.float64)[k * job.exchange_pitch + row]
+        return pointer_at(job.staging, np.float64)[row] if k else 0.0
+    z = pointer_at(job.staging, np.float64)[k * job.staging_pitch + row]
     return min(z, 0.0) - math.log1p(math.exp(-abs(z))) if one_vs_rest else z
 
 
@@ -93,7 +93,7 @@ def probability_kernel(real: type, takes_log: bool) -> Any:
 @kernel
 def count_errors(job: Job, labels: Column, lookup: Lookup, weights: Column, sums: int) -> None:
     """The total weight, and that of the wrong labels. The table holds each label's class."""
-    row, mass, errors = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, 0.0, 0.0
+    row, total, errors = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, 0.0, 0.0
     while row < job.last:
         weight = (
             read(weights.address + row * weights.stride, weights.code) if weights.address else 1.0
@@ -101,9 +101,9 @@ def count_errors(job: Job, labels: Column, lookup: Lookup, weights: Column, sums
         truth = pointer_at(lookup.table, np.float64)[
             lookup.n_keys + place_of(labels, lookup, row)[1]
         ]
-        mass, errors = mass + weight, errors + weight * (truth != _best_class(job, row))
+        total, errors = total + weight, errors + weight * (truth != _best_class(job, row))
         row += cuda.gridDim.y * THREADS
-    add_warp_sum(sums, mass)
+    add_warp_sum(sums, total)
     add_warp_sum(sums + 8, errors)
 
 
@@ -111,17 +111,17 @@ def count_errors(job: Job, labels: Column, lookup: Lookup, weights: Column, sums
 def sum_squares(job: Job, targets: Column, centre: float, weights: Column, sums: int) -> None:
     """The total weight; and the weighted sums of (y - z)², y - centre and (y - centre)²."""
     row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
-    mass = errors = first = second = 0.0
+    total = errors = first = second = 0.0
     while row < job.last:
         weight = (
             read(weights.address + row * weights.stride, weights.code) if weights.address else 1.0
         )
         y = read(targets.address + row * targets.stride, targets.code)
-        error, offset = y - pointer_at(job.exchange, np.float64)[row], y - centre
-        mass, errors = mass + weight, errors + weight * error * error
+        error, offset = y - pointer_at(job.staging, np.float64)[row], y - centre
+        total, errors = total + weight, errors + weight * error * error
         first, second = first + weight * offset, second + weight * offset * offset
         row += cuda.gridDim.y * THREADS
-    add_warp_sum(sums, mass)
+    add_warp_sum(sums, total)
     add_warp_sum(sums + 8, errors)
     add_warp_sum(sums + 16, first)
     add_warp_sum(sums + 24, second)
@@ -140,9 +140,9 @@ def _opened(
     """`kept` more bytes must fit beside its buffers."""
     footprint = Footprint(matrix, len(coefficients))
     buffers = (
-        footprint.forward() | {"exchange": 8 * len(coefficients) * _chunk_rows(footprint)} | extra
+        footprint.forward() | {"staging": 8 * len(coefficients) * _chunk_rows(footprint)} | extra
     )
-    if limit is not None and (needed := total(buffers | {"kept": kept})) > limit:
+    if limit is not None and (needed := total(buffers | {"cached": kept})) > limit:
         raise DeviceMemoryError(needed, limit)
     with Workspace(resource, limit, device) as space:
         space.reserve(buffers)
@@ -159,7 +159,7 @@ def _chunk_rows(footprint: Footprint) -> int:
 def _scored(X: DeviceMatrix, precise: bool) -> Iterator[tuple[int, Job]]:
     """Each chunk's first row, and a job that counts from there, with the scores in its exchange."""
     n_rows, step, poison = X.size.n_rows, _chunk_rows(X.footprint), X.scalars.claim()
-    job = Job(0, 0, X.footprint.n_outputs, exchange=X.space["exchange"], exchange_pitch=step)
+    job = Job(0, 0, X.footprint.n_outputs, staging=X.space["staging"], staging_pitch=step)
     out = X.operands(coefficients=X.space["coefficients"], loss=poison.address)
     for first in range(0, n_rows, step):
         X.score(job._replace(first=first, last=min(first + step, n_rows)), out, precise)
@@ -171,31 +171,31 @@ def _scored(X: DeviceMatrix, precise: bool) -> Iterator[tuple[int, Job]]:
 def device_predict(
     matrix: Matrix,
     coefficients: np.ndarray,
-    link: Link,
+    prediction: Prediction,
     resource: Any,
     limit: int | None,
     for_cupy: bool,
 ) -> DeviceArray:
     """A (columns of the answer, rows) array."""
-    shape, dtype = (link.width(len(coefficients)), matrix.size.n_rows), link.dtype
+    shape, dtype = (prediction.width(len(coefficients)), matrix.size.n_rows), prediction.dtype
     real: Any = dtype.type
     word: Any = np.dtype(f"u{dtype.itemsize}").type
-    extra = {} if link.labels is None else {"labels": link.labels.nbytes}
+    extra = {} if prediction.labels is None else {"labels": prediction.labels.nbytes}
     n_bytes, device = math.prod(shape) * dtype.itemsize, device_of(X=matrix.arrays)
     with _opened(matrix, coefficients, extra, n_bytes, resource, limit, device) as X:
-        if link.kind == LABELS:  # they are only moved, so their bits will do
-            X.channel.send(link.labels, X.space["labels"])
+        if prediction.kind == LABELS:  # they are only moved, so their bits will do
+            X.channel.send(prediction.labels, X.space["labels"])
             finish, *rest = label_kernel(word), X.space["labels"]
-        elif link.kind == SCORES:
+        elif prediction.kind == SCORES:
             finish, rest = score_kernel(real), [shape[1]]
         else:
-            finish = probability_kernel(real, link.kind == LOG_PROBABILITIES)
-            rest = [shape[1], link.one_vs_rest]
+            finish = probability_kernel(real, prediction.kind == LOG_PROBABILITIES)
+            rest = [shape[1], prediction.one_vs_rest]
         out = result_array(shape, dtype, resource, device, for_cupy)
         try:
             X.channel.follow(out.stream)
             for first, job in _scored(X, is_precise(coefficients)):
-                grid = Grid(job.n_outputs if link.kind == SCORES else 1, job.last, LEAST_ROWS)
+                grid = Grid(job.n_outputs if prediction.kind == SCORES else 1, job.last, LEAST_ROWS)
                 X.channel.launch(finish, grid, job, out.address + first * dtype.itemsize, *rest)
             return out
         finally:
@@ -241,6 +241,6 @@ def device_tally(
         for _ in range(2):
             columns = Column.of(truth.factors), mean, Column.of(weights)
             channel.launch(sum_squares, grid, job, *columns, (sums := X.scalars.claim(4)).address)
-            mass, errors, offset, second = np.asarray(sums).tolist()
-            mean += offset / (mass or 1)
-        return Tally(mass, errors, mean, max(second - offset * offset / (mass or 1), 0))
+            total, errors, offset, second = np.asarray(sums).tolist()
+            mean += offset / (total or 1)
+        return Tally(total, errors, mean, max(second - offset * offset / (total or 1), 0))

@@ -10,20 +10,20 @@ import numpy as np
 from numba import cuda, int64, uint64
 
 from .._model.families import (
-    KINKED,
+    NONSMOOTH,
     ScalarLoss,
     binary_problem,
-    rounded,
+    smoothed,
     softmax,
     softmax_block_product,
     softmax_diagonal,
     softmax_product,
 )
 from .._model.passes import (
-    ABSORB,
     EVALUATE,
     PRODUCT,
     SCORE,
+    TRANSPOSE,
     Job,
     Pass,
     multiplier_address,
@@ -72,100 +72,102 @@ def _row_at(job: Job, settings: Any, position: int, real: Any) -> Any:
 def evaluate(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
     real = type(z)
     _, y, weight = _row_at(job, settings, position, real)
-    value, slope, curvature = function(y, z, settings[2])
+    value, gradient, curvature = function(y, z, settings[2])
     curvature = weight * real(curvature)
-    if job.kept:
-        pointer_at(job.kept, np.float64)[k * job.kept_pitch + position] = curvature
+    if job.cached:
+        pointer_at(job.cached, np.float64)[k * job.cached_pitch + position] = curvature
     # The last term is NaN if the row holds NaN or infinity.
-    return weight * real(slope), curvature, weight * value + real(0) * z
+    return weight * real(gradient), curvature, weight * value + real(0) * z
 
 
 @part
-def evaluate_kinked(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
+def evaluate_nonsmooth(
+    function: Any, job: Job, settings: Any, k: int, position: int, z: Any
+) -> Any:
     real = type(z)
     row, y, weight = _row_at(job, settings, position, real)
     head = pointer_at(job.multipliers, np.float64)
     multiplier = pointer_at(multiplier_address(job, k, row), np.float64)
-    value, slope, curvature, exact = rounded(
+    value, gradient, curvature, exact = smoothed(
         function(y), z - y, settings[2], real(multiplier[0]), real(head[0]), real(head[1])
     )
     if job.moves_multipliers:
-        multiplier[0], value = slope, exact
-    if job.kept:
-        pointer_at(job.kept, np.float64)[k * job.kept_pitch + position] = weight * curvature
-    return weight * slope, weight * curvature, weight * value + real(0) * z
+        multiplier[0], value = gradient, exact
+    if job.cached:
+        pointer_at(job.cached, np.float64)[k * job.cached_pitch + position] = weight * curvature
+    return weight * gradient, weight * curvature, weight * value + real(0) * z
 
 
 @part
 def multiply(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
     if job.active:
         position = pointer_at(job.active, np.int64)[position]
-    real, at = type(z), output_of(job, k) * job.kept_pitch + position
-    return z * real(pointer_at(job.kept, np.float64)[at]), real(0), real(0)
+    real, at = type(z), output_of(job, k) * job.cached_pitch + position
+    return z * real(pointer_at(job.cached, np.float64)[at]), real(0), real(0)
 
 
 @part
 def put_scores(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    exchange = pointer_at(job.exchange, np.float64)
-    at = k * job.exchange_pitch + position - job.first
-    exchange[at] = exchange[at] + z if job.adds_scores else z
+    staging = pointer_at(job.staging, np.float64)
+    at = k * job.staging_pitch + position - job.first
+    staging[at] = staging[at] + z if job.adds_scores else z
     return z, z, z - z  # NaN, unless it is finite
 
 
 @part
 def take_derivatives(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    exchange = pointer_at(job.exchange, np.float64)
-    at = k * job.exchange_pitch + position - job.first
+    staging = pointer_at(job.staging, np.float64)
+    at = k * job.staging_pitch + position - job.first
     real = type(z)
-    return real(exchange[at]), real(exchange[at + job.n_outputs * job.exchange_pitch]), real(0)
+    return real(staging[at]), real(staging[at + job.n_outputs * job.staging_pitch]), real(0)
 
 
-STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, ABSORB: take_derivatives}
+STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, TRANSPOSE: take_derivatives}
 
 
 def step_of(kind: Pass, function: Any) -> Any:
-    return evaluate_kinked if function in KINKED else STEPS[kind]
+    return evaluate_nonsmooth if function in NONSMOOTH else STEPS[kind]
 
 
 @functools.cache
 def separable_step(step: Any, function: ScalarLoss | None, cache: bool) -> Any:
     """The middle stage of a pass, in the exchange, for outputs that each have their own loss."""
 
-    def step_in_exchange(job: Job, out: Operands) -> None:
-        k, exchange, loss = int64(cuda.blockIdx.x), pointer_at(job.exchange, np.float64), 0.0
+    def staged_step(job: Job, out: Operands) -> None:
+        k, staging, loss = int64(cuda.blockIdx.x), pointer_at(job.staging, np.float64), 0.0
         settings = settings_of(job, output_of(job, k), np.float64)
         position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         while position < job.last:
-            at = k * job.exchange_pitch + position - job.first
-            slope, curvature, value = step(function, job, settings, k, position, exchange[at])
-            exchange[at], exchange[at + job.n_outputs * job.exchange_pitch] = slope, curvature
+            at = k * job.staging_pitch + position - job.first
+            gradient, curvature, value = step(function, job, settings, k, position, staging[at])
+            staging[at], staging[at + job.n_outputs * job.staging_pitch] = gradient, curvature
             loss += value
             position += cuda.gridDim.y * THREADS
         add_warp_sum(out.loss, loss)
 
-    return kernel(step_in_exchange, cache)
+    return kernel(staged_step, cache)
 
 
 @part
 def planes_of(job: Job) -> Any:
-    shape = job.n_outputs, job.exchange_pitch
-    return array_at(job.exchange, shape), array_at(job.exchange + 8 * shape[0] * shape[1], shape)
+    shape = job.n_outputs, job.staging_pitch
+    return array_at(job.staging, shape), array_at(job.staging + 8 * shape[0] * shape[1], shape)
 
 
 @kernel
 def softmax_step(job: Job, out: Operands) -> None:
     """It keeps the masses. They also stay in the exchange, unless the job wants a curvature."""
-    (scores, masses), loss = planes_of(job), 0.0
+    (scores, proba), loss = planes_of(job), 0.0
     position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while position < job.last:
         i, row = uint64(position - job.first), sampled_row(position, job.stride)
         weight = pointer_at(job.weights, np.float64)[row] if job.weights else 1.0
         loss += 0.0 * scores[0, i]  # NaN, if the row holds NaN or infinity
-        loss += softmax(scores, masses, i, _target(job, row, np.float64), weight)
-        for k in range(job.n_outputs if job.kept else 0):
-            pointer_at(job.kept, np.float64)[k * job.kept_pitch + position] = masses[k, i]
+        loss += softmax(scores, proba, i, _target(job, row, np.float64), weight)
+        for k in range(job.n_outputs if job.cached else 0):
+            pointer_at(job.cached, np.float64)[k * job.cached_pitch + position] = proba[k, i]
         if job.curvature:
-            softmax_diagonal(masses, i)
+            softmax_diagonal(proba, i)
         position += cuda.gridDim.y * THREADS
     add_warp_sum(out.loss, loss)
 
@@ -173,11 +175,11 @@ def softmax_step(job: Job, out: Operands) -> None:
 @kernel
 def softmax_product_step(job: Job, out: Operands) -> None:
     scores = planes_of(job)[0]
-    masses = array_at(job.kept + 8 * job.first, (output_of(job, job.n_outputs), job.kept_pitch))
+    proba = array_at(job.cached + 8 * job.first, (output_of(job, job.n_outputs), job.cached_pitch))
     i = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while i < job.last - job.first:
         if job.n_vectors:
-            softmax_block_product(scores, masses, uint64(i), job.n_vectors)
+            softmax_block_product(scores, proba, uint64(i), job.n_vectors)
         else:
-            softmax_product(scores, masses, uint64(i))
+            softmax_product(scores, proba, uint64(i))
         i += cuda.gridDim.y * THREADS

@@ -54,7 +54,7 @@ def _entries_at(typing: Any, addresses: Any, index: Any) -> Any:
 
 
 @intrinsic
-def _constants_at(typing: Any, constants: Any, line: Any) -> Any:
+def _constants_at(typing: Any, constants: Any, row: Any) -> Any:
     """Each has a value, an address that overrides it unless 0, and a stride for the lines."""
     result = types.Tuple([types.float64] * len(constants))
 
@@ -74,52 +74,52 @@ def _constants_at(typing: Any, constants: Any, line: Any) -> Any:
 @functools.cache
 def formula_kernel(function: Formula) -> Any:
     def apply(vectors: tuple, constants: tuple, width: int, sums: int, sums_stride: int) -> None:
-        line, out, total = int64(cuda.blockIdx.x), pointer_at(vectors[0], np.float64), 0.0
-        fixed, j = _constants_at(constants, line), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+        row, out, total = int64(cuda.blockIdx.x), pointer_at(vectors[0], np.float64), 0.0
+        fixed, j = _constants_at(constants, row), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         while j < width:
-            at = line * width + j
+            at = row * width + j
             out[at], term = function(j == width - 1, *(_entries_at(vectors, at) + fixed))
             total += term
             j += cuda.gridDim.y * THREADS
-        add_warp_sum(sums + line * sums_stride, total)
+        add_warp_sum(sums + row * sums_stride, total)
 
     return kernel(apply)
 
 
 @kernel
-def centre_lines(source: int, target: int, n_lines: int, width: int) -> None:
+def centre_rows(source: int, target: int, n_rows: int, width: int) -> None:
     x, out = pointer_at(source, np.float64), pointer_at(target, np.float64)
-    j, share = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, 1 / n_lines
+    j, share = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, 1 / n_rows
     while j < width:
         total = 0.0
-        for line in range(n_lines):
-            total += x[line * width + j]
-        for line in range(n_lines):
-            out[line * width + j] = x[line * width + j] - share * total
+        for row in range(n_rows):
+            total += x[row * width + j]
+        for row in range(n_rows):
+            out[row * width + j] = x[row * width + j] - share * total
         j += cuda.gridDim.y * THREADS
 
 
 @kernel
 def sum_groups(r: int, width: int, edges: int, n_groups: int, sums: int) -> None:
-    line, group = divmod(int64(cuda.blockIdx.x), n_groups)
+    row, group = divmod(int64(cuda.blockIdx.x), n_groups)
     bounds, total = pointer_at(edges + 8 * group, np.int64), 0.0
     j = bounds[0] + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while j < bounds[1]:
-        total, j = total + pointer_at(r, np.float64)[line * width + j], j + cuda.gridDim.y * THREADS
+        total, j = total + pointer_at(r, np.float64)[row * width + j], j + cuda.gridDim.y * THREADS
     add_warp_sum(sums + 8 * cuda.blockIdx.x, total)
 
 
 @kernel
 def add_to_groups(z: int, width: int, edges: int, n_groups: int, sums: int) -> None:
     """The matrix follows the edges."""
-    line, group = divmod(int64(cuda.blockIdx.x), n_groups)
+    row, group = divmod(int64(cuda.blockIdx.x), n_groups)
     bounds, gain = pointer_at(edges + 8 * group, np.int64), 0.0
     factors = pointer_at(edges + 8 * (n_groups + 1 + group * n_groups), np.float64)
     j = bounds[0] + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     for other in range(n_groups if j < bounds[1] else 0):
-        gain += factors[other] * pointer_at(sums, np.float64)[line * n_groups + other]
+        gain += factors[other] * pointer_at(sums, np.float64)[row * n_groups + other]
     while j < bounds[1]:
-        pointer_at(z, np.float64)[line * width + j] += gain
+        pointer_at(z, np.float64)[row * width + j] += gain
         j += cuda.gridDim.y * THREADS
 
 
@@ -155,7 +155,7 @@ class DeviceVectors(Vectors):
 
     def centred(self, x: Vector) -> Vector:
         grid, out = Grid(1, self.shape[1], THREADS), self.empty()
-        self.channel.launch(centre_lines, grid, x.address, out.address, *self.shape)
+        self.channel.launch(centre_rows, grid, x.address, out.address, *self.shape)
         return out
 
     def turned(self, x: Vector, Q: np.ndarray, U: np.ndarray, back: bool = False) -> Vector:
@@ -163,15 +163,15 @@ class DeviceVectors(Vectors):
         return out
 
     def add_by_groups(self, z: Vector, r: Vector, groups: Groups) -> None:
-        (n_lines, width), (edges, matrix), space = self.shape, groups, self.space
+        (n_rows, width), (edges, matrix), space = self.shape, groups, self.space
         if groups is not self.groups:
             space.reserve(
-                {"groups": edges.nbytes + matrix.nbytes, "group sums": 8 * n_lines * len(matrix)}
+                {"groups": edges.nbytes + matrix.nbytes, "group sums": 8 * n_rows * len(matrix)}
             )
             self.channel.send(np.append(edges, matrix.view(np.int64)), space["groups"])
             self.groups = groups
-        self.channel.clear(space["group sums"], 8 * n_lines * len(matrix))
-        grid = Grid(n_lines * len(matrix), int(np.diff(edges).max()), 4 * LEAST_ENTRIES)
+        self.channel.clear(space["group sums"], 8 * n_rows * len(matrix))
+        grid = Grid(n_rows * len(matrix), int(np.diff(edges).max()), 4 * LEAST_ENTRIES)
         for step, x in ((sum_groups, r), (add_to_groups, z)):
             self.channel.launch(
                 step, grid, x.address, width, space["groups"], len(matrix), space["group sums"]
@@ -182,15 +182,15 @@ class DeviceVectors(Vectors):
         return Turner(self.shape, self.space)
 
     def apply(
-        self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False
+        self, function: Formula, vectors: tuple, constants: tuple = (), by_row: bool = False
     ) -> Scalar:
-        n_lines, width = self.shape
-        self.scalars.make_room(n_lines * (len(constants) + 1))  # so that no address below moves
+        n_rows, width = self.shape
+        self.scalars.make_room(n_rows * (len(constants) + 1))  # so that no address below moves
         operands = tuple(x.address for x in vectors), tuple(map(self._located, constants))
-        sums = self.scalars.claim(n_lines if by_line else 1)
-        grid = Grid(n_lines, width, LEAST_ENTRIES)
+        sums = self.scalars.claim(n_rows if by_row else 1)
+        grid = Grid(n_rows, width, LEAST_ENTRIES)
         self.channel.launch(
-            formula_kernel(function), grid, *operands, width, sums.address, 8 * by_line
+            formula_kernel(function), grid, *operands, width, sums.address, 8 * by_row
         )
         return sums
 

@@ -20,9 +20,9 @@ from .._inference.summary import Summary
 from .._model.families import SQUARES, Loss
 from .._model.penalty import Penalty
 from .._placement.fallback import Resources, warn_of_shortage
-from .._placement.sources import Part, Recipe, Source, Survey
-from .._runtime.threads import Team, open_team
-from .._solver.costs import is_narrow
+from .._placement.sources import DataStats, FitSpec, Part, Source
+from .._runtime.threads import ThreadPool, open_threads
+from .._solver.costs import is_direct
 from .._solver.deviations import deviations
 from .._solver.objective import Problem
 from .._solver.solve import Solution, solve
@@ -32,7 +32,7 @@ from .columns import mixed_names
 from .fitted import Fitted
 from .parameters import Rule, check_parameters
 from .penalty import bounds_of, l1_share, penalty_factors
-from .report import fit_report, print_progress, warn_of_trouble
+from .report import fit_report, print_progress, warn_unless_optimal
 
 Kind = TypeVar("Kind", bound=type)
 PUBLIC: set[type] = set()
@@ -53,15 +53,15 @@ def local_source(
     y: Any,
     weights: Any,
     classifies: bool,
-    team: Team,
+    threads: ThreadPool,
     resources: Resources,
     reading: Reading,
 ) -> Source:
     if is_dataset(X):
         from .._sums.stream import Stream
 
-        return Stream(X, y, weights, classifies, team, reading)
-    return Part(X, y, weights, classifies, team, resources, reading=reading)
+        return Stream(X, y, weights, classifies, threads, reading)
+    return Part(X, y, weights, classifies, threads, resources, reading=reading)
 
 
 class LinearModel(CallbackSupportMixin, Fitted):
@@ -106,80 +106,78 @@ class LinearModel(CallbackSupportMixin, Fitted):
         resources = self._resources()
         reading = Reading(self.categorical_features, self.missing == "mean", self._has_many_targets)
         with (
-            open_team(self.n_jobs) as team,
+            open_threads(self.n_jobs) as threads,
             closing(
-                open_source(X, y, weights, self._classifies, team, resources, reading)
+                open_source(X, y, weights, self._classifies, threads, resources, reading)
             ) as source,
         ):
-            survey = source.survey(wants_totals=getattr(self, "class_weight", None) is not None)
-            if survey.totals is not None and not survey.totals.any():
+            stats = source.stats(wants_totals=getattr(self, "class_weight", None) is not None)
+            if stats.totals is not None and not stats.totals.any():
                 raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
-            survey.encoding.review(survey.size.n_rows, survey.names)
-            loss, by_class = self._loss(survey)
-            recipe = Recipe(loss, is_narrow(survey.size, loss), resources, survey.classes, by_class)
-            scales = self._scales_of(source, survey)
-            penalty, tasks = self._penalty(survey, scales), self._begin(X, y, weights, survey, loss)
+            stats.encoding.review(stats.size.n_rows, stats.names)
+            loss, by_class = self._loss(stats)
+            spec = FitSpec(loss, is_direct(stats.size, loss), resources, stats.classes, by_class)
+            scales = self._scales_of(source, stats)
+            penalty, tasks = self._penalty(stats, scales), self._begin(X, y, weights, stats, loss)
             has_host_vectors = bool(tasks) or self._needs_host_vectors(penalty)
-            recipe = recipe._replace(has_host_vectors=has_host_vectors)
+            spec = spec._replace(has_host_vectors=has_host_vectors)
             try:
                 self._tasks = tasks
-                solution = self._solve(source, survey, recipe, team, penalty, **options)
+                solution = self._solve(source, stats, spec, threads, penalty, **options)
             finally:
                 del self._tasks
             placement = source.report()
         warn_of_shortage(placement)
-        warn_of_trouble(solution.verdict, self.max_iter, survey.coefficient_names)
+        warn_unless_optimal(solution.status, self.max_iter, stats.coefficient_names)
         rounds_a_bound = any((side.astype("f4") != side).any() for side in penalty.bounds or ())
-        dtype = np.float64 if solution.needs_float64 or rounds_a_bound else survey.dtype
-        self._set_fitted(
-            solution.coefficients, dtype, survey.classes, survey.names, survey.encoding
-        )
-        self._training = {"n_rows": survey.size.n_rows, "scales": scales, "labels": mixed_names(X)}
-        self._fit_kind = survey.kind if survey.kind in DEVICE_KINDS and not is_proxy(X) else "numpy"
-        self.fit_report_ = fit_report(solution, placement, team.size)
+        dtype = np.float64 if solution.needs_float64 or rounds_a_bound else stats.dtype
+        self._set_fitted(solution.coefficients, dtype, stats.classes, stats.names, stats.encoding)
+        self._training = {"n_rows": stats.size.n_rows, "scales": scales, "labels": mixed_names(X)}
+        self._fit_kind = stats.kind if stats.kind in DEVICE_KINDS and not is_proxy(X) else "numpy"
+        self.fit_report_ = fit_report(solution, placement, threads.size)
         self._set_n_iter(solution.result.n_iter)
         if tasks:
             tasks.finish(solution.coefficients)
         return self
 
-    def _scales_of(self, source: Source, survey: Survey) -> np.ndarray | None:
+    def _scales_of(self, source: Source, stats: DataStats) -> np.ndarray | None:
         if not getattr(self, "standardization", False):
             return None
-        recipe = Recipe(SQUARES, False, self._resources(), survey.classes, has_host_vectors=True)
-        return deviations(source.place(recipe), survey.size)
+        spec = FitSpec(SQUARES, False, self._resources(), stats.classes, has_host_vectors=True)
+        return deviations(source.place(spec), stats.size)
 
-    def _begin(self, X: Any, y: Any, weights: Any, survey: Survey, loss: Loss) -> Tasks | None:
+    def _begin(self, X: Any, y: Any, weights: Any, stats: DataStats, loss: Loss) -> Tasks | None:
         if not getattr(owner := self._owner or self, "_skl_callbacks", None):
             return None
 
         def attributes(w: np.ndarray) -> dict[str, Any]:
             model = type(self).__new__(type(self))
             model.fit_intercept = self.fit_intercept
-            model._set_fitted(w, survey.dtype, survey.classes, survey.names, survey.encoding)
+            model._set_fitted(w, stats.dtype, stats.classes, stats.names, stats.encoding)
             return vars(model) | {"coef_": model._coef, "intercept_": model._intercept}
 
         start = None
-        if survey.n_targets == 1 and not hasattr(self, "cv"):
-            warm = self._warm_start(survey, loss.n_outputs)
-            shape = (loss.n_outputs, survey.size.n_columns + 1)
+        if stats.n_targets == 1 and not hasattr(self, "cv"):
+            warm = self._warm_start(stats, loss.n_outputs)
+            shape = (loss.n_outputs, stats.size.n_columns + 1)
             start = warm.coefficients if warm else np.zeros(shape)
         metadata = None if weights is None else {"sample_weight": weights}
         return Tasks(
             owner, {"X": X, "y": y, "metadata": metadata}, attributes, start, self.max_iter
         )
 
-    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
+    def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         """The loss, and the weight of each class."""
         raise NotImplementedError
 
     def _solve(
-        self, source: Source, survey: Survey, recipe: Recipe, team: Team, penalty: Penalty
+        self, source: Source, stats: DataStats, spec: FitSpec, threads: ThreadPool, penalty: Penalty
     ) -> Solution:
-        loss, weight = recipe.loss, None if self._classifies else survey.weight
-        problem = Problem(source.place(recipe), survey.size, loss, penalty, weight)
-        return self._minimise(problem, team, self._warm_start(survey, loss.n_outputs))
+        loss, weight = spec.loss, None if self._classifies else stats.weight
+        problem = Problem(source.place(spec), stats.size, loss, penalty, weight)
+        return self._minimise(problem, threads, self._warm_start(stats, loss.n_outputs))
 
-    def _minimise(self, problem: Problem, team: Team, start: Start | None) -> Solution:
+    def _minimise(self, problem: Problem, threads: ThreadPool, start: Start | None) -> Solution:
         observers = [print_progress] * bool(self.verbose) + (
             [self._tasks.observe] if self._tasks else []
         )
@@ -188,13 +186,13 @@ class LinearModel(CallbackSupportMixin, Fitted):
             for observer in observers:
                 observer(step, point)
 
-        return solve(problem, Stopping(self.tol, self.max_iter), team, start, observe)
+        return solve(problem, Stopping(self.tol, self.max_iter), threads, start, observe)
 
-    def _warm_start(self, survey: Survey, n_outputs: int) -> Start | None:
+    def _warm_start(self, stats: DataStats, n_outputs: int) -> Start | None:
         if not (getattr(self, "warm_start", False) and hasattr(self, "_coef")):
             return None
         start = self._coefficients()
-        if start.shape != (n_outputs, survey.size.n_columns + 1):
+        if start.shape != (n_outputs, stats.size.n_columns + 1):
             raise ValueError("warm_start needs as many columns and classes as the fit before had.")
         start[:, -1] *= self.fit_intercept
         return Start(start)
@@ -209,20 +207,20 @@ class LinearModel(CallbackSupportMixin, Fitted):
     def _l1_ratio(self) -> float:
         return l1_share(getattr(self, "penalty", "l2"), getattr(self, "l1_ratio", None))
 
-    def _penalty(self, survey: Survey, scales: np.ndarray | None) -> Penalty:
+    def _penalty(self, stats: DataStats, scales: np.ndarray | None) -> Penalty:
         intercept = self.intercept_scaling**-2.0 if self.penalized_intercept else 0.0
         return Penalty(
-            self._C(survey.size.n_rows),
+            self._C(stats.size.n_rows),
             intercept if self.fit_intercept else None,
             self._l1_ratio(),
-            penalty_factors(getattr(self, "penalty_factors", None), survey),
-            bounds_of(self.bounds, self.positive, survey),
+            penalty_factors(getattr(self, "penalty_factors", None), stats),
+            bounds_of(self.bounds, self.positive, stats),
             scales,
         )
 
-    def _fitted_penalties(self, survey: Survey, weight: float) -> list[Penalty]:
+    def _fitted_penalties(self, stats: DataStats, weight: float) -> list[Penalty]:
         """That of each target, with what a search has chosen."""
-        penalty = self._penalty(survey, self._training["scales"])
+        penalty = self._penalty(stats, self._training["scales"])
         names = [name for name in ("C", "l1_ratio") if hasattr(self, f"{name}_")]
         return [
             penalty._replace(**{name: np.ravel(getattr(self, f"{name}_"))[0] for name in names})
@@ -279,17 +277,17 @@ class LinearModel(CallbackSupportMixin, Fitted):
 
     def as_sklearn(self) -> Any:
         """A fitted scikit-learn estimator that predicts what this one does."""
-        from .._compat.conversions import sklearn_twin
+        from .._compat.conversions import to_sklearn
 
         check_is_fitted(self)
-        return sklearn_twin(self)
+        return to_sklearn(self)
 
     def as_cuml(self) -> Any:
         """A fitted cuML estimator that predicts what this one does. It needs cuML and a GPU."""
-        from .._compat.conversions import cuml_twin
+        from .._compat.conversions import to_cuml
 
         check_is_fitted(self)
-        return cuml_twin(self)
+        return to_cuml(self)
 
     def __sklearn_clone__(self) -> Self:
         parameters = self.get_params(deep=False)
@@ -298,11 +296,11 @@ class LinearModel(CallbackSupportMixin, Fitted):
             for name in ("memory_resource", "client")
             if name in parameters
         }
-        twin = type(self)(**shared, **clone(parameters, safe=False))
-        twin.__dict__.update({name: vars(self)[name] for name in ATTACHED if name in vars(self)})
-        if hasattr(twin, "_metadata_request"):
-            twin._metadata_request = clone(twin._metadata_request)
-        return twin
+        other = type(self)(**shared, **clone(parameters, safe=False))
+        other.__dict__.update({name: vars(self)[name] for name in ATTACHED if name in vars(self)})
+        if hasattr(other, "_metadata_request"):
+            other._metadata_request = clone(other._metadata_request)
+        return other
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if type(self) not in PUBLIC:

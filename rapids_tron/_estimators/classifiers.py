@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.targets import as_column, check_classes
 from .._model.families import Loss, hinge, logistic, squared_hinge
 from .._model.prediction import LABELS, LOG_PROBABILITIES, PROBABILITIES
-from .._placement.sources import Survey
+from .._placement.sources import DataStats
 from .base import LinearModel, public
 from .parameters import Rule, class_weights, one_of
 
@@ -21,12 +21,12 @@ class Classifier(ClassifierMixin, LinearModel):
     _classifies = True
     class_weight: Any
 
-    def _class_weights(self, survey: Survey) -> np.ndarray | None:
-        assert survey.classes is not None
-        check_classes(survey.classes, survey.totals)
-        weights = class_weights(self.class_weight, survey.classes, survey.totals)
+    def _class_weights(self, stats: DataStats) -> np.ndarray | None:
+        assert stats.classes is not None
+        check_classes(stats.classes, stats.totals)
+        weights = class_weights(self.class_weight, stats.classes, stats.totals)
         if weights is not None:
-            check_classes(survey.classes, weights * survey.totals)
+            check_classes(stats.classes, weights * stats.totals)
         return weights
 
     def decision_function(self, X: Any) -> Any:
@@ -67,9 +67,9 @@ class LogisticClassifier(Classifier):
         "multi_class": one_of("auto", "multinomial", "deprecated", why="the model is the softmax")
     }
 
-    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
-        n_classes = len(survey.classes)  # type: ignore[arg-type]
-        return Loss(logistic if n_classes <= 2 else None, n_classes), self._class_weights(survey)
+    def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
+        n_classes = len(stats.classes)  # type: ignore[arg-type]
+        return Loss(logistic if n_classes <= 2 else None, n_classes), self._class_weights(stats)
 
     def _no_intercept(self, zeros: np.ndarray) -> Any:
         return zeros
@@ -90,10 +90,10 @@ class HingeClassifier(Classifier):
     _rules: ClassVar[dict[str, Rule]] = {"loss": one_of(*HINGES)}
     loss: str
 
-    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
-        n_classes, weights = len(survey.classes), self._class_weights(survey)  # type: ignore[arg-type]
+    def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
+        n_classes, weights = len(stats.classes), self._class_weights(stats)  # type: ignore[arg-type]
         if n_classes > 2 and weights is not None:  # as in scikit-learn, the rest keep a weight of 1
-            return Loss(HINGES[self.loss], n_classes, boosts=tuple(weights)), None
+            return Loss(HINGES[self.loss], n_classes, class_weights=tuple(weights)), None
         return Loss(HINGES[self.loss], n_classes), weights
 
 

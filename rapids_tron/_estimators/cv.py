@@ -11,11 +11,11 @@ from .._data.frames import Reading
 from .._model.datafit import Rows
 from .._model.penalty import Penalty
 from .._model.prediction import SCORES
-from .._placement.sources import HOST_ONLY, Part, Recipe, Source, Survey
-from .._runtime.threads import Team
+from .._placement.sources import HOST_ONLY, DataStats, FitSpec, Part, Source
+from .._runtime.threads import ThreadPool
 from .._selection.fold_fits import in_memory
 from .._selection.folds import fold_weights
-from .._selection.path import PathTerm
+from .._selection.path import PathCache
 from .._solver.objective import Problem
 from .._solver.solve import Solution
 from .._solver.start import Start
@@ -48,10 +48,17 @@ class PathSearch(Search, Classifier):
         )
 
     def _open_source(
-        self, X: Any, y: Any, weights: Any, classifies: bool, team: Team, _: Any, reading: Reading
+        self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        classifies: bool,
+        threads: ThreadPool,
+        _: Any,
+        reading: Reading,
     ) -> Source:
         """scikit-learn's splitters and scorers read the labels on the host."""
-        return local_source(X, y, weights, classifies, team, HOST_ONLY, reading)
+        return local_source(X, y, weights, classifies, threads, HOST_ONLY, reading)
 
     def _l1_ratios(self) -> list[float]:
         given = [None] if self.l1_ratios is None else np.ravel(self.l1_ratios).tolist()
@@ -76,40 +83,40 @@ class PathSearch(Search, Classifier):
             return lambda w: judge(w, test, metadata.held_out(test, len(part.targets)))
         if self.scoring is None:
             metadata = metadata._replace(scorer={"sample_weight": part.weights})
-        term: Any = part.term
+        datafit: Any = part.datafit
         classes: Any = part.classes
         truth, options = classes[part.targets[test]], metadata.held_out(test, len(part.targets))
-        return lambda w: self._judge(term.scores(w)[:, test].T, truth, classes, options)
+        return lambda w: self._judge(datafit.scores(w)[:, test].T, truth, classes, options)
 
     def _solve(  # type: ignore[override]
         self,
         source: Source,
-        survey: Survey,
-        recipe: Recipe,
-        team: Team,
+        stats: DataStats,
+        spec: FitSpec,
+        threads: ThreadPool,
         penalty: Penalty,
         params: dict[str, Any],
     ) -> Solution:
-        part, classes, ratios = in_memory(source), survey.classes, np.array(self._l1_ratios())
+        part, classes, ratios = in_memory(source), stats.classes, np.array(self._l1_ratios())
         assert classes is not None
         Cs = np.logspace(-4, 4, self.Cs) if isinstance(self.Cs, numbers.Integral) else self.Cs
-        Cs, term, n_rows = np.array(Cs, float), part.place(recipe), survey.size.n_rows
-        metadata, everything = self._metadata("fit", part.weights, params), term.rows
+        Cs, datafit, n_rows = np.array(Cs, float), part.place(spec), stats.size.n_rows
+        metadata, everything = self._metadata("fit", part.weights, params), datafit.rows
         folds = self._folds(classes[part.targets], metadata)
 
         def problem_at(C: float, ratio: float, rows: Any) -> Problem:
             own = penalty._replace(C=float(C), l1_ratio=float(ratio))
-            return Problem(rows, survey.size, recipe.loss, own)
+            return Problem(rows, stats.size, spec.loss, own)
 
         solution: Any = None
         grid = len(folds), len(ratios), len(Cs)
-        paths = np.empty((*grid, recipe.loss.n_outputs, survey.size.n_columns + 1))
+        paths = np.empty((*grid, spec.loss.n_outputs, stats.size.n_columns + 1))
         scores, n_iter = np.empty(grid), np.empty(grid, np.int32)
         for fold, (train, test) in enumerate(folds):
             weights = fold_weights(train, everything.weights, n_rows)
             totals = np.bincount(part.targets, weights, len(classes))
-            term.set_rows(Rows(everything.targets, weights))
-            training, judge = PathTerm(term), self._judge_of(part, test, metadata)
+            datafit.set_rows(Rows(everything.targets, weights))
+            training, judge = PathCache(datafit), self._judge_of(part, test, metadata)
             if np.count_nonzero(totals) == 1 and penalty.intercept == 0:
                 # The optimum has no coefficients, and an intercept that makes that class certain.
                 paths[fold], n_iter[fold] = 0.0, 0
@@ -122,7 +129,7 @@ class PathSearch(Search, Classifier):
                 start = None
                 for at in np.argsort(Cs):  # from the smoothest problem on
                     solution = self._minimise_fold(
-                        problem_at(Cs[at], ratio, training), start, team, survey
+                        problem_at(Cs[at], ratio, training), start, threads, stats
                     )
                     if start is None or solution.result.n_iter or self._fold_judge:
                         score = judge(solution.coefficients)  # or else nothing has moved
@@ -134,9 +141,9 @@ class PathSearch(Search, Classifier):
         )
         best = (Cs[at].mean(), ratios[line].mean())
         mean = paths[np.arange(len(folds)), line, at].mean(axis=0)
-        term.set_rows(everything)
+        datafit.set_rows(everything)
         if self.refit or solution is None:
-            solution = self._minimise(problem_at(*best, term), team, Start(mean))
+            solution = self._minimise(problem_at(*best, datafit), threads, Start(mean))
         if not self.refit:
             solution = solution._replace(coefficients=mean)
         self.Cs_, self.l1_ratios_ = Cs, ratios

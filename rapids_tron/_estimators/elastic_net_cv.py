@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._model.penalty import Penalty
-from .._placement.sources import Recipe, Source, Survey
-from .._runtime.threads import Team
+from .._placement.sources import DataStats, FitSpec, Source
+from .._runtime.threads import ThreadPool
 from .._solver.solve import Solution
 from .alpha_search import AlphaSearch
 from .base import public
@@ -88,11 +88,13 @@ class ElasticNetCV(AlphaSearch):
             raise ValueError(
                 "Automatic alpha grid generation is not supported for l1_ratio=0. Give `alphas`."
             )
-        items = penalty._replace(C=1.0).itemised(1, len(gradient) - 1)
-        pulls = np.where(gradient > 0, gradient * (items.lower < 0), -gradient * (items.upper > 0))
-        largest = (pulls[items.lasso > 0] / items.lasso[items.lasso > 0]).max(initial=0) / (
-            2 * weight
+        own_penalty = penalty._replace(C=1.0).per_coefficient(1, len(gradient) - 1)
+        violations = np.where(
+            gradient > 0, gradient * (own_penalty.lower < 0), -gradient * (own_penalty.upper > 0)
         )
+        largest = (
+            violations[own_penalty.lasso > 0] / own_penalty.lasso[own_penalty.lasso > 0]
+        ).max(initial=0) / (2 * weight)
         if largest <= (tiny := np.finfo(float).resolution):
             return np.full(int(self.alphas), tiny)
         return np.geomspace(largest, largest * self.eps, int(self.alphas))
@@ -100,15 +102,15 @@ class ElasticNetCV(AlphaSearch):
     def _solve(  # type: ignore[override]
         self,
         source: Source,
-        survey: Survey,
-        recipe: Recipe,
-        team: Team,
+        stats: DataStats,
+        spec: FitSpec,
+        threads: ThreadPool,
         penalty: Penalty,
         params: dict[str, Any],
     ) -> Solution:
-        fits = self._fits(source, survey, recipe, team, self._tests(source, survey, params))
+        fits = self._fits(source, stats, spec, threads, self._tests(source, stats, params))
         kinds = [penalty._replace(l1_ratio=float(ratio)) for ratio in np.ravel(self.l1_ratio)]
-        grids = np.array([self._grid(fits.gradient(), kind, survey.weight) for kind in kinds])
+        grids = np.array([self._grid(fits.gradient(), kind, stats.weight) for kind in kinds])
         errors, means = np.empty((*grids.shape, len(fits))), np.zeros((*grids.shape, fits.width))
         for fold, at in np.ndindex(len(fits), len(kinds)):
             weight = fits.training_weight(fold)
@@ -118,9 +120,9 @@ class ElasticNetCV(AlphaSearch):
             errors[at, :, fold] = fits.mean_squares(fold, path)
             means[at] = means[at] + path / len(fits)
         at, step = np.unravel_index(errors.mean(axis=2).argmin(), grids.shape)
-        best = self._at_alpha(kinds[at], float(grids[at, step]), survey.weight)
+        best = self._at_alpha(kinds[at], float(grids[at, step]), stats.weight)
         start = fits.start(best, means[at, step])
-        solution = self._each_target(source, survey, recipe, team, [best], [start])
+        solution = self._each_target(source, stats, spec, threads, [best], [start])
         self.alpha_, self.mse_path_ = float(grids[at, step]), errors.squeeze()
         is_one_grid = len(grids) == 1 or not isinstance(self.alphas, numbers.Integral)
         self.alphas_ = grids[0] if is_one_grid else grids

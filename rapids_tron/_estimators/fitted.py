@@ -16,7 +16,7 @@ from .._data.inputs import as_table, is_dataset, is_on_device, is_proxy, lies_on
 from .._data.outputs import DEVICE_KINDS, as_proxy, chosen_kind
 from .._data.targets import Tally
 from .._device.runtime import probe
-from .._model.prediction import SCORES, Linear, Link
+from .._model.prediction import SCORES, Linear, Prediction
 from .._placement.fallback import Resources, parse_bytes
 from .._placement.frames import as_input, open_frame
 from .._placement.moves import deliver, host_array, host_vector
@@ -160,10 +160,10 @@ class Fitted(BaseEstimator):
         dtype = (
             np.result_type(data.matrix.dtype, self._coef.dtype) if labels is None else labels.dtype
         )
-        link = Link(kind, dtype, labels, self._is_one_vs_rest())
+        prediction = Prediction(kind, dtype, labels, self._is_one_vs_rest())
         if is_wrapped and output == "cupy" and dtype.kind not in "biuf":
             output = "numpy"  # CuPy holds no text
-        result = predict(data, self._linear(), link, output, self._resources(), self.n_jobs)
+        result = predict(data, self._linear(), prediction, output, self._resources(), self.n_jobs)
         return as_proxy(result) if is_wrapped and output in DEVICE_KINDS else result
 
     def _is_one_vs_rest(self) -> bool:

@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._model.families import SQUARES, Loss
 from .._model.penalty import Penalty
-from .._placement.sources import Recipe, Source, Survey
+from .._placement.sources import DataStats, FitSpec, Source
 from .._placement.targets import target_columns
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 from .._solver.least_norm import least_norm_start, with_least_norm
 from .._solver.objective import Problem
 from .._solver.solve import Solution, stacked
@@ -33,7 +33,7 @@ class LeastSquares(Regressor):
     _rules: ClassVar[dict[str, Rule]] = {"solver": one_of(*RIDGE_SOLVERS)}
     penalized_intercept, intercept_scaling = False, 1
 
-    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
+    def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         return SQUARES, None
 
     def _at_alpha(self, penalty: Penalty, alpha: float, weight: float) -> Penalty:
@@ -49,43 +49,43 @@ class LeastSquares(Regressor):
             )
         return np.broadcast_to(alphas, n_targets)
 
-    def _fitted_penalties(self, survey: Survey, weight: float) -> list[Penalty]:
-        (penalty,) = super()._fitted_penalties(survey, weight)
-        return [self._at_alpha(penalty, alpha, weight) for alpha in self._alphas(survey.n_targets)]
+    def _fitted_penalties(self, stats: DataStats, weight: float) -> list[Penalty]:
+        (penalty,) = super()._fitted_penalties(stats, weight)
+        return [self._at_alpha(penalty, alpha, weight) for alpha in self._alphas(stats.n_targets)]
 
     def _solve(
-        self, source: Source, survey: Survey, recipe: Recipe, team: Team, penalty: Penalty
+        self, source: Source, stats: DataStats, spec: FitSpec, threads: ThreadPool, penalty: Penalty
     ) -> Solution:
-        warm = self._warm_start(survey, survey.n_targets)
+        warm = self._warm_start(stats, stats.n_targets)
         starts = [Start(w[None]) for w in warm.coefficients] if warm else []
         penalties = [
-            self._at_alpha(penalty, a, survey.weight) for a in self._alphas(survey.n_targets)
+            self._at_alpha(penalty, a, stats.weight) for a in self._alphas(stats.n_targets)
         ]
-        return self._each_target(source, survey, recipe, team, penalties, starts)
+        return self._each_target(source, stats, spec, threads, penalties, starts)
 
     def _each_target(
         self,
         source: Source,
-        survey: Survey,
-        recipe: Recipe,
-        team: Team,
+        stats: DataStats,
+        spec: FitSpec,
+        threads: ThreadPool,
         penalties: list[Penalty],
         starts: list[Start],
     ) -> Solution:
         solutions: list[Solution] = []
         for target, penalty in enumerate(penalties):
-            term = source.place(recipe._replace(target=target))
-            problem = Problem(term, survey.size, recipe.loss, penalty)
+            datafit = source.place(spec._replace(target=target))
+            problem = Problem(datafit, stats.size, spec.loss, penalty)
             start = starts[target] if starts else None
             if has_many_optima := penalty.is_plain and penalty.C >= FAINT_PENALTY:
                 start = start or least_norm_start(problem)
-            if recipe.narrow and not start:  # no sample is needed where one step does it all
+            if spec.direct and not start:  # no sample is needed where one step does it all
                 grams = solutions[-1].grams if solutions else None
-                start = Start(np.zeros((1, survey.size.n_columns + 1)), grams)
-            solution = self._minimise(problem, team, start)
+                start = Start(np.zeros((1, stats.size.n_columns + 1)), grams)
+            solution = self._minimise(problem, threads, start)
             if has_many_optima:
                 solution = with_least_norm(
-                    problem, solution, partial(self._minimise, problem, team)
+                    problem, solution, partial(self._minimise, problem, threads)
                 )
             solutions.append(solution)
         return stacked(solutions)

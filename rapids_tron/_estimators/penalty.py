@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._placement.moves import host_vector
-from .._placement.sources import Survey
+from .._placement.sources import DataStats
 
 
 def l1_share(penalty: Any, l1_ratio: Any) -> float:
@@ -19,9 +19,9 @@ def l1_share(penalty: Any, l1_ratio: Any) -> float:
     return 1.0 if penalty == "l1" else float(l1_ratio or 0)
 
 
-def _by_coefficient(setting: Any, name: str, default: float, survey: Survey) -> np.ndarray:
+def _by_coefficient(setting: Any, name: str, default: float, stats: DataStats) -> np.ndarray:
     """A setting is one number, one for each column of X, or a mapping for some of them."""
-    n_columns, names = survey.encoding.n_columns, survey.names or []
+    n_columns, names = stats.encoding.n_columns, stats.names or []
     values = np.full(n_columns, default)
     if isinstance(setting, Mapping) or hasattr(setting, "to_dict"):  # a Series goes by its index
         places: dict[Any, int] = {column: at for at, column in enumerate(names)}
@@ -37,7 +37,7 @@ def _by_coefficient(setting: Any, name: str, default: float, survey: Survey) -> 
         if found.shape not in ((), (n_columns,)):
             raise ValueError(f"{name} has shape {found.shape}, but X has {n_columns} columns.")
         values[:] = found
-    return values[survey.encoding.owners]
+    return values[stats.encoding.owners]
 
 
 def _numbers(setting: Any, name: str, default: float) -> np.ndarray:
@@ -51,28 +51,30 @@ def _numbers(setting: Any, name: str, default: float) -> np.ndarray:
     return values
 
 
-def penalty_factors(setting: Any, survey: Survey) -> np.ndarray | None:
+def penalty_factors(setting: Any, stats: DataStats) -> np.ndarray | None:
     if setting is None:
         return None
-    factors = _by_coefficient(setting, "penalty_factors", 1.0, survey)
+    factors = _by_coefficient(setting, "penalty_factors", 1.0, stats)
     if not (np.isfinite(factors) & (factors >= 0)).all():
         raise ValueError("penalty_factors must be finite numbers, 0 or more.")
     return factors
 
 
-def bounds_of(setting: Any, positive: bool, survey: Survey) -> tuple[np.ndarray, np.ndarray] | None:
+def bounds_of(
+    setting: Any, positive: bool, stats: DataStats
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The setting is (lower, upper), or a mapping from columns to such pairs."""
     if setting is None and not positive:
         return None
     if isinstance(setting, Mapping):
         setting = [{column: pair[side] for column, pair in setting.items()} for side in (0, 1)]
     lower, upper = (
-        _by_coefficient(side, "bounds", default, survey)
+        _by_coefficient(side, "bounds", default, stats)
         for side, default in zip(setting or (None, None), (-np.inf, np.inf), strict=True)
     )
     lower = np.maximum(lower, 0.0) if positive else lower
     if (is_empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
         at = int(is_empty.argmax())
-        column = repr(survey.coefficient_names[at]) if survey.coefficient_names else at
+        column = repr(stats.coefficient_names[at]) if stats.coefficient_names else at
         raise ValueError(f"bounds leave column {column} no value: {lower[at]} to {upper[at]}.")
     return lower, upper

@@ -15,7 +15,7 @@ from .._model.families import (
     from_user,
     squared_epsilon_insensitive,
 )
-from .._placement.sources import Survey
+from .._placement.sources import DataStats
 from .base import LinearModel, public
 from .parameters import Rule, one_of
 
@@ -95,7 +95,7 @@ class LinearSVR(Regressor):
     ) -> None:
         self._store(locals())
 
-    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
+    def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         return Loss(SVR_LOSSES[self.loss], parameter=float(self.epsilon)), None
 
 
@@ -149,5 +149,5 @@ class CustomLossRegressor(Regressor):
     ) -> None:
         self._store(locals())
 
-    def _loss(self, survey: Survey) -> tuple[Loss, np.ndarray | None]:
+    def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         return Loss(from_user(self.loss) if self.loss else squared_epsilon_insensitive), None

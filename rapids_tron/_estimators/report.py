@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
 from .._solver.solve import Solution
-from .._solver.status import Verdict
+from .._solver.status import FitStatus
 from .._tron.loop import Iteration, Point
 
 
@@ -23,10 +23,10 @@ def print_progress(step: Iteration, point: Point) -> None:
     )
 
 
-def warn_of_trouble(verdict: Verdict, max_iter: int, names: list[str] | None) -> None:
-    if verdict.trouble:
+def warn_unless_optimal(status: FitStatus, max_iter: int, names: list[str] | None) -> None:
+    if status.reason:
         warnings.warn(
-            verdict.describe(names, f"it reached max_iter={max_iter}. Raise max_iter"),
+            status.describe(names, f"it reached max_iter={max_iter}. Raise max_iter"),
             ConvergenceWarning,
             stacklevel=4,
         )
@@ -39,7 +39,7 @@ def fit_report(solution: Solution, placement: dict[str, Any], n_threads: int) ->
         **placement,
         n_threads=n_threads,
         converged=result.converged,
-        gap=solution.verdict.gap,
+        gap=solution.status.gap,
         objective=result.point.value,
         gradient_norm=result.point.gradient_norm,
         n_iter=result.n_iter,

@@ -10,9 +10,9 @@ from .._data.checks import check_finite
 from .._model.datafit import NotFiniteError
 from .._model.penalty import Penalty
 from .._placement.placed import checked_host_input
-from .._placement.sources import Part, Recipe, Source, Survey
+from .._placement.sources import DataStats, FitSpec, Part, Source
 from .._placement.targets import host_rows
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 from .._selection.fold_fits import in_memory
 from .._selection.leave_one_out import LeaveOneOut
 from .._solver.solve import Solution
@@ -86,9 +86,9 @@ class RidgeCV(AlphaSearch):
     def _solve(  # type: ignore[override]
         self,
         source: Source,
-        survey: Survey,
-        recipe: Recipe,
-        team: Team,
+        stats: DataStats,
+        spec: FitSpec,
+        threads: ThreadPool,
         penalty: Penalty,
         params: dict[str, Any],
     ) -> Solution:
@@ -99,13 +99,13 @@ class RidgeCV(AlphaSearch):
             metadata = self._host_metadata(source, params)
             scores, paths, results = self._leave_one_out(in_memory(source), alphas, metadata)
         else:
-            scores, paths, starts = self._by_folds(source, survey, recipe, team, penalty, params)
+            scores, paths, starts = self._by_folds(source, stats, spec, threads, penalty, params)
         means = scores.mean(axis=0)  # (targets, or one for all; alphas)
         best = np.nan_to_num(means, nan=-math.inf).argmax(axis=1)
         penalties = [
-            self._at_alpha(penalty, a, 1.0) for a in np.resize(alphas[best], survey.n_targets)
+            self._at_alpha(penalty, a, 1.0) for a in np.resize(alphas[best], stats.n_targets)
         ]
-        solution = self._each_target(source, survey, recipe, team, penalties, starts)
+        solution = self._each_target(source, stats, spec, threads, penalties, starts)
         chosen = alphas[best], means[np.arange(len(best)), best]
         self.alpha_, self.best_score_ = chosen if len(best) > 1 else (v.item() for v in chosen)
         self.__dict__.pop("cv_results_", None)
@@ -125,7 +125,7 @@ class RidgeCV(AlphaSearch):
                 raise ValueError(f"RidgeCV cannot leave one row out with {what}. Give cv=5.")
 
     def _leave_one_out(self, part: Part, alphas: np.ndarray, metadata: Metadata) -> Any:
-        X, rows = checked_host_input(part.X, part.team), part.all_rows
+        X, rows = checked_host_input(part.X, part.threads), part.all_rows
         y = np.column_stack([host_rows(own).targets for own in rows])
         weights = host_rows(rows[0]).weights
         weights = np.ones(len(y)) if weights is None else weights
@@ -162,22 +162,22 @@ class RidgeCV(AlphaSearch):
     def _by_folds(
         self,
         source: Source,
-        survey: Survey,
-        recipe: Recipe,
-        team: Team,
+        stats: DataStats,
+        spec: FitSpec,
+        threads: ThreadPool,
         penalty: Penalty,
         params: Any,
     ) -> tuple[np.ndarray, np.ndarray, list[Start]]:
         for name in ("store_cv_results", "alpha_per_target"):
             if getattr(self, name):
                 raise ValueError(f"cv!=None and {name}=True are incompatible")
-        alphas, tests = np.array(self.alphas, float).ravel(), self._tests(source, survey, params)
+        alphas, tests = np.array(self.alphas, float).ravel(), self._tests(source, stats, params)
         order = np.argsort(-alphas)  # from the smoothest problem on
         penalties = [self._at_alpha(penalty, alpha, 1.0) for alpha in alphas[order]]
-        paths = np.empty((len(tests), len(alphas), survey.n_targets, survey.size.n_columns + 1))
+        paths = np.empty((len(tests), len(alphas), stats.n_targets, stats.size.n_columns + 1))
         scores = np.empty(paths.shape[:3])
-        for target in range(survey.n_targets):
-            fits = self._fits(source, survey, recipe._replace(target=target), team, tests)
+        for target in range(stats.n_targets):
+            fits = self._fits(source, stats, spec._replace(target=target), threads, tests)
             for fold in range(len(tests)):
                 paths[fold, order, target] = fits.path(fold, penalties)
                 scores[fold, :, target] = fits.determinations(fold, paths[fold, :, target])
@@ -197,13 +197,13 @@ class RidgeCV(AlphaSearch):
     ) -> np.ndarray:
         y = np.column_stack([host_rows(own).targets for own in part.all_rows])
         metadata, scores = self._host_metadata(part, params), np.empty(paths.shape[:2])
-        term: Any = part.term
+        datafit: Any = part.datafit
         for fold, at in np.ndindex(scores.shape):
             test = np.asarray(getattr(tests[fold], "test", tests[fold]))
             options = metadata.held_out(test, len(y))
             if self._fold_judge:
                 scores[fold, at] = self._fold_judge(paths[fold, at], test, options)
                 continue
-            z = np.column_stack([term.scores(w[None])[0, test] for w in paths[fold, at]])
+            z = np.column_stack([datafit.scores(w[None])[0, test] for w in paths[fold, at]])
             scores[fold, at] = self._judge(z, y[test], options)
         return scores

@@ -14,16 +14,16 @@ from sklearn.utils import _safe_indexing, metadata_routing
 from sklearn.utils.metaestimators import available_if
 
 from .._compat.callbacks import with_callbacks
-from .._model.prediction import LABELS, PROBABILITIES, Link
+from .._model.prediction import LABELS, PROBABILITIES, Prediction
 from .._placement.moves import host_vector
-from .._placement.sources import Survey
-from .._runtime.threads import Team
+from .._placement.sources import DataStats
+from .._runtime.threads import ThreadPool
 from .._selection.folds import Fold
 from .._solver.objective import Problem
 from .._solver.solve import Solution
 from .._solver.start import Start
 from .base import LinearModel, local_source
-from .report import warn_of_trouble
+from .report import warn_unless_optimal
 
 
 class Metadata(NamedTuple):
@@ -53,11 +53,11 @@ class KnownScores(ClassifierMixin, BaseEstimator):
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, scores: np.ndarray) -> np.ndarray:
-        return Link(LABELS, self.classes_.dtype, self.classes_).apply(scores.T)[0]
+        return Prediction(LABELS, self.classes_.dtype, self.classes_).apply(scores.T)[0]
 
     @available_if(lambda self: self.has_probabilities)
     def predict_proba(self, scores: np.ndarray) -> np.ndarray:
-        return Link(PROBABILITIES, scores.dtype).apply(scores.T).T
+        return Prediction(PROBABILITIES, scores.dtype).apply(scores.T).T
 
 
 class KnownPredictions(RegressorMixin, BaseEstimator):
@@ -99,10 +99,10 @@ class Search(LinearModel):
         return self._fit(X, y, sample_weight, self._open_source, params=params)
 
     def _minimise_fold(
-        self, problem: Problem, start: Start | None, team: Team, survey: Survey
+        self, problem: Problem, start: Start | None, threads: ThreadPool, stats: DataStats
     ) -> Solution:
-        solution = self._minimise(problem, team, start)
-        warn_of_trouble(solution.verdict, self.max_iter, survey.coefficient_names)
+        solution = self._minimise(problem, threads, start)
+        warn_unless_optimal(solution.status, self.max_iter, stats.coefficient_names)
         return solution
 
     def _open_source(self, *arguments: Any) -> Any:

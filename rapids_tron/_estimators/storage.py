@@ -160,14 +160,14 @@ def from_liblinear(model: liblinear.Model) -> Any:
 
 def to_liblinear(model: Any) -> liblinear.Model:
     coefficients, origin = model._coefficients(), getattr(model, "_origin", {})
-    is_kinked = getattr(model, "loss", None) in ("hinge", "epsilon_insensitive")
-    solver, labels = 13 if is_kinked else 11, None
+    is_nonsmooth = getattr(model, "loss", None) in ("hinge", "epsilon_insensitive")
+    solver, labels = 13 if is_nonsmooth else 11, None
     if not model._classifies and len(coefficients) > 1:
         raise ValueError("LIBLINEAR's format holds one target; use the native one.")
     if model._classifies:
         classes, is_l1 = model.classes_.tolist(), model._l1_ratio() == 1
         is_logistic = hasattr(model, "predict_proba")
-        solver = 3 if is_kinked else (6 if is_l1 else 0) if is_logistic else 5 if is_l1 else 2
+        solver = 3 if is_nonsmooth else (6 if is_l1 else 0) if is_logistic else 5 if is_l1 else 2
         labels = origin.get("labels", classes[::-1] if len(classes) == 2 else classes)
         coefficients = _reordered(
             coefficients, classes, labels[::-1] if len(labels) == 2 else labels

@@ -18,9 +18,9 @@ from .streams import FileError
 # What a column is known to hold: numbers; or levels that are text, numbers, or either.
 NUMBERS, TEXT, NUMBERED, LEVELS = "numbers", "text", "numbered", "levels"
 NULLS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL"]
-GAPS = [*NULLS, "na", "NAN", "Null", "None", "<NA>", "\\N", "?", "-", "."]  # among numbers
+MISSING = [*NULLS, "na", "NAN", "Null", "None", "<NA>", "\\N", "?", "-", "."]  # among numbers
 AMOUNT = r"^[-+(]?([$€£¥] ?[-\d.,]+|[\d.,]+ ?[%$€£¥])\)?$"
-TWINS = "{!a} and {!a} differ only in case, Unicode form or a final period"
+LOOKALIKES = "{!a} and {!a} differ only in case, Unicode form or a final period"
 FEW_LEVELS, SHOWN_PROBLEMS = 20, 20
 
 
@@ -39,7 +39,7 @@ def convert(
     label: str | None,
     read_label: Callable[[Table, str, str], np.ndarray],
     decimal: str | None,
-    has_gaps: bool = True,
+    imputes: bool = True,
 ) -> Cells:
     """`features` says what each holds, or None to find out. One error names every problem."""
     problems: list[tuple] = []
@@ -56,7 +56,7 @@ def convert(
     if table.separator:
         attempt(_refuse_totals)
     mark = decimal or "."
-    columns = [attempt(_feature, *pair, mark, has_gaps) for pair in features.items()]
+    columns = [attempt(_feature, *pair, mark, imputes) for pair in features.items()]
     y = None if label is None else attempt(read_label, label, mark)
     if problems:
         found = [f"{table.place(row)}{cause}" for row, cause in problems[:SHOWN_PROBLEMS]]
@@ -92,10 +92,10 @@ def _shown(column: Any, row: Any) -> str:
     return repr(str(column[int(row)].as_py())[:40])
 
 
-def _feature(table: Table, name: str, kind: str | None, decimal: str, has_gaps: bool) -> Any:
+def _feature(table: Table, name: str, kind: str | None, decimal: str, imputes: bool) -> Any:
     column = table.columns[name]
     if table.separator:
-        return _from_text(column, name, kind, decimal, has_gaps)
+        return _from_text(column, name, kind, decimal, imputes)
     stored = value_type(column)
     if isinstance(stored, LISTS) and is_number(stored.value_type):
         return column
@@ -109,22 +109,22 @@ def _feature(table: Table, name: str, kind: str | None, decimal: str, has_gaps: 
         raise CellError(
             None, f"column {name!r} holds {stored}, so give it to --ignore or --categorical"
         )
-    _check_numbers(column, name, column.cast(pa.float64(), False).to_numpy(), has_gaps)
+    _check_numbers(column, name, column.cast(pa.float64(), False).to_numpy(), imputes)
     return column
 
 
-def _from_text(column: Any, name: str, kind: str | None, decimal: str, has_gaps: bool) -> Any:
+def _from_text(column: Any, name: str, kind: str | None, decimal: str, imputes: bool) -> Any:
     if kind != TEXT:
         numbers = to_floats(column, decimal)
         is_word = np.isnan(numbers)
         if is_word.any():
-            is_word &= ~_is_among(column, GAPS)
+            is_word &= ~_is_among(column, MISSING)
         if kind == NUMBERED:  # a word is then an unseen level, as infinity is
             return np.where(is_word, np.inf, numbers)
         if kind == LEVELS and (is_word.any() or _is_spelled(column, numbers)):
             return _levels(column)
         if not is_word.any():
-            return _check_numbers(column, name, numbers, has_gaps or kind == LEVELS)
+            return _check_numbers(column, name, numbers, imputes or kind == LEVELS)
         if kind == NUMBERS or _looks_like_numbers(column, numbers, is_word):
             cause = f"{_shown(column, row := is_word.argmax())} in column {name!r} is not a number"
             raise CellError(
@@ -158,8 +158,8 @@ def _is_spelled(column: Any, numbers: np.ndarray) -> bool:
     return bool(pc.any(pc.match_substring_regex(pc.unique(column), r"^0\d+$")).as_py())
 
 
-def _check_numbers(column: Any, name: str, numbers: np.ndarray, has_gaps: bool) -> np.ndarray:
-    if (is_bad := np.isinf(numbers) if has_gaps else ~np.isfinite(numbers)).any():
+def _check_numbers(column: Any, name: str, numbers: np.ndarray, imputes: bool) -> np.ndarray:
+    if (is_bad := np.isinf(numbers) if imputes else ~np.isfinite(numbers)).any():
         row = int(is_bad.argmax())
         if column[row].as_py() in (None, ""):
             raise CellError(row, f"column {name!r} is empty")
@@ -175,7 +175,7 @@ def targets(table: Table, name: str, decimal: str) -> np.ndarray:
         numbers = column.cast(pa.float64(), False).to_numpy()
     else:
         raise CellError(None, f"the label's column {name!r} holds {column.type}")
-    return _check_numbers(column, name, numbers, has_gaps=False)
+    return _check_numbers(column, name, numbers, imputes=False)
 
 
 def spelled_labels(table: Table, name: str, decimal: str) -> np.ndarray:
@@ -188,10 +188,10 @@ def spelled_labels(table: Table, name: str, decimal: str) -> np.ndarray:
     column = pc.fill_null(as_text(column), "")
     if table.separator:
         is_word = np.isnan(numbers := to_floats(column, decimal))
-        if not (is_word.any() and (is_word & ~_is_among(column, GAPS)).any()) and not _is_spelled(
-            column, numbers
-        ):
-            return _check_numbers(column, name, numbers, has_gaps=False)
+        if not (
+            is_word.any() and (is_word & ~_is_among(column, MISSING)).any()
+        ) and not _is_spelled(column, numbers):
+            return _check_numbers(column, name, numbers, imputes=False)
     if (row := pc.index(column, "").as_py()) >= 0:
         raise CellError(row, f"column {name!r} is empty")
     return column.to_numpy()
@@ -201,7 +201,7 @@ def plain_spelling(label: str) -> str:
     return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
 
 
-def near_twins(words: Any) -> tuple[str, str] | None:
+def lookalikes(words: Any) -> tuple[str, str] | None:
     spellings: dict[str, str] = {}
     for word in words.drop_null().to_pylist():
         if (first := spellings.setdefault(plain_spelling(word), word)) != word:
@@ -220,8 +220,8 @@ def class_labels(table: Table, name: str, decimal: str) -> np.ndarray:
         return labels
     counted = pc.value_counts(pa.array(labels))
     words, counts = counted.field("values"), counted.field("counts").to_numpy()
-    if pair := near_twins(words):
-        raise CellError(int(np.argmax(labels == pair[1])), "the labels " + TWINS.format(*pair))
+    if pair := lookalikes(words):
+        raise CellError(int(np.argmax(labels == pair[1])), "the labels " + LOOKALIKES.format(*pair))
     is_word = np.isnan(to_floats(words, decimal))
     if (
         table.separator

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._runtime.threads import Team, open_team
+from .._runtime.threads import ThreadPool, open_threads
 from . import libsvm_parser as parser
 from .streams import FileError, Reader
 
@@ -84,18 +84,20 @@ def _parse_block(name: str, text: bytes, first_line: int, whole_labels: bool) ->
     return Rows(labels, lengths, indices, values)
 
 
-def read_rows(reader: Reader, team: Team, whole_labels: bool = False) -> Rows:
+def read_rows(reader: Reader, threads: ThreadPool, whole_labels: bool = False) -> Rows:
     parts = list(
-        team.stream(lambda b: _parse_block(reader.name, b[0], b[1], whole_labels), reader.blocks())
+        threads.stream(
+            lambda b: _parse_block(reader.name, b[0], b[1], whole_labels), reader.blocks()
+        )
     )
     if not sum(len(part.labels) for part in parts):
         raise FileError(reader.name, "the file has no rows")
     fields = [list(field) for field in zip(*parts, strict=True)]
     del parts
-    return Rows(*(_joined(arrays, team) for arrays in fields))
+    return Rows(*(_joined(arrays, threads) for arrays in fields))
 
 
-def _joined(arrays: list[Any], team: Team) -> np.ndarray:
+def _joined(arrays: list[Any], threads: ThreadPool) -> np.ndarray:
     """Concatenate, freeing each array once it is copied, so that the data is never held twice."""
     bounds = np.cumsum([0, *map(len, arrays)])
     out = np.empty(bounds[-1], arrays[0].dtype)
@@ -104,7 +106,7 @@ def _joined(arrays: list[Any], team: Team) -> np.ndarray:
         for at in range(part.start, part.stop):
             out[bounds[at] : bounds[at + 1]], arrays[at] = arrays[at], None
 
-    team.over(len(arrays), copy, len(out) / len(arrays))
+    threads.over(len(arrays), copy, len(out) / len(arrays))
     return out
 
 
@@ -145,10 +147,10 @@ def load_svmlight(
     if n_jobs == 0:
         raise ValueError("load_svmlight does not support n_jobs=0: it must be None, or not 0.")
     files = []
-    with open_team(n_jobs) as team:
+    with open_threads(n_jobs) as threads:
         for path in paths:
             with Reader(path) as reader:
-                files.append(read_rows(reader, team))
+                files.append(read_rows(reader, threads))
             if not zero_based and files[-1].has_index_zero:
                 raise FileError(reader.name, "there is an index 0, but zero_based is False")
     from_zero = (

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from .._runtime.jit import cached
+from .._runtime.jit import disk_cached
 from .scanning import COLON, HASH, NEWLINE, SPACE, TAB, digit_at, exact, scan_number
 
 MAX_INDEX = 100_000_000
@@ -73,4 +73,4 @@ def _parse(text: np.ndarray) -> tuple:
     return error, token, rows, indices[:n_values], values[:n_values], hard[:n_hard], is_sorted
 
 
-parse = cached(numba.njit, _parse, nogil=True, error_model="numpy")
+parse = disk_cached(numba.njit, _parse, nogil=True, error_model="numpy")

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 from .numerals import to_floats
 from .streams import FileError, Reader
 
@@ -118,7 +118,7 @@ class PinFile:
                 self.direction = _direction(*where, rows[1], self.names, self.columns.features)
         self.blocks = itertools.chain([(head[start:], line_at(start))], blocks)
 
-    def tables(self, team: Team, then: Callable[[pa.Table], T]) -> Iterator[T]:
+    def tables(self, threads: ThreadPool, then: Callable[[pa.Table], T]) -> Iterator[T]:
         """`then` of each block. A table ends in the peptide, and the proteins joined by tabs."""
 
         def parse(block: tuple[bytes, int]) -> tuple[T, int]:
@@ -127,7 +127,7 @@ class PinFile:
             return then(table if is_known.all() else table.filter(is_known)), int((~is_known).sum())
 
         n_others = 0
-        for result, n_other in team.stream(parse, self.blocks if self.columns else ()):
+        for result, n_other in threads.stream(parse, self.blocks if self.columns else ()):
             n_others += n_other
             yield result
         if n_others:

@@ -11,15 +11,15 @@ from .._runtime.jit import kernel
 CLEAR = 1 + 1e-12  # a pull that beats the penalty only by its rounding leaves a zero
 
 
-def _add_scaled(total: np.ndarray, factor: float, line: np.ndarray) -> None:
-    total += factor * line
+def _add_scaled(total: np.ndarray, factor: float, row: np.ndarray) -> None:
+    total += factor * row
 
 
 @overload(_add_scaled, jit_options=INLINE)
-def _add_scaled_entries(total: Any, factor: Any, line: Any) -> Any:
-    def by_entries(total: Any, factor: Any, line: Any) -> None:
+def _add_scaled_entries(total: Any, factor: Any, row: Any) -> Any:
+    def by_entries(total: Any, factor: Any, row: Any) -> None:
         for j in range(len(total)):
-            total[j] += factor * line[j]
+            total[j] += factor * row[j]
 
     return by_entries
 
@@ -36,10 +36,10 @@ def descend(
     """Move each entry of w to its own minimum, in turn, and keep the gradient up to date."""
     for _ in range(n_sweeps):
         for j in range(len(w)):
-            pull = H[j, j] * w[j] - gradient[j]
+            unpenalised = H[j, j] * w[j] - gradient[j]
             best = 0.0
-            if abs(pull) > CLEAR * lasso[j]:
-                best = w[j] - (gradient[j] + (lasso[j] if pull > 0 else -lasso[j])) / H[j, j]
+            if abs(unpenalised) > CLEAR * lasso[j]:
+                best = w[j] - (gradient[j] + (lasso[j] if unpenalised > 0 else -lasso[j])) / H[j, j]
             best = min(max(best, lower[j]), upper[j])
             if best != w[j]:
                 _add_scaled(gradient, best - w[j], H[j])

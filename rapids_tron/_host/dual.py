@@ -6,10 +6,10 @@ on the dual (Hsieh et al. 2008) finds in a few cheap sweeps. TRON then finishes 
 
 import numpy as np
 
-from .._model.datafit import Guess, Rows
+from .._model.datafit import InitialPoint, Rows
 from .._model.penalty import Penalty
 from .._runtime.jit import kernel
-from .blocks.sparse import ONE, TWO, Source
+from .blocks.sparse import ONE, TWO, CsrView
 from .simd.intrinsics import prefetch, row_address
 
 MAX_SWEEPS, MAX_PLAIN_SWEEPS, MAX_PLAIN_PASSES = 60, 2000, 100
@@ -23,7 +23,7 @@ LEAST_TOL = 3e-4  # that float32 coefficients can meet
 
 @kernel
 def _sweep(
-    X: Source, order: np.ndarray, table: np.ndarray, w: np.ndarray, bias_scale: float
+    X: CsrView, order: np.ndarray, table: np.ndarray, w: np.ndarray, bias_scale: float
 ) -> float:
     """Update each row's multiplier once, and return the duality gap that was met on the way.
 
@@ -50,15 +50,15 @@ def _sweep(
             norm = 0.0
             for entry in entries:
                 norm += X.data[entry] * X.data[entry]
-        slope = sign * score - 1.0 + damping * alpha
-        best = alpha - RELAXATION * slope / (norm + bias_scale + damping)
+        gradient = sign * score - 1.0 + damping * alpha
+        best = alpha - RELAXATION * gradient / (norm + bias_scale + damping)
         best = min(max(best, 0.0), cap)
-        table[row, 2], table[row, 4], table[row, 5], change = best, norm, slope, best - alpha
+        table[row, 2], table[row, 4], table[row, 5], change = best, norm, gradient, best - alpha
         if change != 0.0:
             if damping:
-                gap += slope * slope / (2.0 * damping)
+                gap += gradient * gradient / (2.0 * damping)
             else:
-                gap += slope * (alpha if slope > 0.0 else alpha - cap)
+                gap += gradient * (alpha if gradient > 0.0 else alpha - cap)
             bias += change * sign * bias_scale
             factor = np.float32(change * sign)
             for entry in entries:
@@ -68,11 +68,11 @@ def _sweep(
 
 
 class _Dual:
-    def __init__(self, X: Source, n_columns: int, rows: Rows, penalty: Penalty) -> None:
+    def __init__(self, X: CsrView, n_columns: int, rows: Rows, penalty: Penalty) -> None:
         C, self.intercept, *_ = penalty
         self.costs = np.full(len(rows.targets), C) if rows.weights is None else C * rows.weights
         self.X, self.table = X, np.zeros((len(self.costs), 6))
-        self.signs, self.dampings, self.alphas, self.caps, norms, self.slopes = self.table.T
+        self.signs, self.dampings, self.alphas, self.caps, norms, self.gradients = self.table.T
         self.signs[:], norms[:] = 2.0 * rows.targets - 1, -1.0
         self.w, self.random = np.zeros(n_columns + 1, np.float32), np.random.default_rng(0)
         self.bias_scale = 0.0 if self.intercept is None else 1 / (self.intercept or 10.0)
@@ -85,40 +85,42 @@ class _Dual:
             self.w[-1] += 0.5 * self.bias_scale * (self.alphas @ self.signs)
         return gap
 
-    def guess(self) -> Guess:
-        return Guess(self.w[None].astype(float), self.n_passes)
+    def initial_point(self) -> InitialPoint:
+        return InitialPoint(self.w[None].astype(float), self.n_passes)
 
 
-def squared_guess(X: Source, n_columns: int, rows: Rows, penalty: Penalty, tol: float) -> Guess:
+def squared_start(
+    X: CsrView, n_columns: int, rows: Rows, penalty: Penalty, tol: float
+) -> InitialPoint:
     dual = _Dual(X, n_columns, rows, penalty)
     dual.dampings[:], dual.caps[:] = 0.5 / dual.costs, np.inf
     for sweep in range(MAX_SWEEPS):
-        is_open = (dual.alphas > 0) | (dual.slopes < 0.05) | (sweep % FULL_SWEEP_EVERY == 0)
+        is_open = (dual.alphas > 0) | (dual.gradients < 0.05) | (sweep % FULL_SWEEP_EVERY == 0)
         gap = dual.sweep(np.flatnonzero(is_open & (dual.costs > 0)))
         optimum = dual.alphas.sum() / 2  # there, f is half of Σα
         if not gap > 0.3 * max(tol, 1e-5) ** 2 * optimum:
             break
-    return dual.guess()
+    return dual.initial_point()
 
 
-def plain_guess(
-    X: Source, n_columns: int, rows: Rows, penalty: Penalty, tol: float, multipliers: np.ndarray
-) -> Guess:
+def plain_start(
+    X: CsrView, n_columns: int, rows: Rows, penalty: Penalty, tol: float, multipliers: np.ndarray
+) -> InitialPoint:
     """Also fills in the multipliers. Rows that lie well beyond a bound are left out for a while."""
     dual = _Dual(X, n_columns, rows, penalty)
     dual.caps[:], every_row = dual.costs, np.flatnonzero(dual.costs > 0)
     wanted, some, last_full = max(tol, LEAST_TOL) ** 2, every_row, np.inf
     for _ in range(MAX_PLAIN_SWEEPS):
         gap = dual.sweep(some)
-        _, _, alphas, caps, _, slopes = dual.table.take(some, axis=0).T
+        _, _, alphas, caps, _, gradients = dual.table.take(some, axis=0).T
         if is_full := some is every_row:
             goal, last_full = wanted * (alphas.sum() - float(dual.w @ dual.w) / 2), gap
         if (is_full and not gap > goal) or dual.n_passes > MAX_PLAIN_PASSES:
             break
         is_free = (alphas > 0) & (alphas < caps)
-        reach = REACH * np.sqrt(np.mean(slopes[is_free] ** 2)) if is_free.any() else np.inf
-        is_open = is_free | (np.where(alphas > 0, -slopes, slopes) < reach)
+        reach = REACH * np.sqrt(np.mean(gradients[is_free] ** 2)) if is_free.any() else np.inf
+        is_open = is_free | (np.where(alphas > 0, -gradients, gradients) < reach)
         is_due = not gap > max(FULL_SWEEP_AT * last_full, 0.8 * goal)
         some = every_row if is_due else some[is_open]
     np.divide(-dual.signs * dual.alphas, dual.costs, out=multipliers, where=dual.costs > 0)
-    return dual.guess()
+    return dual.initial_point()

@@ -8,12 +8,12 @@ import numpy as np
 from .._data.matrix import Categorical, Csr, Dense, Matrix, address_of
 from .._model.datafit import NO_CURVATURE
 from .._model.families import Loss
-from .._model.passes import ABSORB, RUN, SCORE, Job, Pass
-from .._runtime.threads import Team
+from .._model.passes import RUN, SCORE, TRANSPOSE, Job, Pass
+from .._runtime.threads import ThreadPool
 from .blocks.categorical import CategoricalBlock
 from .blocks.dense import DenseBlock
 from .blocks.sparse import SparseBlock
-from .row_step import step_in_exchange, step_of
+from .row_step import staged_step, step_of
 
 KINDS: dict[type, Any] = {Dense: DenseBlock, Csr: SparseBlock, Categorical: CategoricalBlock}
 STAGED_VALUES = 1 << 20  # the scores in the exchange at once
@@ -21,16 +21,16 @@ Totals = tuple[float, np.ndarray, np.ndarray | None]  # the loss, Xᵀẑ and th
 
 
 class HostMatrix:
-    def __init__(self, matrix: Matrix, team: Team) -> None:
-        self.blocks = [KINDS[type(block)](block, team) for block in matrix.blocks]
-        self.starts, self.size, self.team = matrix.starts, matrix.size, team
+    def __init__(self, matrix: Matrix, threads: ThreadPool) -> None:
+        self.blocks = [KINDS[type(block)](block, threads) for block in matrix.blocks]
+        self.starts, self.size, self.threads = matrix.starts, matrix.size, threads
 
     def run(
         self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
     ) -> Totals:
         if len(self.blocks) == 1:
             return _run_block(self.blocks[0], kind, loss, job, coefficients, precise)
-        if kind not in (SCORE, ABSORB):
+        if kind not in (SCORE, TRANSPOSE):
             step = max(STAGED_VALUES, 4 * coefficients.size) // job.n_outputs
             firsts = range(job.first, max(job.last, job.first + 1), step)
             chunks = (
@@ -60,8 +60,8 @@ class HostMatrix:
             rows.start,
             rows.stop,
             len(scores),
-            exchange=address_of(scores),
-            exchange_pitch=len(rows),
+            staging=address_of(scores),
+            staging_pitch=len(rows),
         )
         return scores, self.run(SCORE, None, job, coefficients, precise)[0] == 0
 
@@ -70,28 +70,28 @@ class HostMatrix:
     ) -> tuple[float, np.ndarray]:
         """The first two stages of a pass: the loss, and the exchange with its ẑ and then its D."""
         rows = range(job.first, job.last)
-        exchange = np.empty((2 * job.n_outputs, len(rows)))
-        job = job._replace(exchange=address_of(exchange), exchange_pitch=len(rows))
+        staging = np.empty((2 * job.n_outputs, len(rows)))
+        job = job._replace(staging=address_of(staging), staging_pitch=len(rows))
         self.run(SCORE, None, job._replace(curvature=NO_CURVATURE), coefficients, precise)
         step = step_of(kind, loss, fields := np.array(job))
 
         def middle(part: slice) -> float:
             tile, total = np.ones((4, job.n_outputs, RUN)), np.zeros(1)
-            step_in_exchange(step, rows[part].start, rows[part].stop, tile, total)
+            staged_step(step, rows[part].start, rows[part].stop, tile, total)
             return total[0]
 
-        value = sum(self.team.over(len(rows), middle, 10 * job.n_outputs))
+        value = sum(self.threads.over(len(rows), middle, 10 * job.n_outputs))
         del fields
-        return value, exchange
+        return value, staging
 
     def _in_stages(
         self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
     ) -> Totals:
-        value, exchange = self.derive(kind, loss, job, coefficients, precise)
-        job = job._replace(exchange=address_of(exchange), exchange_pitch=exchange.shape[1])
+        value, staging = self.derive(kind, loss, job, coefficients, precise)
+        job = job._replace(staging=address_of(staging), staging_pitch=staging.shape[1])
         if not kind.finds_sums:
             return value, coefficients, None
-        return value, *self.run(ABSORB, None, job._replace(kept=0), coefficients, precise)[1:]
+        return value, *self.run(TRANSPOSE, None, job._replace(cached=0), coefficients, precise)[1:]
 
 
 def _run_block(
@@ -107,4 +107,4 @@ def _added(a: Totals, b: Totals) -> Totals:
 
 def _joined(sums: tuple[np.ndarray, ...]) -> np.ndarray:
     """Each block's sums end in the intercept's, which is wanted once."""
-    return np.hstack([*(lines[:, :-1] for lines in sums), sums[-1][:, -1:]])
+    return np.hstack([*(vectors[:, :-1] for vectors in sums), sums[-1][:, -1:]])

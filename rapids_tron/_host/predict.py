@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._data.matrix import Block, Categorical, Dense, Matrix
-from .._model.prediction import Linear, Link, is_precise
-from .._runtime.threads import Team
+from .._model.prediction import Linear, Prediction, is_precise
+from .._runtime.threads import ThreadPool
 from . import reference
 from .matrix import HostMatrix
 
@@ -19,13 +19,13 @@ def is_few(matrix: Matrix, model: Linear) -> bool:
     return size.n_rows == 1 or n_values <= reference.MAX_VALUES
 
 
-def predict_few(matrix: Matrix, model: Linear, link: Link) -> np.ndarray | None:
+def predict_few(matrix: Matrix, model: Linear, prediction: Prediction) -> np.ndarray | None:
     """As `host_predict`. Only the coefficients that the rows use are read."""
     with np.errstate(all="ignore"):
         scores = np.asarray(model.intercept, float).reshape(-1, 1)
         for block, first in zip(matrix.blocks, matrix.starts, strict=True):
             scores = scores + _scores(block, model.coef[:, first : first + block.size.n_columns])
-    return link.apply(scores) if np.isfinite(scores).all() else None
+    return prediction.apply(scores) if np.isfinite(scores).all() else None
 
 
 def _scores(block: Block, coef: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def _scores(block: Block, coef: np.ndarray) -> np.ndarray:
     if isinstance(block, Categorical):
         columns = np.array([field.columns() for field in block.fields])
         return np.array(
-            [line[columns].sum(axis=0, dtype=float, where=columns >= 0) for line in coef]
+            [output[columns].sum(axis=0, dtype=float, where=columns >= 0) for output in coef]
         )
     data, indices, indptr = map(np.asarray, block.arrays)
     used, n_rows = slice(indptr[0], indptr[-1]), len(indptr) - 1
@@ -45,15 +45,18 @@ def _scores(block: Block, coef: np.ndarray) -> np.ndarray:
     if n_rows == 1:
         return coef[:, columns] @ values[:, None]
     rows = np.repeat(np.arange(n_rows), np.diff(indptr))
-    return np.array([np.bincount(rows, line[columns] * values, n_rows) for line in coef])
+    return np.array([np.bincount(rows, output[columns] * values, n_rows) for output in coef])
 
 
 def host_predict(
-    matrix: Matrix, coefficients: np.ndarray, link: Link, team: Team
+    matrix: Matrix, coefficients: np.ndarray, prediction: Prediction, threads: ThreadPool
 ) -> np.ndarray | None:
     """A (columns of the answer, rows) array; None, unless the scores are finite."""
     n, rows = len(coefficients), range(matrix.size.n_rows)
-    X, out = HostMatrix(matrix, team), np.empty((link.width(n), len(rows)), link.dtype)
+    X, out = (
+        HostMatrix(matrix, threads),
+        np.empty((prediction.width(n), len(rows)), prediction.dtype),
+    )
     precise, step = is_precise(coefficients), max(CHUNK_VALUES, coefficients.size) // n
     for first in rows[::step]:
         scores, is_finite = X.scores(coefficients, rows[first : first + step], precise)
@@ -61,12 +64,14 @@ def host_predict(
             scores, is_finite = X.scores(coefficients, rows[first : first + step], True)
         if not is_finite:
             return None
-        _finish(link, scores, out[:, first : first + step], team)
+        _finish(prediction, scores, out[:, first : first + step], threads)
     return out
 
 
-def _finish(link: Link, scores: np.ndarray, out: np.ndarray, team: Team) -> None:
+def _finish(
+    prediction: Prediction, scores: np.ndarray, out: np.ndarray, threads: ThreadPool
+) -> None:
     def finish(rows: slice) -> None:
-        out[:, rows] = link.apply(scores[:, rows])
+        out[:, rows] = prediction.apply(scores[:, rows])
 
-    team.over(scores.shape[1], finish, len(scores))
+    threads.over(scores.shape[1], finish, len(scores))

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from .._data.matrix import Block, Categorical, Dense, Matrix
 from .._model import families
-from .._model.datafit import DIAGONAL, GRAM, Factors, Query, Rounding, Rows, Sums
+from .._model.datafit import DIAGONAL, GRAM, Evaluation, Factors, Query, Rows, Smoothing
 from .._model.families import Loss
-from .._model.information import row_value
+from .._model.information import row_weight
 from .._model.passes import positions, sampled_row
 
 T = TypeVar("T")
@@ -62,7 +62,7 @@ def _block_in_float64(block: Block) -> Any:
     return sp.csr_array((data[used], indices[used], indptr - indptr[0]), block.size[:2], float)
 
 
-class SmallTerm:
+class NumpyDataFit:
     def __init__(self, matrix: Matrix, loss: Loss, rows: Rows) -> None:
         X, ones = in_float64(matrix), np.ones((matrix.size.n_rows, 1))
         self.X = sp.hstack([X, ones], "csr") if sp.issparse(X) else np.hstack([X, ones])
@@ -76,21 +76,21 @@ class SmallTerm:
     def set_rows(self, rows: Rows) -> None:
         self.targets = rows.targets.astype(float)
         self.weights = np.ones(len(self.targets)) if rows.weights is None else rows.weights
-        self.kept: tuple[Any, Any, np.ndarray] | None = None
+        self.cached: tuple[Any, Any, np.ndarray] | None = None
 
     @_quietly
-    def evaluate(self, query: Query) -> Sums:
-        X, value, slopes, D = self._derivatives(query)
-        self.kept, curvature = (query.token, X, D), None
+    def evaluate(self, query: Query) -> Evaluation:
+        X, value, gradients, D = self._derivatives(query)
+        self.cached, curvature = (query.token, X, D), None
         if query.curvature == DIAGONAL:
             curvature = _sums(self.squares if X is self.X else X * X, self._diagonal(D))
         elif query.curvature == GRAM:
             curvature = _grams(X, np.maximum(self._diagonal(D), 0))
-        return Sums(X.shape[0], value, _sums(X, slopes), curvature)
+        return Evaluation(X.shape[0], value, _sums(X, gradients), curvature)
 
     @_quietly
     def product(self, query: Query, vectors: Any) -> np.ndarray:
-        X, D = self._kept(query)
+        X, D = self._cached(query)
         scores = _scores(X, np.asarray(vectors))
         if not (self.loss.is_softmax and query.couples):
             return _sums(X, scores * self._diagonal(D))
@@ -99,15 +99,20 @@ class SmallTerm:
 
     @_quietly
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        X, D = self._kept(query)
+        X, D = self._cached(query)
         pairs = zip(vectors, self._diagonal(D), strict=True)
         return np.stack([_sums(X, _scores(X, block) * own) for block, own in pairs])
 
     @_quietly
-    def form_products(self, query: Query, forms: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        X, _, slopes, D = self._derivatives(query)
+    def weighted_products(
+        self, query: Query, weightings: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        X, _, gradients, D = self._derivatives(query)
         scores = _scores(X, vectors)
-        values = (row_value(*form, slopes, D, EVERY_ROW, self.weights) for form in forms)
+        values = (
+            row_weight(*weighting, gradients, D, EVERY_ROW, self.weights)
+            for weighting in weightings
+        )
         return np.stack([_sums(X, scores * own) for own in values])
 
     @_quietly
@@ -123,7 +128,7 @@ class SmallTerm:
     def squares(self) -> Any:
         return self.X * self.X
 
-    def guess(self, penalty: Any, tol: float) -> None:
+    def initial_point(self, penalty: Any, tol: float) -> None:
         return None
 
     @_quietly
@@ -135,11 +140,11 @@ class SmallTerm:
             families.softmax_diagonal(D := D.copy(), EVERY_ROW)
         return D
 
-    def _kept(self, query: Query) -> tuple[Any, np.ndarray]:
-        if self.kept is None or self.kept[0] != query.token:
+    def _cached(self, query: Query) -> tuple[Any, np.ndarray]:
+        if self.cached is None or self.cached[0] != query.token:
             X, _, _, D = self._derivatives(query)
-            self.kept = query.token, X, D
-        return self.kept[1:]
+            self.cached = query.token, X, D
+        return self.cached[1:]
 
     def _derivatives(self, query: Query) -> tuple[Any, float, np.ndarray, np.ndarray]:
         """The sample's rows, their loss, ẑ and D; for the softmax, its masses in D's place."""
@@ -153,28 +158,28 @@ class SmallTerm:
         if self.loss.function is None:
             value += families.softmax(z, D, EVERY_ROW, labels, weights).sum()
         else:
-            for k, (positive, boost, parameter) in enumerate(self.loss.settings()):
-                y, own = families.binary_problem(labels, weights, positive, boost)
-                if query.rounding:
-                    found = self._rounded(query.rounding, y, z[k], (k, rows))
+            for k, (positive, class_weight, parameter) in enumerate(self.loss.settings()):
+                y, own = families.binary_problem(labels, weights, positive, class_weight)
+                if query.smoothing:
+                    found = self._smoothed(query.smoothing, y, z[k], (k, rows))
                 else:
                     found = self.loss.function(y, z[k], parameter)
                 values, z[k], D[k] = (own * v for v in found)
                 value += values.sum()
         return X, float(value), z, D
 
-    def _rounded(self, rounding: Rounding, y: np.ndarray, z: np.ndarray, at: Any) -> Any:
-        (width, _, is_move), epsilon = rounding, self.loss.parameter
-        values, slopes, D, exact = families.rounded(
+    def _smoothed(self, smoothing: Smoothing, y: np.ndarray, z: np.ndarray, at: Any) -> Any:
+        (width, _, is_move), epsilon = smoothing, self.loss.parameter
+        values, gradients, D, exact = families.smoothed(
             self.loss.function(y), z - y, epsilon, self.multipliers[at], width, 1 / width
         )
         if is_move:
-            self.multipliers[at] = slopes
-        return exact if is_move else values, slopes, D
+            self.multipliers[at] = gradients
+        return exact if is_move else values, gradients, D
 
 
-def _scores(X: Any, lines: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray((X @ lines.T).T)
+def _scores(X: Any, vectors: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray((X @ vectors.T).T)
 
 
 def _sums(X: Any, factors: np.ndarray) -> np.ndarray:

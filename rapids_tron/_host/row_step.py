@@ -12,29 +12,29 @@ import numpy as np
 
 from .._data.matrix import address_of
 from .._model.families import (
-    KINKED,
+    NONSMOOTH,
     Loss,
     binary_problem,
-    rounded,
+    smoothed,
     softmax,
     softmax_block_product,
     softmax_diagonal,
     softmax_product,
 )
 from .._model.passes import (
-    ABSORB,
+    CACHE,
     EVALUATE,
-    KEEP,
     PRODUCT,
     RUN,
     SCORE,
+    TRANSPOSE,
     Job,
     Pass,
     multiplier_address,
     output_of,
     sampled_row,
 )
-from .._runtime.jit import FAST_MATH, cached, inlined, kernel
+from .._runtime.jit import FAST_MATH, disk_cached, inlined, kernel
 from .simd import elementary  # noqa: F401  (registers the host's exp and log1p)
 from .simd.intrinsics import LANES, call, doubles_at, job_at, pointer_at, row_address
 from .simd.lanes import in_lanes
@@ -78,13 +78,13 @@ def next_tile(job: Job, first: int, last: int, tile_rows: int) -> tuple[int, int
 
 
 @inlined
-def kept_at(job: Job, line: int, position: int) -> int:
-    return job.kept + job.kept_size * (output_of(job, line) * job.kept_pitch + position)
+def cached_at(job: Job, k: int, position: int) -> int:
+    return job.cached + job.cached_size * (output_of(job, k) * job.cached_pitch + position)
 
 
 @inlined
-def _exchange_at(job: Job, line: int, position: int) -> Any:
-    return doubles_at(job.exchange + 8 * (line * job.exchange_pitch + position - job.first))
+def _staging_at(job: Job, k: int, position: int) -> Any:
+    return doubles_at(job.staging + 8 * (k * job.staging_pitch + position - job.first))
 
 
 @inlined
@@ -94,12 +94,12 @@ def _copy(source: Any, target: Any, count: int) -> None:
 
 
 @inlined
-def _keep(job: Job, tile: np.ndarray, position: int, count: int) -> None:
-    for k in range(job.n_outputs if job.kept else 0):
-        if job.kept_size == 4:
-            _copy(tile[CURVATURES, k], pointer_at(kept_at(job, k, position), np.float32), count)
+def _cache(job: Job, tile: np.ndarray, position: int, count: int) -> None:
+    for k in range(job.n_outputs if job.cached else 0):
+        if job.cached_size == 4:
+            _copy(tile[CURVATURES, k], pointer_at(cached_at(job, k, position), np.float32), count)
         else:
-            _copy(tile[CURVATURES, k], doubles_at(kept_at(job, k, position)), count)
+            _copy(tile[CURVATURES, k], doubles_at(cached_at(job, k, position)), count)
 
 
 @inlined
@@ -135,17 +135,21 @@ def _evaluate(function: Any, is_builtin: bool) -> Any:
         _load_rows(job, tile, start, count)
         targets, weights, loss = tile[TARGETS, 0], tile[WEIGHTS, 0], 0.0
         for k in range(job.n_outputs):
-            positive, boost, parameter = settings[3 * k], settings[3 * k + 1], settings[3 * k + 2]
+            positive, class_weight, parameter = (
+                settings[3 * k],
+                settings[3 * k + 1],
+                settings[3 * k + 2],
+            )
             scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
             for i in range(count):
-                y, weight = binary_problem(targets[i], weights[i], positive, boost)
-                value, slope, curvature = function(y, scores[i], parameter)
+                y, weight = binary_problem(targets[i], weights[i], positive, class_weight)
+                value, gradient, curvature = function(y, scores[i], parameter)
                 loss += weight * value + 0.0 * scores[i]  # NaN, if X holds NaN or infinity
-                scores[i], curvatures[i] = weight * slope, weight * curvature
+                scores[i], curvatures[i] = weight * gradient, weight * curvature
         doubles_at(total)[0] += loss
-        _keep(job, tile, position, count)
+        _cache(job, tile, position, count)
 
-    def kinked(
+    def nonsmooth(
         fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
     ) -> None:
         job = job_at(fields)
@@ -154,20 +158,24 @@ def _evaluate(function: Any, is_builtin: bool) -> Any:
         settings, head, loss = doubles_at(job.settings), doubles_at(job.multipliers), 0.0
         targets, weights, width, gain = tile[TARGETS, 0], tile[WEIGHTS, 0], head[0], head[1]
         for k in range(job.n_outputs):
-            positive, boost, epsilon = settings[3 * k], settings[3 * k + 1], settings[3 * k + 2]
+            positive, class_weight, epsilon = (
+                settings[3 * k],
+                settings[3 * k + 1],
+                settings[3 * k + 2],
+            )
             scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
             multipliers = doubles_at(multiplier_address(job, k, start))
             for i in range(count):
-                y, weight = binary_problem(targets[i], weights[i], positive, boost)
-                value, slope, curvature, exact = rounded(
+                y, weight = binary_problem(targets[i], weights[i], positive, class_weight)
+                value, gradient, curvature, exact = smoothed(
                     function(y), scores[i] - y, epsilon, multipliers[i], width, gain
                 )
                 loss += weight * (exact if job.moves_multipliers else value) + 0.0 * scores[i]
-                scores[i], curvatures[i] = weight * slope, weight * curvature
+                scores[i], curvatures[i] = weight * gradient, weight * curvature
                 if job.moves_multipliers:
-                    multipliers[i] = slope
+                    multipliers[i] = gradient
         doubles_at(total)[0] += loss
-        _keep(job, tile, position, count)
+        _cache(job, tile, position, count)
 
     def coupled(
         fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
@@ -175,22 +183,22 @@ def _evaluate(function: Any, is_builtin: bool) -> Any:
         job = job_at(fields)
         tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
         _load_rows(job, tile, start, count)
-        scores, masses = in_lanes(tile[SCORES]), in_lanes(tile[CURVATURES])
+        scores, proba = in_lanes(tile[SCORES]), in_lanes(tile[CURVATURES])
         targets, weights = in_lanes(tile[TARGETS]), in_lanes(tile[WEIGHTS])
         for i in _vectors_of(count):
             poison = 0.0 * scores[0, i]  # NaN, if X holds NaN or infinity
             # The losses take the place of the targets.
-            targets[0, i] = poison + softmax(scores, masses, i, targets[0, i], weights[0, i])
-        doubles_at(total)[0] += line_sum(tile[TARGETS, 0], count)
-        _keep(job, tile, position, count)
+            targets[0, i] = poison + softmax(scores, proba, i, targets[0, i], weights[0, i])
+        doubles_at(total)[0] += vector_sum(tile[TARGETS, 0], count)
+        _cache(job, tile, position, count)
         for i in _vectors_of(count if job.curvature else 0):
-            softmax_diagonal(masses, i)
+            softmax_diagonal(proba, i)
 
     if not is_builtin:  # Numba would not notice that a user's function has been edited
         return _c_function()(separable)
-    if function in KINKED:
-        return cached(_c_function, kinked)
-    return cached(_c_function, coupled if function is None else separable)
+    if function in NONSMOOTH:
+        return disk_cached(_c_function, nonsmooth)
+    return disk_cached(_c_function, coupled if function is None else separable)
 
 
 def multiply(loss: Loss) -> Any:
@@ -205,23 +213,23 @@ def _multiply(is_softmax: bool) -> Any:
         job = job_at(fields)
         tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
         for k in range(job.n_outputs):
-            line, kept = tile[SCORES, k], tile[CURVATURES, k]
-            if job.kept_size == 4:
-                _copy(pointer_at(kept_at(job, k, position), np.float32), kept, count)
+            scores_of_k, cached = tile[SCORES, k], tile[CURVATURES, k]
+            if job.cached_size == 4:
+                _copy(pointer_at(cached_at(job, k, position), np.float32), cached, count)
             else:
-                _copy(doubles_at(kept_at(job, k, position)), kept, count)
+                _copy(doubles_at(cached_at(job, k, position)), cached, count)
             for i in range(0 if is_softmax else count):
-                line[i] *= kept[i]
+                scores_of_k[i] *= cached[i]
         if is_softmax:
             scores = in_lanes(tile[SCORES])
-            masses = in_lanes(tile[CURVATURES, :: max(job.n_vectors, 1)])
+            proba = in_lanes(tile[CURVATURES, :: max(job.n_vectors, 1)])
             for i in _vectors_of(count):
                 if job.n_vectors:
-                    softmax_block_product(scores, masses, i, job.n_vectors)
+                    softmax_block_product(scores, proba, i, job.n_vectors)
                 else:
-                    softmax_product(scores, masses, i)
+                    softmax_product(scores, proba, i)
 
-    return cached(_c_function, multiply)
+    return disk_cached(_c_function, multiply)
 
 
 def put_scores(loss: Loss | None) -> Any:
@@ -236,13 +244,13 @@ def _put_scores() -> Any:
         job = job_at(fields)
         tile, poison = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch)), 0.0
         for k in range(job.n_outputs):
-            out, scores = _exchange_at(job, k, position), tile[SCORES, k]
+            out, scores = _staging_at(job, k, position), tile[SCORES, k]
             for i in range(count):
                 out[i] = scores[i] + (out[i] if job.adds_scores else 0.0)
                 poison += 0.0 * out[i]  # NaN, unless all are finite
         doubles_at(total)[0] += poison
 
-    return cached(_c_function, put_scores)
+    return disk_cached(_c_function, put_scores)
 
 
 def take_derivatives(loss: Loss | None) -> Any:
@@ -250,7 +258,7 @@ def take_derivatives(loss: Loss | None) -> Any:
 
 
 @functools.cache
-def _take_derivatives(has_masses: bool) -> Any:
+def _take_derivatives(has_proba: bool) -> Any:
     """In the place of D, the exchange may have the softmax's masses, which are what is kept."""
 
     def take_derivatives(
@@ -259,18 +267,18 @@ def _take_derivatives(has_masses: bool) -> Any:
         job = job_at(fields)
         tile, n = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch)), job.n_outputs
         for k in range(n):
-            _copy(_exchange_at(job, k, position), tile[SCORES, k], count)
-            _copy(_exchange_at(job, n + k, position), tile[CURVATURES, k], count)
-        _keep(job, tile, position, count)
-        if has_masses:
+            _copy(_staging_at(job, k, position), tile[SCORES, k], count)
+            _copy(_staging_at(job, n + k, position), tile[CURVATURES, k], count)
+        _cache(job, tile, position, count)
+        if has_proba:
             for i in _vectors_of(count if job.curvature else 0):
                 softmax_diagonal(in_lanes(tile[CURVATURES]), i)
 
-    return cached(_c_function, take_derivatives)
+    return disk_cached(_c_function, take_derivatives)
 
 
-STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, ABSORB: take_derivatives}
-STEPS[KEEP] = evaluate
+STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, TRANSPOSE: take_derivatives}
+STEPS[CACHE] = evaluate
 
 
 def step_of(kind: Pass, loss: Any, fields: np.ndarray) -> Step:
@@ -281,24 +289,22 @@ def step_of(kind: Pass, loss: Any, fields: np.ndarray) -> Step:
 
 
 @kernel
-def step_in_exchange(
-    step: Step, first: int, last: int, tile: np.ndarray, total: np.ndarray
-) -> None:
+def staged_step(step: Step, first: int, last: int, tile: np.ndarray, total: np.ndarray) -> None:
     """The middle stage of a pass over several blocks."""
     job = job_at(step.job)
     while first < last:
         start, count = next_tile(job, first, last, tile.shape[2])
         for k in range(job.n_outputs):
-            _copy(_exchange_at(job, k, first), tile[SCORES, k], count)
+            _copy(_staging_at(job, k, first), tile[SCORES, k], count)
         run_step(step, tile, first, start, count, total)
         for k in range(job.n_outputs):
-            _copy(tile[SCORES, k], _exchange_at(job, k, first), count)
-            _copy(tile[CURVATURES, k], _exchange_at(job, job.n_outputs + k, first), count)
+            _copy(tile[SCORES, k], _staging_at(job, k, first), count)
+            _copy(tile[CURVATURES, k], _staging_at(job, job.n_outputs + k, first), count)
         first += count
 
 
 @inlined  # or fresh and cached code could each order the sum in their own way
-def line_sum(values: np.ndarray, count: int) -> float:
+def vector_sum(values: np.ndarray, count: int) -> float:
     total = 0.0
     for i in range(count):
         total += values[i]

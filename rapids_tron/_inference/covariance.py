@@ -15,11 +15,11 @@ FLAT = 1e-12  # an eigenvalue of the Hessian with a unit diagonal, over the larg
 IDENTIFIED = 1e-5  # the most of a combination that may lie along flat directions
 
 
-def forms_of(loss: Loss, spread: int | None) -> np.ndarray:
+def weightings_of(loss: Loss, meat: int | None) -> np.ndarray:
     """For each pair of outputs: the Hessian's, and then those of the sandwich's filling."""
     curvature = kinds.SOFTMAX_CURVATURE if loss.is_softmax else kinds.CURVATURE
     pairs = np.transpose(np.triu_indices(loss.n_outputs))
-    return np.array([(kind, *pair) for kind in (curvature, spread) if kind for pair in pairs])
+    return np.array([(kind, *pair) for kind in (curvature, meat) if kind for pair in pairs])
 
 
 class Covariance(NamedTuple):
@@ -37,12 +37,12 @@ class Covariance(NamedTuple):
         """`combinations` is (any, outputs, columns + 1)."""
         (n_outputs, width), has_intercept = w.shape, penalty.intercept is not None
         found = found if has_intercept else found.about(np.zeros(width))
-        hessian, *filling = _whole_matrices(found, n_outputs, has_intercept)
+        hessian, *meats = _whole_matrices(found, n_outputs, has_intercept)
         # The sums are in coordinates in which the intercept is b + μᵀw. This leads back from them.
         back: np.ndarray = np.eye(width)
         back[-1] = back[-1] * has_intercept - found.means
         back = np.kron(np.eye(n_outputs), back)
-        ridges = penalty.itemised(n_outputs, width - 1).ridge / penalty.C
+        ridges = penalty.per_coefficient(n_outputs, width - 1).ridge / penalty.C
         total = hessian + back.T @ (ridges[:, None] * back)
         scales = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), 1.0))
         values, vectors = np.linalg.eigh(total / np.outer(scales, scales))
@@ -51,17 +51,17 @@ class Covariance(NamedTuple):
                 "The loss is not convex at these coefficients, so they have no errors."
             )
         is_flat = values <= FLAT * values[-1]
-        lines = combinations.reshape(len(combinations), -1) @ back / scales
-        unknown = np.linalg.norm(lines @ vectors[:, is_flat], axis=1)
-        unknown[lines[:, total.diagonal() <= 0].any(axis=1)] = np.inf  # whose scale is arbitrary
+        rows = combinations.reshape(len(combinations), -1) @ back / scales
+        unknown = np.linalg.norm(rows @ vectors[:, is_flat], axis=1)
+        unknown[rows[:, total.diagonal() <= 0].any(axis=1)] = np.inf  # whose scale is arbitrary
         root = vectors[:, ~is_flat] / np.sqrt(values[~is_flat]) / scales[:, None]
-        half = (lines * scales) @ root
-        slopes = found.gradient.ravel() + (ridges * w.ravel()) @ back
+        half = (rows * scales) @ root
+        gradients = found.gradient.ravel() + (ridges * w.ravel()) @ back
         return cls(
-            half @ (root.T @ filling[0] @ root) @ half.T if filling else half @ half.T,
-            unknown <= IDENTIFIED * np.linalg.norm(lines, axis=1),
+            half @ (root.T @ meats[0] @ root) @ half.T if meats else half @ half.T,
+            unknown <= IDENTIFIED * np.linalg.norm(rows, axis=1),
             np.vdot(root, hessian @ root) if penalty.is_present else root.shape[1],
-            -half @ (slopes @ root),
+            -half @ (gradients @ root),
         )
 
 

@@ -13,12 +13,12 @@ from scipy import special
 from .._data.encoding import Encoding
 from .._model.datafit import NotFiniteError, Query, Size
 from .._model.families import Loss
-from .._model.information import COUNTED_SPREAD, SPREAD, Information
+from .._model.information import COUNTED_MEAT, MEAT, Information
 from .._model.penalty import Penalty
 from .._placement.fallback import warn_of_shortage
-from .._placement.sources import Recipe, Source, Survey
-from .._runtime.threads import open_team
-from .covariance import MAX_COEFFICIENTS, Covariance, forms_of
+from .._placement.sources import DataStats, FitSpec, Source
+from .._runtime.threads import open_threads
+from .covariance import MAX_COEFFICIENTS, Covariance, weightings_of
 from .summary import Summary
 
 FAR = 0.5  # standard errors from the optimum, beyond which the table misleads
@@ -51,21 +51,25 @@ class Request(NamedTuple):
 def summarise(
     model: Any, data: tuple, request: Request, open_source: Callable[..., Source]
 ) -> Summary:
-    w, known = model._coefficients(), _known_survey(model)
+    w, known = model._coefficients(), _known_stats(model)
     _check(model, w, known, request)
-    spread = (COUNTED_SPREAD if request.frequency_weights else SPREAD) if request.robust else None
+    meat = (COUNTED_MEAT if request.frequency_weights else MEAT) if request.robust else None
     reading = known.encoding.reading._replace(has_many_targets=model._has_many_targets)
     with (
-        open_team(model.n_jobs) as team,
-        closing(open_source(*data, model._classifies, team, model._resources(), reading)) as source,
+        open_threads(model.n_jobs) as threads,
+        closing(
+            open_source(*data, model._classifies, threads, model._resources(), reading)
+        ) as source,
     ):
         if getattr(model, "class_weight", None) == "balanced":
-            known = replace(known, totals=source.survey(wants_totals=True).totals)
+            known = replace(known, totals=source.stats(wants_totals=True).totals)
         loss, by_class = model._loss(known)
-        recipe = Recipe(loss, False, model._resources(), known.classes, by_class, known, True)
+        spec = FitSpec(loss, False, model._resources(), known.classes, by_class, known, True)
         blocks = w.reshape(known.n_targets, loss.n_outputs, -1)
         found = [
-            source.place(recipe._replace(target=at)).information(Query(own), forms_of(loss, spread))
+            source.place(spec._replace(target=at)).information(
+                Query(own), weightings_of(loss, meat)
+            )
             for at, own in enumerate(blocks)
         ]
         warn_of_shortage(source.report())
@@ -99,11 +103,11 @@ def summarise(
     return _table(parts, terms, outputs, request, found[0].n_rows, notes)
 
 
-def _known_survey(model: Any) -> Survey:
+def _known_stats(model: Any) -> DataStats:
     """What the fit found, so that no pass is spent on finding it again."""
     encoding, names = model._encoding(), getattr(model, "feature_names_in_", None)
     classes = np.asarray(model.classes_) if model._classifies else None
-    return Survey(
+    return DataStats(
         Size(model._training["n_rows"], encoding.width, 0, False),
         np.dtype(float),
         "numpy",
@@ -115,7 +119,7 @@ def _known_survey(model: Any) -> Survey:
     )
 
 
-def _check(model: Any, w: np.ndarray, known: Survey, request: Request) -> None:
+def _check(model: Any, w: np.ndarray, known: DataStats, request: Request) -> None:
     if not 0 < request.level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {request.level!r}.")
     loss, penalty = model._loss(known)[0], model._fitted_penalties(known, 1.0)[0]
@@ -139,17 +143,17 @@ class _Terms(NamedTuple):
 
     @classmethod
     def of(cls, encoding: Encoding, names: Any, has_intercept: bool, n_outputs: int) -> "_Terms":
-        lines, first = np.eye(encoding.width + 1), encoding.width - sum(encoding.level_counts)
+        rows, first = np.eye(encoding.width + 1), encoding.width - sum(encoding.level_counts)
         # What takes up the reference levels: the intercept, or else all levels of one column.
         absorbing = slice(-1, None) if has_intercept else None
         for count in encoding.level_counts:
             if absorbing:
-                lines[first : first + count, first] -= 1
-                lines[absorbing, first] += 1
+                rows[first : first + count, first] -= 1
+                rows[absorbing, first] += 1
             absorbing, first = absorbing or slice(first, first + count), first + count
         order = np.arange(-has_intercept, encoding.width)
         classes = np.eye(n_outputs)[1:] - np.eye(1, n_outputs) if n_outputs > 1 else np.ones((1, 1))
-        combinations = np.kron(classes, lines[order]).reshape(-1, n_outputs, len(lines))
+        combinations = np.kron(classes, rows[order]).reshape(-1, n_outputs, len(rows))
         return cls(np.append(names, "intercept")[order], combinations)
 
 

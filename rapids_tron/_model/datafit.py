@@ -50,7 +50,7 @@ class Size(NamedTuple):
     level_counts: tuple[int, ...] = ()  # of the categorical columns, whose levels come last
 
 
-class Rounding(NamedTuple):
+class Smoothing(NamedTuple):
     """Of a kinked loss. Its multipliers, one a row, follow from the queries that have moved them.
 
     So a term that has none yet, such as one that takes over in mid-fit, can work them out.
@@ -69,14 +69,14 @@ class Query:
     precise: bool = True  # if not, products within a tile may be float32
     stride: int = 1  # above 1: only a sample of the rows
     couples: bool = True  # if not, a product leaves out the softmax's terms between classes
-    rounding: Rounding | None = None
+    smoothing: Smoothing | None = None
     rows: range | None = None  # only these; not with a sample, nor on a cluster
     # Tells a term whether the D it kept is this one's.
     token: Any = field(default_factory=uuid.uuid4)
 
 
 @dataclass
-class Sums:
+class Evaluation:
     """The caller owns the arrays."""
 
     n_rows: int
@@ -85,8 +85,8 @@ class Sums:
     curvature: Any
     rounding: float = 1e-14  # the relative error to expect in `loss`
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
+    def __add__(self, other: "Evaluation") -> "Evaluation":
+        return Evaluation(
             self.n_rows + other.n_rows,
             self.loss + other.loss,
             self.gradient + other.gradient,
@@ -100,24 +100,24 @@ class Factors:
     """What the Hessian of many outputs is close to a Kronecker product of."""
 
     # Σ mmᵀ/Σm over the softmax's masses: off its diagonal, how much two classes vie for rows.
-    rivalry: np.ndarray
+    coupling: np.ndarray
     gram: np.ndarray  # XᵀDX with D summed over the outputs; empty, unless the query asks for GRAM
 
     def __add__(self, other: "Factors") -> "Factors":
-        return Factors(self.rivalry + other.rivalry, self.gram + other.gram)
+        return Factors(self.coupling + other.coupling, self.gram + other.gram)
 
     @classmethod
     def zeros(cls, n_outputs: int, n_columns: int, query: Query) -> "Factors":
         width = (n_columns + 1) * (query.curvature == GRAM)
         return cls(np.zeros((n_outputs, n_outputs)), np.zeros((width, width)))
 
-    def add_rows(self, kept: np.ndarray, is_softmax: bool) -> np.ndarray:
+    def add_rows(self, cached: np.ndarray, is_softmax: bool) -> np.ndarray:
         """Add to the rivalry from (outputs, rows) masses. Returns D summed over the outputs."""
-        totals = kept.sum(axis=0)
+        totals = cached.sum(axis=0)
         if not is_softmax:
             return totals
-        shares = kept / np.sqrt(np.where(totals > 0, totals, 1))
-        self.rivalry += shares @ shares.T
+        shares = cached / np.sqrt(np.where(totals > 0, totals, 1))
+        self.coupling += shares @ shares.T
         return np.maximum(totals - np.einsum("ki,ki->i", shares, shares), 0)
 
 
@@ -138,18 +138,18 @@ HOST_COSTS = Costs(200, 10, 1 / 40, 2e5)
 DEVICE_COSTS = Costs(55, 10, 50 / 40, 50 * 2e5)
 
 
-class Guess(NamedTuple):
+class InitialPoint(NamedTuple):
     coefficients: np.ndarray
     n_passes: float
 
 
-class Term(Protocol):
+class DataFit(Protocol):
     """Calls may come in any order, so one term can take over from another in mid-fit."""
 
     @property
     def costs(self) -> Costs: ...
 
-    def evaluate(self, query: Query) -> Sums: ...
+    def evaluate(self, query: Query) -> Evaluation: ...
 
     def product(self, query: Query, vectors: Any) -> Any:
         """XᵀDX times `vectors`, with D taken at the query's coefficients."""
@@ -163,14 +163,14 @@ class Term(Protocol):
     def factors(self, query: Query) -> Factors:
         """Of the query's sample. No D that was kept for products is lost."""
 
-    def information(self, query: Query, forms: np.ndarray) -> Information:
-        """What standard errors need. A place gives it by `form_products(query, forms, vectors)`."""
+    def information(self, query: Query, weightings: np.ndarray) -> Information:
+        """What standard errors need."""
 
-    def guess(self, penalty: Penalty, tol: float) -> Guess | None:
+    def initial_point(self, penalty: Penalty, tol: float) -> InitialPoint | None:
         """A start near the optimum, if this term knows a cheap way to one."""
 
     def own_vectors(self) -> Any:
         """A `Vectors` that keeps the solver's vectors beside the data; None leaves them be."""
 
-    def compacted(self, columns: np.ndarray) -> "tuple[Term, Size] | None":
+    def compacted(self, columns: np.ndarray) -> "tuple[DataFit, Size] | None":
         """The term of a copy of some columns, if this one can make it."""

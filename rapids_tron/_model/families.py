@@ -68,12 +68,14 @@ def epsilon_insensitive(y: float) -> tuple[float, float]:
 
 
 @register_jitable(forceinline=True)
-def rounded(slopes: Any, error: Any, epsilon: Any, multiplier: Any, width: Any, gain: Any) -> Any:
+def smoothed(
+    gradients: Any, error: Any, epsilon: Any, multiplier: Any, width: Any, gain: Any
+) -> Any:
     """The loss less ½ width (b - multiplier)², at its best b; b; D; and the loss itself.
 
     This is a row's part of the augmented Lagrangian (Yan and Li 2020). `gain` is 1 / width.
     """
-    (low, high), zero, shifted = slopes, like(error, 0), error + width * multiplier
+    (low, high), zero, shifted = gradients, like(error, 0), error + width * multiplier
     excess = abs(shifted) - epsilon
     free = choose(excess < zero, zero, choose(shifted < zero, -excess, excess) * gain)
     b = choose(free < low, low, choose(free > high, high, free))
@@ -83,13 +85,13 @@ def rounded(slopes: Any, error: Any, epsilon: Any, multiplier: Any, width: Any, 
     return value, b, choose(is_curved, gain, zero), choose(loss > zero, loss, zero)
 
 
-KINKED = hinge, epsilon_insensitive
+NONSMOOTH = hinge, epsilon_insensitive
 
 # In the softmax's functions, `i` is one row of (classes, rows) tables, a vector of rows, or all.
 
 
 @register_jitable
-def softmax(scores: Any, masses: Any, i: Any, label: Any, weight: Any) -> Any:
+def softmax(scores: Any, proba: Any, i: Any, label: Any, weight: Any) -> Any:
     """Return row i's weighted loss. Its scores become slopes; masses get weight × probability."""
     top = own = scores[0, i]
     for k in range(1, scores.shape[0]):
@@ -97,80 +99,80 @@ def softmax(scores: Any, masses: Any, i: Any, label: Any, weight: Any) -> Any:
         own = choose(label == k, scores[k, i], own)
     total = others = like(top, 0)
     for k in range(scores.shape[0]):
-        masses[k, i] = exp_of_negative(scores[k, i] - top)
-        total, others = total + masses[k, i], others + choose(label == k, 0.0, masses[k, i])
+        proba[k, i] = exp_of_negative(scores[k, i] - top)
+        total, others = total + proba[k, i], others + choose(label == k, 0.0, proba[k, i])
     # A confident right answer has a tiny loss, which log(total) would round away.
     value, share = log1p(choose(own == top, others, total - 1.0)) + (top - own), weight / total
     for k in range(scores.shape[0]):
-        masses[k, i] *= share
-        scores[k, i] = choose(label == k, -others * share, masses[k, i])
+        proba[k, i] *= share
+        scores[k, i] = choose(label == k, -others * share, proba[k, i])
     return weight * value
 
 
 @register_jitable(forceinline=True)
-def _split_masses(masses: Any, i: Any) -> Any:
+def _split_proba(proba: Any, i: Any) -> Any:
     """The largest mass, the sum of the rest, and a total that can be divided by.
 
     Beside a huge cell, what rounding leaves of total - largest would outweigh all other rows.
     """
-    largest = rest = like(masses[0, i], 0)
-    for k in range(masses.shape[0]):
-        is_larger = masses[k, i] > largest
-        rest = rest + choose(is_larger, largest, masses[k, i])
-        largest = choose(is_larger, masses[k, i], largest)
+    largest = rest = like(proba[0, i], 0)
+    for k in range(proba.shape[0]):
+        is_larger = proba[k, i] > largest
+        rest = rest + choose(is_larger, largest, proba[k, i])
+        largest = choose(is_larger, proba[k, i], largest)
     return largest, rest, choose(largest > 0.0, largest + rest, 1.0)
 
 
 @register_jitable(forceinline=True)
-def _diagonal_entry(mass: Any, split: Any) -> Any:
+def _diagonal_entry(p: Any, split: Any) -> Any:
     largest, rest, total = split
-    return mass * (choose(mass == largest, rest, total - mass) / total)
+    return p * (choose(p == largest, rest, total - p) / total)
 
 
 @register_jitable
-def softmax_product(scores: Any, masses: Any, i: Any) -> None:
+def softmax_product(scores: Any, proba: Any, i: Any) -> None:
     """Multiply row i's scores by its softmax Hessian, diag(m) - m mᵀ / Σm.
 
     That ignores a shift, so they are taken from the likeliest class's, and nothing cancels.
     """
     largest = origin = total = mean = like(scores[0, i], 0)
     for k in range(scores.shape[0]):
-        is_larger, total = masses[k, i] > largest, total + masses[k, i]
+        is_larger, total = proba[k, i] > largest, total + proba[k, i]
         origin = choose(is_larger, scores[k, i], origin)
-        largest = choose(is_larger, masses[k, i], largest)
+        largest = choose(is_larger, proba[k, i], largest)
     for k in range(scores.shape[0]):
         scores[k, i] -= origin
-        mean = mean + masses[k, i] * scores[k, i]
+        mean = mean + proba[k, i] * scores[k, i]
     mean = mean / choose(total > 0.0, total, 1.0)
     for k in range(scores.shape[0]):
-        scores[k, i] = masses[k, i] * (scores[k, i] - mean)
+        scores[k, i] = proba[k, i] * (scores[k, i] - mean)
 
 
 @register_jitable
-def softmax_block_product(scores: Any, masses: Any, i: Any, n_vectors: int) -> None:
+def softmax_block_product(scores: Any, proba: Any, i: Any, n_vectors: int) -> None:
     """Multiply each class's `n_vectors` scores of row i by its entry of that Hessian's diagonal."""
-    split = _split_masses(masses, i)
-    for k in range(masses.shape[0]):
-        curvature = _diagonal_entry(masses[k, i], split)
+    split = _split_proba(proba, i)
+    for k in range(proba.shape[0]):
+        curvature = _diagonal_entry(proba[k, i], split)
         for line in range(k * n_vectors, (k + 1) * n_vectors):
             scores[line, i] *= curvature
 
 
 @register_jitable
-def softmax_diagonal(masses: Any, i: Any) -> None:
+def softmax_diagonal(proba: Any, i: Any) -> None:
     """Replace row i's masses by the diagonal of its softmax Hessian."""
-    split = _split_masses(masses, i)
-    for k in range(masses.shape[0]):
-        masses[k, i] = _diagonal_entry(masses[k, i], split)
+    split = _split_proba(proba, i)
+    for k in range(proba.shape[0]):
+        proba[k, i] = _diagonal_entry(proba[k, i], split)
 
 
 @register_jitable(forceinline=True)
-def binary_problem(label: float, weight: float, positive: float, boost: float) -> Any:
+def binary_problem(label: float, weight: float, positive: float, class_weight: float) -> Any:
     """The target and weight that a row has for one output. A `positive` of -1 is regression."""
     one, is_positive = like(label, 1), label == positive
     if positive == -one:
         return label, weight
-    return choose(is_positive, one, -one), choose(is_positive, weight * boost, weight)
+    return choose(is_positive, one, -one), choose(is_positive, weight * class_weight, weight)
 
 
 @functools.cache
@@ -179,8 +181,8 @@ def from_user(function: Callable[[float, float], Derivatives]) -> ScalarLoss:
     register_jitable(function)
 
     def loss(y: float, z: float, parameter: float) -> Derivatives:
-        value, slope, curvature = function(np.float64(y), np.float64(z))
-        return np.float64(value), np.float64(slope), np.float64(curvature)
+        value, gradient, curvature = function(np.float64(y), np.float64(z))
+        return np.float64(value), np.float64(gradient), np.float64(curvature)
 
     return register_jitable(loss)
 
@@ -192,7 +194,7 @@ class Loss:
     function: Any  # a scalar loss or a kinked one; None is the softmax
     n_classes: int = 0  # 0 is regression
     parameter: float = 0.0
-    boosts: tuple[float, ...] | None = None  # one-vs-rest: weight of each output's own class
+    class_weights: tuple[float, ...] | None = None  # one-vs-rest: weight of each output's own class
 
     @property
     def n_outputs(self) -> int:
@@ -207,8 +209,8 @@ class Loss:
         return self.function in (None, logistic) or self.has_active_set
 
     @property
-    def is_kinked(self) -> bool:
-        return self.function in KINKED
+    def is_nonsmooth(self) -> bool:
+        return self.function in NONSMOOTH
 
     @property
     def is_quadratic(self) -> bool:
@@ -216,13 +218,13 @@ class Loss:
 
     @property
     def has_active_set(self) -> bool:
-        return self.function in (squared_hinge, squared_epsilon_insensitive, *KINKED)
+        return self.function in (squared_hinge, squared_epsilon_insensitive, *NONSMOOTH)
 
     def settings(self) -> np.ndarray:
         """One row for each output: its positive label, that label's boost and the parameter."""
         table = np.empty((self.n_outputs, 3))
         table[:, 0] = {0: -1, 2: 1}.get(self.n_classes, np.arange(self.n_outputs))
-        table[:, 1] = self.boosts or 1
+        table[:, 1] = self.class_weights or 1
         table[:, 2] = self.parameter
         return table
 

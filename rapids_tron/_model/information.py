@@ -13,23 +13,23 @@ WEIGHT = 0  # s
 PRESENCE = 1  # 1 if s > 0
 CURVATURE = 2  # D
 SOFTMAX_CURVATURE = 3  # the entry (a, b) of the row's Hessian
-SPREAD = 4  # ẑₐẑᵦ, which holds s²
-COUNTED_SPREAD = 5  # ẑₐẑᵦ / s, for a row that stands for s rows
+MEAT = 4  # ẑₐẑᵦ, which holds s²
+COUNTED_MEAT = 5  # ẑₐẑᵦ / s, for a row that stands for s rows
 
 
 @register_jitable
-def row_value(kind: int, a: int, b: int, slopes: Any, kept: Any, i: Any, weight: Any) -> Any:
-    """`kept` is D, or the softmax's masses. `i` is one row of the tables, or all."""
+def row_weight(kind: int, a: int, b: int, gradients: Any, cached: Any, i: Any, weight: Any) -> Any:
+    """`cached` is D, or the softmax's masses. `i` is one row of the tables, or all."""
     divisor = choose(weight > 0.0, weight, 1.0)
     if kind == WEIGHT:
         return weight
     if kind == PRESENCE:
         return weight / divisor
     if kind == CURVATURE:
-        return kept[a, i]
+        return cached[a, i]
     if kind == SOFTMAX_CURVATURE:
-        return kept[a, i] * ((a == b) - kept[b, i] / divisor)
-    return slopes[a, i] * slopes[b, i] / (divisor if kind == COUNTED_SPREAD else 1.0)
+        return cached[a, i] * ((a == b) - cached[b, i] / divisor)
+    return gradients[a, i] * gradients[b, i] / (divisor if kind == COUNTED_MEAT else 1.0)
 
 
 @dataclass(frozen=True)

@@ -27,9 +27,9 @@ class Pass(NamedTuple):
 
 EVALUATE = Pass("evaluate", True, True)  # the step turns z into the paper's α, ẑ and D
 PRODUCT = Pass("product", True, True)  # it multiplies by the kept D
-KEEP = Pass("keep", True, False)  # an evaluation for the sake of D alone
+CACHE = Pass("cache", True, False)  # an evaluation for the sake of D alone
 SCORE = Pass("score", True, False)
-ABSORB = Pass("absorb", False, True)
+TRANSPOSE = Pass("transpose", False, True)
 
 
 class Job(NamedTuple):
@@ -48,14 +48,14 @@ class Job(NamedTuple):
     target_size: int = 0
     weights: int = 0
     active: int = 0  # the active set's rows
-    kept: int = 0  # (outputs, kept_pitch): D by position in the sample, for later products
-    kept_pitch: int = 0
-    exchange: int = 0  # (outputs, exchange_pitch): z or ẑ by position from `first`; then D
-    exchange_pitch: int = 0
+    cached: int = 0  # (outputs, kept_pitch): D by position in the sample, for later products
+    cached_pitch: int = 0
+    staging: int = 0  # (outputs, exchange_pitch): z or ẑ by position from `first`; then D
+    staging_pitch: int = 0
     adds_scores: int = 0  # to those of an earlier block
-    # In `Term.block_product`, each output has so many lines, which `n_outputs` then counts.
+    # In `DataFit.block_product`, each output has so many lines, which `n_outputs` then counts.
     n_vectors: int = 0
-    kept_size: int = 8  # the bytes of each D. The host may keep those of many outputs as float32
+    cached_size: int = 8  # the bytes of each D. The host may keep those of many outputs as float32
     # Of a kinked loss: the rounding's width and its inverse, and then (outputs, n_rows) of them.
     multipliers: int = 0
     n_rows: int = 0
@@ -68,8 +68,8 @@ def multiplier_address(job: Job, output: int, row: int) -> Any:
 
 
 @register_jitable(forceinline=True)
-def output_of(job: Job, line: int) -> Any:
-    return line // job.n_vectors if job.n_vectors > 1 else line
+def output_of(job: Job, vector: int) -> Any:
+    return vector // job.n_vectors if job.n_vectors > 1 else vector
 
 
 @register_jitable(forceinline=True)

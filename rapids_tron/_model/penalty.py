@@ -41,16 +41,16 @@ class Penalty(NamedTuple):
             scales=None if self.scales is None else self.scales[columns],
         )
 
-    def itemised(self, n_outputs: int, n_columns: int) -> "Items":
+    def per_coefficient(self, n_outputs: int, n_columns: int) -> "CoefPenalty":
         def spread(of_columns: Any, of_intercept: float) -> np.ndarray:
-            line = np.append(np.broadcast_to(of_columns, n_columns), of_intercept)
-            return np.tile(line, n_outputs)
+            row = np.append(np.broadcast_to(of_columns, n_columns), of_intercept)
+            return np.tile(row, n_outputs)
 
         factors = self.ridge * (1.0 if self.factors is None else self.factors)
         scales = 1.0 if self.scales is None else self.scales
         lower, upper = self.bounds or (-math.inf, math.inf)
         reach = 0.0 if self.intercept is None else math.inf
-        return Items(
+        return CoefPenalty(
             (1 - self.l1_ratio) * spread(factors * scales**2, self.intercept_ridge),
             self.l1_ratio * spread(factors * scales, math.sqrt(self.intercept_ridge)),
             spread(lower, -reach),
@@ -58,7 +58,7 @@ class Penalty(NamedTuple):
         )
 
 
-class Items(NamedTuple):
+class CoefPenalty(NamedTuple):
     """For each entry of the flat coefficients: ½ ridge w² + lasso |w|, within bounds."""
 
     ridge: np.ndarray
@@ -66,32 +66,37 @@ class Items(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
-    def take(self, at: Any) -> "Items":
-        return Items(*(values[at] for values in self))
+    def take(self, at: Any) -> "CoefPenalty":
+        return CoefPenalty(*(values[at] for values in self))
 
     def value(self, w: np.ndarray) -> float:
         return float((self.ridge * w) @ w / 2 + self.lasso @ abs(w))
 
-    def kink_change(self, w: np.ndarray, s: np.ndarray) -> float:
+    def l1_change(self, w: np.ndarray, s: np.ndarray) -> float:
         """Of the L1 part, from w to w + s. It is exact even if s is tiny beside w."""
         w, s, lasso = w[at := np.flatnonzero(s != 0)], s[at], self.lasso[at]
         end = w + s
         return float(lasso @ np.where(w * end > 0, np.sign(w) * s, abs(end) - abs(w)))
 
-    def slope(self, w: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def subgradient(self, w: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The subgradient nearest to zero, from the gradient of all but the L1 part."""
-        slope, at = gradient - np.minimum(np.maximum(gradient, -self.lasso), self.lasso), w != 0
-        slope[at] = gradient[at] + np.copysign(self.lasso[at], w[at])
-        slope[(w >= self.upper) & (slope < 0) | (w <= self.lower) & (slope > 0)] = 0.0
-        return slope
+        subgradient, at = (
+            gradient - np.minimum(np.maximum(gradient, -self.lasso), self.lasso),
+            w != 0,
+        )
+        subgradient[at] = gradient[at] + np.copysign(self.lasso[at], w[at])
+        subgradient[
+            (w >= self.upper) & (subgradient < 0) | (w <= self.lower) & (subgradient > 0)
+        ] = 0.0
+        return subgradient
 
-    def is_loose(self, w: np.ndarray) -> np.ndarray:
+    def is_free(self, w: np.ndarray) -> np.ndarray:
         """Whether each entry is clear of its kink and its bounds."""
         return (self.lower < w) & (w < self.upper) & ((w != 0) | (self.lasso == 0))
 
-    def face(self, w: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def face(self, w: np.ndarray, subgradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The box around w in which the penalty is smooth; from a kink, on its downhill side."""
-        side = np.where(w != 0, w, -slope) * (self.lasso > 0)
+        side = np.where(w != 0, w, -subgradient) * (self.lasso > 0)
         return (
             np.where(side > 0, np.maximum(self.lower, 0.0), self.lower),
             np.where(side < 0, np.minimum(self.upper, 0.0), self.upper),

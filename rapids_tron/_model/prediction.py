@@ -29,7 +29,7 @@ class Linear(NamedTuple):
         return coefficients
 
 
-class Link(NamedTuple):
+class Prediction(NamedTuple):
     kind: int
     dtype: np.dtype
     labels: np.ndarray | None = None

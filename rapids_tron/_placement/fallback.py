@@ -9,7 +9,7 @@ import warnings
 from typing import Any, NamedTuple
 
 from .._device.runtime import probe
-from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError, Rung
+from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError, Placement
 from .._device.runtime.probe import require_gpu
 
 BACKENDS = ("auto", "gpu", "mixed", "cpu")
@@ -49,10 +49,10 @@ def _warn_once(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
-class Ladder:
+class FallbackOrder:
     """Shared by all the batches of a fit, so that a failed placement is not tried again."""
 
-    def __init__(self, resources: Resources, host_reason: str | None, top: Rung) -> None:
+    def __init__(self, resources: Resources, host_reason: str | None, top: Placement) -> None:
         """`host_reason` says why `auto` should stay on the host, if it should.
 
         `top` has each option of a placement on the GPU that this fit could use.
@@ -62,7 +62,7 @@ class Ladder:
         self.peak_bytes = self.held_bytes = 0
         # Device vectors save more than X_I or the kept D does, so they are given up last.
         on_gpu = [
-            Rung("gpu", compacts, holds_vectors, recomputes)
+            Placement("gpu", compacts, holds_vectors, recomputes)
             for holds_vectors in sorted({top.holds_vectors, False}, reverse=True)
             for compacts in sorted({top.compacts, False}, reverse=True)
             for recomputes in sorted({top.recomputes, False})
@@ -72,48 +72,48 @@ class Ladder:
         if backend in ("gpu", "mixed"):
             require_gpu(f"backend={backend!r}")
         if backend != "auto":
-            self.rungs = on_gpu if backend == "gpu" else [Rung(backend)]
+            self.placements = on_gpu if backend == "gpu" else [Placement(backend)]
         elif host_reason:
-            self.rungs, self.reason = [Rung("cpu")], host_reason
+            self.placements, self.reason = [Placement("cpu")], host_reason
         elif probe.status().usable:
-            self.rungs = [*on_gpu, Rung("mixed"), Rung("cpu")]
+            self.placements = [*on_gpu, Placement("mixed"), Placement("cpu")]
             self.reason = "the fit needs only free GPU memory"
         else:
-            self.rungs, self.reason = [Rung("cpu")], probe.status().reason
+            self.placements, self.reason = [Placement("cpu")], probe.status().reason
             if probe.status().broken:
                 _warn_once(f"Using host threads, because {self.reason}.")
         self.device = 0  # for host data: that of the caller's thread, which need not place it
-        if self.rung.backend != "cpu":
+        if self.placement.backend != "cpu":
             from .._device.runtime.context import current_device
 
             self.device = current_device()
 
     @property
-    def rung(self) -> Rung:
-        return self.rungs[0]
+    def placement(self) -> Placement:
+        return self.placements[0]
 
-    def step_down(self, failed: Rung, error: Failure) -> None:
+    def step_down(self, failed: Placement, error: Failure) -> None:
         with self.lock:
-            if failed != self.rung:  # another batch has seen to it
+            if failed != self.placement:  # another batch has seen to it
                 return
             if isinstance(error, BrokenDeviceError):
                 if self.resources.backend != "auto":
                     raise error
-                self.rungs, self.reason = [Rung("cpu")], str(error)
+                self.placements, self.reason = [Placement("cpu")], str(error)
                 _warn_once(f"Using host threads, because {self.reason}.")
                 return
-            if len(self.rungs) == 1:
+            if len(self.placements) == 1:
                 backend = self.resources.backend
                 raise MemoryError(
                     f"backend={backend!r} does not fit: {error}. backend='auto' would step down."
                 )
             # A copy, without the traceback and the buffers that it holds.
             self.shortage = self.shortage or DeviceMemoryError(error.needed, error.free)
-            self.rungs = self.rungs[1:]
+            self.placements = self.placements[1:]
             self.reason = f"{self.shortage}, so the fit ran {self._description()}"
 
     def _description(self) -> str:
-        backend, compacts, holds_vectors, recomputes = self.rung
+        backend, compacts, holds_vectors, recomputes = self.placement
         if backend != "gpu":
             return "mixed, on the GPU and host threads" if backend == "mixed" else "on host threads"
         lacks = {
@@ -130,9 +130,9 @@ class Ladder:
 
     def report(self) -> dict[str, Any]:
         return {
-            "backend": self.rung.backend,
-            "compacted": self.rung.compacts,
-            "device_vectors": self.rung.holds_vectors,
+            "backend": self.placement.backend,
+            "compacted": self.placement.compacts,
+            "device_vectors": self.placement.holds_vectors,
             "reason": self.reason,
             "peak_device_bytes": self.peak_bytes,
             "needed_device_bytes": self.shortage and self.shortage.needed,

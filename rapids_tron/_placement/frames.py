@@ -19,7 +19,7 @@ from .._data.frames import (
 from .._data.inputs import as_table, check_frame, library_of, read_frame
 from .._data.matrix import Csr, Dense, DeviceArray
 from .._device.runtime.probe import require_gpu
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 from .fallback import Resources
 from .moves import host_array
 from .targets import on_device
@@ -28,7 +28,7 @@ from .targets import on_device
 def as_input(X: Any) -> Input:
     """By itself, with no model and no other part to agree with."""
     frame = open_frame(X, Reading(), Resources())
-    return own_encoding(frame, False, Team(1), Resources()).apply(frame)
+    return own_encoding(frame, False, ThreadPool(1), Resources()).apply(frame)
 
 
 def open_frame(X: Any, reading: Reading, resources: Resources) -> Frame:
@@ -54,7 +54,7 @@ def open_frame(X: Any, reading: Reading, resources: Resources) -> Frame:
                 cudf_columns.values_of(column), cudf_columns.mask_of(column), None
             )
         else:
-            refuse_nulls(0 if reading.has_gaps else column.null_count(), what, MEAN_ADVICE)
+            refuse_nulls(0 if reading.imputes else column.null_count(), what, MEAN_ADVICE)
             numbers.append(column)
     masks = {j: mask for j, column in enumerate(numbers) if (mask := cudf_columns.mask_of(column))}
     frame.numbers = Dense([list(map(cudf_columns.values_of, numbers))], masks) if numbers else None
@@ -108,12 +108,14 @@ def _try_on_device(name: str, resources: Resources, arrays: list[Any], *argument
     return on_device(partial(getattr(column_stats, name), *arguments), resources, X=arrays)
 
 
-def own_encoding(frame: Frame, has_gaps: bool, team: Team, resources: Resources) -> Encoding:
+def own_encoding(
+    frame: Frame, imputes: bool, threads: ThreadPool, resources: Resources
+) -> Encoding:
     lengths = {at: block.size.n_columns for at, block in frame.lists.items()}
     levels = {at: _levels(column, resources) for at, column in frame.coded.items()}
-    if not has_gaps or isinstance(frame.numbers, Csr):  # in which a NaN is refused
+    if not imputes or isinstance(frame.numbers, Csr):  # in which a NaN is refused
         return Encoding(frame.n_columns, lengths, levels)
-    totals = (_totals(block, team, resources) for block in frame.blocks)
+    totals = (_totals(block, threads, resources) for block in frame.blocks)
     sums, counts = np.hstack([np.empty((2, 0)), *totals])
     # An infinity is left for the first pass to find.
     means = np.nan_to_num(sums / np.maximum(counts, 1), nan=0, posinf=0, neginf=0)
@@ -141,7 +143,7 @@ def _levels(column: Coded, resources: Resources) -> Any:
     return levels_of(dictionary.filter(found[:-1]), found[-1])
 
 
-def _totals(block: Dense, team: Team, resources: Resources) -> np.ndarray:
+def _totals(block: Dense, threads: ThreadPool, resources: Resources) -> np.ndarray:
     """Each column's sum and count of the values that are there."""
     n_rows, n_columns, *_ = block.size
     if (found := _try_on_device("column_totals", resources, block.arrays, block)) is not None:
@@ -156,4 +158,4 @@ def _totals(block: Dense, team: Team, resources: Resources) -> np.ndarray:
                 totals += values.sum(axis=0, dtype=float, where=is_there), is_there.sum(axis=0)
         return totals
 
-    return np.sum(team.over(n_rows, add_up, n_columns), axis=0)
+    return np.sum(threads.over(n_rows, add_up, n_columns), axis=0)

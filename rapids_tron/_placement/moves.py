@@ -87,12 +87,12 @@ def deliver(
         try:
             values = to_device(values, resource, kind == "cupy", device)
         except DeviceMemoryError as error:
-            twin = host_twin(kind)
-            warnings.warn(f"The result is {twin}, not {kind}: {error}.", stacklevel=2)
-            return host_result(host_array(values), is_flat, twin, index)
+            on_host = host_kind(kind)
+            warnings.warn(f"The result is {on_host}, not {kind}: {error}.", stacklevel=2)
+            return host_result(host_array(values), is_flat, on_host, index)
     with entered(device):
         return device_result(values, is_flat, kind, index)
 
 
-def host_twin(kind: str) -> str:
+def host_kind(kind: str) -> str:
     return {"cudf": "pandas", "cupy": "numpy"}.get(kind, kind)

@@ -16,10 +16,10 @@ from .._device.runtime.placement import DeviceMemoryError
 from .._device.runtime.probe import require_gpu
 from .._host.predict import host_predict, is_few, predict_few
 from .._model.datafit import BadIndicesError, NotFiniteError
-from .._model.prediction import Linear, Link
-from .._runtime.threads import Team, open_team
+from .._model.prediction import Linear, Prediction
+from .._runtime.threads import ThreadPool, open_threads
 from .fallback import Resources
-from .moves import deliver, host_array, host_twin
+from .moves import deliver, host_array, host_kind
 from .placed import checked_host_input
 from .targets import ONE, device_columns, distinct_labels, on_device
 
@@ -27,18 +27,22 @@ from .targets import ONE, device_columns, distinct_labels, on_device
 def predict(
     X: Input,
     model: Linear,
-    link: Link,
+    prediction: Prediction,
     kind: str,
     resources: Resources,
     n_jobs: int | None,
 ) -> Any:
-    values, shortage, text = None, None, link.labels if link.dtype.kind not in "biuf" else None
+    values, shortage, text = (
+        None,
+        None,
+        prediction.labels if prediction.dtype.kind not in "biuf" else None,
+    )
     if text is not None:  # codes are predicted, and then looked up
         codes: np.ndarray = np.arange(len(text), dtype=code_type(len(text)))
-        link = Link(link.kind, codes.dtype, codes)
+        prediction = Prediction(prediction.kind, codes.dtype, codes)
     if X.matrix.on_device and resources.backend != "cpu":
         try:
-            values = _on_device(X, model.joined(), link, resources, kind)
+            values = _on_device(X, model.joined(), prediction, resources, kind)
         except DeviceMemoryError as error:
             shortage = str(error)
         except (NotFiniteError, BadIndicesError):
@@ -48,13 +52,13 @@ def predict(
             f"backend='gpu' cannot predict: {shortage}. backend='auto' would step down."
         )
     if values is None:
-        values = _on_host(X, model, link, n_jobs)
+        values = _on_host(X, model, prediction, n_jobs)
     if shortage and kind in DEVICE_KINDS and not _fits(values, X, resources):
-        kind = host_twin(kind)
+        kind = host_kind(kind)
     if shortage:
         message = f"Short of GPU memory: {shortage}, so host threads predicted a {kind} result."
         warnings.warn(message, stacklevel=4)
-    is_flat = link.width(len(model.coef)) == 1
+    is_flat = prediction.width(len(model.coef)) == 1
     delivery = is_flat, kind, X.row_index, resources.resource, X.matrix.arrays
     if text is None:
         return deliver(values, *delivery)
@@ -92,24 +96,24 @@ def tally_on_device(
 
 
 def _on_device(
-    X: Input, coefficients: np.ndarray, link: Link, resources: Resources, kind: str
+    X: Input, coefficients: np.ndarray, prediction: Prediction, resources: Resources, kind: str
 ) -> Array:
     require_gpu("Predicting on device data")
     from .._device.predict import device_predict
 
     return device_predict(
-        X.matrix, coefficients, link, resources.resource, resources.limit, kind == "cupy"
+        X.matrix, coefficients, prediction, resources.resource, resources.limit, kind == "cupy"
     )
 
 
-def _on_host(X: Input, model: Linear, link: Link, n_jobs: int | None) -> np.ndarray:
+def _on_host(X: Input, model: Linear, prediction: Prediction, n_jobs: int | None) -> np.ndarray:
     if is_few(X.matrix, model):
-        X = checked_host_input(X, Team(1))
-        values = predict_few(X.matrix, model, link)
+        X = checked_host_input(X, ThreadPool(1))
+        values = predict_few(X.matrix, model, prediction)
     else:
-        with open_team(n_jobs) as team:
-            X = checked_host_input(X, team)
-            values = host_predict(X.matrix, model.joined(), link, team)
+        with open_threads(n_jobs) as threads:
+            X = checked_host_input(X, threads)
+            values = host_predict(X.matrix, model.joined(), prediction, threads)
     if values is None:
         check_finite(X)
         raise ValueError("The values of X are so large that the scores overflow float64.")

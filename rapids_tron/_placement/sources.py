@@ -8,20 +8,20 @@ import numpy as np
 
 from .._data.encoding import Encoding, Input, Names
 from .._data.frames import Reading
-from .._device.runtime.placement import Rung
-from .._model.datafit import Rows, Size, Term
+from .._device.runtime.placement import Placement
+from .._model.datafit import DataFit, Rows, Size
 from .._model.families import Loss
-from .._runtime.threads import Team
-from .fallback import Ladder, Resources, reason_to_stay
+from .._runtime.threads import ThreadPool
+from .fallback import FallbackOrder, Resources, reason_to_stay
 from .frames import open_frame, own_encoding
-from .placed import PlacedTerm
+from .placed import PlacedDataFit
 from .targets import class_totals, read_rows, recoded, target_columns, weighted_by_class
 
 HOST_ONLY, AS_IT_IS = Resources("cpu"), Reading()
 
 
 @dataclass(frozen=True)
-class Survey:
+class DataStats:
     """What must be known of the data before a fit. Surveys of parts add up."""
 
     size: Size
@@ -43,7 +43,7 @@ class Survey:
     def coefficient_names(self) -> Any:
         return self.names if self.encoding.is_plain else Names(self.encoding, self.names)
 
-    def __add__(self, other: "Survey") -> "Survey":
+    def __add__(self, other: "DataStats") -> "DataStats":
         if (self.encoding.n_columns, self.names) != (other.encoding.n_columns, other.names):
             raise ValueError("The parts of X do not all have the same columns.")
         encoding = self.encoding.merged(other.encoding, self.names)
@@ -65,32 +65,32 @@ class Survey:
         )
 
 
-class Recipe(NamedTuple):
+class FitSpec(NamedTuple):
     """What the estimator decides from the survey."""
 
     loss: Loss
-    narrow: bool
+    direct: bool
     resources: Resources
     classes: np.ndarray | None = None
     class_weights: np.ndarray | None = None
-    survey: Survey | None = None  # of all the parts, if there are several
+    stats: DataStats | None = None  # of all the parts, if there are several
     has_host_vectors: bool = False  # as the solver needs for a penalty with kinks or bounds
     target: int = 0  # which of several
 
-    def ladder(self, host_reason: str | None) -> Ladder:
-        is_wide, is_many = not self.narrow, self.loss.n_outputs > 1
+    def fallback(self, host_reason: str | None) -> FallbackOrder:
+        is_wide, is_many = not self.direct, self.loss.n_outputs > 1
         compacts = is_wide and self.loss.has_active_set and not is_many
         keeps_many = is_many and (is_wide or self.loss.is_softmax)
         # If one part has all the rows, the solver's vectors can lie beside it.
-        holds_vectors = is_wide and self.survey is None and not self.has_host_vectors
-        top = Rung("gpu", compacts, holds_vectors, keeps_many)
-        return Ladder(self.resources, host_reason, top)
+        holds_vectors = is_wide and self.stats is None and not self.has_host_vectors
+        top = Placement("gpu", compacts, holds_vectors, keeps_many)
+        return FallbackOrder(self.resources, host_reason, top)
 
 
 class Source(Protocol):
-    def survey(self, wants_totals: bool) -> Survey: ...
+    def stats(self, wants_totals: bool) -> DataStats: ...
 
-    def place(self, recipe: Recipe) -> Term: ...
+    def place(self, spec: FitSpec) -> DataFit: ...
 
     def report(self) -> dict[str, Any]: ...
 
@@ -104,7 +104,7 @@ class Part:
         y: Any,
         weights: Any,
         classifies: bool,
-        team: Team,
+        threads: ThreadPool,
         resources: Resources = HOST_ONLY,
         first_row: int = 0,
         reading: Reading = AS_IT_IS,
@@ -112,31 +112,31 @@ class Part:
         """`resources` are for looking at the columns, labels and weights; by default, the host."""
         self.frame = replace(open_frame(X, reading, resources), first_row=first_row)
         n_rows = self.frame.n_rows
-        self.team = team
+        self.threads = threads
         self.resources = resources
         self.reading = reading
         first, *others = target_columns(y) if reading.has_many_targets else [y]
-        self.classes, rows = read_rows(first, weights, n_rows, classifies, team, resources)
+        self.classes, rows = read_rows(first, weights, n_rows, classifies, threads, resources)
         self.targets, self.weights = rows
-        self.others = [read_rows(own, None, n_rows, False, team, resources)[1] for own in others]
+        self.others = [read_rows(own, None, n_rows, False, threads, resources)[1] for own in others]
         self.target = 0  # that the term has
-        self.term: PlacedTerm | None = None
+        self.datafit: PlacedDataFit | None = None
 
     @functools.cached_property
     def encoding(self) -> Encoding:
-        return own_encoding(self.frame, self.reading.has_gaps, self.team, self.resources)
+        return own_encoding(self.frame, self.reading.imputes, self.threads, self.resources)
 
     @functools.cached_property
     def X(self) -> Input:
         """If this is the only part."""
         return self.encoding.apply(self.frame, self.frame.n_rows)
 
-    def survey(self, wants_totals: bool) -> Survey:
+    def stats(self, wants_totals: bool) -> DataStats:
         matrix, totals = self.X.matrix, None
         if self.classes is None or wants_totals or self.weights is not None:
             n_classes = 0 if self.classes is None else len(self.classes)
             totals = class_totals(Rows(self.targets, self.weights), n_classes, self.resources)
-        return Survey(
+        return DataStats(
             matrix.size,
             matrix.dtype,
             self.X.kind,
@@ -154,35 +154,35 @@ class Part:
     def all_rows(self) -> list[Rows]:
         return list(map(self.rows_of, range(1 + len(self.others))))
 
-    def rows(self, recipe: Recipe) -> Rows:
-        rows, classes = self.rows_of(recipe.target), recipe.classes
+    def rows(self, spec: FitSpec) -> Rows:
+        rows, classes = self.rows_of(spec.target), spec.classes
         if (
             classes is not None
             and self.classes is not None
             and not np.array_equal(classes, self.classes)
         ):
             rows = recoded(rows, self.classes, classes)
-        return (
-            rows if recipe.class_weights is None else weighted_by_class(rows, recipe.class_weights)
-        )
+        return rows if spec.class_weights is None else weighted_by_class(rows, spec.class_weights)
 
-    def place(self, recipe: Recipe, ladder: Ladder | None = None) -> PlacedTerm:
+    def place(self, spec: FitSpec, fallback: FallbackOrder | None = None) -> PlacedDataFit:
         """X is placed once for a loss. A later call changes only the target."""
-        before, self.target, whole = self.target, recipe.target, recipe.survey
-        if self.term and self.term.loss == recipe.loss:
-            if before != recipe.target:
-                self.term.set_rows(self.rows(recipe))
-            return self.term
+        before, self.target, whole = self.target, spec.target, spec.stats
+        if self.datafit and self.datafit.loss == spec.loss:
+            if before != spec.target:
+                self.datafit.set_rows(self.rows(spec))
+            return self.datafit
         self.close()
         if whole:
             self._check_against(whole)
         X = whole.encoding.apply(self.frame, whole.size.n_rows) if whole else self.X
         reason = None if X.matrix.on_device else reason_to_stay(X.matrix.size.n_values)
-        ladder = ladder or recipe.ladder(reason)
-        self.term = PlacedTerm(X, recipe.loss, self.rows(recipe), recipe.narrow, ladder, self.team)
-        return self.term
+        fallback = fallback or spec.fallback(reason)
+        self.datafit = PlacedDataFit(
+            X, spec.loss, self.rows(spec), spec.direct, fallback, self.threads
+        )
+        return self.datafit
 
-    def _check_against(self, whole: Survey) -> None:
+    def _check_against(self, whole: DataStats) -> None:
         """That survey may be of the rows that a model was fitted to, and not of these."""
         frame, n_columns = self.frame, whole.encoding.n_columns
         if frame.n_columns != n_columns:
@@ -197,9 +197,9 @@ class Part:
                 raise ValueError(f"y has labels that the model does not know: {sorted(unknown)}.")
 
     def report(self) -> dict[str, Any]:
-        assert self.term is not None
-        return self.term.ladder.report()
+        assert self.datafit is not None
+        return self.datafit.fallback.report()
 
     def close(self) -> None:
-        if self.term is not None:
-            self.term.close()
+        if self.datafit is not None:
+            self.datafit.close()

@@ -25,7 +25,7 @@ from .._data.targets import (
 from .._device.runtime import probe
 from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError
 from .._model.datafit import Rows
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 from .fallback import Resources
 from .moves import device_vector, host_array, host_vector
 
@@ -109,7 +109,7 @@ def target_columns(y: Any) -> list[Any]:
 
 
 def read_rows(
-    y: Any, weights: Any, n_rows: int, classifies: bool, team: Team, resources: Resources
+    y: Any, weights: Any, n_rows: int, classifies: bool, threads: ThreadPool, resources: Resources
 ) -> tuple[np.ndarray | None, Rows]:
     """The classes, and each row's place among them or its target, with its weight."""
     columns = device_columns(y, weights, n_rows, resources)
@@ -118,7 +118,7 @@ def read_rows(
         if found := on_device(read, resources, y=[columns.y], sample_weight=[columns.weights]):
             return found
     y = as_column(host_vector(y, "y"), "y", n_rows)
-    classes, targets = encode_labels(y, team) if classifies else (None, as_floats(y, "y"))
+    classes, targets = encode_labels(y, threads) if classifies else (None, as_floats(y, "y"))
     if weights is not None:
         weights = host_vector(weights, "sample_weight")
         weights = weights if weights.ndim else np.full(n_rows, weights)
@@ -140,7 +140,7 @@ def _read_on_device(
         return (None, Rows(targets, weights)) if is_usable else None
     if not (distinct := distinct_labels(columns, space)):
         return None
-    classes, codes = encode_labels(distinct[1], Team(1))
+    classes, codes = encode_labels(distinct[1], ThreadPool(1))
     return classes, Rows(Derived(distinct[0], codes), weights)
 
 

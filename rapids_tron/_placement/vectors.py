@@ -37,9 +37,11 @@ class PlacedVectors(Vectors):
         self._call(lambda ops: ops.add_by_groups(z, r, groups))
 
     def apply(
-        self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False
+        self, function: Formula, vectors: tuple, constants: tuple = (), by_row: bool = False
     ) -> Scalar:
-        return self._call(lambda ops: ops.apply(function, vectors, constants, by_line))
+        return self._call(lambda ops: ops.apply(function, vectors, constants, by_row))
 
     def _call(self, operation: Callable[[Vectors], Any]) -> Any:
-        return self.attempt(lambda term: operation(getattr(term, "vectors", None) or self.host))
+        return self.attempt(
+            lambda datafit: operation(getattr(datafit, "vectors", None) or self.host)
+        )

@@ -11,8 +11,8 @@ from .._data.inputs import library_of
 from .._estimators.parameters import check_parameters
 from .._placement.fallback import Resources, parse_bytes
 from .._placement.moves import deliver, host_vector
-from .._runtime.threads import open_team
-from .matches import Block, blocks_of, make_matches
+from .._runtime.threads import open_threads
+from .matches import Batch, blocks_of, make_matches
 from .options import COMMAND_OPTIONS, Options
 from .pipeline import direction_weights, run_pipeline
 from .proteins.inference import infer_proteins, read_database
@@ -111,11 +111,13 @@ def rescore(
     settings, library = Options(**options), library_of(table)
     resources = Resources(backend, parse_bytes(device_memory_limit), memory_resource)
     database, parts = read_database(settings), blocks_of(_to_arrow(table, library))
-    with open_team(n_jobs) as team:
-        blocks = team.stream(lambda part: Block.of(*part, forgiving=settings.no_terminate), parts)
+    with open_threads(n_jobs) as threads:
+        blocks = threads.stream(
+            lambda part: Batch.of(*part, forgiving=settings.no_terminate), parts
+        )
         matches = make_matches(blocks, settings.unit_norm, may_spill=False)
         first = direction_weights(matches, settings.direction) if settings.direction else None
-        outcome = run_pipeline(matches, settings, resources, team, first)
+        outcome = run_pipeline(matches, settings, resources, threads, first)
     proteins = infer_proteins(matches, outcome, settings, database) if settings.fasta else None
     result = Bunch()
     for kind, targets in (("", True), ("decoy_", False)):

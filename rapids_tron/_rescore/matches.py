@@ -39,7 +39,7 @@ def keyed(names: Iterable[str]) -> list[Key]:
     return keys
 
 
-class Block(NamedTuple):
+class Batch(NamedTuple):
     """What can be worked out with no other block, and so on any thread."""
 
     features: dict[Key, np.ndarray]
@@ -49,7 +49,7 @@ class Block(NamedTuple):
     text: pa.Table
 
     @classmethod
-    def of(cls, table: pa.Table, first_row: int, *, forgiving: bool) -> "Block":
+    def of(cls, table: pa.Table, first_row: int, *, forgiving: bool) -> "Batch":
         names, kinds = table.schema.names, table.schema.types
         at = Columns.find(names, lambda j: [*map(is_number, kinds[j:]), False].index(False))
         others = {"PSMId": table[0]} | {role: table[j] for role, j in at.metadata.items()}
@@ -149,7 +149,7 @@ class _Feature:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def make_matches(blocks: Iterable[Block], unit_norm: bool, may_spill: bool) -> Matches:
+def make_matches(blocks: Iterable[Batch], unit_norm: bool, may_spill: bool) -> Matches:
     growing: dict[Key, _Feature] = collections.defaultdict(_Feature)
     labels, scans, keys, text = bytearray(), bytearray(), Store(may_spill), Store(may_spill)
     lacking: dict[str, None] = {}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._placement.fallback import Resources, warn_of_shortage
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 from .hashing import numbered
 from .matches import Matches
 from .options import Options
@@ -137,7 +137,7 @@ def run_pipeline(
     matches: Matches,
     options: Options,
     resources: Resources,
-    team: Team,
+    threads: ThreadPool,
     first: np.ndarray | None = None,
     log: Log = lambda line: None,
 ) -> Outcome:
@@ -147,7 +147,7 @@ def run_pipeline(
         return _without_evidence(matches, options)
     spectra = numbered(matches.keys.column("spectrum")) if options.best_positive else None
     work = functools.partial(_train, matches, options, first, log)
-    (single, learnt, n_fits), report = run_placed(work, matches, spectra, resources, team)
+    (single, learnt, n_fits), report = run_placed(work, matches, spectra, resources, threads)
     warn_of_shortage(report)
     matches.features = matches.scans = np.empty(0)  # which makes room for the lists
     spectra = numbered(matches.keys.column("spectrum"))

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._files.outputs import FORMULA, FORMULA_WARNING
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 from .hashing import as_strings, bytes_of
 from .matches import Matches
 from .ranking import Ranking
@@ -87,7 +87,7 @@ def write_results(
     targets: bool,
     with_rt: bool,
     separator: str,
-    team: Team,
+    threads: ThreadPool,
 ) -> None:
     names = [name for name in ORDER if name in (*NUMBERS, *matches.text.types) and name != "rt"]
     kept, names = np.flatnonzero(ranking.is_target == targets), names + ["rt"] * with_rt
@@ -105,7 +105,7 @@ def write_results(
 
     ranking.error_probabilities  # noqa: B018  (once, before the threads ask)
     file.write(_header(names))
-    file.writelines(team.stream(lines, matches.text.batches(ranking.rows[kept], names)))
+    file.writelines(threads.stream(lines, matches.text.batches(ranking.rows[kept], names)))
 
 
 def write_proteins(file: IO[bytes], table: pa.Table) -> None:

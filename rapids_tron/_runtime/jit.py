@@ -21,7 +21,7 @@ def _name_by_closure(function: Callable[..., Any]) -> None:
         function.__qualname__ += f"_{getattr(cell.cell_contents, '__name__', cell.cell_contents)}"
 
 
-def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+def disk_cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     """Apply a Numba decorator with the disk cache on, if there is a folder that it can write to."""
     # Numba watches only the kernel's own file, and would run stale helpers after an upgrade.
     function.__qualname__ += "_" + fingerprint(function)
@@ -34,7 +34,7 @@ def cached(decorator: Callable[..., Any], function: Callable[..., Any], **option
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that releases the GIL and allocates nothing (so counts no references)."""
-    return cached(
+    return disk_cached(
         numba.njit, function, nogil=True, fastmath=FAST_MATH, error_model="numpy", _nrt=False
     )
 

@@ -18,7 +18,7 @@ T = TypeVar("T")
 MIN_VALUES_PER_THREAD = 150_000
 
 
-class Team:
+class ThreadPool:
     """Runs the parts of a job side by side. The split is static, so sums repeat bit for bit."""
 
     def __init__(self, size: int) -> None:
@@ -108,7 +108,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_blas_hold.reset_in_child)
 
 
-def team_size(n_jobs: int | None, available: int) -> int:
+def thread_count(n_jobs: int | None, available: int) -> int:
     """None is every available thread; negative counts are joblib's, -1 being the same."""
     if n_jobs is None:
         return available
@@ -116,12 +116,12 @@ def team_size(n_jobs: int | None, available: int) -> int:
 
 
 @contextmanager
-def open_team(n_jobs: int | None) -> Iterator[Team]:
+def open_threads(n_jobs: int | None) -> Iterator[ThreadPool]:
     with _blas_hold as allowed:
-        team = Team(
-            n_jobs if n_jobs and n_jobs > 0 else team_size(n_jobs, min(allowed, _cpu_count()))
+        threads = ThreadPool(
+            n_jobs if n_jobs and n_jobs > 0 else thread_count(n_jobs, min(allowed, _cpu_count()))
         )
         try:
-            yield team
+            yield threads
         finally:
-            team.close()
+            threads.close()

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._model.datafit import DIAGONAL, Query, Rows
 from .._model.penalty import Penalty
-from .._placement.sources import Part, Recipe, Source, Survey
+from .._placement.sources import DataStats, FitSpec, Part, Source
 from .._placement.targets import host_rows
 from .._solver.costs import has_gram
 from .._solver.newton.grams import Grams
@@ -38,7 +38,7 @@ class FoldFits(ABC):
         self, source: Source, problem: Problem, tests: list[Any], has_intercept: bool
     ) -> None:
         self.source, self.problem, self.tests = source, problem, tests
-        self.term: Any = problem.term
+        self.datafit: Any = problem.datafit
         self.rows: Rows | None = None  # the term's own, while it has a fold's
         self.has_intercept = has_intercept
         self.width = problem.size.n_columns + 1
@@ -80,18 +80,18 @@ class FoldFits(ABC):
     def close(self) -> None:
         """Give the term all of its rows back."""
         if self.rows:
-            self.term.set_rows(self.rows)
+            self.datafit.set_rows(self.rows)
             self.rows = None
 
     def _select(self, fold: int, side: str) -> float:
         """Give the term the "train" or the "test" rows, and return their weight."""
         in_memory(self.source)
-        self.rows, n_rows = self.rows or self.term.rows, self.problem.size.n_rows
+        self.rows, n_rows = self.rows or self.datafit.rows, self.problem.size.n_rows
         if isinstance(own := self.tests[fold], range):
             own = Fold(np.r_[: own.start, own.stop : n_rows], np.arange(own.start, own.stop))
         weights = host_rows(Rows(None, self.rows.weights)).weights
         weights = fold_weights(getattr(own, side), weights, n_rows)
-        self.term.set_rows(Rows(self.rows.targets, weights))
+        self.datafit.set_rows(Rows(self.rows.targets, weights))
         return _checked(weights.sum(), fold)
 
 
@@ -104,11 +104,11 @@ def _checked(weight: float, fold: int) -> float:
 class ByMoments(FoldFits):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        term, n_rows, folds = self.term, self.problem.size.n_rows, range(len(self))
-        self.origin = origin = Origin.of(term, n_rows, self.width, self.has_intercept)
+        datafit, n_rows, folds = self.datafit, self.problem.size.n_rows, range(len(self))
+        self.origin = origin = Origin.of(datafit, n_rows, self.width, self.has_intercept)
         self.sweeps = sweeps_for(self.problem)
         if isinstance(self.tests[0], range):
-            self.testing = [Moments.of(term, origin, rows) for rows in self.tests]
+            self.testing = [Moments.of(datafit, origin, rows) for rows in self.tests]
             self.n_passes += 1 if isinstance(self.source, Part) else len(self)
         else:
             self.testing = [self._moments(fold, "test") for fold in folds]
@@ -121,12 +121,12 @@ class ByMoments(FoldFits):
         else:
             self.training = [self._moments(fold, "train") for fold in folds]
             self.close()
-            self.whole, self.n_passes = Moments.of(term, origin), self.n_passes + 1
+            self.whole, self.n_passes = Moments.of(datafit, origin), self.n_passes + 1
 
     def _moments(self, fold: int, side: str) -> Moments:
         self._select(fold, side)
         self.n_passes += 1
-        return Moments.of(self.term, self.origin)
+        return Moments.of(self.datafit, self.origin)
 
     def _is_partition(self) -> bool:
         """Whether each row is tested once, and trained on in all other folds."""
@@ -165,9 +165,9 @@ class ByFits(FoldFits):
 
     def _at_mean(self) -> Any:
         w = np.zeros((1, self.width))
-        sums, self.n_passes = self.term.evaluate(Query(w, DIAGONAL)), self.n_passes + 2
+        sums, self.n_passes = self.datafit.evaluate(Query(w, DIAGONAL)), self.n_passes + 2
         w[0, -1] = -sums.gradient[0, -1] / sums.curvature[0, -1]
-        return sums, self.term.evaluate(Query(w))
+        return sums, self.datafit.evaluate(Query(w))
 
     def gradient(self) -> np.ndarray:
         self.close()
@@ -187,20 +187,20 @@ class ByFits(FoldFits):
 
     def held_out(self, fold: int, path: np.ndarray) -> tuple[np.ndarray, float, float]:
         weight, self.n_passes = self._select(fold, "test"), self.n_passes + len(path)
-        errors = [self.term.evaluate(Query(w[None])).loss for w in path]
+        errors = [self.datafit.evaluate(Query(w[None])).loss for w in path]
         return np.array(errors), self._at_mean()[1].loss, weight
 
 
 def fold_fits(
     source: Source,
-    survey: Survey,
-    recipe: Recipe,
+    stats: DataStats,
+    spec: FitSpec,
     tests: list[Any],
     has_intercept: bool,
     minimise: Minimise,
 ) -> FoldFits:
-    problem = Problem(source.place(recipe), survey.size, recipe.loss, Penalty(1.0, None))
-    if has_gram(survey.size, recipe.loss):
+    problem = Problem(source.place(spec), stats.size, spec.loss, Penalty(1.0, None))
+    if has_gram(stats.size, spec.loss):
         return ByMoments(source, problem, tests, has_intercept)
     fits = ByFits(in_memory(source), problem, tests, has_intercept)
     fits.minimise = minimise

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.datafit import GRAM, NotFiniteError, Query, Term
+from .._model.datafit import GRAM, DataFit, NotFiniteError, Query
 from .._model.penalty import Penalty
 from .._solver.linalg import centring
 from .._solver.linalg.centring import Centring
@@ -30,15 +30,17 @@ class Origin(NamedTuple):
     is_centred: bool
 
     @classmethod
-    def of(cls, term: Term, n_rows: int, width: int, has_intercept: bool) -> "Origin":
+    def of(cls, datafit: DataFit, n_rows: int, width: int, has_intercept: bool) -> "Origin":
         w, own = np.zeros((1, width)), Centring(np.zeros((1, width)))
         for rows in (range(min(n_rows, FIRST_ROWS)), None) if has_intercept else ():
-            sums = term.evaluate(query := Query(w.copy(), GRAM, rows=rows))
+            sums = datafit.evaluate(query := Query(w.copy(), GRAM, rows=rows))
             if (moments := sums.curvature.diagonal(axis1=1, axis2=2))[0, -1]:
                 w[0, -1] = -sums.gradient[0, -1] / moments[0, -1]
                 own = Centring(means_of(sums.curvature[:, -1]))
-                lost = centring.lost_columns(own.of_diagonal(moments), moments, precise=True)
-                own.mend_means(partial(term.block_product, query), lost, moments[:, -1])
+                cancelled = centring.cancelled_columns(
+                    own.of_diagonal(moments), moments, precise=True
+                )
+                own.refine_means(partial(datafit.block_product, query), cancelled, moments[:, -1])
                 break
         return cls(w, own, has_intercept)
 
@@ -62,14 +64,16 @@ class Moments(NamedTuple):
     gram: np.ndarray  # the matrix of the columns as they are
 
     @classmethod
-    def of(cls, term: Term, origin: Origin, rows: range | None = None) -> "Moments":
-        sums = term.evaluate(query := Query(origin.coefficients, GRAM, rows=rows))
+    def of(cls, datafit: DataFit, origin: Origin, rows: range | None = None) -> "Moments":
+        sums = datafit.evaluate(query := Query(origin.coefficients, GRAM, rows=rows))
         if not (np.isfinite(sums.loss) and np.isfinite(sums.curvature).all()):
             raise NotFiniteError
         matrices = origin.centring.of_matrices(sums.curvature)
         moments = sums.curvature[0].diagonal()
-        lost = centring.lost_columns(matrices[0].diagonal()[None], moments[None], precise=True)
-        origin.centring.mend_matrices(matrices, partial(term.block_product, query), lost)
+        cancelled = centring.cancelled_columns(
+            matrices[0].diagonal()[None], moments[None], precise=True
+        )
+        origin.centring.refine_matrices(matrices, partial(datafit.block_product, query), cancelled)
         gradient = origin.centring.of_gradient(sums.gradient)
         return cls(sums.n_rows, sums.loss, gradient[0], matrices[0], sums.curvature[0])
 
@@ -102,15 +106,20 @@ class Moments(NamedTuple):
         matrix[is_constant] = matrix[:, is_constant] = gradient[is_constant] = 0.0
         found, weights = [np.zeros(width)], []
         kinds = {one.ridge: one for one in penalties}  # with a penalty, and with none
-        by_ridge = {ridge: one.itemised(1, width - 1) for ridge, one in kinds.items()}
+        by_ridge = {ridge: one.per_coefficient(1, width - 1) for ridge, one in kinds.items()}
         for penalty in penalties:
-            items, C = by_ridge[penalty.ridge], penalty.C if penalty.ridge else 1.0
+            own_penalty, C = by_ridge[penalty.ridge], penalty.C if penalty.ridge else 1.0
             weights.append(1 / penalty.C)
-            H, w = C * matrix, _extended(found, weights).clip(items.lower, items.upper)
-            slopes = C * gradient + H @ w + items.ridge * w
-            H.flat[:: width + 1] += items.ridge + is_constant * (items.ridge == 0)
-            if not items.slope(w, slopes) ** 2 @ (1 / H.diagonal()) <= EXACT * C * self.squares:
-                w = quadratic.minimum(H, slopes, w, items, sweeps, LEAST_GAIN * C * self.squares).w
+            H, w = C * matrix, _extended(found, weights).clip(own_penalty.lower, own_penalty.upper)
+            slopes = C * gradient + H @ w + own_penalty.ridge * w
+            H.flat[:: width + 1] += own_penalty.ridge + is_constant * (own_penalty.ridge == 0)
+            if (
+                not own_penalty.subgradient(w, slopes) ** 2 @ (1 / H.diagonal())
+                <= EXACT * C * self.squares
+            ):
+                w = quadratic.minimum(
+                    H, slopes, w, own_penalty, sweeps, LEAST_GAIN * C * self.squares
+                ).w
             found.append(w)
         steps = origin.centring.of_step(own.of_step(np.array([found[1:]]), -1.0), -1.0)
         return origin.coefficients + steps[0]

@@ -21,10 +21,10 @@ def minimise_all(
     def newton(w: np.ndarray) -> tuple[np.ndarray, ...]:
         """f, the step, and what that is predicted to gain."""
         M, u = C[:, None, None] * grams_at(w), np.column_stack([w, np.ones(len(w))])
-        pulls = (M @ u[..., None])[..., 0]
-        gradient = w + pulls[:, :-1]
+        Mu = (M @ u[..., None])[..., 0]
+        gradient = w + Mu[:, :-1]
         step = -np.linalg.solve(M[:, :-1, :-1] + np.eye(w.shape[1]), gradient[..., None])[..., 0]
-        return ((w * w).sum(1) + (u * pulls).sum(1)) / 2, step, -(gradient * step).sum(1) / 2
+        return ((w * w).sum(1) + (u * Mu).sum(1)) / 2, step, -(gradient * step).sum(1) / 2
 
     w, share, (f, step, gain) = w.copy(), np.ones(len(w)), newton(w)
     for _ in range(MAX_PASSES):

@@ -14,7 +14,7 @@ from .._tron.vectors import Vector
 from .objective import LinearObjective, Probe
 from .run import Run, without_sums
 from .shortcuts import Event
-from .status import Trouble, Verdict
+from .status import FitStatus, StopReason
 
 SLACK = 10  # by this factor an estimate of the gap may be out
 # A probe lies so many steps ahead, if the step is as large as the goal. A row that rules a
@@ -25,7 +25,7 @@ WORST_RESOLUTION = 1e-5  # of f; or else the fit is exact, with f within EXACT o
 EXACT = 1e3
 
 
-def confirm(run: Run, stopping: Stopping) -> Verdict:
+def confirm(run: Run, stopping: Stopping) -> FitStatus:
     objective, is_repeated, column, stuck = run.objective, False, None, None
     before: Point | None = None  # the leaps that have gained nothing yet
     for _ in range(MAX_DOUBTS):
@@ -57,16 +57,16 @@ def confirm(run: Run, stopping: Stopping) -> Verdict:
             before = None  # the fit has come back, and the curvature with it
             break
     else:
-        stuck = Verdict(1.0, Trouble.COLLAPSE, column)
+        stuck = FitStatus(1.0, StopReason.COLLAPSE, column)
     if (column := objective.unresolved_column(run.point)) is not None:
-        stuck = Verdict(1.0, Trouble.ROUNDING, column)
-    verdict = stuck or judge(run, stopping)
+        stuck = FitStatus(1.0, StopReason.ROUNDING, column)
+    status = stuck or judge(run, stopping)
     if before:  # they would only leave larger coefficients
         run.result = run.result._replace(point=before)
-    return verdict
+    return status
 
 
-def judge(run: Run, stopping: Stopping) -> Verdict:
+def judge(run: Run, stopping: Stopping) -> FitStatus:
     """By the loop's own estimates."""
     objective, result = run.objective, run.result
     point, step = result.point, result.step
@@ -75,16 +75,16 @@ def judge(run: Run, stopping: Stopping) -> Verdict:
         gap = min(gap, step.predicted)
     gap = min(gap + point.resolution, value) / value if value else 0.0
     if not result.converged and result.n_iter >= stopping.max_iter:
-        return Verdict(gap, Trouble.MAX_ITER)
+        return FitStatus(gap, StopReason.MAX_ITER)
     if not result.converged:
-        return Verdict(gap, Trouble.NO_DESCENT, _largest(objective.moments_at_zero()))
+        return FitStatus(gap, StopReason.NO_DESCENT, _largest(objective.moments_at_zero()))
     if value <= EXACT * point.resolution:
-        return Verdict(0.0)
+        return FitStatus(0.0)
     if step and gap > max(WORST_RESOLUTION, SLACK * stopping.tol**2):
         terms = objective.diagonal(point) * objective.ops.to_host(point.w) ** 2
         is_intercept = terms[:, -1].sum() > SLACK * terms[:, :-1].sum()
-        return Verdict(gap, Trouble.ROUNDING, None if is_intercept else _largest(terms))
-    return Verdict(gap)
+        return FitStatus(gap, StopReason.ROUNDING, None if is_intercept else _largest(terms))
+    return FitStatus(gap)
 
 
 def _ahead(run: Run, goal: float) -> Vector:
@@ -120,10 +120,10 @@ def _decrement_grows(objective: LinearObjective, point: Point, probe: Probe, goa
     """The same test across columns, where an offset can hide a collapse from the diagonal."""
     if probe.precondition is None:
         return False
-    uphill, decrement = probe.precondition(point.gradient)
+    direction, decrement = probe.precondition(point.gradient)
     if not float(decrement) > 2 * SLACK * goal:
         return False
-    return probe.gradient is None or np.vdot(probe.gradient, objective.ops.to_host(uphill)) > 0
+    return probe.gradient is None or np.vdot(probe.gradient, objective.ops.to_host(direction)) > 0
 
 
 def _largest(values: np.ndarray) -> int:

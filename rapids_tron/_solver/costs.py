@@ -5,7 +5,7 @@ import math
 from .._model.datafit import HOST_COSTS, Costs, Size
 from .._model.families import Loss
 
-ALWAYS_NARROW_WIDTH, MAX_NARROW_WIDTH = 64, 1024
+ALWAYS_DIRECT_WIDTH, MAX_DIRECT_WIDTH = 64, 1024
 MAX_COMPACT_WIDTH = 3000  # of a working set that is solved exactly
 # Up to these, the explicit Hessian won on the host, over the benchmark's workloads and shapes.
 MAX_SUMMING_PASSES, MAX_FACTORING_PASSES = 6.4, 5
@@ -55,14 +55,14 @@ def matrix_passes(size: Size, loss: Loss, n_entries: int) -> float:
 
 def has_gram(size: Size, loss: Loss, is_compact: bool = False) -> bool:
     """Whether XᵀDX can be had."""
-    width, most = size.n_columns + 1, MAX_COMPACT_WIDTH if is_compact else MAX_NARROW_WIDTH
-    is_small = width <= ALWAYS_NARROW_WIDTH or width * math.sqrt(loss.n_outputs) <= most
+    width, most = size.n_columns + 1, MAX_COMPACT_WIDTH if is_compact else MAX_DIRECT_WIDTH
+    is_small = width <= ALWAYS_DIRECT_WIDTH or width * math.sqrt(loss.n_outputs) <= most
     return is_small and not size.is_mixed
 
 
-def is_narrow(size: Size, loss: Loss) -> bool:
+def is_direct(size: Size, loss: Loss) -> bool:
     """Whether the fit ends on an explicit Hessian. No place differs, so all are as exact."""
-    if not has_gram(size, loss) or size.n_columns < ALWAYS_NARROW_WIDTH:
+    if not has_gram(size, loss) or size.n_columns < ALWAYS_DIRECT_WIDTH:
         return has_gram(size, loss)
     return (
         loss.n_outputs == 1  # a pass for many is too cheap beside a matrix for each

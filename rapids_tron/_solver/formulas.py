@@ -25,11 +25,11 @@ def sensitivity(is_last: Any, moment: Any, w: Any) -> Any:
 
 
 @formula
-def centred_squares(is_last: Any, r: Any, mean: Any, shift: Any, mass: Any, scale: Any) -> Any:
+def centred_squares(is_last: Any, r: Any, mean: Any, shift: Any, d_sum: Any, scale: Any) -> Any:
     """The means may be from an older D, so centring may make an entry larger, never smaller."""
     centred = r - shift * mean
     larger = choose(abs(centred) > abs(r), centred, r)
-    return r, larger * larger / choose(is_last, scale * mass + 1e-300, 1.0)
+    return r, larger * larger / choose(is_last, scale * d_sum + 1e-300, 1.0)
 
 
 @formula

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._model.datafit import GRAM, Query
 from .._tron.subproblem import MAX_STEPS
 from .costs import has_gram
-from .linalg.centring import Centring, is_constant, lost_columns
+from .linalg.centring import Centring, cancelled_columns, is_constant
 from .newton.grams import means_of
 from .objective import NEGLIGIBLE, Problem
 from .solve import Solution
@@ -20,12 +20,12 @@ FLAT = 1e-12  # an eigenvalue of XᵀX with a unit diagonal, over the largest
 
 def least_norm_start(problem: Problem) -> Start | None:
     """For more columns than rows. Plain conjugate gradient never leaves the span of the rows."""
-    term, size, loss, penalty, *_ = problem
+    datafit, size, loss, penalty, *_ = problem
     if has_gram(size, loss) or size.n_rows > size.n_columns:
         return None
     query = Query(np.zeros((1, size.n_columns + 1)))
     intercept = np.eye(1, size.n_columns + 1, size.n_columns)
-    gradient, sums = term.evaluate(query).gradient, term.product(query, intercept)
+    gradient, sums = datafit.evaluate(query).gradient, datafit.product(query, intercept)
     has_intercept = penalty.intercept is not None
     centring = Centring(means_of(sums) * has_intercept)
 
@@ -33,7 +33,7 @@ def least_norm_start(problem: Problem) -> Start | None:
         return centring.of_step(np.append(w, 0.0)[None], -1.0)
 
     def product(w: np.ndarray) -> np.ndarray:
-        return centring.of_gradient(term.product(query, step_of(w)))[0, :-1]
+        return centring.of_gradient(datafit.product(query, step_of(w)))[0, :-1]
 
     H = LinearOperator((size.n_columns,) * 2, product, dtype=float)
     w = cg(H, -centring.of_gradient(gradient)[0, :-1], rtol=1e-11, maxiter=MAX_STEPS)[0]
@@ -53,16 +53,16 @@ def with_least_norm(
 
 def _shortened(problem: Problem, solution: Solution) -> Solution:
     """Take from the coefficients their part along the directions that change no score."""
-    (term, size, loss, penalty, *_), w, grams = problem, solution.coefficients, solution.grams
+    (datafit, size, loss, penalty, *_), w, grams = problem, solution.coefficients, solution.grams
     if not has_gram(size, loss) or (grams and not grams.precise):  # a singular one needs float64
         return solution
     query = Query(w, GRAM)
-    gram = grams.matrices if grams else term.evaluate(query).curvature
+    gram = grams.matrices if grams else datafit.evaluate(query).curvature
     centring = Centring(means_of(gram[:, -1]) * (penalty.intercept is not None))
     matrices, moments = centring.of_matrices(gram), gram[0].diagonal()
-    lost = lost_columns(matrices[0].diagonal()[None], moments[None], precise=True)
-    centring.mend_means(product := partial(term.block_product, query), lost, moments[-1:])
-    centring.mend_matrices(matrices, product, lost)
+    cancelled = cancelled_columns(matrices[0].diagonal()[None], moments[None], precise=True)
+    centring.refine_means(product := partial(datafit.block_product, query), cancelled, moments[-1:])
+    centring.refine_matrices(matrices, product, cancelled)
     variances = matrices[0].diagonal()[:-1]
     varies = (variances > 0) & ~is_constant(variances, moments[:-1], size.n_rows)
     scales = np.sqrt(np.where(varies, variances, 1.0))
@@ -72,7 +72,7 @@ def _shortened(problem: Problem, solution: Solution) -> Solution:
     flat = np.linalg.qr(vectors[:, is_flat] / scales[:, None])[0]
     shorter = w - centring.of_step(np.append(flat @ (w[0, :-1] @ flat), 0.0)[None], -1.0)
     # Nearly collinear columns only look flat, which f then shows.
-    point, value = solution.result.point, term.evaluate(Query(shorter)).loss
+    point, value = solution.result.point, datafit.evaluate(Query(shorter)).loss
     value = penalty.C * value + np.square(shorter[:, :-1]).sum() / 2 if penalty.ridge else value
     is_optimal = value <= (1 + NEGLIGIBLE) * point.value + 10 * point.noise
     solution = solution._replace(n_passes=solution.n_passes + 1 + (grams is None))

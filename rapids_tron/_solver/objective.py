@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.datafit import DIAGONAL, Query, Size, Term
+from .._model.datafit import DIAGONAL, DataFit, Query, Size
 from .._model.families import Loss
 from .._model.penalty import Penalty
 from .._tron.loop import Point
@@ -21,11 +21,11 @@ from .shortcuts import Event, Shortcuts, after
 MIN_FLOAT32_VALUES = 20_000  # on fewer, float32 saves no time
 EPSILON, FLOAT32_EPSILON = 2.0**-52, 2.0**-24
 NEGLIGIBLE = 1e-10  # a share of f
-MASS_KEPT = 0.01  # the share of its curvature that a free intercept is trusted to keep
+CURVATURE_KEPT = 0.01  # the share of its curvature that a free intercept is trusted to keep
 
 
 class Problem(NamedTuple):
-    term: Term
+    datafit: DataFit
     size: Size
     loss: Loss
     penalty: Penalty
@@ -46,7 +46,7 @@ class Centre(NamedTuple):
     """The columns' means under D, which end in 0, and each intercept's ΣD."""
 
     means: Vector
-    masses: Scalar
+    d_sums: Scalar
 
 
 class Probe(NamedTuple):
@@ -62,7 +62,7 @@ class LinearObjective(ABC):
     centres_diagonal = False  # so that no offset can hide a collapse of the curvature from it
 
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
-        self.term, self.size, self.loss, penalty, *_ = problem
+        self.datafit, self.size, self.loss, penalty, *_ = problem
         self.problem, self.ops, self.stride = problem, ops, stride
         self.ridge, self.intercept_ridge = penalty.ridge, penalty.intercept_ridge
         self.has_intercept = penalty.intercept is not None
@@ -100,8 +100,8 @@ class LinearObjective(ABC):
             return self.ops.apply(formulas.weighted_squares, (gradient,), weights)
         if not self.ridge or self.centre is None:
             return math.inf
-        means, masses = self.centre
-        constants = LastEntries(gradient), masses, MASS_KEPT * self.C
+        means, d_sums = self.centre
+        constants = LastEntries(gradient), d_sums, CURVATURE_KEPT * self.C
         return self.ops.apply(formulas.centred_squares, (gradient, means), constants)
 
     def note(self, event: Event) -> None:
@@ -120,12 +120,12 @@ class LinearObjective(ABC):
 
     def value_at_zero(self) -> float:
         self.n_passes += 1
-        return self.C * float(self.term.evaluate(Query(self.ops.zeros())).loss)
+        return self.C * float(self.datafit.evaluate(Query(self.ops.zeros())).loss)
 
     def moments_at_zero(self) -> np.ndarray:
         """diag(XᵀDX) where no row is inactive."""
         self.n_passes += 1
-        return self.ops.to_host(self.term.evaluate(Query(self.ops.zeros(), DIAGONAL)).curvature)
+        return self.ops.to_host(self.datafit.evaluate(Query(self.ops.zeros(), DIAGONAL)).curvature)
 
     def drop_shortcut(self, point: Point, stalled: bool) -> Point | None:
         if not (stalled and self.shortcuts.float32):
@@ -138,7 +138,7 @@ class LinearObjective(ABC):
     ) -> Point:
         precise, ops = not self.shortcuts.float32, self.ops
         query = Query(w, curvature, products_follow, precise, self.stride)
-        sums = self.term.evaluate(query)
+        sums = self.datafit.evaluate(query)
         self.n_passes += sums.n_rows / self.size.n_rows if self.stride == 1 else 1 / self.stride
         scale = self.C * self.size.n_rows / max(sums.n_rows, 1)
         squares = self._penalise(w, scale, sums.gradient)
@@ -154,7 +154,7 @@ class LinearObjective(ABC):
         # tiny loss, yet opens the way to a large one.
         decrease_scale = (
             10 * loss
-            if self.loss.has_active_set and self.ridge and not self.loss.is_kinked
+            if self.loss.has_active_set and self.ridge and not self.loss.is_nonsmooth
             else math.inf
         )
         value, sensitivity = float(penalty) / 2 + loss, scale * float(sensitivity)
@@ -199,7 +199,9 @@ class LinearObjective(ABC):
 
         def product(vectors: np.ndarray) -> np.ndarray:
             self.n_passes += 1 / self.stride
-            out = point.details.scale * self.term.block_product(query, vectors) + ridges * vectors
+            out = (
+                point.details.scale * self.datafit.block_product(query, vectors) + ridges * vectors
+            )
             out[..., -1] *= self.has_intercept
             return out
 
@@ -225,7 +227,7 @@ class LinearObjective(ABC):
         query, scale = self._query_at(point), point.details.scale
 
         def product(v: Vector) -> Vector:
-            out = self.term.product(query, v)
+            out = self.datafit.product(query, v)
             self.n_passes += 1 / self.stride
             self._penalise(v, scale, out)
             return out

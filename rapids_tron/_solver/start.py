@@ -12,7 +12,7 @@ from .costs import (
     CHEAP_FACTORS,
     factor_stride,
     gram_passes,
-    is_narrow,
+    is_direct,
     kronecker_passes,
     sample_strides,
 )
@@ -51,7 +51,9 @@ def begin(
 ) -> tuple[LinearObjective, Point]:
     if start and problem.loss.is_softmax and problem.penalty.is_plain:
         start = start._replace(coefficients=start.coefficients - start.coefficients.mean(axis=0))
-    start, n_passes = (start, 0.0) if start else _outset(problem, kind, stopping, ops, observe)
+    start, n_passes = (
+        (start, 0.0) if start else _initial_point(problem, kind, stopping, ops, observe)
+    )
     objective: LinearObjective = kind(problem, ops)
     point = _first_point(objective, start)
     if start and (point.value > start.ceiling or _is_worse_than_zero(objective, point)):
@@ -85,20 +87,26 @@ def _first_point(objective: LinearObjective, start: Start | None) -> Point:
     return point
 
 
-def _outset(
+def _initial_point(
     problem: Problem, kind: type, stopping: Stopping, ops: Vectors, observe: Observer | None
 ) -> Outset:
     size, loss = problem.size, problem.loss
     if not problem.penalty.is_plain:
-        return _from_samples(problem, kind, ops) if is_narrow(size, loss) else (None, 0.0)
-    if kind is MatrixFree and kronecker_passes(size, loss, problem.term.costs) <= CHEAP_FACTORS:
+        return _from_samples(problem, kind, ops) if is_direct(size, loss) else (None, 0.0)
+    if kind is MatrixFree and kronecker_passes(size, loss, problem.datafit.costs) <= CHEAP_FACTORS:
         stride = factor_stride(size, loss)
         is_useful = stride >= LEAST_STRIDE and problem.penalty.ridge  # or a sample may be separable
         return _from_one_sample(problem, ops, stride) if is_useful else (None, 0.0)
     if kind is MatrixFree:
-        guess = problem.term.guess(problem.penalty, 0.0 if stopping.rule else stopping.tol)
-        return (Start(guess.coefficients), guess.n_passes) if guess else (None, 0.0)
-    if (cost := gram_passes(problem.size, problem.term.costs)) > PASSES_PER_SOLVE:
+        initial_point = problem.datafit.initial_point(
+            problem.penalty, 0.0 if stopping.rule else stopping.tol
+        )
+        return (
+            (Start(initial_point.coefficients), initial_point.n_passes)
+            if initial_point
+            else (None, 0.0)
+        )
+    if (cost := gram_passes(problem.size, problem.datafit.costs)) > PASSES_PER_SOLVE:
         return _by_conjugate_gradient(problem, stopping, GRAMS_PER_FIT * cost, ops, observe)
     return _from_samples(problem, kind, ops)
 

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 
-class Trouble(Enum):
+class StopReason(Enum):
     MAX_ITER = auto()
     NO_DESCENT = auto()
     COLLAPSE = auto()  # of the curvature, again and again
@@ -13,31 +13,33 @@ class Trouble(Enum):
     SEPARABLE = auto()  # which is no failure to converge
 
 
-class Verdict(NamedTuple):
+class FitStatus(NamedTuple):
     gap: float  # estimated, as a share of f
-    trouble: Trouble | None = None
+    reason: StopReason | None = None
     column: int | None = None  # the likely cause
 
     @property
     def converged(self) -> bool:
-        return self.trouble in (None, Trouble.SEPARABLE)
+        return self.reason in (None, StopReason.SEPARABLE)
 
     def describe(self, names: Sequence[str] | None, out_of_steps: str) -> str:
         """`out_of_steps` is the cause and the advice for MAX_ITER, in the caller's own terms."""
-        gap, trouble, at = self
-        if trouble is Trouble.SEPARABLE:
+        gap, reason, at = self
+        if reason is StopReason.SEPARABLE:
             return (
                 "The rows are separable, so with no penalty there is no optimum. The model "
                 "separates them, but the size of its coefficients is arbitrary. Set a finite C."
             )
         column = "y" if at is None else f"column {names[at]!r}" if names else f"column {at}"
-        causes: dict[Trouble | None, str] = {
-            Trouble.NO_DESCENT: (
+        causes: dict[StopReason | None, str] = {
+            StopReason.NO_DESCENT: (
                 f"no step lowers the objective. Look in {column} for huge values or a large "
-                "offset, or check the loss's derivatives"
+                "mean, or check the loss's derivatives"
             ),
-            Trouble.COLLAPSE: f"a few rows rule {column}. Look there for codes that mean 'missing'",
-            Trouble.ROUNDING: f"float64 cannot resolve the values of {column}. Centre them",
+            StopReason.COLLAPSE: (
+                f"a few rows rule {column}. Look there for codes that mean 'missing'"
+            ),
+            StopReason.ROUNDING: f"float64 cannot resolve the values of {column}. Centre them",
         }
-        cause = causes.get(trouble, out_of_steps)
+        cause = causes.get(reason, out_of_steps)
         return f"TRON did not converge (estimated gap {gap:.1e}): {cause}."

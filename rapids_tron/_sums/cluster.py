@@ -17,12 +17,12 @@ import numpy as np
 from distributed import Client, Future, Worker, get_worker, wait
 
 from .._data.frames import Reading
-from .._model.datafit import HOST_COSTS, Factors, Query, Sums
+from .._model.datafit import HOST_COSTS, Evaluation, Factors, Query
 from .._model.information import Information
 from .._model.penalty import Penalty
 from .._placement.fallback import BACKENDS, Resources
-from .._placement.sources import AS_IT_IS, Part, Recipe, Survey
-from .._runtime.threads import Team, team_size
+from .._placement.sources import AS_IT_IS, DataStats, FitSpec, Part
+from .._runtime.threads import ThreadPool, thread_count
 
 FAN_IN = 8  # of the tree that sums the workers' results
 
@@ -82,7 +82,7 @@ class Partition:
     @functools.cached_property
     def part(self) -> Part:
         (_, X, y, weights), classifies, resources, n_threads, reading = self.arguments
-        return Part(X, y, weights, classifies, Team(n_threads), resources, reading=reading)
+        return Part(X, y, weights, classifies, ThreadPool(n_threads), resources, reading=reading)
 
     def run(self, call: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -96,20 +96,22 @@ def _partition(
 ) -> Partition:
     """Only a task can ask for its worker, and a partition is also unpickled outside of one."""
     return Partition(
-        block, classifies, resources, team_size(n_jobs, get_worker().state.nthreads), reading
+        block, classifies, resources, thread_count(n_jobs, get_worker().state.nthreads), reading
     )
 
 
-def _survey(part: Part, wants_totals: bool) -> Survey:
-    return part.survey(wants_totals)
+def _stats(part: Part, wants_totals: bool) -> DataStats:
+    return part.stats(wants_totals)
 
 
-def _ask(part: Part, recipe: Recipe, method: str, *arguments: Any) -> Any:
-    return getattr(part.place(recipe), method)(*arguments)
+def _ask(part: Part, spec: FitSpec, method: str, *arguments: Any) -> Any:
+    return getattr(part.place(spec), method)(*arguments)
 
 
 def _finish(part: Part) -> list[dict[str, Any]]:
-    reports = [part.report() | {"worker": (socket.gethostname(), os.getpid())}] if part.term else []
+    reports = (
+        [part.report() | {"worker": (socket.gethostname(), os.getpid())}] if part.datafit else []
+    )
     part.close()
     return reports
 
@@ -143,12 +145,12 @@ class Cluster:
         y: Any,
         weights: Any,
         classifies: bool,
-        team: Team,
+        threads: ThreadPool,
         resources: Resources,
         reading: Reading,
         n_jobs: int | None,
     ) -> None:
-        """`team` is the client's own, and has no part in the passes."""
+        """`threads` is the client's own, and has no part in the passes."""
         if resources.resource is not None:
             raise ValueError(
                 "memory_resource cannot be sent to workers; each uses its current one."
@@ -160,37 +162,37 @@ class Cluster:
         )
         self.reports: list[dict[str, Any]] | None = None
 
-    def survey(self, wants_totals: bool) -> Survey:
+    def stats(self, wants_totals: bool) -> DataStats:
         self._wait()
-        survey = self._sum(_survey, wants_totals)
-        if survey is None:
+        stats = self._sum(_stats, wants_totals)
+        if stats is None:
             raise ValueError("X has no rows.")
-        self.whole = survey
-        return survey
+        self.whole = stats
+        return stats
 
-    def place(self, recipe: Recipe) -> "Cluster":
+    def place(self, spec: FitSpec) -> "Cluster":
         self._wait()
-        self.recipe = recipe._replace(survey=recipe.survey or self.whole)
+        self.spec = spec._replace(stats=spec.stats or self.whole)
         return self
 
-    def evaluate(self, query: Query) -> Sums:
-        return self._sum(_ask, self.recipe, "evaluate", query)
+    def evaluate(self, query: Query) -> Evaluation:
+        return self._sum(_ask, self.spec, "evaluate", query)
 
     def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._sum(_ask, self.recipe, "product", query, vectors)
+        return self._sum(_ask, self.spec, "product", query, vectors)
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._sum(_ask, self.recipe, "block_product", query, vectors)
+        return self._sum(_ask, self.spec, "block_product", query, vectors)
 
     def factors(self, query: Query) -> Factors:
-        return self._sum(_ask, self.recipe, "factors", query)
+        return self._sum(_ask, self.spec, "factors", query)
 
-    def information(self, query: Query, forms: np.ndarray) -> Information:
-        if (found := self._sum(_ask, self.recipe, "information", query, forms)) is None:
+    def information(self, query: Query, weightings: np.ndarray) -> Information:
+        if (found := self._sum(_ask, self.spec, "information", query, weightings)) is None:
             raise ValueError("X has no rows.")
         return found
 
-    def guess(self, penalty: Penalty, tol: float) -> None:
+    def initial_point(self, penalty: Penalty, tol: float) -> None:
         return None
 
     def own_vectors(self) -> None:
@@ -221,7 +223,7 @@ class Cluster:
         """Release explicitly: after a failure, tracebacks keep the futures and buffers alive."""
         futures = self.partitions
         self.partitions = [one for one in futures if one.status == "finished"]
-        if self.reports is None and self.partitions and hasattr(self, "recipe"):
+        if self.reports is None and self.partitions and hasattr(self, "spec"):
             with contextlib.suppress(Exception):  # the first error is the one to show
                 self._sum(_finish)
         for future in futures:

@@ -16,13 +16,13 @@ import pyarrow.parquet as pq
 
 from .._data.frames import Reading
 from .._data.tables import LISTS
-from .._model.datafit import HOST_COSTS, Factors, Query, Sums
+from .._model.datafit import HOST_COSTS, Evaluation, Factors, Query
 from .._model.information import Information
 from .._model.penalty import Penalty
-from .._placement.fallback import Ladder
-from .._placement.placed import PlacedTerm
-from .._placement.sources import Part, Recipe, Survey
-from .._runtime.threads import Team
+from .._placement.fallback import FallbackOrder
+from .._placement.placed import PlacedDataFit
+from .._placement.sources import DataStats, FitSpec, Part
+from .._runtime.threads import ThreadPool
 
 T = TypeVar("T")
 
@@ -90,12 +90,12 @@ def _ahead(items: Iterator[T], discard: Callable[[T], None]) -> Iterator[T]:
                 discard(unused)
 
 
-def _within(query: Query, term: PlacedTerm) -> Query:
+def _within(query: Query, datafit: PlacedDataFit) -> Query:
     """With its rows counted from the batch's first."""
     if query.rows is None:
         return query
-    ends = np.array([query.rows.start, query.rows.stop]) - term.X.first_row
-    return replace(query, rows=range(*ends.clip(0, term.X.matrix.size.n_rows).tolist()))
+    ends = np.array([query.rows.start, query.rows.stop]) - datafit.X.first_row
+    return replace(query, rows=range(*ends.clip(0, datafit.X.matrix.size.n_rows).tolist()))
 
 
 def column_names(dataset: Any, y: Any, weights: Any) -> list[str]:
@@ -114,57 +114,63 @@ class Stream:
     costs = HOST_COSTS  # wherever the parts run, a pass is dear beside a Gram matrix
 
     def __init__(
-        self, dataset: Any, y: Any, weights: Any, classifies: bool, team: Team, reading: Reading
+        self,
+        dataset: Any,
+        y: Any,
+        weights: Any,
+        classifies: bool,
+        threads: ThreadPool,
+        reading: Reading,
     ) -> None:
         self.dataset, self.y, self.weights, self.reading = dataset, y, weights, reading
         self.features = column_names(dataset, y, weights)
         self.targets = y if isinstance(y, list) else [y]
-        self.classifies, self.team = classifies, team
+        self.classifies, self.threads = classifies, threads
         self.sample: Part | None = None
 
-    def survey(self, wants_totals: bool) -> Survey:
+    def stats(self, wants_totals: bool) -> DataStats:
         """The first pass. It also keeps a row sample, of about one in 16 rows or 16² or more."""
         n_values = self.dataset.count_rows() * row_length(self.dataset, self.features)
         if not n_values:
             raise ValueError("The Dataset has no rows, or no column besides the labels.")
         level = math.ceil(math.log(max(n_values / SAMPLE_VALUES, 2), SAMPLE_STRIDE))
         self.stride, random = SAMPLE_STRIDE**level, np.random.default_rng(0)
-        surveys: list[Survey] = []
+        surveys: list[DataStats] = []
         samples = []
         with closing(_ahead(self._parts(), lambda pair: None)) as parts:  # type: ignore[type-var]
             for table, part in parts:
-                surveys = [functools.reduce(operator.add, surveys, part.survey(wants_totals))]
+                surveys = [functools.reduce(operator.add, surveys, part.stats(wants_totals))]
                 samples.append(table.filter(random.integers(self.stride, size=len(table)) == 0))
         sample = pa.concat_tables(samples)
         self.sample = self._part(sample, 0) if len(sample) else None
         self.whole = surveys[0]
         return self.whole
 
-    def place(self, recipe: Recipe) -> "Stream":
-        is_new = not hasattr(self, "recipe") or self.recipe.loss != recipe.loss
-        self.recipe: Recipe = recipe._replace(survey=recipe.survey or self.whole)
+    def place(self, spec: FitSpec) -> "Stream":
+        is_new = not hasattr(self, "spec") or self.spec.loss != spec.loss
+        self.spec: FitSpec = spec._replace(stats=spec.stats or self.whole)
         if is_new:
-            self.ladder: Ladder = self.recipe.ladder(HOST_REASON)
+            self.fallback: FallbackOrder = self.spec.fallback(HOST_REASON)
         return self
 
-    def evaluate(self, query: Query) -> Sums:
+    def evaluate(self, query: Query) -> Evaluation:
         # No batch stays in memory, so each product works out its own D.
         query = replace(query, products_follow=False)
-        return self._sum(query, lambda term, query: term.evaluate(query))
+        return self._sum(query, lambda datafit, query: datafit.evaluate(query))
 
     def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._sum(query, lambda term, query: term.product(query, vectors))
+        return self._sum(query, lambda datafit, query: datafit.product(query, vectors))
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._sum(query, lambda term, query: term.block_product(query, vectors))
+        return self._sum(query, lambda datafit, query: datafit.block_product(query, vectors))
 
     def factors(self, query: Query) -> Factors:
-        return self._sum(query, lambda term, query: term.factors(query))
+        return self._sum(query, lambda datafit, query: datafit.factors(query))
 
-    def information(self, query: Query, forms: np.ndarray) -> Information:
-        return self._sum(query, lambda term, query: term.information(query, forms))
+    def information(self, query: Query, weightings: np.ndarray) -> Information:
+        return self._sum(query, lambda datafit, query: datafit.information(query, weightings))
 
-    def guess(self, penalty: Penalty, tol: float) -> None:
+    def initial_point(self, penalty: Penalty, tol: float) -> None:
         return None
 
     def own_vectors(self) -> None:
@@ -174,20 +180,20 @@ class Stream:
         return None
 
     def report(self) -> dict[str, Any]:
-        return self.ladder.report()
+        return self.fallback.report()
 
     def close(self) -> None:
         if self.sample:
             self.sample.close()
 
-    def _sum(self, query: Query, call: Callable[[PlacedTerm, Query], Any]) -> Any:
+    def _sum(self, query: Query, call: Callable[[PlacedDataFit, Query], Any]) -> Any:
         if query.stride > 1 and self.sample:
-            term = self.sample.place(self.recipe, self.ladder)
-            term.is_finite = True  # its row numbers would mislead; a full pass names the row
-            return call(term, replace(query, stride=max(1, query.stride // self.stride)))
+            datafit = self.sample.place(self.spec, self.fallback)
+            datafit.is_finite = True  # its row numbers would mislead; a full pass names the row
+            return call(datafit, replace(query, stride=max(1, query.stride // self.stride)))
         self.close()
-        with closing(_ahead(self._terms(), PlacedTerm.close)) as terms:  # type: ignore[type-var]
-            sums = (call(term, _within(query, term)) for term in terms)
+        with closing(_ahead(self._datafits(), PlacedDataFit.close)) as datafits:  # type: ignore[type-var]
+            sums = (call(datafit, _within(query, datafit)) for datafit in datafits)
             if (first := next(sums, None)) is None:
                 raise ValueError("The Dataset has no rows.")
             return functools.reduce(operator.add, sums, first)
@@ -200,7 +206,7 @@ class Stream:
                 table.select(self.y) if isinstance(self.y, list) else table[self.y],
                 weights,
                 self.classifies,
-                self.team,
+                self.threads,
                 first_row=first_row,
                 reading=self.reading,
             )
@@ -213,12 +219,12 @@ class Stream:
             yield table, self._part(table, first_row)
             first_row += len(table)
 
-    def _terms(self) -> Iterator[PlacedTerm]:
+    def _datafits(self) -> Iterator[PlacedDataFit]:
         for _, part in self._parts():
-            term = part.place(self.recipe, self.ladder)
+            datafit = part.place(self.spec, self.fallback)
             try:
-                term.open()  # so that the upload overlaps the work on the batch before
+                datafit.open()  # so that the upload overlaps the work on the batch before
             except BaseException:
-                term.close()
+                datafit.close()
                 raise
-            yield term
+            yield datafit

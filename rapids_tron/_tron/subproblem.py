@@ -60,20 +60,20 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
 
     The residual is kept as g + Hs. It is the model's gradient, so it bounds what is left to gain.
     """
-    uphill, rz = model.precondition(gradient)
+    direction, rz = model.precondition(gradient)
     if model.product is None:
-        return _newton_step(uphill, float(rz), radius, ops)
+        return _newton_step(direction, float(rz), radius, ops)
 
     s, residual = ops.zeros(), ops.scaled(1.0, gradient)
-    known = model.known_curvature(uphill) if model.known_curvature else 0.0
+    known = model.known_curvature(direction) if model.known_curvature else 0.0
     predicted, radius = 0.0, radius if model.is_truncated else math.inf
     for n_products in range(1, model.max_steps + 1):
         # All of a step's sums are asked for before any is read, so that a device is waited for
         # once. If the step turns out to cross the boundary, the new residual goes unused.
-        bent = model.product(uphill)
-        curvature = ops.dot(uphill, bent)
-        rr = model.dual_norm(residual, ops.subtract_quotient(rz, curvature, bent, residual))
-        del bent  # vectors can be as large as the data
+        Hd = model.product(direction)
+        curvature = ops.dot(direction, Hd)
+        rr = model.dual_norm(residual, ops.subtract_quotient(rz, curvature, Hd, residual))
+        del Hd  # vectors can be as large as the data
         z, next_rz = model.precondition(residual)
         rz, curvature, rr, next_rz = map(float, (rz, curvature, rr, next_rz))
         if n_products == 1:
@@ -92,10 +92,10 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
         if alpha == math.inf or ss + alpha * (2 * sd + alpha * dd) > radius * radius:
             room = max(radius * radius - ss, 0.0)
             alpha = room / (sd + math.sqrt(sd * sd + dd * room)) if room else 0.0
-            ops.combine(-alpha, uphill, 1.0, s)
+            ops.combine(-alpha, direction, 1.0, s)
             predicted += alpha * (rz - alpha * curvature / 2)
             return Step(s, radius, predicted, n_products, True, first)
-        ops.combine(-alpha, uphill, 1.0, s)
+        ops.combine(-alpha, direction, 1.0, s)
         ss += alpha * (2 * sd + alpha * dd)
         predicted += alpha * rz / 2
 
@@ -106,16 +106,16 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
             return Step(s, math.sqrt(ss), predicted, n_products, False, first)
         beta, rz = next_rz / rz, next_rz
         sd, dd = beta * (sd + alpha * dd), rz + beta * beta * dd
-        ops.combine(1.0, z, beta, uphill)
+        ops.combine(1.0, z, beta, direction)
         del z
     return Step(s, math.sqrt(ss), predicted, model.max_steps, True, first)
 
 
-def _newton_step(uphill: Vector, decrement: float, radius: float, ops: Vectors) -> Step:
+def _newton_step(direction: Vector, decrement: float, radius: float, ops: Vectors) -> Step:
     """With M = H, the model's minimum within any radius lies along -H⁻¹g."""
     if not decrement > 0:
         return Step(ops.zeros(), 0.0, 0.0, 0, False)
     length = math.sqrt(decrement)
     share = min(1.0, radius / length)
     predicted = decrement * share * (1 - share / 2)
-    return Step(ops.scaled(-share, uphill), share * length, predicted, 0, share < 1)
+    return Step(ops.scaled(-share, direction), share * length, predicted, 0, share < 1)

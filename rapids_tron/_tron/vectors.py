@@ -88,7 +88,7 @@ class Vectors:
         np.asarray(z)[:, groups.edges[0] :] += gains.repeat(np.diff(groups.edges), axis=1)
 
     def apply(
-        self, function: Formula, vectors: tuple, constants: tuple = (), by_line: bool = False
+        self, function: Formula, vectors: tuple, constants: tuple = (), by_row: bool = False
     ) -> Scalar:
         """Rewrite `vectors[0]` by a formula, and return the sum of its terms: all, or each line's.
 
@@ -101,7 +101,7 @@ class Vectors:
                 first[...] = entries
             if isinstance(terms, float):
                 return terms
-            return terms.sum(axis=1) if by_line else float(terms.sum())
+            return terms.sum(axis=1) if by_row else float(terms.sum())
 
     def dot(self, x: Vector, y: Vector) -> Scalar:
         return self.apply(_dot, (x, y))

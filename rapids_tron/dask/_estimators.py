@@ -16,16 +16,16 @@ from .._estimators import classifiers, least_squares, regressors
 from .._estimators.base import LinearModel
 from .._inference.summarise import Request, summarise
 from .._inference.summary import Summary
-from .._model.prediction import LABELS, SCORES, Link
+from .._model.prediction import LABELS, SCORES, Prediction
 from .._sums.cluster import Cluster, aligned_blocks, tasks_on, whole_rows
 
 
-def _predict_block(block: Any, model: LinearModel, link: Link, width: int) -> Any:
+def _predict_block(block: Any, model: LinearModel, prediction: Prediction, width: int) -> Any:
     if block.shape[0]:
-        return model._predict(block, link.kind, link.labels)
+        return model._predict(block, prediction.kind, prediction.labels)
     if not hasattr(block, "columns"):
-        return np.empty((0, width) if width > 1 else 0, link.dtype)
-    empty = block.iloc[:, 0].isna().astype(link.dtype).rename(None)
+        return np.empty((0, width) if width > 1 else 0, prediction.dtype)
+    empty = block.iloc[:, 0].isna().astype(prediction.dtype).rename(None)
     return type(block)(dict.fromkeys(range(width), empty)) if width > 1 else empty
 
 
@@ -128,19 +128,25 @@ class _Distributed(LinearModel):
             if labels is not None and kind == LABELS
             else np.result_type(self._coef.dtype, *kinds)
         )
-        link = Link(kind, dtype, labels)
-        width = link.width(len(self._coefficients()))
+        prediction = Prediction(kind, dtype, labels)
+        width = prediction.width(len(self._coefficients()))
         model.output_type = None  # blocks keep their kind
         if not isinstance(X, da.Array):
-            meta = _predict_block(X._meta, model, link, width)
+            meta = _predict_block(X._meta, model, prediction, width)
             return X.map_partitions(
-                _predict_block, model, link, width, meta=meta, enforce_metadata=False
+                _predict_block, model, prediction, width, meta=meta, enforce_metadata=False
             )
         X = whole_rows(X)
         shape = {"chunks": (X.chunks[0], (width,))} if width > 1 else {"drop_axis": 1}
         meta = np.empty((0,) * (1 + (width > 1)), dtype)
         return X.map_blocks(
-            _predict_block, model=model, link=link, width=width, meta=meta, dtype=dtype, **shape
+            _predict_block,
+            model=model,
+            prediction=prediction,
+            width=width,
+            meta=meta,
+            dtype=dtype,
+            **shape,
         )
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

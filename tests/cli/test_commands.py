@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from invariances import awkward
+from invariances import ill_scaled
 from numpy.testing import assert_allclose
 from support import problem
 
@@ -138,7 +138,7 @@ def test_the_thread_count_reaches_arrow():
 
 @pytest.mark.parametrize("solver", [0, 2])
 def test_a_huge_cell_does_not_satisfy_the_gradient_rule_at_once(cli, solver):
-    case = awkward("huge_cells", "logistic" if solver == 0 else "hinge", "narrow", 1, 1.0)
+    case = ill_scaled("huge_cells", "logistic" if solver == 0 else "hinge", "narrow", 1, 1.0)
     pd.DataFrame(case.X.astype("f4"), columns=list("abcde")).assign(y=case.y).to_parquet(
         "in.parquet"
     )
@@ -147,7 +147,7 @@ def test_a_huge_cell_does_not_satisfy_the_gradient_rule_at_once(cli, solver):
 
 
 def test_train_keeps_float64_coefficients_where_float32_would_spoil_them(cli):
-    case = awkward("float32_with_offsets", "squares", "narrow", 1, 1.0)
+    case = ill_scaled("float32_with_offsets", "squares", "narrow", 1, 1.0)
     pd.DataFrame(case.X, columns=list("abcde")).assign(y=case.y).to_parquet("in.parquet")
     cli("train", "-q", "-s", 11, "-p", 0, "-B", 1, "-R", "--label", "y", "in.parquet", "model")
     assert case.gap(load_model("model")) < 1e-4

@@ -44,7 +44,7 @@ def fresh_status():
 
 
 def test_cudf_refuses_a_column_twice_and_an_empty_partition_needs_none(monkeypatch):
-    from rapids_tron._model.prediction import PROBABILITIES, Link
+    from rapids_tron._model.prediction import PROBABILITIES, Prediction
     from rapids_tron.dask._estimators import _predict_block
 
     with pytest.raises(NotImplementedError, match="duplicate"):
@@ -59,7 +59,7 @@ def test_cudf_refuses_a_column_twice_and_an_empty_partition_needs_none(monkeypat
             assert self.columns.is_unique
             return self
 
-    link = Link(PROBABILITIES, np.dtype("f4"))
+    link = Prediction(PROBABILITIES, np.dtype("f4"))
     empty = _predict_block(Strict(X[:0]), None, link, 3)
     assert (empty.shape, list(empty.columns), set(empty.dtypes)) == (
         (0, 3),
@@ -197,13 +197,13 @@ def test_a_term_may_pass_from_thread_to_thread(backend, truth):
     """As on a Dask worker, whose threads take turns."""
     from rapids_tron._model.datafit import Query
     from rapids_tron._model.families import Loss, logistic
-    from rapids_tron._placement.sources import Part, Recipe
-    from rapids_tron._runtime.threads import Team
+    from rapids_tron._placement.sources import FitSpec, Part
+    from rapids_tron._runtime.threads import ThreadPool
 
-    part = Part(X, Y, None, True, Team(1))
-    term = part.place(Recipe(Loss(logistic, 2), True, fallback.Resources(backend)))
-    term.open()
-    for step in (lambda: term.evaluate(Query(np.zeros((1, 7)))).loss, part.close):
+    part = Part(X, Y, None, True, ThreadPool(1))
+    datafit = part.place(FitSpec(Loss(logistic, 2), True, fallback.Resources(backend)))
+    datafit.open()
+    for step in (lambda: datafit.evaluate(Query(np.zeros((1, 7)))).loss, part.close):
         with ThreadPoolExecutor(1) as new_thread:
             assert new_thread.submit(step).result() in (None, pytest.approx(len(Y) * np.log(2)))
 

@@ -113,7 +113,7 @@ def copies(emulator, monkeypatch):
     return sizes
 
 
-KINKED = [
+NONSMOOTH = [
     LogisticRegression("l1", C=0.1, tol=1e-2),
     LogisticRegression(positive=True, standardization=True, tol=1e-2),
     LinearSVC(loss="hinge", C=0.01, tol=3e-2),
@@ -124,7 +124,9 @@ NARROW = [rt.LinearRegression(), rt.LassoCV(), rt.RidgeCV(cv=3)]
 
 
 @pytest.mark.parametrize(
-    ("model", "density"), [*product(KINKED + NARROW, [None]), *product(KINKED, [0.002])], ids=repr
+    ("model", "density"),
+    [*product(NONSMOOTH + NARROW, [None]), *product(NONSMOOTH, [0.002])],
+    ids=repr,
 )
 def test_nothing_as_long_as_the_rows_crosses(arrays, copies, model, density):
     n_rows, n_columns, random = 40_000, 1100 if density else 6, np.random.default_rng(0)

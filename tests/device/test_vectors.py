@@ -11,7 +11,7 @@ from rapids_tron import LinearSVC, LogisticRegression
 from rapids_tron._device.footprint import N_VECTORS, scalar_buffers
 from rapids_tron._device.layout import rounded
 from rapids_tron._host.vectors import HostVectors
-from rapids_tron._runtime.threads import open_team
+from rapids_tron._runtime.threads import open_threads
 from rapids_tron._solver.preconditioners.diagonal import (
     diagonal,
     uncentred,
@@ -25,8 +25,8 @@ from rapids_tron._tron.vectors import Vectors
 @contextmanager
 def vectors_on(backend, shape):
     if backend == "cpu":
-        with open_team(3) as team:
-            yield HostVectors(shape, team)
+        with open_threads(3) as threads:
+            yield HostVectors(shape, threads)
         return
     from rapids_tron._device.runtime.memory import Workspace
     from rapids_tron._device.runtime.scalars import Scalars
@@ -117,17 +117,17 @@ def test_a_warm_start_goes_to_the_device():
 @pytest.mark.parametrize("kind", [LogisticRegression, LinearSVC])
 @pytest.mark.parametrize("is_hard", [False, True])
 def test_a_dear_gram_matrix_only_confirms_the_optimum(monkeypatch, kind, is_hard):
-    from rapids_tron._device.datafit import DeviceTerm
+    from rapids_tron._device.datafit import DeviceDataFit
     from rapids_tron._model.datafit import DEVICE_COSTS, GRAM
 
     # As dear as it would be at a width that takes the emulator minutes.
     costs = DEVICE_COSTS._replace(dense_gram_length=2)
     monkeypatch.setattr("rapids_tron._placement.placed.DEVICE_COSTS", costs)
-    evaluate, kinds = DeviceTerm.evaluate, []
+    evaluate, kinds = DeviceDataFit.evaluate, []
     monkeypatch.setattr(
-        DeviceTerm,
+        DeviceDataFit,
         "evaluate",
-        lambda term, query: (kinds.append(query.curvature), evaluate(term, query))[1],
+        lambda datafit, query: (kinds.append(query.curvature), evaluate(datafit, query))[1],
     )
     X, y = problem(600, 40, noise=5)
     X = (X + 1e6 * X[:, :1]) * np.logspace(-3, 3, 40) if is_hard else X

@@ -6,7 +6,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit
 from support import BACKENDS, MIXED, problem
 
 from rapids_tron import LinearSVCCV, LogisticRegressionCV
-from rapids_tron._host.datafit import HostTerm
+from rapids_tron._host.datafit import HostDataFit
 
 CS = [3.0, 0.003, 0.1]
 
@@ -41,13 +41,13 @@ def test_svm_path_matches_a_grid_search(cv):
 
 
 def test_a_path_makes_no_pass_twice(monkeypatch):
-    passes, evaluate = [], HostTerm.evaluate
+    passes, evaluate = [], HostDataFit.evaluate
 
-    def recorded(term, query):
+    def recorded(datafit, query):
         passes.append(query.coefficients.tobytes())
-        return evaluate(term, query)
+        return evaluate(datafit, query)
 
-    monkeypatch.setattr(HostTerm, "evaluate", recorded)
+    monkeypatch.setattr(HostDataFit, "evaluate", recorded)
     folds = [(np.arange(200), np.arange(200, 300))]
     LogisticRegressionCV(Cs=8, cv=folds, refit=False).fit(*problem(noise=2))
     assert len(set(passes)) == len(passes) > 8

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from rapids_tron._files import cells, fasta, liblinear, libsvm, pin, tables
 from rapids_tron._files.streams import FileError, Reader
-from rapids_tron._runtime.threads import Team
+from rapids_tron._runtime.threads import ThreadPool
 
-TEAM = Team(1)
+TEAM = ThreadPool(1)
 
 
 def read_table(reader):

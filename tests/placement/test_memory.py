@@ -12,13 +12,13 @@ from support import host, on_device, problem
 
 from rapids_tron import LinearSVC, LogisticRegression, LogisticRegressionCV
 from rapids_tron._device.footprint import Footprint, total
-from rapids_tron._device.runtime.placement import DeviceMemoryError, Rung
+from rapids_tron._device.runtime.placement import DeviceMemoryError, Placement
 from rapids_tron._placement import placed
-from rapids_tron._placement.fallback import Ladder, Resources, parse_bytes
+from rapids_tron._placement.fallback import FallbackOrder, Resources, parse_bytes
 
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("any_size_on_gpu")]
 TIGHT = {"C": 0.01, "tol": 1e-5}
-TOP = Rung("gpu", compacts=True, holds_vectors=True)
+TOP = Placement("gpu", compacts=True, holds_vectors=True)
 
 
 def wide(density):
@@ -27,7 +27,7 @@ def wide(density):
 
 def placement(model):
     report = model.fit_report_
-    return Rung(report.backend, report.compacted, report.device_vectors)
+    return Placement(report.backend, report.compacted, report.device_vectors)
 
 
 def fit_recording_warnings(model, *data):
@@ -92,8 +92,14 @@ def test_sweep_of_pool_limits(counted, planned, density, where):
             assert report.free_device_bytes == pytest.approx(limit, abs=0.02 * planned[TOP])
             assert f"{planned[TOP]:,} bytes" in message
             assert f"{report.free_device_bytes:,} were free" in message
-    rungs = [Rung("cpu"), Rung("mixed"), Rung("gpu"), Rung("gpu", holds_vectors=True), TOP]
-    assert [rung for rung, _ in itertools.groupby(visited)] == rungs
+    placements = [
+        Placement("cpu"),
+        Placement("mixed"),
+        Placement("gpu"),
+        Placement("gpu", holds_vectors=True),
+        TOP,
+    ]
+    assert [one for one, _ in itertools.groupby(visited)] == placements
 
 
 def test_the_papers_svm_runs_where_only_the_vectors_do_not_fit(planned):
@@ -102,7 +108,7 @@ def test_the_papers_svm_runs_where_only_the_vectors_do_not_fit(planned):
     model = LinearSVC(backend="gpu", device_memory_limit=planned[TOP] // 2, **TIGHT)
     (message,) = fit_recording_warnings(model, X, y)
     assert "on the GPU, with its vectors on the host." in message
-    assert placement(model) == Rung("gpu", compacts=True)
+    assert placement(model) == Placement("gpu", compacts=True)
     assert model.fit_report_.objective == pytest.approx(optimum, rel=1e-9)
 
 
@@ -167,19 +173,19 @@ def test_failure_of_the_kth_allocation(monkeypatch, counted, model, data, lastin
 
 
 def test_a_failure_in_mid_fit_keeps_the_progress(monkeypatch):
-    from rapids_tron._device.datafit import DeviceTerm
+    from rapids_tron._device.datafit import DeviceDataFit
     from rapids_tron._device.runtime.placement import DeviceMemoryError
 
     X, y = problem(100, 400)
     undisturbed = LogisticRegression(backend="gpu").fit(X, y).fit_report_
-    product, calls = DeviceTerm.product, itertools.count()
+    product, calls = DeviceDataFit.product, itertools.count()
 
     def failing(*arguments):
         if next(calls) >= 6:
             raise DeviceMemoryError(2, 1)
         return product(*arguments)
 
-    monkeypatch.setattr(DeviceTerm, "product", failing)
+    monkeypatch.setattr(DeviceDataFit, "product", failing)
     with pytest.warns(UserWarning, match="mixed"):
         report = LogisticRegression().fit(X, y).fit_report_
     assert report.n_iter == undisturbed.n_iter
@@ -290,16 +296,16 @@ def test_driver_with_no_memory_of_its_own_steps_down(monkeypatch):
 
 
 def test_two_batches_that_fail_alike_step_down_once():
-    ladder = Ladder(Resources(), None, Rung("gpu"))
+    fallback = FallbackOrder(Resources(), None, Placement("gpu"))
     for needed in (100, 200):
-        ladder.step_down(Rung("gpu"), DeviceMemoryError(needed, 10))
-    assert (ladder.rung.backend, ladder.report()["needed_device_bytes"]) == ("mixed", 100)
+        fallback.step_down(Placement("gpu"), DeviceMemoryError(needed, 10))
+    assert (fallback.placement.backend, fallback.report()["needed_device_bytes"]) == ("mixed", 100)
 
 
 def test_bad_indices_end_the_fit_even_if_the_host_cannot_name_them(monkeypatch):
     X, y = problem(density=0.5)
     X.indices[5] = 99
-    monkeypatch.setattr(placed, "checked_host_input", lambda X, team: X)
+    monkeypatch.setattr(placed, "checked_host_input", lambda X, threads: X)
     with pytest.raises(placed.BadIndicesError):
         LogisticRegression().fit(on_device(X), y)
 

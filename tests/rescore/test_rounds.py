@@ -13,7 +13,7 @@ from rapids_tron._rescore.rounds.host import HostRounds
 from rapids_tron._rescore.rounds.placement import MixedRounds
 from rapids_tron._rescore.rounds.protocol import accepted
 from rapids_tron._rescore.rounds.splits import Split, group_of
-from rapids_tron._runtime.threads import Team
+from rapids_tron._runtime.threads import ThreadPool
 from rapids_tron._solver.batched import minimise_all
 
 N_ROWS, SPLIT = 3001, Split(7, 2, 0.9)
@@ -33,7 +33,7 @@ pytestmark = pytest.mark.parametrize("backend", ["cpu", GPU, MIXED])
 def placed(backend, spectra=None):
     with contextlib.ExitStack() as stack:
         if backend == "cpu":
-            rounds = HostRounds(X.copy(), IS_TARGET, SCANS, spectra, Team(2))
+            rounds = HostRounds(X.copy(), IS_TARGET, SCANS, spectra, ThreadPool(2))
         else:
             from rapids_tron._device.runtime.memory import Workspace
             from rapids_tron._rescore.rounds.device import DeviceRounds

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from invariances import CHANGES, KINDS, MODELS, awkward, benign, optimum
+from invariances import CHANGES, KINDS, MODELS, benign, ill_scaled, optimum
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 from support import BACKENDS, GPU, PLACES, fit_on, objective, problem
@@ -33,14 +33,14 @@ def check(case, model, most_passes=400):
     seed=st.integers(0, 10_000),
 )
 def test_the_optimum_is_that_of_benign_coordinates(change, model, shape, C, size, seed):
-    case = awkward(change, model, shape, C, size, seed)
+    case = ill_scaled(change, model, shape, C, size, seed)
     check(case, case.fit())
 
 
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: "-".join(map(str, kind)))
 def test_each_kind_in_each_place(kind, place):
-    case = awkward(*kind)
+    case = ill_scaled(*kind)
     check(case, fit_on(place, case.estimator(), case.matrix, case.y, case.weights))
 
 
@@ -76,7 +76,7 @@ def test_a_loss_of_the_users_own_gets_the_same_evidence():
         p = (1 if z > 0 else small) / (1 + small)
         return math.log1p(small) + max(z, 0) - y * z, p - y, small / (1 + small) ** 2
 
-    case = awkward("huge_cells", "logistic", "narrow", 1, 1.0)
+    case = ill_scaled("huge_cells", "logistic", "narrow", 1, 1.0)
     check(case, CustomLossRegressor(logistic).fit(case.X, case.y))
 
 
@@ -91,7 +91,7 @@ def test_the_biased_sums_of_a_constant_column_are_not_taken_for_curvature(shape,
 
 @pytest.mark.parametrize("place", PLACES[:3])
 def test_a_confident_row_adds_no_rounding_to_the_softmaxs_products(place):
-    case = awkward("huge_cells", "softmax", "sparse", 0.01, 1.0, 10629)
+    case = ill_scaled("huge_cells", "softmax", "sparse", 0.01, 1.0, 10629)
     check(case, fit_on(place, case.estimator(), case.matrix, case.y))
 
 

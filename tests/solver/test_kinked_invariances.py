@@ -147,7 +147,7 @@ def test_offsets_that_no_intercept_takes_out_are_named():
         )
 
 
-def survey(seeds):
+def stats(seeds):
     """For the long run: prints each fit that is wrong, warns, or takes over 1000 passes."""
     gaps, passes = [], []
     for seed in seeds:
@@ -174,4 +174,4 @@ def survey(seeds):
 if __name__ == "__main__":
     import sys
 
-    survey(range(*map(int, sys.argv[1:])))
+    stats(range(*map(int, sys.argv[1:])))

@@ -119,20 +119,20 @@ def test_categorical_columns(backend):
 @pytest.mark.gpu
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_term_that_takes_over_works_out_the_multipliers(shape, monkeypatch, any_size_on_gpu):
-    from rapids_tron._device.datafit import DeviceTerm
+    from rapids_tron._device.datafit import DeviceDataFit
 
-    evaluate = DeviceTerm.evaluate
+    evaluate = DeviceDataFit.evaluate
 
-    def failing(term, query):
-        if len(query.rounding.moves) == 3:
+    def failing(datafit, query):
+        if len(query.smoothing.moves) == 3:
             raise DeviceMemoryError(2, 1)
-        return evaluate(term, query)
+        return evaluate(datafit, query)
 
     n_rows, n_columns, density = SHAPES[shape]
     X, y = problem(n_rows, n_columns, 2, density)
     model = rt.LinearSVC(loss="hinge", C=0.02, penalized_intercept=True)
     undisturbed = model.fit(X, y).fit_report_
-    monkeypatch.setattr(DeviceTerm, "evaluate", failing)
+    monkeypatch.setattr(DeviceDataFit, "evaluate", failing)
     with pytest.warns(UserWarning, match="Short of GPU memory"):
         model.fit(X, y)
     assert_optimal(model, by_liblinear(model, X, y), X, y)
@@ -156,7 +156,7 @@ def test_a_stage_in_which_no_row_has_curvature(C):
 )
 def test_the_rounded_loss_is_the_maximum_over_its_slopes(error, epsilon, multiplier, width, y):
     slopes = families.hinge(np.float64(y)) if y else families.epsilon_insensitive(0.0)
-    value, slope, _, exact = families.rounded(slopes, error, epsilon, multiplier, width, 1 / width)
+    value, slope, _, exact = families.smoothed(slopes, error, epsilon, multiplier, width, 1 / width)
     b = np.linspace(*slopes, 20_001)
     values = b * error - epsilon * abs(b)
     assert_allclose(exact, values.max(), atol=1e-12)

@@ -78,7 +78,7 @@ def test_the_class_factor_is_the_sum_of_the_rows_hessians():
 
 
 def test_the_host_holds_little_beside_x(monkeypatch):
-    monkeypatch.setattr("rapids_tron._host.datafit.LEAST_KEPT_BYTES", 0)
+    monkeypatch.setattr("rapids_tron._host.datafit.LEAST_CACHED_BYTES", 0)
     monkeypatch.setattr("rapids_tron._host.datafit.FACTOR_VALUES", 1 << 16)
     monkeypatch.setattr("rapids_tron._host.predict.CHUNK_VALUES", 1 << 16)
     X, y, C = probe(1.2, 64, 100)

@@ -16,7 +16,7 @@ from support import BACKENDS, PLACES, fit_on, host, problem, real_data
 
 import rapids_tron as rt
 from rapids_tron._host import descent
-from rapids_tron._model.penalty import Items
+from rapids_tron._model.penalty import CoefPenalty
 from rapids_tron._solver.proximal import projected, quadratic
 
 SHAPES = {"narrow": (300, 12, None), "wide": (60, 400, 0.1)}
@@ -197,10 +197,10 @@ def test_the_quadratic_solvers_find_scipys_bounded_minimum(seed, n_rows, width, 
     b, lasso, upper = 3 * random.normal(size=len(A)), random.random(width), random.random(width)
     shifted = b - np.linalg.lstsq(A.T, lasso)[0]
     truth = lsq_linear(A, shifted, (0, upper + 1e-9), "bvls", 1e-14).x
-    items, H, w = Items(0 * lasso, lasso, 0 * lasso, upper + 1e-9), A.T @ A, np.zeros(width)
+    penalty, H, w = CoefPenalty(0 * lasso, lasso, 0 * lasso, upper + 1e-9), A.T @ A, np.zeros(width)
     with np.errstate(all="ignore"):
         for _ in range(8 if by_products else 0):
-            w = projected.minimum(H.dot, H.diagonal(), H @ w - b @ A, w, items, np.inf, 2000).w
+            w = projected.minimum(H.dot, H.diagonal(), H @ w - b @ A, w, penalty, np.inf, 2000).w
         if not by_products:
-            w = quadratic.minimum(H, -b @ A, w, items, lambda *a: descent.descend(*a, 1), 0.0).w
+            w = quadratic.minimum(H, -b @ A, w, penalty, lambda *a: descent.descend(*a, 1), 0.0).w
     assert_allclose(w, truth, atol=1e-6)

@@ -34,7 +34,7 @@ SAMPLE_ROWS = 1024
 N_CODES, PLACES, PLAIN_SIZE = 5, 6, 8
 
 
-class Source(NamedTuple):
+class CodesView(NamedTuple):
     """A field has a line of the table: a `Column`, its count of codes, the addresses of its places
     and keys, and the size of its codes if they are contiguous and have no mask."""
 
@@ -81,14 +81,14 @@ def categorical_pass(
     step, finds_scores, finds_sums = step_of(kind, function), kind.finds_scores, kind.finds_sums
     has_settings = kind == EVALUATE
 
-    def categorical(X: Source, slots: Slots, job: Job, out: Operands) -> None:
+    def categorical(X: CodesView, slots: Slots, job: Job, out: Operands) -> None:
         k, has_intercept = int64(cuda.blockIdx.x), out.width > X.n_columns
         coefficients = pointer_at(out.coefficients + 8 * k * out.pitch, np.float64)
         intercept = real(coefficients[X.n_columns] if finds_scores and has_intercept else 0.0)
         settings = settings_of(job, k, real) if has_settings else None
         if finds_sums:
             open_slots(slots, has_diagonal)
-        loss = slopes = curvatures = 0.0
+        loss = gradients = curvatures = 0.0
         position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         while position < job.last:
             row, z, field = row_at(job, position, 0), intercept, X.table
@@ -97,19 +97,19 @@ def categorical_pass(
                 field += 8 * FIELD_WORDS
                 if column >= 0:
                     z += real(coefficients[column])
-            slope, curvature, value = step(function, job, settings, k, position, z)
-            loss, slopes, curvatures = loss + value, slopes + slope, curvatures + curvature
+            gradient, curvature, value = step(function, job, settings, k, position, z)
+            loss, gradients, curvatures = loss + value, gradients + gradient, curvatures + curvature
             field = X.table
             while finds_sums and field < X.end:
                 column = _column_of(pointer_at(field, np.int64), row)
                 field += 8 * FIELD_WORDS
                 if column >= 0:
-                    add_entry(slots, out, k, column, has_diagonal, slope, curvature)
+                    add_entry(slots, out, k, column, has_diagonal, gradient, curvature)
             position += cuda.gridDim.y * THREADS
         add_warp_sum(out.loss, loss)
         if finds_sums:
             close_slots(out, k, has_diagonal)
-            add_intercept(out, k, X.n_columns, has_diagonal, slopes, curvatures)
+            add_intercept(out, k, X.n_columns, has_diagonal, gradients, curvatures)
 
     return kernel(categorical, cache, launch_bounds=(THREADS, 4))
 
@@ -118,8 +118,8 @@ class CategoricalBlock:
     def __init__(self, block: Categorical, given: Categorical, table: int, channel: Channel):
         """`given` may be the host's copy. `table` has room for slots, fields and their maps."""
         self.given, self.n_columns, self.table, self.channel = given, block.n_levels, table, channel
-        first, lines = table + 4 * SLOTS, []
-        self.X = Source(
+        first, entries = table + 4 * SLOTS, []
+        self.X = CodesView(
             first, address := first + 8 * FIELD_WORDS * len(block.fields), block.n_levels
         )
         for field in block.fields:
@@ -129,9 +129,9 @@ class CategoricalBlock:
             channel.send(field.places, places)
             column = Column.of(field.codes, field.mask)
             is_plain = column.stride == column.size and not (keys or field.mask)
-            lines.append([*column, len(field.places) - 1, places, keys, column.size * is_plain])
+            entries.append([*column, len(field.places) - 1, places, keys, column.size * is_plain])
             address += field.map_bytes
-        channel.send(np.array(lines, np.int64), self.X.table)
+        channel.send(np.array(entries, np.int64), self.X.table)
 
     @functools.cached_property
     def slots(self) -> Slots:

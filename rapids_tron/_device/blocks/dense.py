@@ -14,12 +14,12 @@ from numba import cuda, int64, uint32
 from ..._data.matrix import ADDRESS, STRIDE, TYPE, Dense
 from ..._model.datafit import DIAGONAL, GRAM
 from ..._model.families import ScalarLoss
-from ..._model.passes import ABSORB, EVALUATE, SCORE, Job, Pass
+from ..._model.passes import EVALUATE, SCORE, TRANSPOSE, Job, Pass
 from ..._runtime.addresses import type_code
 from ..layout import MAX_DENSE_THREADS, MAX_FUSED_GRAM_WIDTH, Layout, dense_layout, patch_shape
 from ..primitives.intrinsics import add_warp_sum, kernel, pointer_at, shared_at, strided_sum
 from ..primitives.registers import (
-    WITH_GAPS,
+    WITH_MISSING,
     add_rows,
     at_most,
     gather,
@@ -36,7 +36,7 @@ from ..row_step import Operands, settings_of, step_of
 from ..runtime.channel import Channel, Grid
 from .dense_many import add_sums, put_scores
 from .gram import add_tile_gram, dense_gram, flush_tile_gram, root_of
-from .patches import Source, add_columns, columns_at, place_of, rows_at
+from .patches import DenseView, add_columns, columns_at, place_of, rows_at
 
 # A block takes at least so many tiles, to repay its setting up and its atomics; and at most so
 # many, to bound the rounding of its float32 sums.
@@ -59,15 +59,15 @@ def dense_pass(
     finds_scores, finds_sums, has_gram = kind.finds_scores, kind.finds_sums, bool(gram_real)
     has_settings = kind == EVALUATE
 
-    def dense(X: Source, layout: Layout, job: Job, out: Operands) -> None:
+    def dense(X: DenseView, layout: Layout, job: Job, out: Operands) -> None:
         thread, k = int64(cuda.threadIdx.x), int64(cuda.blockIdx.x)
         n_lanes, n_groups, pitch = layout.n_lanes, layout.n_groups, layout.pitch
         lane, group = place_of(layout)
         is_used, height = thread < n_lanes * n_groups, n_rows * n_lanes
         own_rows, own_columns = series(lane, n_lanes, n_rows), series(group, n_groups, n_columns)
-        columns, line = columns_at(X, own_columns), 8 * k * out.pitch
-        partials, slopes = shared_at(0, real), shared_at(layout.slopes_offset, real)
-        curvatures = shared_at(layout.slopes_offset + itemsize * height, real)
+        columns, origin = columns_at(X, own_columns), 8 * k * out.pitch
+        partials, derivatives = shared_at(0, real), shared_at(layout.gradients_offset, real)
+        curvatures = shared_at(layout.gradients_offset + itemsize * height, real)
         settings = settings_of(job, k, real) if has_settings else None
         # With fewer rows than threads, several threads share the sum of a row's partial scores.
         n_shares = max(min(int64(uint32(layout.n_threads) // uint32(height)), n_groups), 1)
@@ -75,11 +75,11 @@ def dense_pass(
         share_at = thread + share * (pitch - height)
         if finds_scores:
             own = at_most(own_columns, out.width - 1)
-            w = gather(pointer_at(out.coefficients + line, np.float64), own, real)
+            w = gather(pointer_at(out.coefficients + origin, np.float64), own, real)
         gradient = diagonal = zeros(n_columns, real)
         if has_gram:
             gram, tile = zeros(16, gram_real), shared_at(0, gram_real)
-            roots = shared_at(layout.slopes_offset + itemsize * height, gram_real)
+            roots = shared_at(layout.gradients_offset + itemsize * height, gram_real)
         loss, start = 0.0, job.first + cuda.blockIdx.y * height
         while start < job.last:
             rows = rows_at(X, job, series(start + lane, n_lanes, n_rows))
@@ -96,12 +96,16 @@ def dense_pass(
                 cuda.syncthreads()
             i = thread
             while i < height:
-                slope = curvature = real(0)
+                derivative = curvature = real(0)
                 if start + i < job.last:
-                    z = strided_sum(partials, i, n_parts * pitch, pitch) if finds_scores else slope
-                    slope, curvature, value = step(function, job, settings, k, start + i, z)
+                    z = (
+                        strided_sum(partials, i, n_parts * pitch, pitch)
+                        if finds_scores
+                        else derivative
+                    )
+                    derivative, curvature, value = step(function, job, settings, k, start + i, z)
                     loss += value
-                slopes[i] = slope
+                derivatives[i] = derivative
                 if has_diagonal:
                     curvatures[i] = curvature
                 if has_gram and job.curvature == GRAM:
@@ -109,7 +113,7 @@ def dense_pass(
                 i += layout.n_threads
             cuda.syncthreads()
             if finds_sums and is_used:
-                gradient = add_rows(gradient, gather(slopes, own_rows, real), x)
+                gradient = add_rows(gradient, gather(derivatives, own_rows, real), x)
                 if has_diagonal:
                     diagonal = add_rows(diagonal, gather(curvatures, own_rows, real), squared(x))
             if has_gram and job.curvature == GRAM:
@@ -122,11 +126,15 @@ def dense_pass(
         add_warp_sum(out.loss, loss)
         if finds_sums:
             cells = series(lane * n_groups * n_columns + group, n_groups, n_columns)
-            add_columns(layout, partials, cells, is_used, gradient, out.gradient + line, out.width)
+            add_columns(
+                layout, partials, cells, is_used, gradient, out.gradient + origin, out.width
+            )
         if has_diagonal:
-            add_columns(layout, partials, cells, is_used, diagonal, out.curvature + line, out.width)
+            add_columns(
+                layout, partials, cells, is_used, diagonal, out.curvature + origin, out.width
+            )
         if has_gram and job.curvature == GRAM:
-            matrix = out.curvature + line * out.width
+            matrix = out.curvature + origin * out.width
             flush_tile_gram(gram, tile, layout, n_columns, matrix, out.width)
 
     return kernel(dense, cache, launch_bounds=(MAX_DENSE_THREADS, 1))
@@ -136,7 +144,7 @@ def dense_pass(
 def dense_compaction(stored: type | None, real: type, patch: tuple[int, int]) -> Any:
     n_rows, n_columns = patch
 
-    def dense_compact(X: Source, layout: Layout, job: Job, target: Source) -> None:
+    def dense_compact(X: DenseView, layout: Layout, job: Job, target: DenseView) -> None:
         """Copy the active rows into X_I. Spare threads repeat the last row or column."""
         (lane, group), height = place_of(layout), n_rows * layout.n_lanes
         indices = at_most(series(group, layout.n_groups, n_columns), X.n_columns - 1)
@@ -154,7 +162,7 @@ def dense_compaction(stored: type | None, real: type, patch: tuple[int, int]) ->
 class DenseBlock:
     """Columns that are few enough for one read; or for many outputs, any number."""
 
-    def __init__(self, X: Source, by_rows: bool, real: type, stored: Any, channel: Channel):
+    def __init__(self, X: DenseView, by_rows: bool, real: type, stored: Any, channel: Channel):
         self.X, self.by_rows, self.real, self.channel = X, by_rows, real, channel
         self.n_columns, self.stored = X.n_columns, stored
 
@@ -162,7 +170,7 @@ class DenseBlock:
         self, kind: Pass, loss: tuple[Any, bool], job: Job, out: Operands, real: type, precise: bool
     ) -> None:
         may_fuse = out.pitch <= MAX_FUSED_GRAM_WIDTH and job.curvature != DIAGONAL
-        if job.n_outputs > 1 and kind in (SCORE, ABSORB) and not (may_fuse and job.curvature):
+        if job.n_outputs > 1 and kind in (SCORE, TRANSPOSE) and not (may_fuse and job.curvature):
             (put_scores if kind == SCORE else add_sums)(self, job, out, real)
             if job.curvature == GRAM:
                 self.add_gram(job, out, precise)
@@ -208,13 +216,13 @@ def dense_blocks(
         table[:, :-2] = matrix.table[0, first:last].T
         table[ADDRESS, -2:] = one if is_last and last == edges[-1] else zero, zero
         table[STRIDE, -2:], table[TYPE, -2:] = 0, code
-        gaps = np.zeros((last - first + 2, 2), np.int64)
+        missing = np.zeros((last - first + 2, 2), np.int64)
         stored: Any = dtype.type if (table[TYPE] == code).all() else None
         if matrix.fills is not None:
-            gaps[:-2, 0], stored = matrix.mask_addresses[first:last], WITH_GAPS
-            gaps[:-2, 1] = matrix.fills[first:last].view(np.int64)
-        channel.send(np.append(table, gaps), address)
-        X = Source(address, last - first, int(is_compact))
+            missing[:-2, 0], stored = matrix.mask_addresses[first:last], WITH_MISSING
+            missing[:-2, 1] = matrix.fills[first:last].view(np.int64)
+        channel.send(np.append(table, missing), address)
+        X = DenseView(address, last - first, int(is_compact))
         blocks.append(DenseBlock(X, matrix.by_rows, dtype.type, stored, channel))
-        address += table.nbytes + gaps.nbytes
+        address += table.nbytes + missing.nbytes
     return blocks

@@ -40,7 +40,7 @@ from ..primitives.registers import (
 )
 from ..row_step import Operands
 from ..runtime.channel import Grid
-from .patches import Source, columns_at, rows_at
+from .patches import DenseView, columns_at, rows_at
 
 LENGTH, DEPTH = 4 * WARP, WARP
 PITCH = LENGTH + 4  # so that successive depths start in different banks
@@ -88,12 +88,12 @@ def _in_tile(depth: int, place: int) -> int:
 
 
 @part
-def _line_at(k: int, pitch: int) -> int:
+def _vector_at(k: int, pitch: int) -> int:
     return k * pitch
 
 
 @part
-def _multiply(sums: Any, blank: Any, address: int, lines: Any, n_left: int) -> Any:
+def _multiply(sums: Any, blank: Any, address: int, offsets: Any, n_left: int) -> Any:
     """Add the staged tile times some float64 lines from `address` on, of which `n_left` remain.
 
     Also returns this lane's value of each line.
@@ -102,7 +102,7 @@ def _multiply(sums: Any, blank: Any, address: int, lines: Any, n_left: int) -> A
     tile, values = shared_at(0, real), blank
     factors = advanced(tile, DEPTH * (PITCH + height * warp))
     if lane < n_left:
-        values = gather(pointer_at(address + 8 * lane, np.float64), lines, real)
+        values = gather(pointer_at(address + 8 * lane, np.float64), offsets, real)
     store_scaled(factors, (height * lane,), (real(1),), (values,))
     cuda.syncthreads()
     own = advanced(tile, 4 * lane)
@@ -118,12 +118,12 @@ def _put(cell: int, z: Any, others: Any) -> Any:
     k, position = k + (cell >> 2), start + WARP * (cell & 3)
     if k >= job.n_outputs or position >= job.last:
         return type(z)(0)
-    exchange = pointer_at(job.exchange, np.float64)
-    at = k * job.exchange_pitch + position - job.first
+    staging = pointer_at(job.staging, np.float64)
+    at = k * job.staging_pitch + position - job.first
     score = np.float64(z)
     if intercepts:
         score += pointer_at(intercepts, np.float64)[k * pitch]
-    exchange[at] = exchange[at] + score if job.adds_scores else score
+    staging[at] = staging[at] + score if job.adds_scores else score
     return z - z
 
 
@@ -131,9 +131,9 @@ def _put(cell: int, z: Any, others: Any) -> Any:
 def dense_scores(stored: type | None, real: type, height: int) -> Any:
     n_sums = 4 * height
 
-    def many_scores(X: Source, by_rows: bool, job: Job, out: Operands) -> None:
+    def many_scores(X: DenseView, by_rows: bool, job: Job, out: Operands) -> None:
         (lane, warp, n_warps), k, one = _places(), _first_output(job, height)[0], real(1)
-        lines = each(_line_at, at_most(series(k, 1, height), job.n_outputs - 1), out.pitch)
+        offsets = each(_vector_at, at_most(series(k, 1, height), job.n_outputs - 1), out.pitch)
         intercepts = out.coefficients + 8 * X.n_columns if out.width > X.n_columns else 0
         start = job.first + cuda.blockIdx.y * LENGTH
         while start < job.last:
@@ -148,7 +148,7 @@ def dense_scores(stored: type | None, real: type, height: int) -> Any:
                     store_scaled(shared_at(0, real), cells, (one, one, one, one), transposed(x))
                     number += n_warps
                 vectors, n_left = out.coefficients + 8 * first, X.n_columns - first
-                sums = _multiply(sums, zeros(height, real), vectors, lines, n_left)[0]
+                sums = _multiply(sums, zeros(height, real), vectors, offsets, n_left)[0]
                 first += DEPTH
             if each_cell(_put, sums, (job, k, start + lane, intercepts, out.pitch)) != real(0):
                 pointer_at(out.loss, np.float64)[0] = math.nan
@@ -178,10 +178,12 @@ def _add_intercept(i: int, total: Any, others: Any) -> float:
 def dense_sums(stored: type | None, real: type, height: int) -> Any:
     n_sums = 4 * height
 
-    def many_sums(X: Source, by_rows: bool, job: Job, out: Operands) -> None:
+    def many_sums(X: DenseView, by_rows: bool, job: Job, out: Operands) -> None:
         """The gradient gains the exchange times X; or for a DIAGONAL, times its squares."""
         (lane, warp, n_warps), (k, panel), one = _places(), _first_output(job, height), real(1)
-        lines = each(_line_at, at_most(series(k, 1, height), job.n_outputs - 1), job.exchange_pitch)
+        offsets = each(
+            _vector_at, at_most(series(k, 1, height), job.n_outputs - 1), job.staging_pitch
+        )
         sums, totals = zeros(n_sums, real), zeros(height, real)
         start = job.first + cuda.blockIdx.y * DEPTH
         while start < job.last:
@@ -194,8 +196,8 @@ def dense_sums(stored: type | None, real: type, height: int) -> Any:
                 cells = each(_in_tile, depths, place)
                 store_scaled(shared_at(0, real), cells, (one, one, one, one), x)
                 number += n_warps
-            factors = job.exchange + 8 * (start - job.first)
-            sums, values = _multiply(sums, zeros(height, real), factors, lines, job.last - start)
+            factors = job.staging + 8 * (start - job.first)
+            sums, values = _multiply(sums, zeros(height, real), factors, offsets, job.last - start)
             totals, start = add(totals, values), start + cuda.gridDim.y * DEPTH
         each_cell(_add, sums, (job, out, k, panel * LENGTH + lane, X.n_columns))
         if out.width > X.n_columns and not panel:
@@ -223,11 +225,11 @@ def put_scores(block: Any, job: Job, out: Operands, real: type) -> None:
 
 def add_sums(block: Any, job: Job, out: Operands, real: type) -> None:
     n_panels, height, *shape = _panels(job, real)
-    n_lines = n_panels * math.ceil(block.n_columns / LENGTH)
+    n_vectors = n_panels * math.ceil(block.n_columns / LENGTH)
     sums = dense_sums(block.stored, real, height)
-    grid = Grid(n_lines, job.last - job.first, LEAST_ROWS, MOST_ROWS, *shape)
+    grid = Grid(n_vectors, job.last - job.first, LEAST_ROWS, MOST_ROWS, *shape)
     operands = sums, grid, block.X, block.by_rows
     block.channel.launch(*operands, job._replace(curvature=NO_CURVATURE), out)
     if job.curvature == DIAGONAL:
-        job = job._replace(exchange=job.exchange + 8 * job.n_outputs * job.exchange_pitch)
+        job = job._replace(staging=job.staging + 8 * job.n_outputs * job.staging_pitch)
         block.channel.launch(*operands, job, out._replace(gradient=out.curvature))

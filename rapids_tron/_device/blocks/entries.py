@@ -17,7 +17,7 @@ from ..primitives.registers import at_most, each, gather, series
 PIECE = 4  # entries: with their indices, 8 loads in flight
 
 
-class Source(NamedTuple):
+class CsrView(NamedTuple):
     """Addresses, and sizes in bytes. Row i holds the entries `starts[i]` to `stops[i]`."""
 
     data: int
@@ -61,7 +61,7 @@ def from_lane(value: Any, lane: int) -> Any:
 
 
 @part
-def tile_starts(X: Source, job: Job) -> Any:
+def tile_starts(X: CsrView, job: Job) -> Any:
     """The position of this warp's first tile, and the step to its next."""
     n_warps = cuda.blockDim.x // WARP
     warp = cuda.blockIdx.y * n_warps + (cuda.threadIdx.x >> 5)
@@ -78,7 +78,7 @@ def row_at(job: Job, position: int, is_compact: int) -> int:
 
 
 @part
-def extent_of(X: Source, row: int) -> Any:
+def extent_of(X: CsrView, row: int) -> Any:
     start = read_integer(X.starts + row * X.extent_size, X.extent_size)
     return start, read_integer(X.stops + row * X.extent_size, X.extent_size)
 
@@ -94,7 +94,7 @@ def running_sum(value: Any, reach: int) -> Any:
 
 
 @part
-def open_tile(X: Source, job: Job, first: int, piece_size: int) -> Any:
+def open_tile(X: CsrView, job: Job, first: int, piece_size: int) -> Any:
     """The tile from a position on, and whether this lane has a row of it."""
     lane, start, stop = lane_id(), 0, 0
     has_row = lane < X.tile_rows and first + lane < job.last
@@ -123,7 +123,7 @@ def piece_at(tile: Tile, number: int) -> Piece:
 
 
 @part
-def _value_at(X: Source, stored: Any, real: Any, at: int) -> Any:
+def _value_at(X: CsrView, stored: Any, real: Any, at: int) -> Any:
     """`stored` is the type of the values, or None if they are not floats."""
     if stored is None:
         return real(read(X.data + at * X.data_size, X.data_type))
@@ -138,7 +138,7 @@ def _value_or_zero(place: int, others: Any) -> Any:
 
 
 @part
-def load_piece(X: Source, stored: Any, index: Any, real: Any, piece: Piece) -> Any:
+def load_piece(X: CsrView, stored: Any, index: Any, real: Any, piece: Piece) -> Any:
     """Its columns and values. Zeros pad a short piece, so that no load needs a branch."""
     places = series(piece.place, _piece_count(piece.length, PIECE), PIECE)
     indices = pointer_at(X.indices + piece.start * X.index_size, index)
@@ -147,5 +147,5 @@ def load_piece(X: Source, stored: Any, index: Any, real: Any, piece: Piece) -> A
 
 
 @part
-def entry_at(X: Source, stored: Any, index: Any, real: Any, at: int) -> Any:
+def entry_at(X: CsrView, stored: Any, index: Any, real: Any, at: int) -> Any:
     return pointer_at(X.indices, index)[at], _value_at(X, stored, real, at)

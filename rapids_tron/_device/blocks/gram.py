@@ -28,7 +28,7 @@ from ..primitives.registers import (
 )
 from ..row_step import Operands
 from ..runtime.channel import Grid
-from .patches import Source, columns_at, place_of, rows_at
+from .patches import DenseView, columns_at, place_of, rows_at
 
 MAX_GROUPS, LANES = 16, 8  # so a panel has up to 64 columns, and a tile 32 rows
 HEIGHT = 4 * LANES
@@ -55,17 +55,17 @@ def _square_of(layout: Layout, width: int) -> Any:
     """The threads form teams, which take turns at the rows. Each team covers the triangle."""
     n_fours = width + 3 >> 2
     n_squares, thread = uint32(n_fours * (n_fours + 1) >> 1), uint32(cuda.threadIdx.x)
-    team = int64(thread // n_squares)
+    threads = int64(thread // n_squares)
     n_teams = int64(uint32(layout.n_threads) // n_squares)
-    return team, n_teams, int64(n_squares), _cell_of(int64(thread % n_squares))
+    return threads, n_teams, int64(n_squares), _cell_of(int64(thread % n_squares))
 
 
 @part
 def add_tile_gram(sums: Any, tile: Any, layout: Layout, width: int, height: int) -> Any:
     """For narrow data, within the fused pass, which has just written √D X to the tile."""
-    team, n_teams, _, (a, b) = _square_of(layout, width)
-    at, left, right = team * layout.gram_pitch, advanced(tile, 4 * a), advanced(tile, 4 * b)
-    end = height * layout.gram_pitch if team < n_teams else 0
+    threads, n_teams, _, (a, b) = _square_of(layout, width)
+    at, left, right = threads * layout.gram_pitch, advanced(tile, 4 * a), advanced(tile, 4 * b)
+    end = height * layout.gram_pitch if threads < n_teams else 0
     cuda.syncthreads()
     while at < end:
         sums = add_outer(sums, left, right, at)
@@ -78,12 +78,12 @@ def add_tile_gram(sums: Any, tile: Any, layout: Layout, width: int, height: int)
 def flush_tile_gram(
     sums: Any, tile: Any, layout: Layout, n_columns: int, out: int, width: int
 ) -> None:
-    team, n_teams, n_squares, (a, b) = _square_of(layout, width)
+    threads, n_teams, n_squares, (a, b) = _square_of(layout, width)
     at, n_threads, real = int64(cuda.threadIdx.x), layout.n_threads, type(sums[0])
     cuda.syncthreads()
     scatter(tile, series(at, n_threads, 16), sums)
     cuda.syncthreads()
-    if team == 0:
+    if threads == 0:
         at += n_squares
         while at < n_teams * n_squares:
             sums = add(sums, gather(tile, series(at, n_threads, 16), real))
@@ -100,7 +100,7 @@ def flush_tile_gram(
 def _curvature_at(position: int, job_and_output: Any) -> float:
     job, k = job_and_output
     return (
-        pointer_at(job.kept, np.float64)[k * job.kept_pitch + position]
+        pointer_at(job.cached, np.float64)[k * job.cached_pitch + position]
         if position < job.last
         else 0.0
     )
@@ -113,7 +113,7 @@ def _root_as(curvature: float, zero: Any) -> Any:
 
 @functools.cache
 def gram_kernel(stored: type | None, loaded: type, real: type) -> Any:
-    def dense_gram(X: Source, layout: Layout, job: Job, out: Operands) -> None:
+    def dense_gram(X: DenseView, layout: Layout, job: Job, out: Operands) -> None:
         """From the kept D. A block sums one pair of panels, and a thread two squares of that."""
         k, n_groups = int64(cuda.blockIdx.x) % job.n_outputs, layout.n_groups
         left, right = _cell_of(int64(cuda.blockIdx.x) // job.n_outputs)

@@ -11,7 +11,7 @@ from ..primitives.intrinsics import atomic_add, part, pointer_at, strided_sum
 from ..primitives.registers import at_most, each, gather, scatter
 
 
-class Source(NamedTuple):
+class DenseView(NamedTuple):
     """`table` has a line each for the addresses, the strides and the types of the columns.
 
     They are followed by two with a stride of 0: the intercept's ones, and zeros for padding.
@@ -38,18 +38,18 @@ def _word_at(index: int, address: int) -> int:
 
 
 @part
-def columns_at(X: Source, indices: Any) -> Any:
-    indices, line = at_most(indices, X.n_columns + 1), 8 * (X.n_columns + 2)
+def columns_at(X: DenseView, indices: Any) -> Any:
+    indices, row = at_most(indices, X.n_columns + 1), 8 * (X.n_columns + 2)
     return (
         gather(pointer_at(X.table, np.int64), indices, np.int64),
-        gather(pointer_at(X.table + line, np.int64), indices, np.int64),
-        gather(pointer_at(X.table + 2 * line, np.int64), indices, np.int64),
-        each(_word_at, indices, X.table + 3 * line),
+        gather(pointer_at(X.table + row, np.int64), indices, np.int64),
+        gather(pointer_at(X.table + 2 * row, np.int64), indices, np.int64),
+        each(_word_at, indices, X.table + 3 * row),
     )
 
 
 @part
-def rows_at(X: Source, job: Job, positions: Any) -> Any:
+def rows_at(X: DenseView, job: Job, positions: Any) -> Any:
     """Positions beyond the last repeat it, so that no load needs a test."""
     positions = at_most(positions, job.last - 1)
     if job.stride > 1:

@@ -17,7 +17,7 @@ from ..row_step import Operands, settings_of, step_of
 from ..runtime.channel import Channel, Grid
 from .entries import (
     PIECE,
-    Source,
+    CsrView,
     entry_at,
     extent_of,
     from_lane,
@@ -43,7 +43,7 @@ TILE_ENTRIES = 2048  # longer rows come fewer to a tile, so that there are tiles
 
 
 @part
-def _scores(X: Source, tile: Any, stored: Any, index: Any, real: Any, coefficients: Any) -> Any:
+def _scores(X: CsrView, tile: Any, stored: Any, index: Any, real: Any, coefficients: Any) -> Any:
     """This lane's x·w. Each 32 pieces are summed by row, and the rows' lanes fetch the sums."""
     z, first = real(0), int32(0)
     while first < tile.n_pieces:
@@ -82,28 +82,32 @@ def sparse_pass(
     step, finds_scores, finds_sums = step_of(kind, function), kind.finds_scores, kind.finds_sums
     has_settings = kind == EVALUATE
 
-    def sparse(X: Source, slots: Slots, job: Job, out: Operands) -> None:
+    def sparse(X: CsrView, slots: Slots, job: Job, out: Operands) -> None:
         k, has_intercept = int64(cuda.blockIdx.x), out.width > X.n_columns
         coefficients = pointer_at(out.coefficients + 8 * k * out.pitch, np.float64)
         intercept = real(coefficients[X.n_columns] if finds_scores and has_intercept else 0.0)
         settings = settings_of(job, k, real) if has_settings else None
         if finds_sums:
             open_slots(slots, has_diagonal)
-        loss = slopes = curvatures = 0.0
+        loss = gradients = curvatures = 0.0
         start, leap = tile_starts(X, job)
         while start < job.last:
             tile, has_row = open_tile(X, job, start, PIECE)
-            z = slope = curvature = real(0)
+            z = gradient = curvature = real(0)
             if finds_scores:
                 z = intercept + _scores(X, tile, stored, index, real, coefficients)
             if has_row:
-                slope, curvature, value = step(function, job, settings, k, start + lane_id(), z)
-                loss, slopes, curvatures = loss + value, slopes + slope, curvatures + curvature
+                gradient, curvature, value = step(function, job, settings, k, start + lane_id(), z)
+                loss, gradients, curvatures = (
+                    loss + value,
+                    gradients + gradient,
+                    curvatures + curvature,
+                )
             first = int32(0)
             while finds_sums and first < tile.n_pieces:
                 number = int32(first + lane_id())
                 piece = piece_at(tile, number)
-                u = from_lane(slope, piece.owner)
+                u = from_lane(gradient, piece.owner)
                 d = from_lane(curvature, piece.owner) if has_diagonal else real(0)
                 if number < tile.n_pieces and (u != real(0) or d != real(0)):
                     entries = load_piece(X, stored, index, real, piece)
@@ -115,7 +119,7 @@ def sparse_pass(
         add_warp_sum(out.loss, loss)
         if finds_sums:
             close_slots(out, k, has_diagonal)
-            add_intercept(out, k, X.n_columns, has_diagonal, slopes, curvatures)
+            add_intercept(out, k, X.n_columns, has_diagonal, gradients, curvatures)
 
     # Four blocks are half of a multiprocessor's threads. Untold, the assembler spills for a fifth.
     return kernel(sparse, cache, launch_bounds=(THREADS, 4))
@@ -123,18 +127,18 @@ def sparse_pass(
 
 @part
 def add_intercept(
-    out: Operands, k: int, n_columns: int, has_diagonal: bool, slopes: float, curvatures: float
+    out: Operands, k: int, n_columns: int, has_diagonal: bool, gradients: float, curvatures: float
 ) -> None:
     if out.width > n_columns:
         at = 8 * (k * out.pitch + n_columns)
-        add_warp_sum(out.gradient + at, slopes)
+        add_warp_sum(out.gradient + at, gradients)
         if has_diagonal:
             add_warp_sum(out.curvature + at, curvatures)
 
 
 @functools.cache
 def sparse_compaction(stored: type | None, index: type, real: type) -> Any:
-    def sparse_compact(X: Source, job: Job, target: Source, cursor: int) -> None:
+    def sparse_compact(X: CsrView, job: Job, target: CsrView, cursor: int) -> None:
         """Copy the active rows into X_I. Each tile claims its room there with one atomic."""
         start, leap = tile_starts(X, job)
         while start < job.last:
@@ -159,7 +163,7 @@ def sparse_compaction(stored: type | None, index: type, real: type) -> Any:
 
 @functools.cache
 def index_check(index: type) -> Any:
-    def check_indices(X: Source, n_rows: int, n_values: int, n_bad: int) -> None:
+    def check_indices(X: CsrView, n_rows: int, n_values: int, n_bad: int) -> None:
         """Count what would send the other kernels outside their arrays."""
         first, leap = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, cuda.gridDim.y * THREADS
         count, at = 0, first
@@ -183,7 +187,7 @@ def tile_rows(n_rows: int, n_values: int) -> int:
 class SparseBlock:
     def __init__(
         self,
-        X: Source,
+        X: CsrView,
         dtypes: tuple[Any, type, type],
         indices: Array,
         table: int,

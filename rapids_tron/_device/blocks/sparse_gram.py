@@ -17,7 +17,7 @@ from ..layout import WARP
 from ..primitives.intrinsics import add_warp_sum, atomic_add, kernel, part, pointer_at, shared_at
 from ..row_step import Operands
 from ..runtime.channel import Grid
-from .entries import Source, entry_at, from_lane, lane_id, open_tile, piece_at, tile_starts
+from .entries import CsrView, entry_at, from_lane, lane_id, open_tile, piece_at, tile_starts
 
 GRAM_THREADS = 512  # so many share a triangle, that half of a multiprocessor's threads can run
 TRIANGLE_BYTES = 36 << 10
@@ -45,7 +45,7 @@ def _add_pair(matrix: Any, width: int, real: Any, a: Any, b: Any, value: Any) ->
 
 @functools.cache
 def gram_kernel(stored: type | None, index: type, real: type) -> Any:
-    def sparse_gram(X: Source, ranks: Ranks, job: Job, out: Operands) -> None:
+    def sparse_gram(X: CsrView, ranks: Ranks, job: Job, out: Operands) -> None:
         k, width, thread = int64(cuda.blockIdx.x), out.width, int64(cuda.threadIdx.x)
         address = out.curvature + 8 * k * width * width
         matrix = pointer_at(address, np.float64)
@@ -56,14 +56,14 @@ def gram_kernel(stored: type | None, index: type, real: type) -> Any:
         for at in range(thread, ranks.n_ranks * (ranks.n_ranks + 1) >> 1, GRAM_THREADS):
             triangle[at] = 0
         cuda.syncthreads()
-        mass, half, (start, leap) = 0.0, real(0.5), tile_starts(X, job)
+        d_sum, half, (start, leap) = 0.0, real(0.5), tile_starts(X, job)
         while start < job.last:
             (tile, has_row), curvature = open_tile(X, job, start, 1), real(0)
             if has_row:
                 curvature = real(
-                    pointer_at(job.kept, np.float64)[k * job.kept_pitch + start + lane_id()]
+                    pointer_at(job.cached, np.float64)[k * job.cached_pitch + start + lane_id()]
                 )
-                mass += max(curvature, real(0))
+                d_sum += max(curvature, real(0))
             for first in range(0, tile.n_pieces, WARP):
                 entry = int32(first + lane_id())
                 owner, row, length, place = piece_at(tile, entry)
@@ -82,7 +82,7 @@ def gram_kernel(stored: type | None, index: type, real: type) -> Any:
                         _add_pair(matrix, width, real, own, other, scaled * x)
                         n_partners = int32(n_partners - 1)
             start += leap
-        add_warp_sum(address + 8 * (width * width - 1), 0.5 * mass)
+        add_warp_sum(address + 8 * (width * width - 1), 0.5 * d_sum)
         cuda.syncthreads()
         columns = pointer_at(ranks.columns, np.int32)
         for high in range(thread >> 5, ranks.n_ranks, GRAM_THREADS // WARP):

@@ -20,7 +20,7 @@ from ..primitives.intrinsics import EVERY_LANE, advanced, atomic_add, kernel, pa
 from ..primitives.registers import add, add_rows, each, each_cell, load_four, series, zeros
 from ..row_step import Operands
 from ..runtime.channel import Grid
-from .entries import Source, entry_at, extent_of, lane_id, row_at
+from .entries import CsrView, entry_at, extent_of, lane_id, row_at
 from .frequent import Slots, choose_slots, slot_of
 
 N_WARPS = THREADS // WARP
@@ -40,7 +40,7 @@ def _own(table: Table, kind: Any) -> Any:
 
 
 @part
-def _line_of(X: Source, slots: Slots, column: int, copy: int) -> int:
+def _line_of(X: CsrView, slots: Slots, column: int, copy: int) -> int:
     """That of a column's sums: its own, or if it is frequent, one of its spare ones."""
     slot = slot_of(slots, column, TABLE_SLOTS)
     is_frequent = pointer_at(slots.columns, np.int32)[slot] == column
@@ -49,7 +49,7 @@ def _line_of(X: Source, slots: Slots, column: int, copy: int) -> int:
 
 @functools.cache
 def table_filling(real: type) -> Any:
-    def fill_table(X: Source, table: Table, job: Job, out: Operands) -> None:
+    def fill_table(X: CsrView, table: Table, job: Job, out: Operands) -> None:
         (cells, first), at = _own(table, real), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         k = min(first + (at & (1 << table.shift) - 1), job.n_outputs - 1)
         while at < X.n_columns << table.shift:
@@ -63,7 +63,7 @@ def table_filling(real: type) -> Any:
 
 @functools.cache
 def table_emptying(summed: type) -> Any:
-    def empty_table(X: Source, table: Table, slots: Slots, job: Job, out: Operands) -> None:
+    def empty_table(X: CsrView, table: Table, slots: Slots, job: Job, out: Operands) -> None:
         (cells, first), at = _own(table, summed), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         place = at & (1 << table.shift) - 1
         while at < X.n_columns << table.shift and first + place < job.n_outputs:
@@ -96,17 +96,17 @@ def _put(place: int, z: Any, others: Any) -> Any:
     k += place
     if k >= job.n_outputs:
         return type(z)(0)
-    exchange, score = pointer_at(job.exchange, np.float64), np.float64(z)
+    staging, score = pointer_at(job.staging, np.float64), np.float64(z)
     if out.width > X.n_columns:
         score += pointer_at(out.coefficients, np.float64)[k * out.pitch + X.n_columns]
-    at = k * job.exchange_pitch + position - job.first
-    exchange[at] = exchange[at] + score if job.adds_scores else score
+    at = k * job.staging_pitch + position - job.first
+    staging[at] = staging[at] + score if job.adds_scores else score
     return z - z
 
 
 @functools.cache
 def sparse_scores(stored: type | None, index: type, real: type, shift: int) -> Any:
-    def many_sparse_scores(X: Source, table: Table, job: Job, out: Operands) -> None:
+    def many_sparse_scores(X: CsrView, table: Table, job: Job, out: Operands) -> None:
         (cells, first), (n_lanes, place, turn) = _own(table, real), _lanes(shift)
         cells, k = advanced(cells, 4 * place), first + 4 * place
         position = job.first + cuda.blockIdx.y * N_WARPS + (cuda.threadIdx.x >> 5)
@@ -132,8 +132,8 @@ def _factor(k: int, others: Any) -> Any:
     job, position, zero = others
     if k >= job.n_outputs:
         return zero
-    at = k * job.exchange_pitch + position - job.first
-    return type(zero)(pointer_at(job.exchange, np.float64)[at])
+    at = k * job.staging_pitch + position - job.first
+    return type(zero)(pointer_at(job.staging, np.float64)[at])
 
 
 @part
@@ -162,7 +162,7 @@ def sparse_sums(stored: type | None, index: type, summed: type, shift: int, n_ow
     """A lane has `n_own` outputs. They lie apart, so that the lanes' atomics lie together."""
     itemsize = np.dtype(summed).itemsize
 
-    def many_sparse_sums(X: Source, table: Table, slots: Slots, job: Job, out: Operands) -> None:
+    def many_sparse_sums(X: CsrView, table: Table, slots: Slots, job: Job, out: Operands) -> None:
         """The table gains the exchange times X; or for a DIAGONAL, times its squares."""
         first, (n_lanes, place, turn) = int64(cuda.blockIdx.x) << shift, _lanes(shift)
         outputs, totals = series(first + place, n_lanes, n_own), zeros(n_own, summed)
@@ -225,7 +225,7 @@ class Tables:
             self.channel.launch(table_emptying(summed), self._cells(), *operands)
 
     def _planes(self, job: Job, out: Operands, types: tuple[type, type]) -> list[tuple]:
-        squares = job._replace(exchange=job.exchange + 8 * job.n_outputs * job.exchange_pitch)
+        squares = job._replace(staging=job.staging + 8 * job.n_outputs * job.staging_pitch)
         return [
             (self._table(1), job._replace(curvature=NO_CURVATURE), out, types[0]),
             (self._table(2), squares, out._replace(gradient=out.curvature), types[1]),

@@ -4,17 +4,19 @@ from typing import Any
 
 from ..._data.matrix import ADDRESS, Categorical, Csr, Dense, DeviceArray, address_of
 from ..._runtime.addresses import type_code
-from ..._runtime.threads import Team
+from ..._runtime.threads import ThreadPool
 from ..footprint import ALIGNMENT, Footprint, column_height
 from ..layout import rounded
 from ..runtime.memory import Workspace
 from .categorical import CategoricalBlock
 from .dense import dense_blocks
-from .entries import Source
+from .entries import CsrView
 from .sparse import SparseBlock, tile_rows
 
 
-def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | None) -> list[Any]:
+def open_block(
+    footprint: Footprint, at: int, space: Workspace, threads: ThreadPool | None
+) -> list[Any]:
     """`at` is its place in the matrix, which its buffers are named by."""
     block, is_last = footprint.matrix.blocks[at], at + 1 == len(footprint.matrix.blocks)
     table, free, channel = space[f"table {at}"], space[f"columns {at}"], space.channel
@@ -23,7 +25,7 @@ def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | Non
         array = getattr(block, name)
         if isinstance(array, DeviceArray):
             return address_of(array)
-        channel.send(array, space[f"{name} {at}"], team=team)
+        channel.send(array, space[f"{name} {at}"], threads=threads)
         return space[f"{name} {at}"]
 
     def sent(array: Any) -> DeviceArray:
@@ -31,7 +33,7 @@ def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | Non
         nonlocal free
         copy = DeviceArray.packed(free, array.shape, array.dtype, None)
         free += rounded(array.nbytes, ALIGNMENT)
-        channel.send(array, copy.address, team=team)
+        channel.send(array, copy.address, threads=threads)
         return copy
 
     if isinstance(block, Categorical):
@@ -39,7 +41,7 @@ def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | Non
     if isinstance(block, Csr):
         data, indices, indptr = map(placed, ("data", "indices", "indptr"))
         dtype, extent_size, real = block.data.dtype, block.indptr.dtype.itemsize, block.dtype.type
-        X = Source(
+        X = CsrView(
             *(data, dtype.itemsize, type_code(dtype), indices, block.indices.dtype.itemsize),
             *(indptr, indptr + extent_size, extent_size, block.n_columns),
             tile_rows(block.size.n_rows, block.size.n_values),
@@ -49,7 +51,9 @@ def open_block(footprint: Footprint, at: int, space: Workspace, team: Team | Non
     edges = footprint.edges(block)
     if not isinstance(block.arrays[0], DeviceArray):
         masks = {j: mask.map(sent) for j, mask in block.masks.items()}
-        block = Dense(_uploaded(block, space[f"data {at}"], space, team).pieces, masks, block.fills)
+        block = Dense(
+            _uploaded(block, space[f"data {at}"], space, threads).pieces, masks, block.fills
+        )
     return dense_blocks(block, edges, is_last, table, channel, is_compact=False)
 
 
@@ -79,15 +83,15 @@ def _dense_room(like: Dense, address: int, n_rows: int) -> Dense:
     return Dense([[DeviceArray(address, shape, strides, like.dtype, None)]])
 
 
-def _uploaded(block: Dense, address: int, space: Workspace, team: Team | None) -> Dense:
+def _uploaded(block: Dense, address: int, space: Workspace, threads: ThreadPool | None) -> Dense:
     room, dtype = _dense_room(block, address, block.size.n_rows), block.dtype
     if block.by_rows:
         for piece, start in enumerate(block.bounds[:-1].tolist()):
             first = address + start * block.size.n_columns * dtype.itemsize
-            space.channel.send(block.as_rows(piece), first, dtype, team)
+            space.channel.send(block.as_rows(piece), first, dtype, threads)
         return room
     for start, arrays in zip(block.bounds.tolist(), block.pieces, strict=False):
         columns: Any = arrays if arrays[0].ndim == 1 else arrays[0].T
         for column, first in zip(columns, room.table[0, :, ADDRESS].tolist(), strict=True):
-            space.channel.send(column, first + start * dtype.itemsize, dtype, team)
+            space.channel.send(column, first + start * dtype.itemsize, dtype, threads)
     return room

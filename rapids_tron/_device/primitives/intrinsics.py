@@ -19,7 +19,7 @@ from ..._model.families import exp_of_negative, log1p_of_fraction
 from ..._model.series import log1p_series
 from ..._runtime.addresses import emit_read
 from ..._runtime.cache import Locator, notice
-from ..._runtime.jit import cached
+from ..._runtime.jit import disk_cached
 from ..layout import WARP
 
 EVERY_LANE = 0xFFFFFFFF
@@ -57,7 +57,7 @@ def _log1p(x: float) -> Any:
 
 
 def kernel(function: Callable[..., Any], cache: bool = True, **options: Any) -> Any:
-    return cached(cuda.jit, function, **options) if cache else cuda.jit(**options)(function)
+    return disk_cached(cuda.jit, function, **options) if cache else cuda.jit(**options)(function)
 
 
 def call_llvm(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:

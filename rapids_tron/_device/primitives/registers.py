@@ -17,7 +17,7 @@ from ..._runtime.addresses import DOUBLE, TYPES, stored_type, widened
 from .intrinsics import I8, I32, I64, call_llvm, emit_add, global_pointer
 
 PACKED_BYTES = 16  # the widest load
-WITH_GAPS = 0
+WITH_MISSING = 0
 
 
 def _listed(builder: Any, value: Any) -> Any:
@@ -163,11 +163,11 @@ def _filled(builder: Any, values: list[Any], address: Any, rows: list[Any]) -> l
         is_set = builder.trunc(
             builder.lshr(byte, builder.trunc(builder.and_(bit, I64(7)), I8)), has_mask.type
         )
-        is_gap = builder.or_(
+        is_missing = builder.or_(
             builder.and_(has_mask, builder.not_(is_set)),
             builder.fcmp_unordered("uno", value, value),
         )
-        filled.append(builder.select(is_gap, fill, value))
+        filled.append(builder.select(is_missing, fill, value))
     return filled
 
 

@@ -13,7 +13,7 @@ from cuda.bindings import driver
 from numba import cuda
 
 from ..._data.matrix import DeviceArray, address_of
-from ..._runtime.threads import Team
+from ..._runtime.threads import ThreadPool
 from ..layout import THREADS, WARP, rounded
 from . import pinned
 from .context import call, device_of, driver_allocation, entered
@@ -59,12 +59,12 @@ def _resident_blocks(kernel: Any, grid: Grid, arguments: tuple) -> int:
     return max(each, 1) * device.MULTIPROCESSOR_COUNT
 
 
-def _pack(source: np.ndarray, stage: np.ndarray, team: Team | None) -> None:
+def _pack(source: np.ndarray, stage: np.ndarray, threads: ThreadPool | None) -> None:
     def copy(rows: slice) -> None:
         stage[rows] = source[rows]
 
-    if team:
-        team.over(len(source), copy, source[0].size)
+    if threads:
+        threads.over(len(source), copy, source[0].size)
     else:
         copy(slice(None))
 
@@ -162,20 +162,24 @@ class Channel:
 
     @_in_context
     def send(
-        self, values: Any, address: int, dtype: np.dtype | None = None, team: Team | None = None
+        self,
+        values: Any,
+        address: int,
+        dtype: np.dtype | None = None,
+        threads: ThreadPool | None = None,
     ) -> None:
         """Queue a copy in C order. The team packs one stage while the other is in flight."""
         dtype = dtype or values.dtype
         item_bytes = dtype.itemsize * (values.size // max(len(values), 1))
         if item_bytes > STAGE_BYTES:
             for index, line in enumerate(values):
-                self.send(line, address + index * item_bytes, dtype, team)
+                self.send(line, address + index * item_bytes, dtype, threads)
             return
         step = STAGE_BYTES // max(item_bytes, 1)
         for start in range(0, len(values), step):
             part = values[start : start + step]
             stage = self._claim(len(part) * item_bytes)
-            _pack(part, stage.view(dtype).reshape(part.shape), team)
+            _pack(part, stage.view(dtype).reshape(part.shape), threads)
             target = address + start * item_bytes
             call(
                 driver.cuMemcpyHtoDAsync, target, address_of(stage), stage.size, self.stream.handle

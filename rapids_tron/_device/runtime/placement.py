@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Rung(NamedTuple):
+class Placement(NamedTuple):
     """A placement. The other fields are for `gpu`."""
 
     backend: str

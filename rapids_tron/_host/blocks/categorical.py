@@ -10,8 +10,8 @@ from ..._data.matrix import Categorical, address_of
 from ..._model.datafit import DIAGONAL
 from ..._model.passes import RUN, Job
 from ..._runtime.jit import helper, inlined, kernel
-from ..._runtime.threads import Team
-from ..row_step import CURVATURES, SCORES, Step, line_sum, next_tile, run_step
+from ..._runtime.threads import ThreadPool
+from ..row_step import CURVATURES, SCORES, Step, next_tile, run_step, vector_sum
 from ..simd.intrinsics import job_at, pointer_at
 from .tiles import is_present
 
@@ -74,7 +74,7 @@ def _sweep(
         for k in range(len(sums)):
             for plane in range(width):
                 factors, own = tile[CURVATURES if plane else SCORES, k], sums[k, :, plane]
-                own[intercept] += line_sum(factors, count)
+                own[intercept] += vector_sum(factors, count)
                 for f in range(0, len(cells), 4):
                     a, b, c, d = cells[f], cells[f + 1], cells[f + 2], cells[f + 3]
                     for i in range(count):
@@ -86,8 +86,12 @@ def _sweep(
 
 
 class CategoricalBlock:
-    def __init__(self, block: Categorical, team: Team) -> None:
-        self.team, self.size, self.own = team, block.size, [f.as_codes() for f in block.fields]
+    def __init__(self, block: Categorical, threads: ThreadPool) -> None:
+        self.threads, self.size, self.own = (
+            threads,
+            block.size,
+            [f.as_codes() for f in block.fields],
+        )
         firsts = np.cumsum([0, *(len(field.places) for field in self.own)])
         self.fields = np.array(
             [
@@ -121,7 +125,7 @@ class CategoricalBlock:
             _sweep(self.fields, step, own.start, own.stop, w, tile, cells, sums, total)
             return total[0], sums
 
-        parts = self.team.over(len(rows), sweep, n * len(self.fields))
+        parts = self.threads.over(len(rows), sweep, n * len(self.fields))
         loss = sum(part[0] for part in parts)
         sums = sum((part[1] for part in parts[1:]), parts[0][1])
         out = np.empty((shape[2], n, width))

@@ -19,8 +19,8 @@ from ..._model.datafit import DIAGONAL
 from ..._model.passes import RUN, Job
 from ..._runtime.addresses import DOUBLE
 from ..._runtime.jit import helper, inlined, kernel
-from ..._runtime.threads import Team
-from ..row_step import SCORES, Step, line_sum, next_tile, run_step
+from ..._runtime.threads import ThreadPool
+from ..row_step import SCORES, Step, next_tile, run_step, vector_sum
 from ..simd.buffers import aligned, padded
 from ..simd.intrinsics import (
     I32,
@@ -34,7 +34,7 @@ from ..simd.intrinsics import (
     row_address,
     spread,
 )
-from .tiles import Source, open_tile, source_of
+from .tiles import DenseView, open_tile, source_of
 
 HEIGHT, WIDTH_BYTES = 5, 16 * LANES  # of the sums in registers: five lines of two vectors
 TILE_BYTES, LEAST_ROWS = 200_000, 32
@@ -42,7 +42,7 @@ SUBNORMAL = 1e-36  # smaller float32 factors breed products that many processors
 
 
 class Scratch(NamedTuple):
-    lines: np.ndarray  # the tile's addresses
+    vectors: np.ndarray  # the tile's addresses
     converted: np.ndarray  # room for lines of another type or stride, and for squares
     panels: np.ndarray  # (groups of outputs, a line's length, outputs of a group)
     steps: np.ndarray  # the offsets of a panel's lines
@@ -62,16 +62,16 @@ def _add_block(
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lefts, outs = (cgutils.unpack_tuple(builder, arguments[at]) for at in (0, 4))
-        lines, offset = cgutils.unpack_tuple(builder, arguments[1])
+        vectors, offset = cgutils.unpack_tuple(builder, arguments[1])
         depth, width = arguments[2:4]
-        lines = context.make_array(right[0])(context, builder, lines).data
+        vectors = context.make_array(right[0])(context, builder, vectors).data
         real, n = context.get_value_type(like.dtype), 4 * WIDTH_BYTES // like.dtype.bitwidth
         wide, suffix = ir.VectorType(real, n), f"v{n}f{like.dtype.bitwidth}"
         cells = [(a, half) for a in range(HEIGHT) for half in range(2)]
         sums = {cell: cgutils.alloca_once_value(builder, wide(None)) for cell in cells}
 
-        def load(line: Any, half: int, is_whole: bool) -> Any:
-            pointer = builder.gep(builder.inttoptr(line, wide.as_pointer()), [I64(half)])
+        def load(vector: Any, half: int, is_whole: bool) -> Any:
+            pointer = builder.gep(builder.inttoptr(vector, wide.as_pointer()), [I64(half)])
             if is_whole:
                 return builder.load(pointer, align=1)
             places = ir.VectorType(I64, n)(list(range(half * n, half * n + n)))
@@ -82,10 +82,10 @@ def _add_block(
         with builder.if_else(builder.icmp_signed(">=", width, I64(2 * n))) as branches:
             for branch, is_whole in zip(branches, (True, False), strict=True):
                 with branch, cgutils.for_range(builder, depth) as loop:
-                    line = builder.add(builder.load(builder.gep(lines, [loop.index])), offset)
-                    coming = builder.inttoptr(builder.add(line, arguments[5]), cgutils.voidptr_t)
+                    vector = builder.add(builder.load(builder.gep(vectors, [loop.index])), offset)
+                    coming = builder.inttoptr(builder.add(vector, arguments[5]), cgutils.voidptr_t)
                     emit_prefetch(builder, coming)
-                    ys = [load(line, half, is_whole) for half in range(2)]
+                    ys = [load(vector, half, is_whole) for half in range(2)]
                     for a, half in cells:
                         x = builder.gep(builder.inttoptr(lefts[a], real.as_pointer()), [loop.index])
                         xs, cell = spread(builder, builder.load(x, align=1), n), sums[a, half]
@@ -106,40 +106,42 @@ def _five(table: np.ndarray, first: int, offset: int) -> tuple:
 
 
 @helper
-def _dot_lines(scratch: Scratch, n_lines: int, length: int) -> None:
+def _dot_vectors(scratch: Scratch, n_vectors: int, length: int) -> None:
     """dots[i, k] += line i · the panels' output k."""
-    lines, like, panels, steps, _, dots = scratch
+    vectors, like, panels, steps, _, dots = scratch
     for group in range(len(panels)):
         right, width = (steps, row_address(panels, group)), panels.shape[2]
-        for i in range(0, n_lines, HEIGHT):
-            left = lines[i], lines[i + 1], lines[i + 2], lines[i + 3], lines[i + 4]
+        for i in range(0, n_vectors, HEIGHT):
+            left = vectors[i], vectors[i + 1], vectors[i + 2], vectors[i + 3], vectors[i + 4]
             _add_block(left, right, length, width, _five(dots, i, 8 * group * width), 0, like)
 
 
 @helper
-def _add_lines(scratch: Scratch, n_lines: int, length: int, out: np.ndarray, ahead: int) -> None:
+def _add_vectors(
+    scratch: Scratch, n_vectors: int, length: int, out: np.ndarray, ahead: int
+) -> None:
     """out[k] += Σᵢ factors[k, i] × line i."""
-    lines, like, panels, _, factors, _ = scratch
+    vectors, like, panels, _, factors, _ = scratch
     for j in range(0, length, panels.shape[2]):
-        right = lines, j * like.itemsize
+        right = vectors, j * like.itemsize
         for k in range(0, len(factors), HEIGHT):
             left, reach = _five(factors, k, 0), 0 if k else ahead
-            _add_block(left, right, n_lines, length - j, _five(out, k, 8 * j), reach, like)
+            _add_block(left, right, n_vectors, length - j, _five(out, k, 8 * j), reach, like)
 
 
 @inlined
-def _square(scratch: Scratch, n_lines: int, length: int) -> None:
-    lines, converted = scratch.lines, scratch.converted
-    for i in range(n_lines + HEIGHT):
-        line, squares = lines[i], converted[min(i, n_lines - 1)]
-        for j in range(length if i < n_lines else 0):
-            squares[j] = element_at(line, j, converted) ** 2
-        lines[i] = row_address(squares, 0)
+def _square(scratch: Scratch, n_vectors: int, length: int) -> None:
+    vectors, converted = scratch.vectors, scratch.converted
+    for i in range(n_vectors + HEIGHT):
+        vector, squares = vectors[i], converted[min(i, n_vectors - 1)]
+        for j in range(length if i < n_vectors else 0):
+            squares[j] = element_at(vector, j, converted) ** 2
+        vectors[i] = row_address(squares, 0)
 
 
 @kernel
 def _sweep(
-    X: Source,
+    X: DenseView,
     step: Step,
     tile_rows: int,
     first: int,
@@ -165,17 +167,17 @@ def _sweep(
         while X.bounds[piece + 1] <= start:
             piece += 1
         count = min(count, X.bounds[piece + 1] - start)
-        open_tile(X, piece, start, count, scratch.lines, like)
+        open_tile(X, piece, start, count, scratch.vectors, like)
         ahead = count * X.table[piece, 0, STRIDE]
         if step.finds_scores and X.by_rows:
             dots[:] = 0.0
-            _dot_lines(scratch, count, n_columns)
+            _dot_vectors(scratch, count, n_columns)
         for k in range(job.n_outputs if step.finds_scores else 0):
             scores, intercept = tile[SCORES, k], intercepts[k]
             for i in range(count):
                 scores[i] = intercept + (dots[i, k] if X.by_rows else 0.0)
         if step.finds_scores and not X.by_rows:
-            _add_lines(scratch, n_columns, count, tile[SCORES], ahead)
+            _add_vectors(scratch, n_columns, count, tile[SCORES], ahead)
         run_step(step, tile, first, start, count, total)
         first += count
         for plane in range(len(sums)):
@@ -185,23 +187,28 @@ def _sweep(
                 )
             for k in range(job.n_outputs):
                 values = tile[plane, k]
-                intercept_sums[plane, k] += line_sum(values, count)
+                intercept_sums[plane, k] += vector_sum(values, count)
                 if X.by_rows:
-                    line = factors[k]
+                    vector = factors[k]
                     for i in range(count):
-                        line[i] = 0.0 if abs(values[i]) < least else values[i]
+                        vector[i] = 0.0 if abs(values[i]) < least else values[i]
                 else:
                     spaced = panels[k // size, :, k % size]
                     for i in range(count):
                         spaced[i] = 0.0 if abs(values[i]) < least else values[i]
             if X.by_rows:
-                _add_lines(scratch, count, n_columns, sums[plane], 0 if plane else ahead)
+                _add_vectors(scratch, count, n_columns, sums[plane], 0 if plane else ahead)
             else:
-                _dot_lines(Scratch(*scratch[:5], sums[plane]), n_columns, count)
+                _dot_vectors(Scratch(*scratch[:5], sums[plane]), n_columns, count)
 
 
 def dense_many(
-    matrix: Dense, team: Team, step: Step, job: Job, coefficients: np.ndarray, is_single: bool
+    matrix: Dense,
+    threads: ThreadPool,
+    step: Step,
+    job: Job,
+    coefficients: np.ndarray,
+    is_single: bool,
 ) -> tuple[float, np.ndarray, np.ndarray | None]:
     (n, width), rows, by_rows = coefficients.shape, range(job.first, job.last), matrix.by_rows
     real = np.dtype(np.float32 if is_single else np.float64)
@@ -210,13 +217,13 @@ def dense_many(
     # The more outputs, the more rows it takes to repay reading their coefficients and sums.
     tile_rows = max(TILE_BYTES // (width * real.itemsize), LEAST_ROWS if by_rows else 128, 2 * n)
     tile_rows = min(tile_rows // 32 * 32, RUN)
-    n_lines, length = (tile_rows, width - 1) if by_rows else (width - 1, tile_rows)
+    n_vectors, length = (tile_rows, width - 1) if by_rows else (width - 1, tile_rows)
     n_groups, height = -(-n // size), -(-n // HEIGHT) * HEIGHT
-    vectors = np.zeros((n_groups * size if by_rows else height, width - 1), real)
-    vectors[:n], intercepts = coefficients[:, :-1], coefficients[:, -1].copy()
+    coefs = np.zeros((n_groups * size if by_rows else height, width - 1), real)
+    coefs[:n], intercepts = coefficients[:, :-1], coefficients[:, -1].copy()
     if by_rows:
         panels = aligned((n_groups, length, size), real)
-        panels[...] = vectors.reshape(n_groups, size, -1).swapaxes(1, 2)
+        panels[...] = coefs.reshape(n_groups, size, -1).swapaxes(1, 2)
     n_planes = step.finds_sums + (job.curvature == DIAGONAL)
 
     def sweep(part: slice) -> tuple[float, np.ndarray]:
@@ -224,11 +231,11 @@ def dense_many(
         tile, own = aligned((4, n, padded(tile_rows))), rows[part]
         tile[-1, 0] = 1.0
         scratch = Scratch(
-            lines=np.empty(n_lines + HEIGHT, np.int64),
-            converted=np.empty((n_lines, length), real),
+            vectors=np.empty(n_vectors + HEIGHT, np.int64),
+            converted=np.empty((n_vectors, length), real),
             panels=panels if by_rows else aligned((n_groups, length, size), real),
             steps=WIDTH_BYTES * np.arange(length),
-            factors=np.zeros((height, n_lines), real) if by_rows else vectors,
+            factors=np.zeros((height, n_vectors), real) if by_rows else coefs,
             dots=aligned((tile_rows + HEIGHT, n_groups * size)),
         )
         shape = (height, padded(width + size)) if by_rows else (width + HEIGHT, n_groups * size)
@@ -240,7 +247,7 @@ def dense_many(
         sums[..., -1] = last
         return total[0], sums
 
-    parts = zip(*team.over(len(rows), sweep, n * width / 4), strict=True)
+    parts = zip(*threads.over(len(rows), sweep, n * width / 4), strict=True)
     loss, sums = (functools.reduce(np.add, values) for values in parts)
     planes = [*map(np.ascontiguousarray, sums)] or [coefficients]
     return loss, planes[0], planes[1] if n_planes == 2 else None

@@ -43,8 +43,8 @@ def _add_panel_product(
         real, lanes = context.get_value_type(like.dtype), LANES * 64 // like.dtype.bitwidth
         wide = ir.VectorType(real, lanes)
 
-        def pointer(address: Any, line: Any, step: Any, column: int, kind: Any) -> Any:
-            index = builder.add(builder.mul(line, step), I64(column))
+        def pointer(address: Any, vector: Any, step: Any, column: int, kind: Any) -> Any:
+            index = builder.add(builder.mul(vector, step), I64(column))
             element = builder.gep(builder.inttoptr(address, real.as_pointer()), [index])
             return builder.bitcast(element, kind.as_pointer())
 
@@ -66,7 +66,7 @@ def _add_panel_product(
 
 @helper
 def add_gram(
-    lines: np.ndarray,
+    vectors: np.ndarray,
     like: np.ndarray,
     by_rows: bool,
     count: int,
@@ -85,12 +85,12 @@ def add_gram(
             root = curvatures[i]
             if by_rows:
                 for j in range(first, last, LANES):
-                    values = times(splat(root), load_within(lines[i], j, like, n_columns))
+                    values = times(splat(root), load_within(vectors[i], j, like, n_columns))
                     store(row_address(panel, depth), j - first, panel, values)
             elif root > 0.0:
                 for j in range(np.uint64(last - first)):
                     panel[np.uint64(depth), j] = root * element_at(
-                        lines[j + np.uint64(first)], i, like
+                        vectors[j + np.uint64(first)], i, like
                     )
             if last < first + width:
                 panel[depth, last - first] = root

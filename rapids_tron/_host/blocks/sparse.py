@@ -13,8 +13,8 @@ from ..._data.matrix import Csr
 from ..._model.datafit import DIAGONAL, GRAM
 from ..._model.passes import RUN, Job
 from ..._runtime.jit import inlined, kernel
-from ..._runtime.threads import Team
-from ..row_step import CURVATURES, SCORES, Step, kept_at, line_sum, next_tile, run_step
+from ..._runtime.threads import ThreadPool
+from ..row_step import CURVATURES, SCORES, Step, cached_at, next_tile, run_step, vector_sum
 from ..simd.buffers import aligned
 from ..simd.intrinsics import LANES, doubles_at, job_at, prefetch, row_address
 from .sparse_many import sparse_many
@@ -28,14 +28,14 @@ SMALL_TABLES_BYTES = 64 << 20
 ONE, TWO, THREE, FOUR = np.arange(1, 5, dtype=np.uint64)
 
 
-class Source(NamedTuple):
+class CsrView(NamedTuple):
     data: np.ndarray
     indices: np.ndarray
     indptr: np.ndarray
 
 
 @inlined
-def _gather(X: Source, row: int, cells: np.ndarray, width: np.uint64) -> float:
+def _gather(X: CsrView, row: int, cells: np.ndarray, width: np.uint64) -> float:
     at, stop = np.uint64(X.indptr[row]), np.uint64(X.indptr[row + 1])
     a = b = c = d = 0.0
     is_large, last = cells.nbytes > CACHED_TABLE_BYTES, np.uint64(len(X.indices) - 1)
@@ -57,7 +57,7 @@ def _gather(X: Source, row: int, cells: np.ndarray, width: np.uint64) -> float:
 
 
 @inlined
-def _add_outer_product(X: Source, row: int, curvature: float, gram: np.ndarray) -> None:
+def _add_outer_product(X: CsrView, row: int, curvature: float, gram: np.ndarray) -> None:
     """Add half of it: the matrix plus its transpose is the whole, whatever the indices' order."""
     start, intercept = np.uint64(X.indptr[row]), gram[len(gram) - 1]
     for a in range(start, np.uint64(X.indptr[row + 1])):
@@ -71,7 +71,7 @@ def _add_outer_product(X: Source, row: int, curvature: float, gram: np.ndarray) 
 
 @kernel
 def _sweep(
-    X: Source,
+    X: CsrView,
     step: Step,
     first: int,
     last: int,
@@ -94,32 +94,32 @@ def _sweep(
         start, count = next_tile(job, first, last, tile.shape[2])
         position, first = first, first + count
         for k in range(n_outputs if step.finds_scores else 0):
-            kept = doubles_at(kept_at(job, k, position))
+            cached = doubles_at(cached_at(job, k, position))
             for i in range(count):
                 score = coefficients[k, n_cells - 1]
-                if not (step.skips_inactive and kept[i] == 0.0):
+                if not (step.skips_inactive and cached[i] == 0.0):
                     score += _gather(X, start + i, table[k], width)
                 tile[SCORES, k, i] = score
         run_step(step, tile, position, start, count, total)
         for k in range(n_outputs if step.finds_sums else 0):
             cells = table[k]
             for i in range(count):
-                slope, curvature = tile[SCORES, k, i], tile[CURVATURES, k, i]
+                gradient, curvature = tile[SCORES, k, i], tile[CURVATURES, k, i]
                 entries = range(np.uint64(X.indptr[start + i]), np.uint64(X.indptr[start + i + 1]))
                 if job.curvature == DIAGONAL and curvature != 0.0:
                     for at in entries:
                         cell, x = X.indices[at] * width, X.data[at]
-                        cells[cell + ONE] += slope * x
+                        cells[cell + ONE] += gradient * x
                         cells[cell + TWO] += curvature * x * x
-                elif slope != 0.0:
-                    factor = cells.dtype.type(slope)
+                elif gradient != 0.0:
+                    factor = cells.dtype.type(gradient)
                     for at in entries:
                         cells[X.indices[at] * width + ONE] += factor * cells.dtype.type(X.data[at])
                 if job.curvature == GRAM and curvature > 0.0:
                     _add_outer_product(X, start + i, curvature, gram[k])
-            cells[bias + ONE] += line_sum(tile[SCORES, k], count)
+            cells[bias + ONE] += vector_sum(tile[SCORES, k], count)
             if job.curvature == DIAGONAL:
-                cells[bias + TWO] += line_sum(tile[CURVATURES, k], count)
+                cells[bias + TWO] += vector_sum(tile[CURVATURES, k], count)
 
 
 @kernel
@@ -139,14 +139,14 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def source_of(matrix: Csr) -> Source:
+def source_of(matrix: Csr) -> CsrView:
     data, indices, indptr = map(np.asarray, matrix.arrays)
-    return Source(*map(_read_only, (data, indices.view(f"u{indices.itemsize}"), indptr)))
+    return CsrView(*map(_read_only, (data, indices.view(f"u{indices.itemsize}"), indptr)))
 
 
 class SparseBlock:
-    def __init__(self, matrix: Csr, team: Team) -> None:
-        self.X, self.team, self.size = source_of(matrix), team, matrix.size
+    def __init__(self, matrix: Csr, threads: ThreadPool) -> None:
+        self.X, self.threads, self.size = source_of(matrix), threads, matrix.size
         self.budget = max(sum(array.nbytes for array in matrix.arrays) // 2, SMALL_TABLES_BYTES)
         self.memory = np.empty(0, np.uint8)
         rows = TILE_VALUES * self.size.n_rows // max(self.size.n_values, 1)
@@ -174,10 +174,12 @@ class SparseBlock:
 
         def summed(field: int) -> np.ndarray:
             out = np.empty(n * width)
-            self.team.over(out.size, lambda at: _sum_tables(tables, field, at.start, at.stop, out))
+            self.threads.over(
+                out.size, lambda at: _sum_tables(tables, field, at.start, at.stop, out)
+            )
             return out.reshape(n, width)
 
-        losses, grams = zip(*self.team.run(sweep, n_parts), strict=True)
+        losses, grams = zip(*self.threads.run(sweep, n_parts), strict=True)
         if job.curvature == GRAM:
             half = sum(grams[1:], grams[0])
             return sum(losses), summed(1), half + half.transpose(0, 2, 1)
@@ -191,7 +193,7 @@ class SparseBlock:
     def edges(self, job: Job, work: float, n_bytes: int) -> list[int]:
         """Split the rows into parts of as many values. A value takes `work`; a part, `n_bytes`."""
         rows = range(job.first, job.last)
-        wanted = self.team.parts_for(work * self.size.n_values * len(rows) / self.size.n_rows)
+        wanted = self.threads.parts_for(work * self.size.n_values * len(rows) / self.size.n_rows)
         n_parts = max(1, min(wanted, self.budget // max(n_bytes, 1)))
         if job.stride > 1:
             return [rows.start + len(rows) * part // n_parts for part in range(n_parts + 1)]

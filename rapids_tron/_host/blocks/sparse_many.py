@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from ..._model.datafit import DIAGONAL
 from ..._model.passes import Job
 from ..._runtime.jit import kernel
-from ..row_step import SCORES, Step, line_sum, next_tile, run_step
+from ..row_step import SCORES, Step, next_tile, run_step, vector_sum
 from ..simd.buffers import aligned
 from ..simd.intrinsics import I64, emit_fma, emit_prefetch, job_at, row_address, spread
 
@@ -116,7 +116,7 @@ def _sweep(
             for group in range(n_groups):
                 for k in range(min(size, job.n_outputs - group * size)):
                     factors = tile[plane, group * size + k]
-                    sums[plane, group, width - 1, k] += line_sum(factors, count)
+                    sums[plane, group, width - 1, k] += vector_sum(factors, count)
                     for i in range(count):
                         lines[i, k] = factors[i]
                 for i in range(count):
@@ -149,14 +149,14 @@ def _from_tables(tables: np.ndarray, plane: int, first: int, last: int, out: np.
 def sparse_many(
     block: Any, step: Step, job: Job, coefficients: np.ndarray, real: np.dtype
 ) -> tuple[float, np.ndarray, np.ndarray | None]:
-    (n, width), size, team = coefficients.shape, LINE_BYTES // real.itemsize, block.team
+    (n, width), size, threads = coefficients.shape, LINE_BYTES // real.itemsize, block.threads
     shape, n_planes = (-(-n // size), width, size), step.finds_sums + (job.curvature == DIAGONAL)
     table_bytes = shape[0] * width * LINE_BYTES
     edges = block.edges(job, n / 4, n_planes * table_bytes)
     n_parts = len(edges) - 1
     memory = block.room((1 + n_parts * n_planes) * table_bytes).view(real).reshape(-1, *shape)
     table, tables = memory[0], memory[1:].reshape(n_parts, n_planes, *shape)
-    team.over(width, lambda at: _to_table(coefficients, at.start, at.stop, table), n)
+    threads.over(width, lambda at: _to_table(coefficients, at.start, at.stop, table), n)
 
     def sweep(part: int) -> float:
         tile, total = np.ones((4, n, TILE_ROWS)), np.zeros(1)
@@ -168,7 +168,7 @@ def sparse_many(
     def summed(plane: int) -> np.ndarray:
         out = np.empty((n, width))
         if step.finds_sums:
-            team.over(width, lambda at: _from_tables(tables, plane, at.start, at.stop, out), n)
+            threads.over(width, lambda at: _from_tables(tables, plane, at.start, at.stop, out), n)
         return out
 
-    return sum(team.run(sweep, n_parts)), summed(0), summed(1) if n_planes == 2 else None
+    return sum(threads.run(sweep, n_parts)), summed(0), summed(1) if n_planes == 2 else None

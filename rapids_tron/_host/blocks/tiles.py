@@ -9,23 +9,23 @@ from ..._runtime.addresses import type_code
 from ..._runtime.jit import helper, inlined
 from ..simd.intrinsics import element_at, pointer_at, read, row_address
 
-SPARE_LINES = 5  # kernels take several lines at a time, so the last is repeated
+SPARE_VECTORS = 5  # kernels take several lines at a time, so the last is repeated
 FLOAT32, FLOAT64 = (type_code(np.dtype(name)) for name in ("f4", "f8"))
 
 
-class Source(NamedTuple):
+class DenseView(NamedTuple):
     table: np.ndarray
     bounds: np.ndarray
     by_rows: bool
-    line_type: int
+    vector_type: int
     fills: np.ndarray  # see `Dense`; empty if there are none
     masks: np.ndarray
 
 
-def source_of(X: Dense, real: np.dtype) -> Source:
+def source_of(X: Dense, real: np.dtype) -> DenseView:
     fills = np.empty(0) if X.fills is None else X.fills
     masks = X.mask_addresses if len(fills) else np.empty(0, np.int64)
-    return Source(X.table, X.bounds, X.by_rows, type_code(real), fills, masks)
+    return DenseView(X.table, X.bounds, X.by_rows, type_code(real), fills, masks)
 
 
 @inlined
@@ -34,63 +34,63 @@ def is_present(mask: int, row: int) -> bool:
 
 
 @helper
-def _fill_gaps(X: Source, start: int, count: int, lines: np.ndarray, room: np.ndarray) -> None:
+def _impute(X: DenseView, start: int, count: int, vectors: np.ndarray, room: np.ndarray) -> None:
     """Stand filled copies in for the lines that may have gaps."""
     for i in range(count if X.by_rows else 0):
-        line, source = room[i], lines[i]
+        vector, source = room[i], vectors[i]
         for j in range(len(X.fills)):
             value = element_at(source, j, room)
-            line[j] = X.fills[j] if np.isnan(value) else value
-        lines[i] = row_address(line, 0)
+            vector[j] = X.fills[j] if np.isnan(value) else value
+        vectors[i] = row_address(vector, 0)
     for j in range(0 if X.by_rows else len(X.fills)):
-        line, source, fill = room[j], lines[j], X.fills[j]
+        vector, source, fill = room[j], vectors[j], X.fills[j]
         if np.isnan(fill):
             continue
         for i in range(count):
             value = element_at(source, i, room)
-            line[i] = fill if np.isnan(value) else value
+            vector[i] = fill if np.isnan(value) else value
         for i in range(count if X.masks[j] else 0):
-            line[i] = line[i] if is_present(X.masks[j], start + i) else fill
-        lines[j] = row_address(line, 0)
+            vector[i] = vector[i] if is_present(X.masks[j], start + i) else fill
+        vectors[j] = row_address(vector, 0)
 
 
 @helper
-def _converted(address: int, step: int, code: int, length: int, line: np.ndarray) -> int:
+def _converted(address: int, step: int, code: int, length: int, vector: np.ndarray) -> int:
     """The address of a packed copy, which stands in for a line of another type or stride."""
     if code == FLOAT32 and step == 4:
         for at in range(length):
-            line[at] = pointer_at(address, np.float32)[at]
+            vector[at] = pointer_at(address, np.float32)[at]
     elif code == FLOAT64 and step == 8:
         for at in range(length):
-            line[at] = pointer_at(address, np.float64)[at]
+            vector[at] = pointer_at(address, np.float64)[at]
     else:
         for at in range(length):
-            line[at] = read(address + at * step, code)
-    return row_address(line, 0)
+            vector[at] = read(address + at * step, code)
+    return row_address(vector, 0)
 
 
 @helper
 def open_tile(
-    X: Source, piece: int, start: int, count: int, lines: np.ndarray, room: np.ndarray
+    X: DenseView, piece: int, start: int, count: int, vectors: np.ndarray, room: np.ndarray
 ) -> None:
     """Find the addresses of the lines, which are to be of the type of `room`."""
     table = X.table[piece]
-    n_lines, first = count if X.by_rows else len(table), start - X.bounds[piece]
+    n_vectors, first = count if X.by_rows else len(table), start - X.bounds[piece]
     if X.by_rows:
         origin, stride, code = table[0, ADDRESS], table[0, STRIDE], table[0, TYPE]
         for i in range(count):
-            lines[i] = origin + (first + i) * stride
+            vectors[i] = origin + (first + i) * stride
         step = table[1, ADDRESS] - origin
-        if step != room.itemsize or code != X.line_type:
+        if step != room.itemsize or code != X.vector_type:
             for i in range(count):
-                lines[i] = _converted(lines[i], step, code, len(table), room[i])
+                vectors[i] = _converted(vectors[i], step, code, len(table), room[i])
     else:
         for j in range(len(table)):
             step, code = table[j, STRIDE], table[j, TYPE]
-            lines[j] = table[j, ADDRESS] + first * step
-            if step != room.itemsize or code != X.line_type:
-                lines[j] = _converted(lines[j], step, code, count, room[j])
+            vectors[j] = table[j, ADDRESS] + first * step
+            if step != room.itemsize or code != X.vector_type:
+                vectors[j] = _converted(vectors[j], step, code, count, room[j])
     if len(X.fills):
-        _fill_gaps(X, start, count, lines, room)
-    for i in range(n_lines, n_lines + SPARE_LINES):
-        lines[i] = lines[n_lines - 1]
+        _impute(X, start, count, vectors, room)
+    for i in range(n_vectors, n_vectors + SPARE_VECTORS):
+        vectors[i] = vectors[n_vectors - 1]

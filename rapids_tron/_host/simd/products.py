@@ -41,11 +41,11 @@ def _load_four(four: tuple, j: int, like: np.ndarray, length: int, squared: bool
 
 @inlined
 def _dot(
-    lines: np.ndarray,
-    n_lines: int,
+    vectors: np.ndarray,
+    n_vectors: int,
     length: int,
     like: np.ndarray,
-    vectors: np.ndarray,
+    coefs: np.ndarray,
     out: np.ndarray,
     squared: bool,
     ahead: int,
@@ -55,17 +55,17 @@ def _dot(
     stretch = STRETCH if n_outputs > 1 else length
     first = 0
     while first < length:
-        for i in range(0, n_lines, 4):
-            four = _four(lines, i)
+        for i in range(0, n_vectors, 4):
+            four = _four(vectors, i)
             for k in range(0, n_outputs, 2):
                 is_pair, reach = k + 1 < n_outputs, 0 if k else ahead
                 a = b = c = d = e = f = g = h = splat(0.0)
                 for j in range(first, min(first + stretch, length), LANES):
                     w, x, y, z = _load_four(four, j, like, length, squared)
-                    v = load(row_address(vectors, k), j, vectors)
+                    v = load(row_address(coefs, k), j, coefs)
                     a, b, c, d = fma(w, v, a), fma(x, v, b), fma(y, v, c), fma(z, v, d)
                     if is_pair:
-                        v = load(row_address(vectors, k + 1), j, vectors)
+                        v = load(row_address(coefs, k + 1), j, coefs)
                         e, f, g, h = fma(w, v, e), fma(x, v, f), fma(y, v, g), fma(z, v, h)
                     prefetch(four[0] + j * like.itemsize + reach)
                     prefetch(four[1] + j * like.itemsize + reach)
@@ -84,8 +84,8 @@ def _add_four(values: tuple, factors: tuple, target: int, j: int, like: np.ndarr
 
 @inlined
 def _add(
-    lines: np.ndarray,
-    n_lines: int,
+    vectors: np.ndarray,
+    n_vectors: int,
     length: int,
     like: np.ndarray,
     factors: np.ndarray,
@@ -98,8 +98,8 @@ def _add(
     stretch = STRETCH if n_outputs > 1 else length
     first = 0
     while first < length:
-        for i in range(0, n_lines, 4):
-            four = _four(lines, i)
+        for i in range(0, n_vectors, 4):
+            four = _four(vectors, i)
             for k in range(0, n_outputs, 2):
                 is_pair, reach = k + 1 < n_outputs, 0 if k else ahead
                 own, other = _four(factors[k], i), _four(factors[k + is_pair], i)
@@ -118,8 +118,8 @@ def _specialised(routine: Callable[..., None]) -> Callable[..., None]:
 
     @helper
     def either(
-        lines: np.ndarray,
-        n_lines: int,
+        vectors: np.ndarray,
+        n_vectors: int,
         length: int,
         like: np.ndarray,
         operands: np.ndarray,
@@ -128,11 +128,13 @@ def _specialised(routine: Callable[..., None]) -> Callable[..., None]:
         ahead: int,
     ) -> None:
         if len(out) == 1 and not squared:  # constants to LLVM, but no new types to Numba
-            routine(lines, n_lines, length, like, operands, out, np.bool_(0), ahead, np.int64(1))
+            routine(
+                vectors, n_vectors, length, like, operands, out, np.bool_(0), ahead, np.int64(1)
+            )
         else:
-            routine(lines, n_lines, length, like, operands, out, squared, ahead, len(out))
+            routine(vectors, n_vectors, length, like, operands, out, squared, ahead, len(out))
 
     return either
 
 
-dot_lines, add_lines = _specialised(_dot), _specialised(_add)
+dot_vectors, add_vectors = _specialised(_dot), _specialised(_add)

@@ -5,14 +5,14 @@ Each split sorts the matches by group, in place, so that a selection is a few sl
 
 import numpy as np
 
-from ..._runtime.threads import Team
+from ..._runtime.threads import ThreadPool
 from .protocol import Accepted, accepted, best_of_each
 from .splits import Split, group_of
 
 CHUNK_ROWS = 1 << 14  # whose scores stay in the cache
 SCORES_AT_ONCE = 1 << 21
 CHANGES_AT_ONCE = 1 << 15
-# In the unit of `Team.parts_for`. NumPy's short calls hold the GIL, so threads must have long ones.
+# In the unit of `parts_for`. NumPy's short calls hold the GIL, so threads must have long ones.
 ROW_WORK = 2
 DECOYS, TARGETS = 0, 1
 
@@ -43,14 +43,14 @@ class HostRounds:
         is_target: np.ndarray,
         scans: np.ndarray,
         spectra: np.ndarray | None,
-        team: Team,
+        threads: ThreadPool,
     ) -> None:
         """With `spectra`, each has one positive at most."""
         self.X = X
         self.is_target = is_target
         self.scans = scans
         self.spectra = spectra
-        self.team = team
+        self.threads = threads
         self.order = np.arange(len(scans), dtype=np.int32)  # each place's row of the input
         self.is_positive, self.totals = np.zeros(len(scans), bool), np.zeros(len(scans), np.float32)
         self.active: dict[int, np.ndarray] = {}  # bits, by the chunk's first place
@@ -145,8 +145,8 @@ class HostRounds:
                     grams, changes = grams + gram_of_changes(self.X, len(weights), changes), []
             return grams + gram_of_changes(self.X, len(weights), changes)
 
-        n_parts = self.team.parts_for(ROW_WORK * len(self.order))
-        return np.sum(self.team.run(add_up, n_parts), axis=0).cumsum(axis=0)
+        n_parts = self.threads.parts_for(ROW_WORK * len(self.order))
+        return np.sum(self.threads.run(add_up, n_parts), axis=0).cumsum(axis=0)
 
     def add_scores(self, weights: np.ndarray, selection: np.ndarray) -> None:
         for kind in (DECOYS, TARGETS):
@@ -184,5 +184,5 @@ class HostRounds:
                 own = scores[:, edges[at] : edges[at + 1]]
                 np.add(multiply(slopes, self.X[features, chunks[at]]), bias, out=own)
 
-        self.team.over(len(chunks), fill, ROW_WORK * CHUNK_ROWS)
+        self.threads.over(len(chunks), fill, ROW_WORK * CHUNK_ROWS)
         return scores

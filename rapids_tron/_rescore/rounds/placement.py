@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._device.runtime.placement import BrokenDeviceError, DeviceMemoryError, Rung
-from ..._placement.fallback import Ladder, Resources, reason_to_stay
-from ..._runtime.threads import Team
+from ..._device.runtime.placement import BrokenDeviceError, DeviceMemoryError, Placement
+from ..._placement.fallback import FallbackOrder, Resources, reason_to_stay
+from ..._runtime.threads import ThreadPool
 from ..matches import Matches
 from .host import HostRounds, gram_of_changes
 from .protocol import Rounds
@@ -38,25 +38,27 @@ def run_placed(
     matches: Matches,
     spectra: np.ndarray | None,
     resources: Resources,
-    team: Team,
+    threads: ThreadPool,
 ) -> tuple[T, dict[str, Any]]:
     """Also returns the report of the placement."""
     data = matches.features, matches.is_target, matches.scans, spectra
-    ladder = Ladder(resources, reason_to_stay(matches.features.size), Rung("gpu"))
+    fallback = FallbackOrder(resources, reason_to_stay(matches.features.size), Placement("gpu"))
     if resources.backend == "auto":  # mixed needs as much memory as the device alone
-        ladder.rungs = [rung for rung in ladder.rungs if rung.backend != "mixed"]
-    while ladder.rung.backend != "cpu":
+        fallback.placements = [
+            placement for placement in fallback.placements if placement.backend != "mixed"
+        ]
+    while fallback.placement.backend != "cpu":
         from ..._device.runtime.memory import Workspace
         from .device import DeviceRounds
 
         try:
-            with Workspace(resources.resource, resources.limit, ladder.device) as space:
+            with Workspace(resources.resource, resources.limit, fallback.device) as space:
                 rounds: Any = DeviceRounds(*data, space)
-                ladder.account(space.n_bytes)
+                fallback.account(space.n_bytes)
                 result = work(
-                    rounds if ladder.rung.backend == "gpu" else MixedRounds(rounds, matches)
+                    rounds if fallback.placement.backend == "gpu" else MixedRounds(rounds, matches)
                 )
-            return result, ladder.report()
+            return result, fallback.report()
         except (DeviceMemoryError, BrokenDeviceError) as error:
-            ladder.step_down(ladder.rung, error)
-    return work(HostRounds(*data, team)), ladder.report()
+            fallback.step_down(fallback.placement, error)
+    return work(HostRounds(*data, threads)), fallback.report()

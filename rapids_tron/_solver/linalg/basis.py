@@ -87,6 +87,6 @@ def _shifted_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shift = 100 * shift or FIRST_SHIFT
 
 
-def _divided(factors: tuple[np.ndarray, ...], lines: np.ndarray) -> np.ndarray:
-    pairs = zip(factors, lines, strict=True)
+def _divided(factors: tuple[np.ndarray, ...], rows: np.ndarray) -> np.ndarray:
+    pairs = zip(factors, rows, strict=True)
     return np.stack([solve_triangular(*pair, lower=True, check_finite=False) for pair in pairs])

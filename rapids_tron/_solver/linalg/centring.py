@@ -37,7 +37,7 @@ class Centring(NamedTuple):
     def of_matrices(self, grams: np.ndarray) -> np.ndarray:
         return self.of_gradient(self.of_gradient(grams).transpose(0, 2, 1).copy())
 
-    def lines(
+    def rows(
         self, product: BlockProduct, columns: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some of the columns at a time, with their lines of each output's matrix."""
@@ -48,27 +48,27 @@ class Centring(NamedTuple):
             units[:, np.arange(len(some)), some] = 1.0
             yield some, self.of_gradient(product(self.of_step(units, -1.0)))
 
-    def mend_means(self, product: BlockProduct, columns: np.ndarray, masses: np.ndarray) -> None:
+    def refine_means(self, product: BlockProduct, columns: np.ndarray, d_sums: np.ndarray) -> None:
         """A long sum's rounding leaves a mean a little out, which would pass for variance."""
-        for some, lines in self.lines(product, columns):
+        for some, rows in self.rows(product, columns):
             self.means[:, some] += np.nan_to_num(
-                lines[..., -1] / masses[:, None], posinf=0, neginf=0
+                rows[..., -1] / d_sums[:, None], posinf=0, neginf=0
             )
 
-    def mend_matrices(
+    def refine_matrices(
         self, matrices: np.ndarray, product: BlockProduct, columns: np.ndarray
     ) -> None:
-        for some, lines in self.lines(product, columns):
-            matrices[:, :, some], matrices[:, some] = lines.transpose(0, 2, 1), lines
+        for some, rows in self.rows(product, columns):
+            matrices[:, :, some], matrices[:, some] = rows.transpose(0, 2, 1), rows
 
-    def mend_diagonal(
+    def refine_diagonal(
         self, diagonal: np.ndarray, product: BlockProduct, columns: np.ndarray
     ) -> None:
-        for some, lines in self.lines(product, columns):
-            diagonal[:, some] = lines[:, np.arange(len(some)), some]
+        for some, rows in self.rows(product, columns):
+            diagonal[:, some] = rows[:, np.arange(len(some)), some]
 
 
-def lost_columns(variances: np.ndarray, moments: np.ndarray, precise: bool) -> np.ndarray:
+def cancelled_columns(variances: np.ndarray, moments: np.ndarray, precise: bool) -> np.ndarray:
     share = FLOAT64_SHARE if precise else FLOAT32_SHARE
     return np.flatnonzero((variances < share * moments).any(axis=0))
 

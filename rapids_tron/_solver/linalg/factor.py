@@ -25,12 +25,15 @@ def refined(matrices: np.ndarray, curvature: Curvature) -> Operator:
     """H⁻¹r for matrices that rounding has left singular. Products find what they have lost."""
     scales = np.sqrt(matrices.diagonal(axis1=1, axis2=2))[:, None, :]
     values, vectors = np.linalg.eigh(matrices / scales / scales.transpose(0, 2, 1))
-    directions, is_lost = vectors.transpose(0, 2, 1) / scales, values[..., None] <= FLOAT64_PIVOT
+    directions, is_cancelled = (
+        vectors.transpose(0, 2, 1) / scales,
+        values[..., None] <= FLOAT64_PIVOT,
+    )
     directions[..., -1] *= curvature.diagonal[:, -1:] != 0  # or there is no intercept
-    basis = np.where(is_lost, 0.0, directions / np.sqrt(values[..., None]))
-    if n_lost := is_lost.sum(axis=1).max():
-        found = orthonormalise((directions * is_lost)[:, :n_lost], curvature, basis)
-        basis[:, :n_lost] += found.directions
+    basis = np.where(is_cancelled, 0.0, directions / np.sqrt(values[..., None]))
+    if n_cancelled := is_cancelled.sum(axis=1).max():
+        found = orthonormalise((directions * is_cancelled)[:, :n_cancelled], curvature, basis)
+        basis[:, :n_cancelled] += found.directions
     return lambda r: ((basis @ r.reshape(len(basis), -1, 1)).transpose(0, 2, 1) @ basis).ravel()
 
 
@@ -61,6 +64,6 @@ def bfgs_update(solve: Operator, s: np.ndarray, y: np.ndarray) -> Operator:
 
 def bfgs_update_matrix(H: np.ndarray, s: np.ndarray, y: np.ndarray) -> None:
     """The same, of H itself and in place: it gains yyᵀ/sᵀy - Hs(Hs)ᵀ/sᵀHs."""
-    bent = H @ s
-    if (sy := s @ y) > 0 and (curvature := s @ bent) > 0:
-        H += np.stack([y / sy, -bent / curvature]).T @ np.stack([y, bent])
+    Hd = H @ s
+    if (sy := s @ y) > 0 and (curvature := s @ Hd) > 0:
+        H += np.stack([y / sy, -Hd / curvature]).T @ np.stack([y, Hd])

@@ -11,12 +11,12 @@ from ..._tron.vectors import Vectors
 from ..costs import sample_strides, summing_passes
 from ..linalg import factor
 from ..objective import Centre, LinearObjective, Probe
-from ..preconditioners.diagonal import OFFSET
+from ..preconditioners.diagonal import LARGE_MEAN
 from ..shortcuts import Event, after
 from .grams import Grams, WithGrams, means_of, stand_in_curvature
 
 
-class Explicit(WithGrams):
+class Direct(WithGrams):
     """While steps with an older matrix keep shrinking fast, BFGS updates stand in for a new one.
 
     The softmax's matrices are only the diagonal blocks of its Hessian, so they precondition
@@ -55,7 +55,7 @@ class Explicit(WithGrams):
         assert self.grams is not None
         for stride in sample_strides(self.size, self.loss):
             yield from gram_probe(self, w, stride)
-        if summing_passes(self.size, self.term.costs) > 1 and not _has_offsets(self.grams):
+        if summing_passes(self.size, self.datafit.costs) > 1 and not _has_large_means(self.grams):
             point = self._evaluate(w, DIAGONAL, False)
             diagonal = self._with_ridge(self.C * point.details.curvature)
             yield Probe(diagonal, self._preconditioner(self.first_solve), point.gradient)
@@ -102,15 +102,15 @@ class Explicit(WithGrams):
         return matrices
 
 
-def _has_offsets(grams: Grams) -> bool:
+def _has_large_means(grams: Grams) -> bool:
     """Behind an offset, a column's curvature can collapse while its diagonal entry stays."""
     sums, moments = grams.matrices[:, -1], grams.matrices.diagonal(axis1=1, axis2=2)
-    return bool((sums**2 > (1 - OFFSET) * moments * sums[:, -1:])[:, :-1].any())
+    return bool((sums**2 > (1 - LARGE_MEAN) * moments * sums[:, -1:])[:, :-1].any())
 
 
 def gram_probe(objective: LinearObjective, w: np.ndarray, stride: int) -> Iterator[Probe]:
     """A new XᵀDX at w, which changes nothing in `objective`. None comes if the loss overflows."""
-    other = Explicit(objective.problem, Vectors(w.shape), stride)
+    other = Direct(objective.problem, Vectors(w.shape), stride)
     other.C, other.shortcuts = objective.C, after(Event.POOR_STEP, objective.shortcuts)
     point = other.evaluate(w)
     renewed = other._renewed(point) if np.isfinite(point.value) else None

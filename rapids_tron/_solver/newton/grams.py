@@ -43,9 +43,9 @@ def stand_in_curvature(point: Point) -> np.ndarray:
 
     An intercept's slope can be a sum that cancels, and its rounding must not ask for a long step.
     """
-    slopes = point.gradient**2
-    slopes[:, -1] += (1e-4 * point.gradient_norm) ** 2
-    return slopes / (2 * abs(point.value))
+    gradients = point.gradient**2
+    gradients[:, -1] += (1e-4 * point.gradient_norm) ** 2
+    return gradients / (2 * abs(point.value))
 
 
 class WithGrams(LinearObjective):
@@ -105,7 +105,7 @@ class WithGrams(LinearObjective):
 
     def _with_sampled_gram(self, w: np.ndarray, step: np.ndarray | None) -> Point | None:
         query = Query(w, GRAM, precise=not self.shortcuts.float32, stride=ROUGH_STRIDE)
-        sums = self.term.evaluate(query)
+        sums = self.datafit.evaluate(query)
         self.n_passes += 1 / ROUGH_STRIDE
         if not sums.n_rows:
             return None
@@ -138,4 +138,4 @@ class WithGrams(LinearObjective):
         # Rows that have joined an active set would take an old matrix unawares.
         if self.loss.has_active_set and not self.loss.is_quadratic:
             return 0
-        return int(summing_passes(self.size, self.term.costs))
+        return int(summing_passes(self.size, self.datafit.costs))

@@ -17,7 +17,7 @@ from ..costs import CHEAP_FACTORS, block_passes, gram_passes, has_gram, kronecke
 from ..objective import Centre, LinearObjective, Probe
 from ..preconditioners import block, diagonal, kronecker, levels
 from ..preconditioners.block import Block
-from ..preconditioners.diagonal import OFFSET
+from ..preconditioners.diagonal import LARGE_MEAN
 from ..preconditioners.kronecker import Kronecker
 from ..shortcuts import Event
 from .direct import gram_probe
@@ -49,7 +49,7 @@ class MatrixFree(LinearObjective):
     factored_at = 0.0  # the count of passes; infinite once factoring has failed
     is_exact = False  # the preconditioner is XᵀDX, or a block that spans all of it
     n_steps = 0  # of the last solve
-    n_offsets: Scalar = 0.0  # that are yet to be heeded
+    n_large: Scalar = 0.0  # that are yet to be heeded
 
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point:
         return self._evaluate(w, DIAGONAL, products_follow=True, step=step)
@@ -63,11 +63,11 @@ class MatrixFree(LinearObjective):
         if self._recentres():
             is_first, self.means = self.means is None, self._weighted_means(point)
             if is_first and not self.factors:
-                self._count_offsets(point)
+                self._count_large_means(point)
         if not self.shortcuts.plain_columns:
-            self._sharpen(point)
+            self._upgrade(point)
         if self.means is not None and self.has_intercept:
-            self.centre = Centre(self.means, diagonal.masses(moments, self.ops))
+            self.centre = Centre(self.means, diagonal.d_sums(moments, self.ops))
         return point, Model(
             self._preconditioner(point),
             self._product_at(point),
@@ -77,15 +77,15 @@ class MatrixFree(LinearObjective):
             self.dual_norm,
             KRONECKER_FORCING if self.factors else FORCING,
             # With no row within the rounding of a kink, a free intercept has no curvature.
-            (self.loss.is_kinked and abs(point.value)) or math.inf,
+            (self.loss.is_nonsmooth and abs(point.value)) or math.inf,
         )
 
     def learn(self, step: Step) -> None:
         is_long = step.n_products >= (KRONECKER_RECENTRE_STEPS if self.factors else RECENTRE_STEPS)
         self.note(Event.LONG_SOLVE if is_long else Event.SHORT_SOLVE)
         if is_long and self.factors:
-            self.factors = self.factors._replace(rivalry=None)
-        self._heed_offsets()
+            self.factors = self.factors._replace(coupling=None)
+        self._heed_large_means()
         self.n_steps = step.n_products
         if step.n_products >= HARD_STEPS:
             self.note(Event.DOUBT)
@@ -104,25 +104,25 @@ class MatrixFree(LinearObjective):
             yield Probe(self.diagonal(point), precondition, self.ops.to_host(point.gradient))
 
     def _max_steps(self) -> int:
-        return HARD_STEPS if self.shortcuts.float32 else int(min(self._patience(), MAX_STEPS))
+        return HARD_STEPS if self.shortcuts.float32 else int(min(self._cg_budget(), MAX_STEPS))
 
-    def _patience(self) -> float:
+    def _cg_budget(self) -> float:
         """The length of a solve from which an exact preconditioner is the cheaper."""
         if self.is_exact:
             return math.inf
         if has_gram(self.size, self.loss):
-            return max(2 * gram_passes(self.size, self.term.costs), HARD_STEPS)  # in float64
+            return max(2 * gram_passes(self.size, self.datafit.costs), HARD_STEPS)  # in float64
         cost = block_passes(self.size, self.loss, block.n_whole_directions(self.size))
         return max(cost / 2, HARD_STEPS)
 
-    def _sharpen(self, point: Point) -> None:
+    def _upgrade(self, point: Point) -> None:
         """Be exact in the columns that stand out, if any do; or if solves are too long, in all."""
         self.note(Event.COLUMNS_SEEN)
-        is_out_of_patience = self.n_steps + 1 > self._patience()
-        if self.is_exact or (is_out_of_patience and has_gram(self.size, self.loss)):
+        is_over_budget = self.n_steps + 1 > self._cg_budget()
+        if self.is_exact or (is_over_budget and has_gram(self.size, self.loss)):
             self.is_exact, self.factors = True, None
             return
-        if self.factors and not is_out_of_patience:
+        if self.factors and not is_over_budget:
             return
         self.factors = None
         moments = point.details.scale * self.ops.to_host(point.details.curvature)
@@ -133,12 +133,12 @@ class MatrixFree(LinearObjective):
             columns = np.full(int(self.has_intercept), self.size.n_columns)
             means = self._weighted_means(point) if self.means is None else self.means
             explained = moments[:, -1:] * self.ops.to_host(means) ** 2
-            if len(awkward := block.awkward_columns(diagonal, explained, self.size)):
-                self.block = block.of_columns(np.append(columns, awkward), self.ops.shape)
+            if len(ill_scaled := block.ill_scaled_columns(diagonal, explained, self.size)):
+                self.block = block.of_columns(np.append(columns, ill_scaled), self.ops.shape)
                 return
-        if is_out_of_patience:
+        if is_over_budget:
             every_row = Query(self.ops.zeros(), products_follow=True)  # none is inactive at 0
-            product = functools.partial(self.term.block_product, every_row)
+            product = functools.partial(self.datafit.block_product, every_row)
             self.block, self.is_exact = block.whole(columns, self.size, diagonal, product), True
             self.n_passes += 3 * (block.n_whole_directions(self.size) <= self.size.n_columns)
 
@@ -153,8 +153,8 @@ class MatrixFree(LinearObjective):
             return self._with_flat_directions(self._from_host(solve), point)
         if not self.factors:
             return self._with_flat_directions(self._by_diagonal(point), point)
-        if self.loss.is_softmax and self.factors.rivalry is None:
-            self.factors = kronecker.with_rivalry(self.factors, self, point)
+        if self.loss.is_softmax and self.factors.coupling is None:
+            self.factors = kronecker.with_coupling(self.factors, self, point)
         return self._among_optima(kronecker.preconditioner(self.factors, self, point, self.means))
 
     @functools.cached_property
@@ -168,7 +168,7 @@ class MatrixFree(LinearObjective):
 
     def _factors_are_due(self) -> bool:
         """They age as D changes, and are renewed as often as takes a small part of the time."""
-        cost = kronecker_passes(self.size, self.loss, self.term.costs)
+        cost = kronecker_passes(self.size, self.loss, self.datafit.costs)
         spent = self.n_passes - self.factored_at
         if self.is_exact or spent < 0:
             return False
@@ -209,23 +209,25 @@ class MatrixFree(LinearObjective):
         is_wanted = self.has_intercept or is_tall or not self.shortcuts.plain_columns
         return is_wanted and not self.shortcuts.old_means
 
-    def _count_offsets(self, point: Point) -> None:
-        moments, least = point.details.curvature, self.ridge / OFFSET / point.details.scale
-        self.n_offsets = diagonal.n_offset_columns(moments, self.means, least, self.ops)
-        if isinstance(self.n_offsets, float):  # a device's count comes with the solve's own waits
-            self._heed_offsets()
+    def _count_large_means(self, point: Point) -> None:
+        moments, least = point.details.curvature, self.ridge / LARGE_MEAN / point.details.scale
+        self.n_large = diagonal.n_large_means(moments, self.means, least, self.ops)
+        if isinstance(self.n_large, float):  # a device's count comes with the solve's own waits
+            self._heed_large_means()
 
-    def _heed_offsets(self) -> None:
+    def _heed_large_means(self) -> None:
         """One column that is nearly constant, be it the intercept's, is what the means are for."""
-        if float(self.n_offsets) / self.loss.n_outputs + self.has_intercept > 1:
+        if float(self.n_large) / self.loss.n_outputs + self.has_intercept > 1:
             self.note(Event.DOUBT)
-        self.n_offsets = 0.0
+        self.n_large = 0.0
 
     def _weighted_means(self, point: Point) -> Vector:
         """The product with a vector of intercepts alone is each column's sum under D."""
         self.ops.apply(formulas.intercepts_only, (intercepts := self.ops.empty(),))
         self.n_passes += 1 / self.stride
-        column_sums = self.term.product(replace(self._query_at(point), couples=False), intercepts)
+        column_sums = self.datafit.product(
+            replace(self._query_at(point), couples=False), intercepts
+        )
         return diagonal.weighted_means(column_sums, self.ops)
 
     def _ridge_curvature(self, v: Vector) -> Scalar:

@@ -17,7 +17,7 @@ REJECTIONS = 3  # so many rejected steps are the sign of that regime
 STAGE_RATIO, MAX_STAGES, STAGE_TOL = 10, 20, 0.03
 
 
-def minimize_with_kinks(run: Run, stopping: Stopping) -> None:
+def minimize_by_continuation(run: Run, stopping: Stopping) -> None:
     def is_stuck(held: Point) -> bool:
         return sum(not step.accepted for step in run.result.history) >= REJECTIONS
 

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.datafit import Query, Rounding, Size, Term
+from ..._model.datafit import DataFit, Query, Size, Smoothing
 from ..._tron.loop import Point, Stopping
 from ..convergence import SLACK, WORST_RESOLUTION, confirm, judge
 from ..objective import EPSILON
 from ..run import Run, without_sums
-from ..status import Trouble, Verdict
-from .continuation import minimize_with_kinks
+from ..status import FitStatus, StopReason
+from .continuation import minimize_by_continuation
 
 FIRST_WIDTH = 2.0  # in margins; for regression, in mean losses of a row
 MAX_STAGES = 200
@@ -28,45 +28,45 @@ STAGE_SHARE, SQUARE_SHARE = 0.005, 1e3  # of the last gap and of its square, tha
 STUCK = 0.9  # the ratio between successive gaps at which rounding is taken to have stopped them
 
 
-class RoundedTerm:
+class Smoothed:
     """Asks its term for the present stage."""
 
-    def __init__(self, term: Term, rounding: Rounding) -> None:
-        self.term, self.rounding = term, rounding
+    def __init__(self, datafit: DataFit, smoothing: Smoothing) -> None:
+        self.datafit, self.smoothing = datafit, smoothing
 
     def __getattr__(self, name: str) -> Any:
-        method = getattr(self.term, name)
+        method = getattr(self.datafit, name)
         if name not in ("evaluate", "product", "block_product", "factors"):
             return method
-        return lambda query, *operands: method(replace(query, rounding=self.rounding), *operands)
+        return lambda query, *operands: method(replace(query, smoothing=self.smoothing), *operands)
 
-    def compacted(self, columns: np.ndarray) -> tuple[Term, Size] | None:
+    def compacted(self, columns: np.ndarray) -> tuple[DataFit, Size] | None:
         """A copy could not work out the multipliers."""
         return None
 
     def move(self, w: Any, on_host: np.ndarray) -> float:
         """Move the multipliers to the slopes at w, and return the data term there."""
-        query = Query(w, rounding=self.rounding._replace(is_move=True))
-        loss = float(self.term.evaluate(query).loss)
+        query = Query(w, smoothing=self.smoothing._replace(is_move=True))
+        loss = float(self.datafit.evaluate(query).loss)
         kept = replace(
-            query, coefficients=on_host, rounding=Rounding(self.rounding.width, (), True)
+            query, coefficients=on_host, smoothing=Smoothing(self.smoothing.width, (), True)
         )
-        self.rounding = Rounding(self.rounding.width, (*self.rounding.moves, kept))
+        self.smoothing = Smoothing(self.smoothing.width, (*self.smoothing.moves, kept))
         return loss
 
 
-def rounded_term(term: Term, start: np.ndarray, total_weight: float | None) -> RoundedTerm:
+def smoothed_datafit(datafit: DataFit, start: np.ndarray, total_weight: float | None) -> Smoothed:
     """The total weight is for regression, whose scale is that of the errors at the start."""
     width = FIRST_WIDTH
     if total_weight:
-        loss = RoundedTerm(term, Rounding(1.0)).move(start, start)
+        loss = Smoothed(datafit, Smoothing(1.0)).move(start, start)
         width *= loss / total_weight if 0 < loss < math.inf else 1.0
-    return RoundedTerm(term, Rounding(width))
+    return Smoothed(datafit, Smoothing(width))
 
 
-def minimize_in_stages(run: Run, stopping: Stopping, total_weight: float | None) -> Verdict:
+def minimize_in_stages(run: Run, stopping: Stopping, total_weight: float | None) -> FitStatus:
     objective, ops, wanted = run.objective, run.objective.ops, stopping.tol**2
-    term: Any = objective.term
+    datafit: Any = objective.datafit
     best, lower = without_sums(run.point)._replace(value=math.inf), 0.0  # f's minimum is between
     gap, is_last = 0.1, False
     for number in range(MAX_STAGES):
@@ -74,47 +74,49 @@ def minimize_in_stages(run: Run, stopping: Stopping, total_weight: float | None)
         if number or not objective.problem.penalty.is_present:
             run.minimize(stage)
         else:
-            minimize_with_kinks(run, stage)
+            minimize_by_continuation(run, stage)
         # The first stage's evidence sees to huge cells, and the last one's makes the gap a bound.
-        verdict = confirm(run, stage) if is_last or not number else judge(run, stage)
-        point, loss = run.point, term.move(run.point.w, ops.to_host(run.point.w))
+        status = confirm(run, stage) if is_last or not number else judge(run, stage)
+        point, loss = run.point, datafit.move(run.point.w, ops.to_host(run.point.w))
         objective.n_passes += 1
         if (value := objective.penalty_at(point.w) + objective.C * loss) <= best.value:
             best = without_sums(point)._replace(value=value)
-        if verdict.converged:
-            lower = point.value - verdict.gap * abs(point.value)
+        if status.converged:
+            lower = point.value - status.gap * abs(point.value)
         before, gap = gap, float(np.clip(1 - lower / best.value, 0, 1)) if best.value else 0.0
         if best.value - max(point.value - point.bound, 0.0) <= wanted * best.value:
-            verdict = Verdict(gap)  # by the penalty's own bound, which is proof
+            status = FitStatus(gap)  # by the penalty's own bound, which is proof
             break
         is_rounding = best.value - lower <= SLACK * (point.noise + point.resolution)
         is_close = gap <= wanted or (is_rounding and gap >= STUCK * before)
-        if is_last and is_close and verdict.trouble in (None, Trouble.NO_DESCENT):
-            verdict = _at_rest(gap, wanted, best)
+        if is_last and is_close and status.reason in (None, StopReason.NO_DESCENT):
+            status = _at_rest(gap, wanted, best)
             break
-        if verdict.trouble is Trouble.MAX_ITER or (is_last and is_close):
+        if status.reason is StopReason.MAX_ITER or (is_last and is_close):
             break
-        width, is_last = term.rounding.width, is_close
-        if not verdict.converged:
+        width, is_last = datafit.smoothing.width, is_close
+        if not status.converged:
             width *= NARROWING[1]
         elif not is_close:
             width /= np.clip(EASY_STEPS / max(len(run.result.history) - n_steps, 1), *NARROWING)
         if total_weight and loss:
             width = min(width, FIRST_WIDTH * loss / total_weight)
-        term.rounding = term.rounding._replace(width=float(width))
+        datafit.smoothing = datafit.smoothing._replace(width=float(width))
         objective.set_C(objective.C)  # which drops what was learnt of the last stage
         run.move_to(point.w)
     else:
-        verdict = verdict._replace(trouble=Trouble.NO_DESCENT)
+        status = status._replace(reason=StopReason.NO_DESCENT)
     run.result = run.result._replace(point=best)
-    return verdict if verdict.converged else verdict._replace(gap=gap)
+    return status if status.converged else status._replace(gap=gap)
 
 
-def _at_rest(gap: float, wanted: float, best: Point) -> Verdict:
+def _at_rest(gap: float, wanted: float, best: Point) -> FitStatus:
     """A gap that is still wide is held open by rounding; unless f is no more than that."""
     if gap <= max(WORST_RESOLUTION, wanted):
-        return Verdict(gap)
-    return Verdict(0.0) if best.value <= SLACK * best.noise else Verdict(gap, Trouble.ROUNDING)
+        return FitStatus(gap)
+    return (
+        FitStatus(0.0) if best.value <= SLACK * best.noise else FitStatus(gap, StopReason.ROUNDING)
+    )
 
 
 def _stage(gap: float, max_iter: int) -> Stopping:

@@ -12,11 +12,11 @@ import numpy as np
 from ..._model.datafit import Size
 from ..._tron.subproblem import Operator
 from ..linalg.basis import Basis, Curvature, orthonormalise
-from .diagonal import OFFSET
+from .diagonal import LARGE_MEAN
 
-MAX_AWKWARD, LEAST_ROOM = 32, 4  # columns
+MAX_ILL_SCALED, LEAST_ROOM = 32, 4  # columns
 HUGE = 1e3  # a second moment, over that of the largest column which the block has no room for
-LOST = 1e-10  # a share of the second moment below which a subtraction cannot find the variance
+CANCELLED = 1e-10  # a share of the second moment below which a subtraction cannot find the variance
 N_PROBES, PROBE_ROUNDS = 4, 2
 
 
@@ -26,15 +26,15 @@ class Block(NamedTuple):
     is_whole: bool = False  # it spans every row, so that only the penalty is left
 
 
-def awkward_columns(diagonal: np.ndarray, explained: np.ndarray, size: Size) -> np.ndarray:
+def ill_scaled_columns(diagonal: np.ndarray, explained: np.ndarray, size: Size) -> np.ndarray:
     """The largest of those that are huge, or of whose diagonal the mean explains nearly all."""
     diagonal, explained = diagonal[:, :-1].sum(axis=0), explained[:, :-1].sum(axis=0)
     # Applying the block should cost no more than a pass.
-    room = int(np.clip(size.n_values // size.n_columns, LEAST_ROOM, MAX_AWKWARD))
+    room = int(np.clip(size.n_values // size.n_columns, LEAST_ROOM, MAX_ILL_SCALED))
     order = np.argsort(-diagonal, kind="stable")
     is_huge = diagonal > HUGE * diagonal[order[min(room, len(order) - 1)]]
-    is_awkward = is_huge | (explained > (1 - 2 * OFFSET) * diagonal)
-    return order[is_awkward[order]][:room]
+    is_ill_scaled = is_huge | (explained > (1 - 2 * LARGE_MEAN) * diagonal)
+    return order[is_ill_scaled[order]][:room]
 
 
 def of_columns(columns: np.ndarray, shape: tuple[int, int]) -> Block:
@@ -45,7 +45,7 @@ def of_columns(columns: np.ndarray, shape: tuple[int, int]) -> Block:
 
 def n_whole_directions(size: Size) -> int:
     """All columns, unless the rows are far fewer."""
-    few = size.n_rows + MAX_AWKWARD + 1
+    few = size.n_rows + MAX_ILL_SCALED + 1
     return few if 2 * few < size.n_columns else size.n_columns + 1
 
 
@@ -94,12 +94,12 @@ def _left_over(basis: Basis, curvature: Curvature, is_rest: np.ndarray) -> np.nd
     """
     (B, HB, _), diagonal = basis, curvature.diagonal
     left = diagonal - np.einsum("kmj,kmj->kj", HB, HB)
-    is_lost = is_rest & (left < LOST * diagonal)
-    left, random = np.maximum(left, LOST * diagonal), np.random.default_rng(0)
-    for _ in range(PROBE_ROUNDS if is_lost.any() else 0):
+    is_cancelled = is_rest & (left < CANCELLED * diagonal)
+    left, random = np.maximum(left, CANCELLED * diagonal), np.random.default_rng(0)
+    for _ in range(PROBE_ROUNDS if is_cancelled.any() else 0):
         signs = random.choice([-1.0, 1.0], (len(left), N_PROBES, left.shape[1]))
-        probes = signs * np.where(is_lost, left**-0.5, 0.0)[:, None]
+        probes = signs * np.where(is_cancelled, left**-0.5, 0.0)[:, None]
         images = curvature.product(probes - probes @ HB.transpose(0, 2, 1) @ B)
         images -= images @ B.transpose(0, 2, 1) @ HB
-        left = np.where(is_lost, np.sqrt(left * np.mean(images**2, axis=1)), left)
+        left = np.where(is_cancelled, np.sqrt(left * np.mean(images**2, axis=1)), left)
     return left

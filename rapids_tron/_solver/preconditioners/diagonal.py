@@ -13,23 +13,23 @@ from ..._tron.subproblem import Operator, Preconditioner
 from ..._tron.vectors import LastEntries, Scalar, Vector, Vectors, formula
 
 LEAST_VARIANCE = 0.1  # as a share of the second moment, since the means may be from an older D
-OFFSET = 2e-3  # a column with a smaller share is too badly served by that
+LARGE_MEAN = 2e-3  # a column with a smaller share is too badly served by that
 
 
 @formula
-def _mean(is_last: Any, column_sum: Any, mass: Any) -> Any:
-    mean = column_sum / mass
+def _mean(is_last: Any, column_sum: Any, d_sum: Any) -> Any:
+    mean = column_sum / d_sum
     return choose(is_last, 0.0, choose(abs(mean) < math.inf, mean, 0.0)), 0.0  # if no row is active
 
 
 def weighted_means(column_sums: Vector, ops: Vectors) -> Vector:
     """Turn Σ Dᵢxᵢ, which ends in Σ Dᵢ, into the means, in place."""
-    ops.apply(_mean, (column_sums,), (masses(column_sums, ops),))
+    ops.apply(_mean, (column_sums,), (d_sums(column_sums, ops),))
     return column_sums
 
 
-def masses(sums: Vector, ops: Vectors) -> Scalar:
-    return ops.apply(_last, (sums,), by_line=True)
+def d_sums(sums: Vector, ops: Vectors) -> Scalar:
+    return ops.apply(_last, (sums,), by_row=True)
 
 
 @formula
@@ -38,22 +38,29 @@ def _last(is_last: Any, x: Any) -> Any:
 
 
 @formula
-def _is_offset(is_last: Any, moment: Any, mean: Any, mass: Any, least: Any) -> Any:
-    is_offset = (mass * mean * mean > (1 - OFFSET) * moment) & (moment > least)
-    return moment, choose(is_offset, 1.0, 0.0)
+def _has_large_mean(is_last: Any, moment: Any, mean: Any, d_sum: Any, least: Any) -> Any:
+    is_large = (d_sum * mean * mean > (1 - LARGE_MEAN) * moment) & (moment > least)
+    return moment, choose(is_large, 1.0, 0.0)
 
 
-def n_offset_columns(moments: Vector, means: Vector, least_moment: float, ops: Vectors) -> Scalar:
+def n_large_means(moments: Vector, means: Vector, least_moment: float, ops: Vectors) -> Scalar:
     """How many columns have far less variance than M gives them, summed over the outputs."""
     constants = LastEntries(moments), least_moment
-    return ops.apply(_is_offset, (moments, means), constants)
+    return ops.apply(_has_large_mean, (moments, means), constants)
 
 
 @formula
 def _diagonal(
-    is_last: Any, _: Any, moment: Any, mean: Any, mass: Any, scale: Any, ridge: Any, last_ridge: Any
+    is_last: Any,
+    _: Any,
+    moment: Any,
+    mean: Any,
+    d_sum: Any,
+    scale: Any,
+    ridge: Any,
+    last_ridge: Any,
 ) -> Any:
-    variance = moment - mass * mean * mean
+    variance = moment - d_sum * mean * mean
     variance = choose(variance > LEAST_VARIANCE * moment, variance, LEAST_VARIANCE * moment)
     ridge = choose(is_last, last_ridge, ridge)
     entry = ridge + scale * choose(variance > 0.0, variance, 0.0)  # a user's loss may be concave
@@ -67,8 +74,8 @@ def diagonal(
 
     With no means, the moments Σ Dᵢxᵢ² stand in for those.
     """
-    means, mass = (ops.zeros(), 0.0) if means is None else (means, LastEntries(moments))
-    ops.apply(_diagonal, (out := ops.empty(), moments, means), (mass, scale, *ridges))
+    means, d_sum = (ops.zeros(), 0.0) if means is None else (means, LastEntries(moments))
+    ops.apply(_diagonal, (out := ops.empty(), moments, means), (d_sum, scale, *ridges))
     return out
 
 
@@ -103,7 +110,7 @@ def with_intercept(diagonal: Vector, means: Vector, ops: Vectors) -> Preconditio
 
     def solve(r: Vector) -> tuple[Vector, Scalar]:
         z = ops.empty()
-        along = ops.apply(_divide_centred, (z, r, diagonal, means), (LastEntries(r),), by_line=True)
+        along = ops.apply(_divide_centred, (z, r, diagonal, means), (LastEntries(r),), by_row=True)
         return z, ops.apply(_move_intercept, (z, r), (along,))
 
     return solve
@@ -128,7 +135,7 @@ def beside_diagonal(
     def solve(r: Vector) -> tuple[Vector, Scalar]:
         ops.apply(_centre, (centred := ops.empty(), r, means), (LastEntries(r),))
         along = ops.apply(
-            _add_quotient, (z := inverse(centred), centred, diagonal, means), by_line=True
+            _add_quotient, (z := inverse(centred), centred, diagonal, means), by_row=True
         )
         return z, ops.apply(_move_intercept, (z, r), (along,))
 
@@ -160,11 +167,11 @@ def _correct(
 
 def without_intercept(diagonal: Vector, means: Vector, ops: Vectors) -> Preconditioner:
     """M⁻¹r = z - V⁻¹μ μᵀz / (1/m + μᵀV⁻¹μ), where z = V⁻¹r (Sherman and Morrison)."""
-    inverse_gain = ops.apply(_inverse_gain, (diagonal, means), by_line=True)
+    inverse_gain = ops.apply(_inverse_gain, (diagonal, means), by_row=True)
 
     def solve(r: Vector) -> tuple[Vector, Scalar]:
         z = ops.empty()
-        along = ops.apply(_divide_centred, (z, r, diagonal, means), (0.0,), by_line=True)
+        along = ops.apply(_divide_centred, (z, r, diagonal, means), (0.0,), by_row=True)
         return z, ops.apply(_correct, (z, r, diagonal, means), (along, inverse_gain))
 
     return solve

@@ -18,11 +18,11 @@ from ..._tron.vectors import Vector
 from ..costs import factor_stride
 from ..linalg.factor import FLOAT32_PIVOT, FLOAT64_PIVOT
 from ..objective import LinearObjective
-from .diagonal import beside_diagonal, diagonal, divide, masses
+from .diagonal import beside_diagonal, d_sums, diagonal, divide
 
 LEAST_VARIANCE = 1e-6  # of a second moment. Larger offsets call for a `Block`
 # The share of a class's mass that is spread over all others, lest a sample miss one.
-EVEN_RIVALRY = 0.02
+EVEN_COUPLING = 0.02
 
 
 class Columns(NamedTuple):
@@ -33,7 +33,7 @@ class Columns(NamedTuple):
 
 class Kronecker(NamedTuple):
     columns: Columns
-    rivalry: np.ndarray | None  # None if it is outdated
+    coupling: np.ndarray | None  # None if it is outdated
 
 
 def factored(objective: LinearObjective, point: Point) -> Kronecker | None:
@@ -42,20 +42,20 @@ def factored(objective: LinearObjective, point: Point) -> Kronecker | None:
     for precise in sorted({not objective.shortcuts.float32, True}):
         sums, ridges = _summed(objective, point, GRAM, precise), objective.ridges()
         if columns := column_factor(sums.gram, moments, ridges, objective.has_intercept, precise):
-            return Kronecker(columns, sums.rivalry)
+            return Kronecker(columns, sums.coupling)
     return None
 
 
-def with_rivalry(factors: Kronecker, objective: LinearObjective, point: Point) -> Kronecker:
+def with_coupling(factors: Kronecker, objective: LinearObjective, point: Point) -> Kronecker:
     sums = _summed(objective, point, NO_CURVATURE, not objective.shortcuts.float32)
-    return factors._replace(rivalry=sums.rivalry)
+    return factors._replace(coupling=sums.coupling)
 
 
 def _summed(objective: LinearObjective, point: Point, curvature: int, precise: bool) -> Factors:
     for stride in sorted({factor_stride(objective.size, objective.loss), 1}, reverse=True):
         objective.n_passes += 1 / stride
-        sums = objective.term.factors(Query(point.w, curvature, False, precise, stride))
-        if sums.rivalry.any() or sums.gram.any():  # small partitions yield no sample
+        sums = objective.datafit.factors(Query(point.w, curvature, False, precise, stride))
+        if sums.coupling.any() or sums.gram.any():  # small partitions yield no sample
             break
     return sums
 
@@ -66,9 +66,9 @@ def preconditioner(
     """A little of the diagonal's inverse is added, so that no column of any class is neglected."""
     (U, variances, ridges), ops = factors.columns, objective.ops
     moments, scale, width = point.details.curvature, point.details.scale, len(U)
-    own = scale * np.asarray(masses(moments, ops))
+    own = scale * np.asarray(d_sums(moments, ops))
     is_coupled = objective.loss.is_softmax and own.sum() > 0
-    values, Q = np.linalg.eigh(class_factor(factors.rivalry, own) if is_coupled else np.diag(own))
+    values, Q = np.linalg.eigh(class_factor(factors.coupling, own) if is_coupled else np.diag(own))
     entries = np.outer(np.maximum(values, 1e-12 * values[-1]), variances) + ridges
     divisors = ops.from_host(np.where(entries > 0, entries, 1.0))
 
@@ -86,12 +86,12 @@ def column_factor(
     gram: np.ndarray, moments: np.ndarray, ridges: np.ndarray, has_intercept: bool, precise: bool
 ) -> Columns | None:
     """From a sample's XᵀDX, and the outputs' mean diagonal over all rows."""
-    mass, at = moments[-1], np.diag_indices(len(gram))
-    matrix = gram * (mass / gram[-1, -1])
+    d_sum, at = moments[-1], np.diag_indices(len(gram))
+    matrix = gram * (d_sum / gram[-1, -1])
     # A sample misses rare columns and huge cells.
     matrix[at] = np.where(moments > 2 * matrix[at], moments, matrix[at])
     sums, uncentred = matrix[-1, :-1] * has_intercept, matrix[at] + ridges
-    matrix[:-1, :-1] -= np.outer(sums, sums / mass)
+    matrix[:-1, :-1] -= np.outer(sums, sums / d_sum)
     matrix[-1, :-1] = matrix[:-1, -1] = 0.0
     matrix[at] += ridges + (uncentred == 0)
     if not (np.isfinite(matrix).all() and (matrix[at] > LEAST_VARIANCE * uncentred).all()):
@@ -106,14 +106,14 @@ def column_factor(
         single = inner.astype(np.float32)
         inner[:] = inner @ eigh(single.T @ single, driver="evd", check_finite=False)[1]
     own = np.einsum("j,jm,jm->m", ridges, U, U)
-    return Columns(U, np.maximum(1 - own, 0) / mass, own)
+    return Columns(U, np.maximum(1 - own, 0) / d_sum, own)
 
 
-def class_factor(rivalry: Any, degrees: np.ndarray) -> np.ndarray:
+def class_factor(coupling: Any, degrees: np.ndarray) -> np.ndarray:
     """The softmax's A, a graph's Laplacian: a sample's edges, scaled to the degrees of all rows."""
-    edges = rivalry * (1 - np.eye(len(degrees)))
+    edges = coupling * (1 - np.eye(len(degrees)))
     edges *= degrees.sum() / (edges.sum() or 1)
-    edges += EVEN_RIVALRY * np.outer(degrees, degrees / degrees.sum()) * (1 - np.eye(len(degrees)))
+    edges += EVEN_COUPLING * np.outer(degrees, degrees / degrees.sum()) * (1 - np.eye(len(degrees)))
     for _ in range(4):  # Sinkhorn's iteration
         scales = np.nan_to_num(np.sqrt(degrees / edges.sum(axis=1)), posinf=0)
         edges *= np.outer(scales, scales)

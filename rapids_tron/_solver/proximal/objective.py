@@ -15,7 +15,7 @@ from ..._model.datafit import DIAGONAL, GRAM, NotFiniteError
 from ..._tron.loop import Point
 from ..._tron.subproblem import MAX_STEPS, Step, Subproblem
 from ..._tron.vectors import Vectors
-from ..costs import gram_passes, has_gram, is_narrow, matrix_passes, sample_strides, summing_passes
+from ..costs import gram_passes, has_gram, is_direct, matrix_passes, sample_strides, summing_passes
 from ..linalg import centring, factor
 from ..linalg.centring import Centring
 from ..newton.grams import Grams, WithGrams, means_of, stand_in_curvature
@@ -25,7 +25,7 @@ from ..shortcuts import Event
 from . import projected, quadratic
 from .quadratic import Minimum
 
-LEAST_PATIENCE = 20  # products in one solve, before a matrix may take over
+LEAST_CG_BUDGET = 20  # products in one solve, before a matrix may take over
 ROUND_GAIN = 1e-3  # of the goal: the least for which the exact solve goes on
 SUM_ROUNDING = 1e-11  # of a gradient, over the size of its terms
 UNRESOLVED = 1e-11  # a variance, over its second moment, that only centring can keep
@@ -43,7 +43,12 @@ class Proposal(NamedTuple):
         share, curvature = radius / step.length, -2 * (step.slope + step.predicted)
         predicted = -share * (step.slope + share * curvature / 2)
         return Step(
-            share * step.s, radius, predicted, step.n_products, True, slope=share * step.slope
+            share * step.s,
+            radius,
+            predicted,
+            step.n_products,
+            True,
+            slope=share * step.slope,
         )
 
 
@@ -59,8 +64,8 @@ class Proximal(WithGrams):
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
         super().__init__(problem, ops, stride)
         self.ridge = self.intercept_ridge = 0.0  # the base class is left the data term
-        self.items = problem.penalty.itemised(ops.shape[0], self.size.n_columns)
-        self.sums_grams = is_narrow(self.size, self.loss) and not self.loss.is_softmax
+        self.penalty = problem.penalty.per_coefficient(ops.shape[0], self.size.n_columns)
+        self.sums_grams = is_direct(self.size, self.loss) and not self.loss.is_softmax
         self.is_centred = self.has_intercept and not problem.penalty.intercept_ridge
         self.centring = Centring(ops.zeros())
         self.is_constant = np.zeros(ops.shape, bool)
@@ -68,7 +73,7 @@ class Proximal(WithGrams):
 
     def evaluate(self, w: np.ndarray, step: np.ndarray | None = None) -> Point:
         if self.problem.penalty.bounds:  # w + (bound - w) can miss the bound in the last bit
-            lower, upper = (bound.reshape(w.shape) for bound in self.items[2:])
+            lower, upper = (bound.reshape(w.shape) for bound in self.penalty[2:])
             near = (
                 0.0 if step is None else 2 * EPSILON * np.maximum(abs(step), abs(w)) * (step != 0)
             )
@@ -90,7 +95,7 @@ class Proximal(WithGrams):
     def measure(self, point: Point) -> Point:
         """Find the curvature at a point, and give that in its coordinates."""
         point = self._find_matrices(point) if self.sums_grams else self._find_variances(point)
-        return point._replace(gradient=self._slope(point))
+        return point._replace(gradient=self._subgradient(point))
 
     def learn(self, step: Step) -> None:
         self.note(Event.LONG_SOLVE if step.n_products >= RECENTRE_STEPS else Event.SHORT_SOLVE)
@@ -99,15 +104,15 @@ class Proximal(WithGrams):
         return self.variances + self.ridges()
 
     def penalty_at(self, w: np.ndarray) -> float:
-        return self.items.value(w.ravel())
+        return self.penalty.value(w.ravel())
 
     def ridges(self) -> np.ndarray:
-        return self.items.ridge[: self.size.n_columns + 1]
+        return self.penalty.ridge[: self.size.n_columns + 1]
 
     def probes(self, w: np.ndarray) -> Iterator[Probe]:
         for stride in [*sample_strides(self.size, self.loss), 1]:
             other = Proximal(self.problem, self.ops, stride)
-            other.sums_grams &= summing_passes(self.size, self.term.costs) <= 1
+            other.sums_grams &= summing_passes(self.size, self.datafit.costs) <= 1
             other.C = self.C
             other.shortcuts = other.shortcuts._replace(float32=self.shortcuts.float32)
             point = other.evaluate(w)
@@ -124,14 +129,14 @@ class Proximal(WithGrams):
         if self.sums_grams and self.grams:
             moments = self.grams.matrices.diagonal(axis1=1, axis2=2)
             variances = Centring(means_of(self.grams.matrices[:, -1])).of_diagonal(moments)
-            if not len(centring.lost_columns(variances, moments, self.grams.precise)):
+            if not len(centring.cancelled_columns(variances, moments, self.grams.precise)):
                 return None
         point = self._evaluate(point.w, DIAGONAL, True)
         moments, own = point.details.scale * point.details.curvature, self._centring_at(point)
         variances = own.of_diagonal(moments)
-        lost = centring.lost_columns(variances, moments, precise=True)
-        own.mend_means(self._block_product(point), lost, moments[:, -1])
-        own.mend_diagonal(variances, self._block_product(point), lost)
+        cancelled = centring.cancelled_columns(variances, moments, precise=True)
+        own.refine_means(self._block_product(point), cancelled, moments[:, -1])
+        own.refine_diagonal(variances, self._block_product(point), cancelled)
         is_level = variances < UNRESOLVED * moments
         varies = is_level & ~centring.is_constant(variances, moments, self.size.n_rows)
         is_unresolved = varies & (is_level.sum(axis=1, keepdims=True) + self.has_intercept > 1)
@@ -141,21 +146,23 @@ class Proximal(WithGrams):
         self, w: np.ndarray, curvature: int, products_follow: bool, step: np.ndarray | None = None
     ) -> Point:
         point = super()._evaluate(w, curvature, products_follow, step)
-        items = self.items
+        penalty = self.penalty
         flat = w.ravel()
         point = point._replace(details=point.details._replace(smooth=point.gradient))
-        value, slope = point.value + items.value(flat), self._slope(point)
+        value, subgradient = point.value + penalty.value(flat), self._subgradient(point)
         along = 0.0
         if step is not None:
             s = step.ravel()
-            along = point.slope + (items.ridge * flat) @ s - items.kink_change(flat, -s)
+            along = point.slope + (penalty.ridge * flat) @ s - penalty.l1_change(flat, -s)
         bound = value if self.loss.is_builtin else math.inf
-        if not self.is_centred and (items.ridge[items.lower < items.upper] > 0).all():
-            bound = min(bound, np.sum(slope.ravel() ** 2 / items.ridge, where=items.ridge > 0) / 2)
+        if not self.is_centred and (penalty.ridge[penalty.lower < penalty.upper] > 0).all():
+            bound = min(
+                bound, np.sum(subgradient.ravel() ** 2 / penalty.ridge, where=penalty.ridge > 0) / 2
+            )
         return point._replace(
             value=value,
-            gradient=slope,
-            gradient_norm=float(np.linalg.norm(slope)),
+            gradient=subgradient,
+            gradient_norm=float(np.linalg.norm(subgradient)),
             noise=point.noise + 4 * EPSILON * abs(value),
             slope=float(along),
             bound=bound,
@@ -170,10 +177,12 @@ class Proximal(WithGrams):
         if self.is_constant.any():
             rounding = SUM_ROUNDING * np.sqrt(self.moments * abs(point.value))
             centred[self.is_constant & (abs(centred) <= rounding)] = 0.0
-        return centred.ravel() + self.items.ridge * point.w.ravel()
+        return centred.ravel() + self.penalty.ridge * point.w.ravel()
 
-    def _slope(self, point: Point) -> np.ndarray:
-        return self.items.slope(point.w.ravel(), self._gradient(point)).reshape(point.w.shape)
+    def _subgradient(self, point: Point) -> np.ndarray:
+        return self.penalty.subgradient(point.w.ravel(), self._gradient(point)).reshape(
+            point.w.shape
+        )
 
     def _can_sum_grams(self) -> bool:
         has_matrix = has_gram(self.size, self.loss, self.problem.is_compact)
@@ -184,7 +193,7 @@ class Proximal(WithGrams):
 
         def product(vectors: np.ndarray) -> np.ndarray:
             self.n_passes += 1 / self.stride
-            return point.details.scale * self.term.block_product(query, vectors)
+            return point.details.scale * self.datafit.block_product(query, vectors)
 
         return product
 
@@ -195,13 +204,13 @@ class Proximal(WithGrams):
         matrices = self.C * grams.matrices
         own = Centring(means_of(matrices[:, -1]) * self.is_centred)
         moments = matrices.diagonal(axis1=1, axis2=2)
-        lost = centring.lost_columns(own.of_diagonal(moments), moments, grams.precise)
-        if not np.isfinite(moments).all() or (len(lost) and not (point and grams.precise)):
+        cancelled = centring.cancelled_columns(own.of_diagonal(moments), moments, grams.precise)
+        if not np.isfinite(moments).all() or (len(cancelled) and not (point and grams.precise)):
             return False
         self.centring, self.matrices = own, own.of_matrices(matrices)
         if point:
-            own.mend_means(self._block_product(point), lost, moments[:, -1])
-            own.mend_matrices(self.matrices, self._block_product(point), lost)
+            own.refine_means(self._block_product(point), cancelled, moments[:, -1])
+            own.refine_matrices(self.matrices, self._block_product(point), cancelled)
         self._set_variances(self.matrices.diagonal(axis1=1, axis2=2), moments)
         for matrix, is_constant in zip(self.matrices, self.is_constant, strict=True):
             matrix[is_constant] = matrix[:, is_constant] = 0.0
@@ -238,7 +247,7 @@ class Proximal(WithGrams):
         (intercepts := self.ops.zeros())[:, -1] = 1.0
         self.n_passes += 1 / self.stride
         query = replace(self._query_at(point), couples=False)
-        return Centring(means_of(self.term.product(query, intercepts)))
+        return Centring(means_of(self.datafit.product(query, intercepts)))
 
     def _find_variances(self, point: Point) -> Point:
         moments = point.details.scale * point.details.curvature
@@ -247,13 +256,13 @@ class Proximal(WithGrams):
         if self.is_centred and not (are_means_small and self.shortcuts.old_means):
             self.centring = self._centring_at(point)
             variances = self.centring.of_diagonal(moments)
-        lost = centring.lost_columns(variances, moments, not self.shortcuts.float32)
-        lost = lost[moments[:, lost].any(axis=0)]
-        if len(lost) and self.shortcuts.float32:
+        cancelled = centring.cancelled_columns(variances, moments, not self.shortcuts.float32)
+        cancelled = cancelled[moments[:, cancelled].any(axis=0)]
+        if len(cancelled) and self.shortcuts.float32:
             self.note(Event.ROUNDING)
             return self._find_variances(self.evaluate(point.w))
-        self.centring.mend_means(self._block_product(point), lost, moments[:, -1])
-        self.centring.mend_diagonal(variances, self._block_product(point), lost)
+        self.centring.refine_means(self._block_product(point), cancelled, moments[:, -1])
+        self.centring.refine_diagonal(variances, self._block_product(point), cancelled)
         self._set_variances(variances, moments)
         return point
 
@@ -285,7 +294,7 @@ class Proximal(WithGrams):
         diagonal, found = self._positive_diagonal(point), []
         for at, matrix in blocks:
             np.fill_diagonal(H := matrix.copy(), diagonal[at])
-            own = gradient[at], self._origin(w)[at], self.items.take(at)
+            own = gradient[at], self._origin(w)[at], self.penalty.take(at)
             found.append((at, quadratic.minimum(H, *own, self.sweeps, ROUND_GAIN * goal)))
         return self._step(point, gradient, found), min(one.least_pivot for _, one in found)
 
@@ -297,33 +306,33 @@ class Proximal(WithGrams):
 
     def _by_products(self, point: Point, goal: float) -> Step:
         w, gradient = self._origin(point.w), self._gradient(point)
-        at = np.flatnonzero(self.items.is_loose(w) | (point.gradient.ravel() != 0))
-        patience = self._patience(len(at))
-        if self.is_hard and math.isfinite(patience):
+        at = np.flatnonzero(self.penalty.is_free(w) | (point.gradient.ravel() != 0))
+        budget = self._cg_budget(len(at))
+        if self.is_hard and math.isfinite(budget):
             return self._exact_step(point, goal, self._blocks_by_products(point, at))[0]
-        product, items = self._product_on(point, at), self.items.take(at)
+        product, penalty = self._product_on(point, at), self.penalty.take(at)
         found = projected.minimum(
-            lambda p: product(p) + items.ridge * p,
-            *(self._positive_diagonal(point)[at], gradient[at], w[at], items),
-            *(goal, int(min(patience, MAX_STEPS))),
+            lambda p: product(p) + penalty.ridge * p,
+            *(self._positive_diagonal(point)[at], gradient[at], w[at], penalty),
+            *(goal, int(min(budget, MAX_STEPS))),
         )
         if not found.is_reached:
             self.is_hard = True
             self.note(Event.DOUBT)
         return self._step(point, gradient, [(at, found)])
 
-    def _patience(self, n_entries: int) -> float:
+    def _cg_budget(self, n_entries: int) -> float:
         if self._can_sum_grams():
-            return max(gram_passes(self.size, self.term.costs), LEAST_PATIENCE)
-        return max(matrix_passes(self.size, self.loss, n_entries), LEAST_PATIENCE)
+            return max(gram_passes(self.size, self.datafit.costs), LEAST_CG_BUDGET)
+        return max(matrix_passes(self.size, self.loss, n_entries), LEAST_CG_BUDGET)
 
     def _product_on(self, point: Point, at: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         product, varies = self._product_at(point), ~self.is_constant.ravel()[at]
 
         def on_entries(p: np.ndarray) -> np.ndarray:
             (whole := self.ops.zeros()).ravel()[at] = p * varies
-            bent = product(self.centring.of_step(whole, -1.0))
-            return self.centring.of_gradient(bent).ravel()[at] * varies
+            Hd = product(self.centring.of_step(whole, -1.0))
+            return self.centring.of_gradient(Hd).ravel()[at] * varies
 
         return on_entries
 
@@ -334,22 +343,22 @@ class Proximal(WithGrams):
             matrix = np.array(list(map(self._product_on(point, at), np.eye(len(at)))))
             return [(at, (matrix + matrix.T) / 2)]
         width, varies = self.size.n_columns + 1, ~self.is_constant
-        found = self.centring.lines(self._block_product(point), columns := np.unique(at % width))
-        lines = np.concatenate([some[..., columns] for _, some in found], axis=1)
+        found = self.centring.rows(self._block_product(point), columns := np.unique(at % width))
+        rows = np.concatenate([some[..., columns] for _, some in found], axis=1)
         return [
             (k * width + columns, (matrix + matrix.T) / 2 * np.outer(*[varies[k, columns]] * 2))
-            for k, matrix in enumerate(lines)
+            for k, matrix in enumerate(rows)
         ]
 
     def _step(
         self, point: Point, gradient: np.ndarray, found: list[tuple[np.ndarray, Minimum]]
     ) -> Step:
         w, s = self._origin(point.w), np.zeros(point.w.size)
-        slope, changes_zeros = 0.0, False
+        subgradient, changes_zeros = 0.0, False
         for at, one in found:
-            items, s[at] = self.items.take(at), one.w - w[at]
-            slope += gradient[at] @ s[at] + items.kink_change(w[at], s[at])
-            changes_zeros |= bool((items.is_loose(one.w) != items.is_loose(w[at])).any())
+            penalty, s[at] = self.penalty.take(at), one.w - w[at]
+            subgradient += gradient[at] @ s[at] + penalty.l1_change(w[at], s[at])
+            changes_zeros |= bool((penalty.is_free(one.w) != penalty.is_free(w[at])).any())
         gain, n_products = (
             sum(getattr(one, n) for _, one in found) for n in ("gain", "n_products")
         )
@@ -358,5 +367,5 @@ class Proximal(WithGrams):
         s = self.centring.of_step(s.reshape(point.w.shape), -1.0)
         is_cut = not all(one.is_reached for _, one in found)
         return Step(
-            s, math.sqrt(2 * gain), gain, n_products, is_cut, (0.0, 0.0), slope, changes_zeros
+            s, math.sqrt(2 * gain), gain, n_products, is_cut, (0.0, 0.0), subgradient, changes_zeros
         )

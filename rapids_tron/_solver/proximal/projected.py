@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._model.penalty import Items
+from ..._model.penalty import CoefPenalty
 from ..._tron.subproblem import FINAL_FORCING, FORCING
 from .quadratic import Minimum
 
@@ -19,8 +19,10 @@ BACKTRACK, MAX_BACKTRACKS = 0.4, 30
 
 
 class _Search:
-    def __init__(self, product: Callable, diagonal: np.ndarray, items: Items, limit: int) -> None:
-        self.product, self.diagonal, self.items = product, diagonal, items
+    def __init__(
+        self, product: Callable, diagonal: np.ndarray, penalty: CoefPenalty, limit: int
+    ) -> None:
+        self.product, self.diagonal, self.penalty = product, diagonal, penalty
         self.n_products, self.limit = 0, limit
 
     def times(self, p: np.ndarray) -> np.ndarray:
@@ -28,30 +30,30 @@ class _Search:
         return self.product(p)
 
     def direction(
-        self, slope: np.ndarray, is_free: np.ndarray, room: tuple, enough: Callable
+        self, subgradient: np.ndarray, is_free: np.ndarray, room: tuple, enough: Callable
     ) -> tuple[np.ndarray, np.ndarray]:
         """A step p on the face, and Hp. `enough` gives a residual to stop at, from the gain."""
-        inverse, p, Hp, gain = is_free / self.diagonal, 0 * slope, 0 * slope, 0.0
-        rz = slope @ (uphill := inverse * slope)
+        inverse, p, Hp, gain = is_free / self.diagonal, 0 * subgradient, 0 * subgradient, 0.0
+        rz = subgradient @ (direction := inverse * subgradient)
         while self.n_products < self.limit:
-            bent = self.times(uphill)
+            Hd = self.times(direction)
             # Along a flat direction the step is long but finite, and a kink then stops it.
-            alpha = rz / max(uphill @ bent, 1e-12 * (uphill * uphill) @ self.diagonal)
-            p, Hp, gain = p - alpha * uphill, Hp - alpha * bent, gain + alpha * rz / 2
-            residual, outside = slope + Hp, p - p.clip(*room)
+            alpha = rz / max(direction @ Hd, 1e-12 * (direction * direction) @ self.diagonal)
+            p, Hp, gain = p - alpha * direction, Hp - alpha * Hd, gain + alpha * rz / 2
+            residual, outside = subgradient + Hp, p - p.clip(*room)
             rz, before = residual @ (z := inverse * residual), rz
             if not rz > enough(gain) or (outside * outside) @ self.diagonal > OVERSHOOT * gain:
                 break
-            uphill = z + rz / before * uphill
+            direction = z + rz / before * direction
         return p, Hp
 
     def along(
-        self, slope: np.ndarray, p: np.ndarray, Hp: np.ndarray, room: tuple
+        self, subgradient: np.ndarray, p: np.ndarray, Hp: np.ndarray, room: tuple
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The projection of a share of p that lowers the model; H times that; and the gain."""
         for share in BACKTRACK ** np.arange(MAX_BACKTRACKS):
             s = (share * p).clip(*room)
-            if (linear := slope @ s) < 0:
+            if (linear := subgradient @ s) < 0:
                 Hs = share * Hp if (s == share * p).all() else self.times(s)
                 if (gain := -linear - s @ Hs / 2) > -0.1 * linear:
                     return s, Hs, gain
@@ -63,26 +65,28 @@ def minimum(
     diagonal: np.ndarray,
     gradient: np.ndarray,
     w: np.ndarray,
-    items: Items,
+    penalty: CoefPenalty,
     goal: float,
     max_products: int,
 ) -> Minimum:
     """Roughly, unless it gains less than `goal`, and so would end the fit."""
-    search, v, r, gain = _Search(product, diagonal, items, max_products), w, gradient, 0.0
-    first = (slope := items.slope(w, r)) @ (slope / diagonal)
+    search, v, r, gain = _Search(product, diagonal, penalty, max_products), w, gradient, 0.0
+    first = (subgradient := penalty.subgradient(w, r)) @ (subgradient / diagonal)
 
     def enough(more: float) -> float:
         return first * (FORCING if gain + more > goal else FINAL_FORCING) ** 2
 
-    while slope @ (slope / diagonal) > enough(0.0):
+    while subgradient @ (subgradient / diagonal) > enough(0.0):
         if search.n_products >= max_products:
             return Minimum(v, r, gain, False, search.n_products)
-        low, high = items.face(v, slope)
-        room, is_free = (low - v, high - v), items.is_loose(v) | (slope != 0)
-        s, Hs, more = search.along(slope, *search.direction(slope, is_free, room, enough), room)
+        low, high = penalty.face(v, subgradient)
+        room, is_free = (low - v, high - v), penalty.is_free(v) | (subgradient != 0)
+        s, Hs, more = search.along(
+            subgradient, *search.direction(subgradient, is_free, room, enough), room
+        )
         v = np.where(s == room[0], low, np.where(s == room[1], high, v + s))
         r, gain = r + Hs, gain + more
         if not more:
             break
-        slope = items.slope(v, r)
+        subgradient = penalty.subgradient(v, r)
     return Minimum(v, r, gain, True, search.n_products)

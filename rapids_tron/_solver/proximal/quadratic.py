@@ -13,7 +13,7 @@ from scipy.linalg import blas, lapack
 
 from ..._host import descent, reference
 from ..._model.datafit import NotFiniteError
-from ..._model.penalty import Items
+from ..._model.penalty import CoefPenalty
 from ..objective import Problem
 
 MAX_ROUNDS = 200
@@ -42,30 +42,35 @@ def sweeps_for(problem: Problem) -> Sweeps:
 
 
 def minimum(
-    H: np.ndarray, gradient: np.ndarray, w: np.ndarray, items: Items, sweeps: Sweeps, least: float
+    H: np.ndarray,
+    gradient: np.ndarray,
+    w: np.ndarray,
+    penalty: CoefPenalty,
+    sweeps: Sweeps,
+    least: float,
 ) -> Minimum:
     """H has a positive diagonal. A round that gains no more than `least` is the last."""
     v, r, gain = w.copy(), gradient.copy(), 0.0
     for _ in range(MAX_ROUNDS):
-        sweeps(H, r, v, *items[1:])
-        pivot = _minimise_on_face(H, r, v, items)
-        before, gain = gain, -float((v - w) @ (gradient + r)) / 2 - items.kink_change(w, v - w)
-        if not gain - before > least or not items.slope(v, r)[~items.is_loose(v)].any():
+        sweeps(H, r, v, *penalty[1:])
+        pivot = _minimise_on_face(H, r, v, penalty)
+        before, gain = gain, -float((v - w) @ (gradient + r)) / 2 - penalty.l1_change(w, v - w)
+        if not gain - before > least or not penalty.subgradient(v, r)[~penalty.is_free(v)].any():
             return Minimum(v, r, gain, least_pivot=pivot)
     return Minimum(v, r, gain, False, least_pivot=pivot)
 
 
-def _minimise_on_face(H: np.ndarray, r: np.ndarray, v: np.ndarray, items: Items) -> float:
+def _minimise_on_face(H: np.ndarray, r: np.ndarray, v: np.ndarray, penalty: CoefPenalty) -> float:
     """Move the loose entries towards their minimum. One that meets a kink or a bound stays there.
 
     With H = LLᵀ, holding entry i is to project L⁻¹g off L⁻¹eᵢ, so one factor serves throughout.
     """
-    if not len(loose := np.flatnonzero(items.is_loose(v))):
+    if not len(free := np.flatnonzero(penalty.is_free(v))):
         return 1.0
-    own, x, lines = items.take(loose), v[loose], H.take(loose, axis=0)
-    slope = r[loose] + own.lasso * np.sign(x)
-    (low, high), (factor, pivot) = own.face(x, slope), _factor(lines.take(loose, axis=1))
-    y, normals = blas.dtrsv(factor, slope, lower=True), np.empty((len(x), len(x)))
+    own, x, rows = penalty.take(free), v[free], H.take(free, axis=0)
+    subgradient = r[free] + own.lasso * np.sign(x)
+    (low, high), (factor, pivot) = own.face(x, subgradient), _factor(rows.take(free, axis=1))
+    y, normals = blas.dtrsv(factor, subgradient, lower=True), np.empty((len(x), len(x)))
     is_moving = np.ones(len(x), bool)
     for n_held in range(len(x)):
         p = -blas.dtrsv(factor, y, lower=True, trans=1) * is_moving
@@ -81,8 +86,8 @@ def _minimise_on_face(H: np.ndarray, r: np.ndarray, v: np.ndarray, items: Items)
             normal -= (normals[:n_held] @ normal) @ normals[:n_held]
         normals[n_held] = normal = normal / np.sqrt(normal @ normal)
         y = (1 - share) * (y - normal * (normal @ y))
-    r += (x - v[loose]) @ lines
-    v[loose] = x
+    r += (x - v[free]) @ rows
+    v[free] = x
     return pivot
 
 

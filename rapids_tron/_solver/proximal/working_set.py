@@ -42,17 +42,17 @@ class WorkingSet(Proximal):
 
     def _overlap(self, point: Point) -> float:
         """The curvature along the first direction, over what the diagonal alone would give."""
-        diagonal, slope = self._positive_diagonal(point), point.gradient.ravel()
-        p = slope[at := np.flatnonzero(slope)] / diagonal[at]
-        return p @ self._product_on(point, at)(p) / (p @ slope[at])
+        diagonal, subgradient = self._positive_diagonal(point), point.gradient.ravel()
+        p = subgradient[at := np.flatnonzero(subgradient)] / diagonal[at]
+        return p @ self._product_on(point, at)(p) / (p @ subgradient[at])
 
     def _by_copy(self, point: Point, goal: float, n_least: int) -> Step:
-        is_in = (point.w != 0) | self.items.is_loose(point.w.ravel()).reshape(point.w.shape)
+        is_in = (point.w != 0) | self.penalty.is_free(point.w.ravel()).reshape(point.w.shape)
         is_in = is_in[:, :-1].any(axis=0)
-        pulls = abs(point.gradient[:, :-1]).max(axis=0) * ~is_in
-        waiting, room = np.flatnonzero(pulls), max(n_least, int(is_in.sum()))
+        violations = abs(point.gradient[:, :-1]).max(axis=0) * ~is_in
+        waiting, room = np.flatnonzero(violations), max(n_least, int(is_in.sum()))
         if is_crowded := len(waiting) > room:
-            waiting = waiting[np.argpartition(-pulls[waiting], room)[:room]]
+            waiting = waiting[np.argpartition(-violations[waiting], room)[:room]]
         is_in[waiting] = True
         own_goal = max(goal, SHARE_LEFT * min(self.last_gain, abs(point.value)) * is_crowded)
         step = self._fit_copy(point, np.flatnonzero(is_in), own_goal)
@@ -65,11 +65,13 @@ class WorkingSet(Proximal):
         return step
 
     def _fit_copy(self, point: Point, columns: np.ndarray, goal: float) -> Step | None:
-        if not (copy := self.term.compacted(columns)):
+        if not (copy := self.datafit.compacted(columns)):
             return None
-        (term, size), at = copy, np.append(columns, self.size.n_columns)
+        (datafit, size), at = copy, np.append(columns, self.size.n_columns)
         penalty = self.problem.penalty.of_columns(columns)
-        problem = self.problem._replace(term=term, size=size, penalty=penalty, is_compact=True)
+        problem = self.problem._replace(
+            datafit=datafit, size=size, penalty=penalty, is_compact=True
+        )
         inner = Proximal(problem, ops := Vectors((len(point.w), len(at))))
         inner.C, inner.is_hard = self.C, self.is_hard
         inner.shortcuts = inner.shortcuts._replace(
