@@ -11,8 +11,9 @@ from sklearn import linear_model
 
 from rapids_tron import LogisticRegression
 from rapids_tron._host.datafit import HostDataFit
-from rapids_tron._model.datafit import Query, Rows
-from rapids_tron._model.families import Loss
+from rapids_tron._model.datafit import Query
+from rapids_tron._model.rows import Rows
+from rapids_tron._model.softmax import Softmax
 from rapids_tron._placement.frames import as_input
 from rapids_tron._runtime.threads import open_threads
 
@@ -98,7 +99,7 @@ def share_of_matrix_rate(problem):
     """The multiply-adds a second of a Hessian product, over those of BLAS on square matrices."""
     (X, y, _), square = problem, np.ones((3000, 3000), "f4")
     rate = len(square) ** 3 / best_of(5, lambda: square @ square)
-    matrix, loss = as_input(X).matrix, Loss(None, int(y.max()) + 1)
+    matrix, loss = as_input(X).matrix, Softmax(int(y.max()) + 1)
     w = np.full((loss.n_outputs, X.shape[1] + 1), 0.01)
     with open_threads(THREADS) as threads:
         datafit = HostDataFit(matrix, loss, Rows(y.astype(np.int32)), threads)

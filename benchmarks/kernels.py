@@ -121,7 +121,7 @@ def launched_kernels():
 def _name(function):
     """That of the kernel, and of the kind of pass."""
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    steps = [cell.__name__ for cell in cells if getattr(cell, "__module__", "").endswith(".rows")]
+    steps = [cell.__name__ for cell in cells if getattr(cell, "__module__", "").endswith("step")]
     return " ".join([function.__name__, *steps])
 
 

@@ -4,8 +4,9 @@ import numba
 import numpy as np
 
 from rapids_tron._host.datafit import HostDataFit
-from rapids_tron._model import families
-from rapids_tron._model.datafit import DIAGONAL, GRAM, Query, Rows
+from rapids_tron._model.datafit import DIAGONAL, GRAM, Query
+from rapids_tron._model.families import Logistic, SquaredHinge
+from rapids_tron._model.rows import Rows
 from rapids_tron._placement.frames import as_input
 from rapids_tron._runtime.threads import open_threads
 from rapids_tron._solver.costs import is_direct
@@ -24,12 +25,15 @@ def plain_sum(words):
 
 
 def shares(workload, X, threads):
-    matrix, loss = as_input(X).matrix, families.Loss(getattr(families, workload.loss), 2)
+    matrix, loss = (
+        as_input(X).matrix,
+        (Logistic if workload.loss == "logistic" else SquaredHinge)(2),
+    )
     datafit = HostDataFit(matrix, loss, Rows((workload.y > 0).view(np.uint8)), threads)
     w = np.append(estimator(workload, tol=1e-2).fit(X, workload.y).coef_, 0)[None]
-    narrow = is_direct(matrix.size, loss)
+    direct = is_direct(matrix.size, loss)
     words = [a.ravel("K").view(np.uint32) for a in matrix.arrays]
-    curved = Query(w, GRAM if narrow else DIAGONAL, not narrow, precise=False)
+    curved = Query(w, GRAM if direct else DIAGONAL, not direct, precise=False)
     calls = [
         lambda: [threads.over(len(a), lambda part, a=a: plain_sum(a[part])) for a in words],
         lambda: datafit.evaluate(Query(w)),

@@ -1,12 +1,15 @@
 """GPU tests run on a real GPU if there is one, and otherwise on the emulator."""
 
+import collections
 import functools
 import gc
 import importlib.util
+import itertools
 import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from support import missing
@@ -31,6 +34,29 @@ if IS_EMULATED:
     cuda.current_context()
 else:
     collect_ignore = ["gpu_emulator"]
+
+
+def pairs_of(item):
+    """Each pair of a test's settings, a setting being the values of one `parametrize`."""
+    marks = item.iter_markers("parametrize")
+    axes = [np.atleast_1d(mark.args[0]).tolist() for mark in marks]
+    settings = [tuple((name, id(item.callspec.params[name])) for name in axis) for axis in axes]
+    return set(itertools.combinations(settings, 2))
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a test marked `pairwise`, keep cases until each pair of settings is in one of them."""
+    cases, dropped = collections.defaultdict(dict), []
+    for item in () if os.environ.get("RAPIDS_TRON_EVERY_CASE") else items:
+        if item.get_closest_marker("pairwise"):
+            cases[item.function][item] = pairs_of(item)
+    for own in cases.values():
+        wanted = set().union(*own.values())
+        while wanted:
+            wanted -= own.pop(max(own, key=lambda item: len(own[item] & wanted)))
+        dropped += own
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = itertools.filterfalse(set(dropped).__contains__, items)
 
 
 def pytest_collection_finish():

@@ -14,7 +14,9 @@ import scipy.sparse as sp
 from scipy.special import logsumexp
 from sklearn.datasets import load_svmlight_file
 
+import rapids_tron
 from rapids_tron import LinearSVC, LogisticRegression
+from rapids_tron._model.loss import Loss
 
 ROOT = Path(__file__).parent.parent
 GPU = pytest.param("gpu", marks=pytest.mark.gpu)
@@ -22,6 +24,16 @@ MIXED = pytest.param("mixed", marks=pytest.mark.gpu)
 BACKENDS = ["cpu", GPU]
 PLACES = ["cpu", pytest.param("auto", marks=pytest.mark.numpy), GPU, MIXED, "stream"]
 CLASSIFIERS = [LogisticRegression, LinearSVC]
+
+
+def every_loss():
+    """The built-in ones. A loss is among them once anything that is exported imports it."""
+    for name in rapids_tron.__all__:
+        getattr(rapids_tron, name)
+    found = [Loss]
+    for kind in found:
+        found += kind.__subclasses__()
+    return [kind for kind in found[1:] if kind.is_cacheable]
 
 
 def missing(reason):

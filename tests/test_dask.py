@@ -23,6 +23,7 @@ from support import problem
 import rapids_tron
 from rapids_tron import dask as distributed_tron
 from rapids_tron._data.frames import Reading
+from rapids_tron._model.rows import Rows
 from rapids_tron._placement.fallback import Resources
 from rapids_tron._sums import cluster as clusters
 from rapids_tron.dask import linear_model
@@ -136,6 +137,7 @@ def test_separable_rows_and_a_bad_warm_start(client):
             assert model.fit(blocks(scale * X, [20]), blocks(y, [20])).fit_report_.n_passes < 60
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("name", ["LogisticRegression", "LinearSVC", "LinearSVR"])
 @pytest.mark.parametrize(("n_columns", "density"), [(5, None), (400, 0.05)])
 @pytest.mark.parametrize(
@@ -238,7 +240,7 @@ def spread(client, values):
 def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
     X, y = (spread(client, values) for values in problem(20_000))
     fits = [
-        clusters.Cluster(client, X, y, None, True, None, Resources(), Reading(), None)
+        clusters.Cluster(client, X, Rows(y), True, None, Resources(), Reading(), None)
         for _ in range(20)
     ]
     for fit in fits:
@@ -253,7 +255,7 @@ def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
 def test_a_moved_partition_keeps_its_data_and_its_threads(client, n_jobs, n_threads):
     X, y = problem()
     fit = clusters.Cluster(
-        client, blocks(X, []), blocks(y, []), None, True, None, Resources(), Reading(), n_jobs
+        client, blocks(X, []), Rows(blocks(y, [])), True, None, Resources(), Reading(), n_jobs
     )
     (moved,) = client.gather(fit.partitions)  # unpickled outside any task, as after a spill
     fit.close()
@@ -287,12 +289,12 @@ def test_a_killed_worker_costs_only_time(client, monkeypatch, n_columns, density
 
 
 def test_a_worker_that_dies_within_a_pass_costs_only_time(client, monkeypatch, tmp_path):
-    def evaluate_or_die(part, spec, method, *operands):
-        if method == "evaluate" and operands[0].coefficients.any():
+    def evaluate_or_die(part, spec, call, query):
+        if query.coefficients.any():
             with contextlib.suppress(FileExistsError):
                 (tmp_path / "died").touch(exist_ok=False)
                 os.kill(os.getpid(), signal.SIGKILL)
-        return clusters._ask(part, spec, method, *operands)
+        return clusters._ask(part, spec, call, query)
 
     monkeypatch.setattr(clusters, "_ask", evaluate_or_die)  # only here, not on the workers
     X, y = problem()

@@ -55,6 +55,7 @@ def test_scikit_learns_checks_of_small_inputs(estimator, check):
     check(estimator)
 
 
+@pytest.mark.pairwise
 @pytest.mark.numpy
 @pytest.mark.parametrize("kind", [LogisticRegression, LinearSVC, LogisticRegressionCV])
 @pytest.mark.parametrize("n_classes", [2, 3])
@@ -87,8 +88,8 @@ def test_numpy_names_bad_values_and_leaves_the_data_alone():
 COMPILES = """
 import numpy as np
 from rapids_tron._host.vectors import HostVectors
-from rapids_tron._runtime.threads import Team
-ops = HostVectors((1, 9999), Team(1))
+from rapids_tron._runtime.threads import ThreadPool
+ops = HostVectors((1, 9999), ThreadPool(1))
 ops.dot(ops.scaled(2.0, ops.zeros()), ops.zeros())
 """
 

@@ -7,27 +7,26 @@ from rapids_tron._device.datafit import DeviceDataFit
 from rapids_tron._device.footprint import Footprint
 from rapids_tron._device.runtime.memory import Workspace
 from rapids_tron._device.runtime.placement import Placement
-from rapids_tron._model.datafit import DEVICE_COSTS, Evaluation, Query, Rows
-from rapids_tron._model.families import Loss, logistic
+from rapids_tron._model.datafit import DataFit, Evaluation, Query
+from rapids_tron._model.families import Logistic
 from rapids_tron._model.penalty import Penalty
+from rapids_tron._model.rows import Rows
 from rapids_tron._placement.frames import as_input
 from rapids_tron._runtime.threads import ThreadPool
 from rapids_tron._solver.newton.matrix_free import MatrixFree
-from rapids_tron._solver.objective import Problem
+from rapids_tron._solver.problem import Problem
 from rapids_tron._tron.loop import Stopping, minimize
 from rapids_tron._tron.vectors import Vectors
 
 from .workloads import C
 
 
-class NaiveDataFit:
+class NaiveDataFit(DataFit):
     """Built from the library's own kernels, so that only the pattern of transfers differs."""
-
-    costs = DEVICE_COSTS
 
     def __init__(self, workload, space):
         self.X, self.y, matrix = workload.X, workload.y, as_input(workload.X).matrix
-        self.size, self.loss = matrix.size, Loss(logistic, 2)
+        self.size, self.loss = matrix.size, Logistic(2)
         self.labels, footprint = np.ones(len(self.y), np.uint8), Footprint(matrix, 1)
         rows = Rows(self.labels, np.ones(len(self.y)))
         space.reserve(footprint.placement(Placement("gpu"), self.loss, rows, direct=False))
@@ -60,6 +59,7 @@ def naive_fit(workload, tol):
     ops = Vectors((1, workload.X.shape[1] + 1))
     with Workspace(None, None, 0) as space:
         datafit = NaiveDataFit(workload, space)
-        objective = MatrixFree(Problem(datafit, datafit.size, datafit.loss, Penalty(C, None)), ops)
+        problem = Problem(datafit, datafit.size, datafit.loss, Penalty(C, None)).counted()
+        objective = MatrixFree(problem, ops)
         result = minimize(objective, objective.evaluate(ops.zeros()), Stopping(tol, 100), ops)
-        return result.point.value, 2 * objective.n_passes, space.n_bytes
+        return result.point.value, 2 * problem.counter.n_passes, space.n_bytes

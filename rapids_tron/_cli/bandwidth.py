@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._model.datafit import GRAM, Query
-from .._model.families import Loss, logistic
+from .._model.families import Logistic
+from .._model.rows import Rows
 from .._placement.fallback import Resources
 from .._placement.sources import FitSpec, Part
 from .._runtime.threads import ThreadPool
@@ -56,10 +57,8 @@ def measure(name: str) -> str:
         indices = random.integers(N_SPARSE_COLUMNS, size=X.size, dtype=np.int32)
         starts = np.arange(0, X.size + 1, N_COLUMNS, dtype=np.int32)
         X = sp.csr_array((X.ravel(), indices, starts), (n_rows, N_SPARSE_COLUMNS))
-    with closing(Part(X, np.arange(n_rows) % 2, None, True, ThreadPool(1))) as part:
-        datafit = part.place(
-            FitSpec(Loss(logistic, 2), not is_sparse, Resources("gpu"), stats=part.stats(False))
-        )
+    with closing(Part(X, Rows(np.arange(n_rows) % 2), True, ThreadPool(1))) as part:
+        datafit = part.place(FitSpec(Logistic(2), Resources("gpu"), is_direct=not is_sparse))
         query = Query(np.zeros((1, X.shape[1] + 1)), GRAM * name.endswith("XᵀDX"), precise=False)
         rate = n_bytes / _seconds(lambda: datafit.evaluate(query))
     return f"{rate / 1e9:.3g} GB/s, {rate / _copy_rate(n_bytes):.0%} of a plain copy"

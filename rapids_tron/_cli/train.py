@@ -10,25 +10,24 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import IO, Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._data.encoding import ID_SHARE, LEAST_ID_ROWS
-from .._data.matrix import Categorical, Csr, Matrix
+from .._data.matrix import Matrix
 from .._data.targets import check_classes, code_type
 from .._files import liblinear
 from .._files.outputs import atomic_output, is_standard_output, refuse_overwriting
 from .._model.families import (
-    Loss,
-    epsilon_insensitive,
-    hinge,
-    logistic,
-    squared_epsilon_insensitive,
-    squared_hinge,
+    EpsilonInsensitive,
+    Hinge,
+    Logistic,
+    SquaredEpsilonInsensitive,
+    SquaredHinge,
 )
+from .._model.rows import Rows
 from .._placement.fallback import Resources, parse_bytes, warn_of_shortage
 from .._placement.sources import FitSpec, Part
+from .._placement.training import Training
 from .._runtime.threads import ThreadPool, open_threads
-from .._solver.costs import is_direct
 from . import validation
 from .loading import Data, training_data
 from .trainer import Settings, Trainer
@@ -36,16 +35,16 @@ from .trainer import Settings, Trainer
 # Each solver's loss, its default -e, how much of that is our `tol`, and its `l1_ratio`. With these
 # shares a fit ends at a lower objective than in LIBLINEAR. None is LIBLINEAR's own stopping rule.
 SOLVERS: dict[int, tuple[Any, float, float | None, float]] = {
-    0: (logistic, 0.01, None, 0.0),
-    1: (squared_hinge, 0.1, 0.01, 0.0),
-    2: (squared_hinge, 0.01, None, 0.0),
-    3: (hinge, 0.1, 0.05, 0.0),
-    5: (squared_hinge, 0.01, 0.1, 1.0),
-    6: (logistic, 0.01, 0.1, 1.0),
-    7: (logistic, 0.1, 0.01, 0.0),
-    11: (squared_epsilon_insensitive, 0.0001, None, 0.0),
-    12: (squared_epsilon_insensitive, 0.1, 0.01, 0.0),
-    13: (epsilon_insensitive, 0.1, 0.05, 0.0),
+    0: (Logistic, 0.01, None, 0.0),
+    1: (SquaredHinge, 0.1, 0.01, 0.0),
+    2: (SquaredHinge, 0.01, None, 0.0),
+    3: (Hinge, 0.1, 0.05, 0.0),
+    5: (SquaredHinge, 0.01, 0.1, 1.0),
+    6: (Logistic, 0.01, 0.1, 1.0),
+    7: (Logistic, 0.1, 0.01, 0.0),
+    11: (SquaredEpsilonInsensitive, 0.0001, None, 0.0),
+    12: (SquaredEpsilonInsensitive, 0.1, 0.01, 0.0),
+    13: (EpsilonInsensitive, 0.1, 0.05, 0.0),
 }
 NOT_OFFERED = {4: "Crammer and Singer's SVC", 21: "the one-class SVM"}
 
@@ -80,11 +79,11 @@ def _label_order(part: Part) -> list[int]:
     """The classes by first appearance, except that -1 and +1 become +1 and -1."""
     assert part.classes is not None
     check_classes(part.classes, None)
-    if len(part.targets) >= LEAST_ID_ROWS and len(part.classes) > ID_SHARE * len(part.targets):
-        counts = f"{len(part.classes):,} classes in {len(part.targets):,} rows"
+    if len(part.rows.y) >= LEAST_ID_ROWS and len(part.classes) > ID_SHARE * len(part.rows.y):
+        counts = f"{len(part.classes):,} classes in {len(part.rows.y):,} rows"
         warnings.warn(f"the label has {counts}, so it looks like an id", stacklevel=1)
-    first_rows = np.full(len(part.classes), len(part.targets))
-    np.minimum.at(first_rows, part.targets, np.arange(len(part.targets)))
+    first_rows = np.full(len(part.classes), len(part.rows.y))
+    np.minimum.at(first_rows, part.rows.y, np.arange(len(part.rows.y)))
     return [1, 0] if part.classes.tolist() == [-1, 1] else first_rows.argsort().tolist()
 
 
@@ -106,18 +105,7 @@ def _class_weights(pairs: list[list[str]], labels: list[Any]) -> np.ndarray:
 
 
 def _largest_squared_norm(matrix: Matrix) -> float:
-    squares = np.zeros(matrix.size.n_rows)
-    for block in matrix.blocks:
-        if isinstance(block, Categorical):
-            squares += len(block.fields)
-        elif isinstance(block, Csr):
-            squares += sp.csr_array(
-                (np.asarray(block.data) ** 2, block.indices, block.indptr), block.size[:2]
-            ).sum(axis=1)
-        else:
-            for rows, values in block.chunks():
-                squares[rows] += np.square(values, dtype=float).sum(axis=1)
-    return float(squares.max())
+    return float(np.sum([block.squared_norms() for block in matrix.blocks], axis=0).max())
 
 
 def _review_table(part: Part, arguments: Namespace) -> None:
@@ -164,18 +152,17 @@ def _train(
     threads: ThreadPool,
     file: IO[bytes] | None,
 ) -> None:
-    function, tolerance, share, l1_ratio = SOLVERS[arguments.solver]
+    kind, tolerance, share, l1_ratio = SOLVERS[arguments.solver]
     classifies = arguments.solver < 11
-    part = Part(data.X, data.y, None, classifies, threads, reading=data.reading)
+    part = Part(data.X, Rows(data.y), classifies, threads, reading=data.reading)
     if data.layout:
         _review_table(part, arguments)
-    size, targets, labels, class_weights = part.X.matrix.size, part.targets, None, None
+    size, targets, labels, class_weights = part.X.matrix.size, part.rows.y, None, None
     if part.classes is not None:
         order = _label_order(part)
         labels = [label if isinstance(label, str) else int(label) for label in part.classes[order]]
         targets = np.argsort(order).astype(code_type(len(order)))[targets]
         class_weights = _class_weights(arguments.weights, labels)
-        part.targets = (targets == 0).view(np.uint8)
     logs = not (arguments.quiet or arguments.search)
     settings = Settings(
         arguments.tolerance or tolerance, share, l1_ratio, arguments.bias, arguments.free_bias, logs
@@ -183,12 +170,12 @@ def _train(
 
     @contextmanager
     def open_trainer(epsilon: float) -> Iterator[Trainer]:
-        loss = Loss(function, 2) if classifies else Loss(function, parameter=epsilon)
+        loss = kind(2) if classifies else kind(parameter=epsilon)
+        training = Training(
+            part, part.stats(False), FitSpec(loss, resources, has_host_vectors=False), threads
+        )
         with closing(part):
-            datafit = part.place(
-                FitSpec(loss, is_direct(size, loss), resources, has_host_vectors=bool(l1_ratio))
-            )
-            yield Trainer(datafit, targets, class_weights, settings, threads)
+            yield Trainer(training, targets, class_weights, settings)
         warn_of_shortage(part.report())
         part.datafit = None  # the next has another loss
 
@@ -203,7 +190,7 @@ def _train(
     C, epsilon = arguments.C or 1.0, 0.1 if arguments.epsilon is None else arguments.epsilon
     with open_trainer(epsilon) as trainer:
         if arguments.folds:
-            validation.cross_validate(trainer, C, validation.random_folds(size.n_rows, n_folds))
+            validation.report(trainer, C, validation.random_folds(size.n_rows, n_folds))
             return
         coefficients = np.concatenate([one.coefficients for one in trainer.fit(C)])
     solver = liblinear.SOLVERS[arguments.solver]

@@ -2,18 +2,18 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.datafit import Query, Rows
-from .._model.families import Loss
+from .._model.datafit import Query
 from .._model.penalty import Penalty
-from .._placement.placed import PlacedDataFit
-from .._runtime.threads import ThreadPool
+from .._model.rows import Rows
+from .._placement.training import Training
 from .._solver.formulas import weighted_squares
-from .._solver.objective import Problem
-from .._solver.solve import Solution, solve, solver_vectors
+from .._solver.solution import Solution
+from .._solver.solve import solve, solver_vectors
 from .._tron.loop import Iteration, Point, Stopping
 from .._tron.vectors import Vector
 
@@ -47,16 +47,16 @@ class Trainer:
     """`targets` are places in LIBLINEAR's order of labels, or the values for regression."""
 
     def __init__(
-        self,
-        datafit: PlacedDataFit,
-        targets: np.ndarray,
-        class_weights: np.ndarray | None,
-        settings: Settings,
-        threads: ThreadPool,
+        self, training: Training, targets: np.ndarray, class_weights: Any, settings: Settings
     ) -> None:
-        self.datafit, self.targets, self.class_weights = datafit, targets, class_weights
-        self.settings, self.threads = settings, threads
-        self.loss: Loss = datafit.loss
+        self.targets, self.class_weights, self.settings = targets, class_weights, settings
+        self.threads, self.loss, self.names = (
+            training.threads,
+            training.spec.loss,
+            training.in_memory().X.columns,
+        )
+        intercept = None if settings.bias <= 0 else 0.0 if settings.free_bias else settings.bias**-2
+        self.problem = training.problem(Penalty(1.0, intercept, settings.l1_ratio))
         n_classes = 0 if class_weights is None else len(class_weights)
         self.n_outputs = n_classes if n_classes > 2 else 1
 
@@ -68,14 +68,15 @@ class Trainer:
             self._fit_one(k, C, used, starts[k] if starts else None) for k in range(self.n_outputs)
         ]
 
-    def predict(self, solutions: list[Solution], rows: np.ndarray) -> np.ndarray:
-        scores = np.array([self.datafit.scores(one.coefficients)[0, rows] for one in solutions])
+    def predict(self, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        datafit: Any = self.problem.local
+        scores = np.array([datafit.scores(w[None])[0, rows] for w in coefficients])
         return scores[0] if self.class_weights is None else label_places(scores)
 
     def _fit_one(
         self, k: int, C: float, used: np.ndarray | None, start: Solution | None
     ) -> Solution:
-        tolerance, tol_share, l1_ratio, bias, free_bias, logs = self.settings
+        tolerance, tol_share, _, bias, _, logs = self.settings
         targets, weights = self.targets, None if used is None else used.astype(float)
         if self.class_weights is not None:
             is_positive = targets == k
@@ -90,11 +91,9 @@ class Trainer:
             share = max(min(n_positive, len(counted) - n_positive), 1) / len(counted)
         else:
             share = 1.0
-        self.datafit.set_rows(Rows(targets, weights))
-        size = self.datafit.X.matrix.size
-        penalty = Penalty(C, None if bias <= 0 else 0.0 if free_bias else bias**-2, l1_ratio)
-
-        ops = solver_vectors(self.datafit, size, self.loss, self.threads)
+        problem = self.problem.with_rows(Rows(targets, weights))
+        problem = replace(problem, penalty=problem.penalty._replace(C=C))
+        ops = solver_vectors(problem, self.threads)
 
         def norm(gradient: Vector) -> float:
             """In LIBLINEAR's coordinates, where the bias's weight is b / B."""
@@ -104,11 +103,11 @@ class Trainer:
         if tol_share:
             stopping = Stopping(tol_share * tolerance, MAX_ITER)
         else:
-            limit = tolerance * share * C * norm(self.datafit.evaluate(Query(ops.zeros())).gradient)
+            limit = (
+                tolerance * share * C * norm(problem.datafit.evaluate(Query(ops.zeros())).gradient)
+            )
             tol = math.sqrt(GAP_PER_TOLERANCE * tolerance)
             stopping = Stopping(tol, MAX_ITER, lambda point: norm(point.gradient) <= limit)
-        weight = len(targets) if self.class_weights is None else None
-        problem = Problem(self.datafit, size, self.loss, penalty, weight)
         solution = solve(
             problem,
             stopping,
@@ -118,7 +117,7 @@ class Trainer:
         )
         if solution.status.reason:
             advice = f"it took {solution.result.n_iter} steps. Try a larger -e"
-            warnings.warn(solution.status.describe(self.datafit.X.columns, advice), stacklevel=1)
+            warnings.warn(solution.status.describe(self.names, advice), stacklevel=1)
         return solution
 
 

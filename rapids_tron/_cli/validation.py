@@ -7,7 +7,9 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from .._files.streams import progress_bar
-from .._solver.solve import Solution
+from .._model.penalty import Penalty
+from .._selection.cross_validation import Path, cross_validate
+from .._solver.solution import Solution
 from .trainer import Trainer
 
 MAX_C, MAX_REGRESSION_C = 2**10, 2**20
@@ -23,10 +25,18 @@ def held_out_predictions(
     trainer: Trainer, C: float, folds: np.ndarray, starts: dict[int, list[Solution]]
 ) -> np.ndarray:
     """`starts` holds each fold's last solutions, and is updated."""
-    predictions = np.empty(len(folds))
-    for fold in range(folds.max() + 1):
-        starts[fold] = trainer.fit(C, folds != fold, starts.get(fold))
-        predictions[folds == fold] = trainer.predict(starts[fold], np.flatnonzero(folds == fold))
+
+    def fit(fold: int, grid: list[Penalty]) -> Path:
+        starts[fold] = solutions = trainer.fit(grid[0].C, folds != fold, starts.get(fold))
+        w = np.concatenate([one.coefficients for one in solutions])
+        return Path(w[None], np.array([sum(one.result.n_iter for one in solutions)]))
+
+    def predict(fold: int, path: np.ndarray) -> np.ndarray:
+        return trainer.predict(path[0], np.flatnonzero(folds == fold))
+
+    grids, predictions = [[trainer.problem.penalty._replace(C=C)]], np.empty(len(folds))
+    by_fold = cross_validate(folds.max() + 1, lambda _: grids, fit, predict).scores
+    predictions[folds.argsort(kind="stable")] = np.concatenate([own for (own,) in by_fold])
     return predictions
 
 
@@ -38,7 +48,7 @@ def squared_errors(predictions: np.ndarray, truth: np.ndarray) -> tuple[float, f
     return float(np.mean((predictions - truth) ** 2)), correlation
 
 
-def cross_validate(trainer: Trainer, C: float, folds: np.ndarray) -> None:
+def report(trainer: Trainer, C: float, folds: np.ndarray) -> None:
     predictions = held_out_predictions(trainer, C, folds, {})
     if trainer.class_weights is not None:
         print(f"Cross Validation Accuracy = {100 * np.mean(predictions == trainer.targets):g}%")

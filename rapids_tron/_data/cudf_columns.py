@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .matrix import DeviceArray, Mask
+from .blocks.arrays import DeviceArray, Mask
 
 
 class _Held:

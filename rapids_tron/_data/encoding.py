@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .blocks.categorical import Categorical
+from .blocks.dense import Dense
 from .frames import Frame, Reading
-from .matrix import Categorical, Dense, Matrix
+from .matrix import Matrix
 
 MAX_LEVELS = 100_000_000  # of all columns together
 ID_SHARE, LEAST_ID_ROWS = 0.8, 30
@@ -166,3 +168,18 @@ class Names(Sequence):
         for at, values in levels.items():
             names += [f"{own[at]}={'<null>' if v is None else v}" for v in values.to_pylist()]
         return names
+
+
+def check_finite(X: Input) -> None:
+    """Raise if there is a NaN or an infinity. Passes notice them; this says where they are."""
+    for block, start in zip(X.matrix.blocks, X.matrix.starts, strict=True):
+        if found := block.first_not_finite():
+            row, column, value = found
+            name = repr(X.columns[start + column]) if X.columns else start + column
+            what = "NaN" if np.isnan(value) else "infinity"
+            advice = ' For dense data, missing="mean" imputes missing values.' * bool(
+                np.isnan(value)
+            )
+            raise ValueError(
+                f"X contains {what} in row {X.first_row + row}, column {name}.{advice}"
+            )

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .matrix import Array, Csr, Dense, Mask
+from .blocks.arrays import Array, Mask
+from .blocks.dense import Dense
+from .blocks.sparse import Csr
 
 MEAN_ADVICE = 'Fill or drop them, or pass missing="mean".'
 

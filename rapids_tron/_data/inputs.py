@@ -8,9 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.addresses import TYPES
+from .blocks.arrays import DeviceArray, readable
+from .blocks.dense import Dense
+from .blocks.sparse import Csr
 from .cudf_columns import column_of, values_of
 from .frames import Coded, Frame, Reading, not_readable
-from .matrix import Csr, Dense, DeviceArray, readable
 
 FEW_ROWS = 16  # of which a copy is made sooner than a view of each column
 NUMPY_NUMBERS = {type(np.dtype(code)) for code in "?bBhHiIlLfd"}

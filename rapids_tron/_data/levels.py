@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .blocks.categorical import Field
 from .frames import Coded
-from .matrix import Field
 from .tables import is_number
 
 NULL = pa.nulls(1)

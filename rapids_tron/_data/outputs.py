@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from . import cudf_calls
+from .blocks.arrays import DeviceArray
 from .inputs import library_of
-from .matrix import DeviceArray
 
 DEVICE_KINDS = ("cupy", "cudf")
 OUTPUT_TYPES = (None, "input", "numpy", "pandas", *DEVICE_KINDS)

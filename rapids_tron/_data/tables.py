@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from .blocks.arrays import Mask, readable
+from .blocks.dense import Dense
 from .frames import MEAN_ADVICE, Coded, Frame, Reading, not_readable, refuse_nulls, uneven_lists
-from .matrix import Dense, Mask, readable
 
 LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
 

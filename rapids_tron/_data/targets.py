@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.threads import ThreadPool
-from .matrix import DeviceArray, Mask
+from .blocks.arrays import DeviceArray, Mask
 
 MAX_CLASSES = 100_000
 PROBES = 512  # labels that are looked at to guess the classes

@@ -3,7 +3,8 @@
 import numpy as np
 from numba import cuda, int64
 
-from .._data.matrix import Dense, DeviceArray, Mask
+from .._data.blocks.arrays import DeviceArray, Mask
+from .._data.blocks.dense import Dense
 from .._data.targets import Labels
 from .layout import THREADS
 from .primitives.intrinsics import add_warp_sum, is_present, kernel, pointer_at, read, read_integer

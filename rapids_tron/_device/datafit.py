@@ -10,20 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from .._data.matrix import DeviceArray
+from .._data.blocks.arrays import DeviceArray
 from .._data.targets import Derived
 from .._model.datafit import (
     DIAGONAL,
     FLOAT32_ROUNDING,
     GRAM,
     NO_CURVATURE,
+    Backend,
     Evaluation,
     Factors,
     Query,
-    Rows,
 )
-from .._model.families import SQUARES, Loss
+from .._model.families import SQUARES
+from .._model.loss import Loss
 from .._model.passes import CACHE, EVALUATE, PRODUCT, Job, positions
+from .._model.rows import Rows
 from .._runtime.threads import ThreadPool
 from .factors import sum_factors
 from .footprint import Footprint, row_buffers
@@ -40,7 +42,7 @@ from .vectors import DeviceVectors
 MAX_ACTIVE_SHARE = 0.75
 
 
-class DeviceLoss:
+class DeviceBackend(Backend):
     """A matrix with its targets and weights on the device: what `gpu` and `mixed` share."""
 
     def __init__(
@@ -50,9 +52,9 @@ class DeviceLoss:
         self.channel, self.size = space.channel, footprint.matrix.size
         self.X = DeviceMatrix(footprint, space, threads)
         self.channel.send(loss.settings(), space["settings"])
-        self.rows: Rows | None = None
+        self.rows: Any = None
         self.set_rows(rows)
-        if loss.is_nonsmooth:
+        if not loss.is_smooth:
             self.clear_multipliers()
 
     def clear_multipliers(self) -> None:
@@ -61,8 +63,8 @@ class DeviceLoss:
 
     def set_rows(self, rows: Rows) -> None:
         self.space.reserve(row_buffers(rows))
-        for at, (name, values) in enumerate(rows._asdict().items()):
-            if values is None or (self.rows is not None and values is self.rows[at]):
+        for name, values in rows.given().items():
+            if self.rows and values is self.rows.given().get(name):
                 continue
             if isinstance(values, Derived):
                 derive(values, self.space[f"{name} table"], self.space[name], self.channel)
@@ -71,21 +73,20 @@ class DeviceLoss:
         self.rows = rows
 
     def job(self, query: Query) -> Job:
-        assert self.rows is not None
-        targets, weights = self.rows
+        targets, weights = self.rows.y, self.rows.sample_weight
         if (smoothing := query.smoothing) and smoothing.width != self.width:
             self.width = smoothing.width
             self.channel.send(np.array([self.width, 1 / self.width]), self.space["multipliers"])
         return Job(
             *(*positions(self.size.n_rows, query), self.loss.n_outputs, query.stride),
             settings=self.space["settings"],
-            targets=self.space["targets"],
+            targets=self.space["y"],
             target_size=targets.dtype.itemsize,
-            weights=0 if weights is None else self.space["weights"],
+            weights=0 if weights is None else self.space["sample_weight"],
             cached_pitch=self.size.n_rows,
             multipliers=self.space["multipliers"],
             n_rows=self.size.n_rows,
-            moves_multipliers=int(bool(smoothing and smoothing.is_move)),
+            updates_multipliers=int(bool(smoothing and smoothing.is_update)),
         )
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
@@ -108,7 +109,7 @@ class DeviceLoss:
         return FLOAT32_ROUNDING if self.X.is_single(query.precise) else Evaluation.rounding
 
 
-class DeviceDataFit(DeviceLoss):
+class DeviceDataFit(DeviceBackend):
     def __init__(
         self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, threads: ThreadPool
     ) -> None:
@@ -238,7 +239,10 @@ class DeviceDataFit(DeviceLoss):
         if n_active > MAX_ACTIVE_SHARE * job.last:
             return job, False
         job = job._replace(active=self.space["active"], last=n_active)
-        fits = n_active <= self.footprint.compact_rows and n_values <= self.size.n_values // 2
+        fits = (
+            n_active <= self.footprint.blocks[0].compact_rows
+            and n_values <= self.size.n_values // 2
+        )
         if is_compact := fits and bool(self.X.compacted):
             self.X.compact(job)
         return job, is_compact

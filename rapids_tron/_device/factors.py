@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numba import cuda, uint64
 
-from .._data.matrix import Dense, DeviceArray
+from .._data.blocks.arrays import DeviceArray
+from .._data.blocks.dense import Dense
 from .._model.datafit import GRAM, Factors, Query
-from .._model.families import Loss
+from .._model.loss import Loss
 from .._model.passes import Job
-from .blocks.dense import dense_blocks
+from .blocks.dense import dense_blocks, dense_table_bytes
 from .blocks.dense_many import add_sums
-from .footprint import dense_table_bytes
 from .layout import THREADS
 from .matrix import DeviceMatrix, as_if_cached
 from .primitives.intrinsics import kernel
@@ -70,7 +70,7 @@ class Turner:
 
 
 @kernel
-def pool_curvatures(job: Job, is_softmax: bool) -> None:
+def pool_curvatures(job: Job, is_coupled: bool) -> None:
     """`Factors.add_rows`: the scores become m / √Σm, and the first line of D their sum's D."""
     shares, cached = planes_of(job)
     i = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
@@ -78,7 +78,7 @@ def pool_curvatures(job: Job, is_softmax: bool) -> None:
         total = squares = 0.0
         for k in range(job.n_outputs):
             total += cached[k, uint64(i)]
-        scale = 1 / math.sqrt(total) if is_softmax and total > 0 else 0.0
+        scale = 1 / math.sqrt(total) if is_coupled and total > 0 else 0.0
         for k in range(job.n_outputs):
             shares[k, uint64(i)] = share = scale * cached[k, uint64(i)]
             squares += share * share
@@ -104,8 +104,8 @@ def sum_factors(X: DeviceMatrix, loss: Loss, job: Job, query: Query, coefficient
     for chunk in X.chunks(job):
         X.derive(loss, chunk, out, query.precise)
         n_rows = chunk.last - chunk.first
-        X.channel.launch(pool_curvatures, Grid(1, n_rows, THREADS), chunk, loss.is_softmax)
-        if loss.is_softmax:
+        X.channel.launch(pool_curvatures, Grid(1, n_rows, THREADS), chunk, loss.is_coupled)
+        if loss.is_coupled:
             shares.add_product(chunk.staging, job.n_outputs, space["coupling"], n_rows)
         if query.curvature == GRAM:
             X.blocks[0].add_gram(as_if_cached(chunk)._replace(n_outputs=1), out, query.precise)

@@ -1,36 +1,23 @@
 """The device buffers of each placement. The same table predicts the memory and allocates it."""
 
+import functools
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from .._data.matrix import Block, Categorical, Csr, Dense, Matrix
+from .._data.matrix import Matrix
 from .._data.targets import Derived
-from .._model.datafit import DIAGONAL, GRAM, NO_CURVATURE, Rows
-from .._model.families import Loss
+from .._model.datafit import DIAGONAL, GRAM, NO_CURVATURE
+from .._model.loss import Loss
 from .._model.passes import RUN
-from .layout import MAX_FUSED_GRAM_WIDTH, WARP, panel_edges, rounded
-from .runtime.placement import Placement
+from .._model.rows import Rows
+from .blocks.ops import OPS, BlockOps
+from .layout import MAX_FUSED_GRAM_WIDTH, N_VECTORS, rounded
+from .runtime.placement import ALIGNMENT, Buffers, Placement
 
-ALIGNMENT = 256  # RMM's
 N_CHUNKS = 8  # in which a value for every row goes through an exchange buffer
 LEAST_STAGED_VALUES = 1 << 20  # scores in such a chunk, so that its launches are worth their cost
 MOST_CHUNK_VALUES = 1 << 23
-N_VECTORS = 14  # the most that the solver holds at once
 MAX_BLOCK_VECTORS, BLOCK_VALUES = 64, 1 << 20  # of a block product, at once
-SLOTS = 1024  # for the sums of frequent sparse columns
-FIELD_WORDS = 9  # that describe a categorical column
-TABLE_SLOTS, N_COPIES = 128, 8  # with many outputs: such columns, and the copies of their sums
-
-Buffers = dict[str, int]
-
-
-def total(buffers: Buffers) -> int:
-    return sum(rounded(size, ALIGNMENT) for size in buffers.values())
-
-
-def column_height(n_rows: int, by_rows: bool) -> int:
-    """The rows that a dense copy has room for. Its columns, if contiguous, each start a line."""
-    return n_rows if by_rows else rounded(n_rows, WARP)
 
 
 def scalar_buffers(n_outputs: int) -> Buffers:
@@ -39,40 +26,15 @@ def scalar_buffers(n_outputs: int) -> Buffers:
 
 def row_buffers(rows: Rows) -> Buffers:
     buffers = {}
-    for name, values in rows._asdict().items():
-        if values is not None:
-            buffers[name] = values.nbytes
+    for name, values in rows.given().items():
+        buffers[name] = values.nbytes
         if isinstance(values, Derived):
             buffers[f"{name} table"] = values.table_bytes
     return buffers
 
 
-def dense_table_bytes(edges: list[int]) -> int:
-    return 16 + 40 * (edges[-1] + 2 * (len(edges) - 1))
-
-
-def group_size(n_outputs: int) -> int:
-    """Of the outputs that lie side by side in a sparse block's tables."""
-    return min(max(1 << (n_outputs - 1).bit_length(), 4), WARP)
-
-
-def table_bytes(n_columns: int, n_outputs: int) -> int:
-    return 8 * rounded(n_outputs, group_size(n_outputs)) * (n_columns + TABLE_SLOTS * N_COPIES)
-
-
-def _copies(block: Block) -> Buffers:
-    if isinstance(block, Csr):
-        return {name: getattr(block, name).nbytes for name in ("data", "indices", "indptr")}
-    if isinstance(block, Categorical):
-        masks = [field.mask.bits for field in block.fields if field.mask]
-        return {"columns": sum(rounded(array.nbytes, ALIGNMENT) for array in block.arrays + masks)}
-    height = column_height(block.size.n_rows, block.by_rows)
-    masks_bytes = sum(rounded(mask.bits.nbytes, ALIGNMENT) for mask in block.masks.values())
-    data = {"data": height * block.size.n_columns * block.dtype.itemsize}
-    return data | ({"columns": masks_bytes} if masks_bytes else {})
-
-
-class Footprint(NamedTuple):
+@dataclass(frozen=True)
+class Footprint:
     matrix: Matrix
     n_outputs: int
 
@@ -80,10 +42,12 @@ class Footprint(NamedTuple):
     def n_coefficients(self) -> int:
         return self.n_outputs * (self.matrix.size.n_columns + 1)
 
-    @property
-    def compact_rows(self) -> int:
-        """X_I is worth a copy only when it is at most half of X."""
-        return rounded(self.matrix.size.n_rows // 2, WARP)
+    @functools.cached_property
+    def blocks(self) -> list[BlockOps]:
+        return [
+            OPS[type(own)](self.matrix, at, self.n_outputs)
+            for at, own in enumerate(self.matrix.blocks)
+        ]
 
     @property
     def most_rows(self) -> int:
@@ -98,24 +62,10 @@ class Footprint(NamedTuple):
         least = rounded(LEAST_STAGED_VALUES // self.n_outputs, RUN)
         return min(max(self.chunk_rows, least), self.matrix.size.n_rows)
 
-    @property
+    @functools.cached_property
     def is_staged(self) -> bool:
         """Whether a row's step needs more scores than one block of one kernel finds."""
-        first, *others = self.matrix.blocks
-        is_cut = isinstance(first, Dense) and len(self.edges(first)) > 2
-        return self.n_outputs > 1 or is_cut or bool(others)
-
-    def edges(self, block: Dense) -> list[int]:
-        """Of its panels. The kernels for many outputs take any width."""
-        n_columns = block.size.n_columns
-        return [0, n_columns] if self.n_outputs > 1 else panel_edges(n_columns, block.by_rows)
-
-    def _table_bytes(self, block: Block) -> int:
-        if isinstance(block, Dense):
-            return dense_table_bytes(self.edges(block))
-        if isinstance(block, Categorical):
-            return 4 * SLOTS + sum(8 * FIELD_WORDS + field.map_bytes for field in block.fields)
-        return 6 * SLOTS  # the slots' columns; then ranks, for a Gram matrix
+        return self.n_outputs > 1 or sum(block.n_panels for block in self.blocks) > 1
 
     def fuses_gram(self) -> bool:
         size = self.matrix.size
@@ -124,14 +74,9 @@ class Footprint(NamedTuple):
     def forward(self, n_tables: int = 1) -> Buffers:
         """What any pass needs. One that finds sums takes 3 tables of many outputs."""
         buffers = {"coefficients": 8 * self.n_coefficients} | scalar_buffers(self.n_outputs)
-        for at, block in enumerate(self.matrix.blocks):
-            own = {} if self.matrix.on_device else _copies(block)
-            own["table"] = self._table_bytes(block)
-            if isinstance(block, Csr) and self.n_outputs > 1:
-                own["outputs"] = (
-                    n_tables * table_bytes(block.n_columns, self.n_outputs) + 4 * TABLE_SLOTS
-                )
-            buffers |= {f"{name} {at}": size for name, size in own.items()}
+        for block in self.blocks:
+            own = ({} if self.matrix.on_device else block.copies()) | block.tables(n_tables)
+            buffers |= {f"{name} {block.at}": size for name, size in own.items()}
         return buffers
 
     def cached(self) -> Buffers:
@@ -158,7 +103,7 @@ class Footprint(NamedTuple):
         size = self.matrix.size
         buffers = self.forward(1 if placement.backend == "mixed" else 3) | row_buffers(rows)
         buffers["settings"] = 24 * self.n_outputs
-        if loss.is_nonsmooth:
+        if not loss.is_smooth:
             buffers["multipliers"] = 8 * (2 + self.n_outputs * size.n_rows)
         if placement.backend == "mixed":
             return buffers | self.staging()
@@ -171,23 +116,10 @@ class Footprint(NamedTuple):
         if placement.recomputes:
             buffers["window"] = 8 * self.n_outputs * self.stage_rows
             buffers["point"] = 8 * self.n_coefficients
-        elif not direct or loss.is_softmax or not (self.is_staged or self.fuses_gram()):
+        elif not direct or loss.is_coupled or not (self.is_staged or self.fuses_gram()):
             buffers |= self.cached()
         if direct or not loss.has_active_set or self.n_outputs > 1:
             return buffers
         buffers["active"] = 8 * size.n_rows
-        return buffers | self._compacted() if placement.compacts else buffers
-
-    def _compacted(self) -> Buffers:
-        block, *others = self.matrix.blocks
-        if others or isinstance(block, Categorical):  # products then walk the active set
-            return {}
-        if isinstance(block, Csr):
-            n_values = block.size.n_values // 2
-            return {
-                "compact data": n_values * block.dtype.itemsize,
-                "compact indices": n_values * block.indices.dtype.itemsize,
-                "compact extents": 16 * self.compact_rows,
-            }
-        n_bytes = self.compact_rows * block.size.n_columns * block.dtype.itemsize
-        return {"compact data": n_bytes, "compact table": self._table_bytes(block)}
+        compacts = placement.compacts and len(self.blocks) == 1
+        return buffers | self.blocks[0].compact_buffers() if compacts else buffers

@@ -5,23 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from .._data.matrix import DeviceArray
-from .._model.datafit import GRAM, NO_CURVATURE, BadIndicesError
-from .._model.families import Loss
+from .._data.blocks.arrays import DeviceArray
+from .._model.datafit import GRAM, NO_CURVATURE
+from .._model.loss import Loss
 from .._model.passes import CACHE, EVALUATE, PRODUCT, RUN, SCORE, TRANSPOSE, Job, Pass
 from .._runtime.threads import ThreadPool
 from .active import find_active
-from .blocks.sparse import SparseBlock, index_check
 from .blocks.sparse_many import Tables
-from .blocks.upload import open_block, open_compact
 from .footprint import Footprint, scalar_buffers
 from .layout import THREADS
 from .row_step import Operands, separable_step, softmax_product_step, softmax_step, step_of
 from .runtime.channel import Grid
 from .runtime.memory import Workspace
 from .runtime.scalars import Pending, Scalars
-
-NO_LOSS = None, True
 
 
 class DeviceMatrix:
@@ -38,15 +34,11 @@ class DeviceMatrix:
             self.channel.follow(producer)
         self.blocks: list[Any] = []
         self.tables: dict[Any, Tables] = {}
-        for at in range(len(matrix.blocks)):
-            self.blocks += open_block(footprint, at, space, threads)
-            if address := space[f"outputs {at}"]:
+        for ops in footprint.blocks:
+            self.blocks += ops.open(space, self.scalars, threads)
+            if address := space[f"outputs {ops.at}"]:
                 self.tables[self.blocks[-1]] = Tables(self.blocks[-1], address, footprint.n_outputs)
-            if matrix.on_device and isinstance(self.blocks[-1], SparseBlock):
-                self._check_indices(self.blocks[-1])  # those of the host were checked there
-        self.compacted = (
-            open_compact(footprint, self.blocks, space) if space["compact data"] else []
-        )
+        self.compacted = ops.open_compact(self.blocks, space) if space["compact data"] else []
 
     def operands(self, **addresses: int) -> Operands:
         return Operands(self.size.n_columns + 1, self.size.n_columns + 1, **addresses)
@@ -67,7 +59,7 @@ class DeviceMatrix:
         blocks = self.compacted if is_compact else self.blocks
         if not self.footprint.is_staged:
             for block, own in self._operands(blocks, out):
-                block.run(kind, _loss_for(kind, loss), job, own, self._real(precise), precise)
+                block.run(kind, step_of(kind, loss), job, own, self._real(precise), precise)
             return
         # Only the gradient decides where the fit ends, so the other sums need no float64.
         rough = np.float64 if precise else np.float32
@@ -105,13 +97,8 @@ class DeviceMatrix:
 
     def find_active(self, job: Job) -> Pending:
         """Fill the job's active set. Returns the counts of its rows and their entries."""
-        first, counts = self.blocks[0], self.scalars.claim(2)
-        extents = (
-            (first.X.starts, first.X.extent_size) if isinstance(first, SparseBlock) else (0, 0)
-        )
-        self.channel.launch(
-            find_active, Grid(1, job.last, 4 * THREADS), job, *extents, counts.address
-        )
+        counts, grid = self.scalars.claim(2), Grid(1, job.last, 4 * THREADS)
+        self.channel.launch(find_active, grid, job, *self.blocks[0].extents, counts.address)
         return counts
 
     def compact(self, job: Job) -> None:
@@ -147,15 +134,13 @@ class DeviceMatrix:
             if table := self._table_of(block, job):
                 table.put_scores(job, own, self._real(precise))
             else:
-                block.run(SCORE, NO_LOSS, job, own, self._real(precise), precise)
+                block.run(SCORE, step_of(SCORE), job, own, self._real(precise), precise)
 
     def _step(self, kind: Pass, loss: Loss, job: Job, out: Operands) -> None:
-        if loss.is_softmax:
+        if loss.is_coupled:
             middle, n_vectors = softmax_step if kind == EVALUATE else softmax_product_step, 1
         else:
-            function, cache = _loss_for(kind, loss)
-            middle = separable_step(step_of(kind, function), function, cache)
-            n_vectors = job.n_outputs
+            middle, n_vectors = separable_step(*step_of(kind, loss)), job.n_outputs
         self.channel.launch(middle, Grid(n_vectors, job.last - job.first, THREADS), job, out)
 
     def _transposed_product(
@@ -167,14 +152,7 @@ class DeviceMatrix:
                 if job.curvature == GRAM:
                     block.add_gram(job, own, precise)
             else:
-                block.run(TRANSPOSE, NO_LOSS, job, own, self._real(precise), precise)
-
-    def _check_indices(self, block: SparseBlock) -> None:
-        counts, n_bad = (self.size.n_rows, len(block.indices)), self.scalars.claim()
-        grid = Grid(1, max(counts), 16 * THREADS)
-        self.channel.launch(index_check(block.index), grid, block.X, *counts, n_bad.address)
-        if float(n_bad):
-            raise BadIndicesError
+                block.run(TRANSPOSE, step_of(TRANSPOSE), job, own, self._real(precise), precise)
 
 
 def as_if_cached(job: Job) -> Job:
@@ -183,8 +161,3 @@ def as_if_cached(job: Job) -> Job:
     return job._replace(
         cached=job.staging + 8 * (job.n_outputs * pitch - job.first), cached_pitch=pitch
     )
-
-
-def _loss_for(kind: Pass, loss: Loss) -> tuple[Any, bool]:
-    """The function that a kernel is made with, and whether it may be cached on disk."""
-    return (loss.function, loss.is_builtin) if kind == EVALUATE else NO_LOSS

@@ -1,18 +1,22 @@
 """The paper's TRON-SVM-MIX, for any loss: z, I and f on the device, the rest on host threads."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._host.datafit import HostDataFit
-from .._model.datafit import Evaluation, Factors, Query, Rows
-from .datafit import DeviceLoss
+from .._model.datafit import DataFit, Evaluation, Forwarding, Query
+from .._model.rows import Rows
+from .datafit import DeviceBackend
 from .footprint import Footprint
 from .runtime.memory import Workspace
 
+T = TypeVar("T")
 
-class MixedDataFit(DeviceLoss):
+
+class MixedDataFit(Forwarding, DeviceBackend):
     def __init__(self, footprint: Footprint, space: Workspace, host: HostDataFit) -> None:
         self.host = host
         super().__init__(footprint, space, host.loss, host.rows, host.X.threads)
@@ -29,7 +33,7 @@ class MixedDataFit(DeviceLoss):
 
     def evaluate(self, query: Query) -> Evaluation:
         """While the host sums one chunk, the device computes the next and sends its ẑ and D."""
-        if query.smoothing and query.smoothing.is_move:
+        if query.smoothing and query.smoothing.is_update:
             self.host.evaluate(query)  # a product may have to find its own D
         step, loss = self.footprint.chunk_rows, self.X.scalars.claim()
         job = self.job(query)._replace(staging=self.space["staging"], staging_pitch=step)
@@ -54,16 +58,5 @@ class MixedDataFit(DeviceLoss):
         assert total is not None
         return replace(total, loss=float(loss), rounding=self.rounding(query))
 
-    def product(self, query: Query, vectors: Any) -> np.ndarray:
-        return self.host.product(query, vectors)
-
-    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self.host.block_product(query, vectors)
-
-    def weighted_products(
-        self, query: Query, weightings: np.ndarray, vectors: np.ndarray
-    ) -> np.ndarray:
-        return self.host.weighted_products(query, weightings, vectors)
-
-    def factors(self, query: Query) -> Factors:
-        return self.host.factors(query)
+    def forward(self, call: Callable[[DataFit, Query], T], query: Query) -> T:
+        return call(self.host, query)

@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 from numba import cuda, int64
 
-from .._data.matrix import DeviceArray, Matrix
+from .._data.blocks.arrays import DeviceArray
+from .._data.matrix import Matrix
 from .._data.targets import Derived, Tally
 from .._model.datafit import NotFiniteError
 from .._model.passes import Job
 from .._model.prediction import LABELS, LOG_PROBABILITIES, SCORES, Prediction, is_precise
-from .footprint import Buffers, Footprint, total
+from .footprint import Footprint
 from .layout import THREADS
 from .matrix import DeviceMatrix
 from .primitives.intrinsics import add_warp_sum, kernel, part, pointer_at, read
 from .runtime.channel import Grid
 from .runtime.context import device_of
 from .runtime.memory import Workspace, result_array
-from .runtime.placement import DeviceMemoryError
+from .runtime.placement import Buffers, DeviceMemoryError, total
 from .targets import Column, Lookup, place_of, send_table
 
 LEAST_ROWS = 4 * THREADS  # of a block

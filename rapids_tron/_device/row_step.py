@@ -9,18 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, int64, uint64
 
-from .._model.families import (
-    NONSMOOTH,
-    ScalarLoss,
-    binary_problem,
-    smoothed,
-    softmax,
-    softmax_block_product,
-    softmax_diagonal,
-    softmax_product,
-)
+from .._model.loss import ScalarLoss
 from .._model.passes import (
-    EVALUATE,
     PRODUCT,
     SCORE,
     TRANSPOSE,
@@ -30,6 +20,8 @@ from .._model.passes import (
     output_of,
     sampled_row,
 )
+from .._model.row_step import row_step
+from .._model.softmax import softmax, softmax_block_product, softmax_diagonal, softmax_product
 from .layout import THREADS
 from .primitives.intrinsics import add_warp_sum, array_at, kernel, part, pointer_at
 from .primitives.registers import gather, series
@@ -61,41 +53,36 @@ def _target(job: Job, row: int, real: Any) -> Any:
 
 
 @part
-def _row_at(job: Job, settings: Any, position: int, real: Any) -> Any:
+def _row_at(job: Job, position: int, real: Any) -> Any:
     row = sampled_row(position, job.stride) if job.stride > 1 else position
     weight = real(pointer_at(job.weights, np.float64)[row]) if job.weights else real(1)
-    y, weight = binary_problem(_target(job, row, real), weight, settings[0], settings[1])
-    return row, y, weight
+    return row, _target(job, row, real), weight
+
+
+@part
+def _finish(job: Job, k: int, position: int, found: Any, real: Any) -> Any:
+    if job.cached:
+        pointer_at(job.cached, np.float64)[k * job.cached_pitch + position] = real(found[2])
+    return real(found[1]), real(found[2]), found[0]
 
 
 @part
 def evaluate(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    real = type(z)
-    _, y, weight = _row_at(job, settings, position, real)
-    value, gradient, curvature = function(y, z, settings[2])
-    curvature = weight * real(curvature)
-    if job.cached:
-        pointer_at(job.cached, np.float64)[k * job.cached_pitch + position] = curvature
-    # The last term is NaN if the row holds NaN or infinity.
-    return weight * real(gradient), curvature, weight * value + real(0) * z
+    _, label, weight = _row_at(job, position, type(z))
+    found = row_step(function, label, weight, z, settings, settings[2])
+    return _finish(job, k, position, found, type(z))
 
 
 @part
-def evaluate_nonsmooth(
-    function: Any, job: Job, settings: Any, k: int, position: int, z: Any
-) -> Any:
-    real = type(z)
-    row, y, weight = _row_at(job, settings, position, real)
-    head = pointer_at(job.multipliers, np.float64)
+def evaluate_smoothed(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
+    real, head = type(z), pointer_at(job.multipliers, np.float64)
+    row, label, weight = _row_at(job, position, real)
     multiplier = pointer_at(multiplier_address(job, k, row), np.float64)
-    value, gradient, curvature, exact = smoothed(
-        function(y), z - y, settings[2], real(multiplier[0]), real(head[0]), real(head[1])
-    )
-    if job.moves_multipliers:
-        multiplier[0], value = gradient, exact
-    if job.cached:
-        pointer_at(job.cached, np.float64)[k * job.cached_pitch + position] = weight * curvature
-    return weight * gradient, weight * curvature, weight * value + real(0) * z
+    stage = settings[2], real(multiplier[0]), real(head[0]), real(head[1]), job.updates_multipliers
+    found = row_step(function, label, weight, z, settings, stage)
+    if job.updates_multipliers:
+        multiplier[0] = found[3]
+    return _finish(job, k, position, found, real)
 
 
 @part
@@ -122,11 +109,22 @@ def take_derivatives(function: Any, job: Job, settings: Any, k: int, position: i
     return real(staging[at]), real(staging[at + job.n_outputs * job.staging_pitch]), real(0)
 
 
-STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, TRANSPOSE: take_derivatives}
+STEPS = {PRODUCT: multiply, SCORE: put_scores, TRANSPOSE: take_derivatives}
 
 
-def step_of(kind: Pass, function: Any) -> Any:
-    return evaluate_nonsmooth if function in NONSMOOTH else STEPS[kind]
+class RowStep(NamedTuple):
+    """What a kernel is made with, and whether it may be cached on disk."""
+
+    step: Any
+    function: Any = None
+    is_cacheable: bool = True
+
+
+def step_of(kind: Pass, loss: Any = None) -> RowStep:
+    if kind in STEPS:
+        return RowStep(STEPS[kind])
+    step = evaluate if loss.is_smooth else evaluate_smoothed
+    return RowStep(step, loss.derivatives, loss.is_cacheable)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda
 
-from .._data.matrix import DeviceArray, Mask
+from .._data.blocks.arrays import DeviceArray, Mask
 from .._data.targets import Derived, Labels
 from .._runtime.addresses import type_code
 from .layout import THREADS

@@ -9,15 +9,15 @@ from numba import cuda, int64, types
 from numba.core import cgutils
 from numba.cuda.extending import intrinsic
 
-from .._data.matrix import DeviceArray
+from .._data.blocks.arrays import DeviceArray
 from .._runtime.addresses import DOUBLE
 from .._tron.vectors import Formula, Groups, LastEntries, Scalar, Vector, Vectors
 from .factors import Turner
-from .footprint import ALIGNMENT, N_VECTORS
-from .layout import THREADS, rounded
+from .layout import N_VECTORS, THREADS, rounded
 from .primitives.intrinsics import I64, add_warp_sum, global_pointer, kernel, pointer_at
 from .runtime.channel import Grid
 from .runtime.memory import Workspace
+from .runtime.placement import ALIGNMENT
 from .runtime.scalars import Pending, Scalars
 
 LEAST_ENTRIES = 4 * THREADS  # of a block

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -17,16 +18,18 @@ from .._data.inputs import is_dataset, is_proxy
 from .._data.outputs import DEVICE_KINDS
 from .._inference.summarise import Request, summarise
 from .._inference.summary import Summary
-from .._model.families import SQUARES, Loss
+from .._model.families import SQUARES
+from .._model.loss import Loss
 from .._model.penalty import Penalty
+from .._model.rows import Rows
 from .._placement.fallback import Resources, warn_of_shortage
 from .._placement.sources import DataStats, FitSpec, Part, Source
+from .._placement.training import Training
 from .._runtime.threads import ThreadPool, open_threads
-from .._solver.costs import is_direct
-from .._solver.deviations import deviations
-from .._solver.objective import Problem
-from .._solver.solve import Solution, solve
-from .._solver.start import Start
+from .._solver.linalg.deviations import deviations
+from .._solver.problem import Problem
+from .._solver.solution import Solution, Start
+from .._solver.solve import solve
 from .._tron.loop import Iteration, Point, Stopping
 from .columns import mixed_names
 from .fitted import Fitted
@@ -50,8 +53,7 @@ def public(kind: Kind) -> Kind:
 
 def local_source(
     X: Any,
-    y: Any,
-    weights: Any,
+    rows: Rows,
     classifies: bool,
     threads: ThreadPool,
     resources: Resources,
@@ -60,8 +62,8 @@ def local_source(
     if is_dataset(X):
         from .._sums.stream import Stream
 
-        return Stream(X, y, weights, classifies, threads, reading)
-    return Part(X, y, weights, classifies, threads, resources, reading=reading)
+        return Stream(X, rows, classifies, threads, reading)
+    return Part(X, rows, classifies, threads, resources, reading=reading)
 
 
 class LinearModel(CallbackSupportMixin, Fitted):
@@ -88,42 +90,33 @@ class LinearModel(CallbackSupportMixin, Fitted):
     @with_callbacks
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. If X is a `pyarrow.dataset.Dataset`, y and sample_weight name columns."""
-        return self._fit(X, y, sample_weight)
+        return self._fit(X, Rows(y, sample_weight))
 
     def _fit(
-        self,
-        X: Any,
-        y: Any,
-        weights: Any,
-        open_source: Callable[..., Source] = local_source,
-        **options: Any,
+        self, X: Any, rows: Rows, open_source: Callable[..., Source] = local_source, **options: Any
     ) -> Self:
         check_parameters(type(self).__name__, self.__dict__, self._rules)
         self._warn_of_intercept()
-        if y is None:
+        if rows.y is None:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         resources = self._resources()
         reading = Reading(self.categorical_features, self.missing == "mean", self._has_many_targets)
         with (
             open_threads(self.n_jobs) as threads,
-            closing(
-                open_source(X, y, weights, self._classifies, threads, resources, reading)
-            ) as source,
+            closing(open_source(X, rows, self._classifies, threads, resources, reading)) as source,
         ):
             stats = source.stats(wants_totals=getattr(self, "class_weight", None) is not None)
             if stats.totals is not None and not stats.totals.any():
                 raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
             stats.encoding.review(stats.size.n_rows, stats.names)
             loss, by_class = self._loss(stats)
-            spec = FitSpec(loss, is_direct(stats.size, loss), resources, stats.classes, by_class)
             scales = self._scales_of(source, stats)
-            penalty, tasks = self._penalty(stats, scales), self._begin(X, y, weights, stats, loss)
-            has_host_vectors = bool(tasks) or self._needs_host_vectors(penalty)
-            spec = spec._replace(has_host_vectors=has_host_vectors)
+            penalty, tasks = self._penalty(stats, scales), self._begin(X, rows, stats, loss)
+            spec = FitSpec(loss, resources, stats.classes, by_class, has_host_vectors=bool(tasks))
             try:
                 self._tasks = tasks
-                solution = self._solve(source, stats, spec, threads, penalty, **options)
+                solution = self._solve(Training(source, stats, spec, threads), penalty, **options)
             finally:
                 del self._tasks
             placement = source.report()
@@ -143,10 +136,10 @@ class LinearModel(CallbackSupportMixin, Fitted):
     def _scales_of(self, source: Source, stats: DataStats) -> np.ndarray | None:
         if not getattr(self, "standardization", False):
             return None
-        spec = FitSpec(SQUARES, False, self._resources(), stats.classes, has_host_vectors=True)
+        spec = FitSpec(SQUARES, self._resources(), stats.classes)
         return deviations(source.place(spec), stats.size)
 
-    def _begin(self, X: Any, y: Any, weights: Any, stats: DataStats, loss: Loss) -> Tasks | None:
+    def _begin(self, X: Any, rows: Rows, stats: DataStats, loss: Loss) -> Tasks | None:
         if not getattr(owner := self._owner or self, "_skl_callbacks", None):
             return None
 
@@ -161,23 +154,18 @@ class LinearModel(CallbackSupportMixin, Fitted):
             warm = self._warm_start(stats, loss.n_outputs)
             shape = (loss.n_outputs, stats.size.n_columns + 1)
             start = warm.coefficients if warm else np.zeros(shape)
-        metadata = None if weights is None else {"sample_weight": weights}
-        return Tasks(
-            owner, {"X": X, "y": y, "metadata": metadata}, attributes, start, self.max_iter
-        )
+        data = {"X": X, "y": rows.y, "metadata": replace(rows, y=None).given() or None}
+        return Tasks(owner, data, attributes, start, self.max_iter)
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         """The loss, and the weight of each class."""
         raise NotImplementedError
 
-    def _solve(
-        self, source: Source, stats: DataStats, spec: FitSpec, threads: ThreadPool, penalty: Penalty
-    ) -> Solution:
-        loss, weight = spec.loss, None if self._classifies else stats.weight
-        problem = Problem(source.place(spec), stats.size, loss, penalty, weight)
-        return self._minimise(problem, threads, self._warm_start(stats, loss.n_outputs))
+    def _solve(self, training: Training, penalty: Penalty) -> Solution:
+        start = self._warm_start(training.stats, training.spec.loss.n_outputs)
+        return self._minimise(training, training.problem(penalty), start)
 
-    def _minimise(self, problem: Problem, threads: ThreadPool, start: Start | None) -> Solution:
+    def _minimise(self, training: Training, problem: Problem, start: Start | None) -> Solution:
         observers = [print_progress] * bool(self.verbose) + (
             [self._tasks.observe] if self._tasks else []
         )
@@ -186,7 +174,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
             for observer in observers:
                 observer(step, point)
 
-        return solve(problem, Stopping(self.tol, self.max_iter), threads, start, observe)
+        return solve(problem, Stopping(self.tol, self.max_iter), training.threads, start, observe)
 
     def _warm_start(self, stats: DataStats, n_outputs: int) -> Start | None:
         if not (getattr(self, "warm_start", False) and hasattr(self, "_coef")):
@@ -226,9 +214,6 @@ class LinearModel(CallbackSupportMixin, Fitted):
             penalty._replace(**{name: np.ravel(getattr(self, f"{name}_"))[0] for name in names})
         ]
 
-    def _needs_host_vectors(self, penalty: Penalty) -> bool:
-        return not penalty.is_plain
-
     def _warn_of_intercept(self) -> None:
         """To scikit-learn these settings mean a penalised intercept, so they get a word."""
         for name, asks in (
@@ -263,7 +248,9 @@ class LinearModel(CallbackSupportMixin, Fitted):
             A weight is a count of identical rows. If not, it is a row's precision.
         """
         check_is_fitted(self)
-        return self._summary((X, y, sample_weight), Request(bool(robust), level, frequency_weights))
+        return self._summary(
+            (X, Rows(y, sample_weight)), Request(bool(robust), level, frequency_weights)
+        )
 
     def _summary(self, data: tuple, request: Request) -> Summary:
         return summarise(self, data, request, local_source)

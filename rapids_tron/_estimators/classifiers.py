@@ -8,13 +8,15 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.targets import as_column, check_classes
-from .._model.families import Loss, hinge, logistic, squared_hinge
+from .._model.families import Hinge, Logistic, SquaredHinge
+from .._model.loss import Loss
 from .._model.prediction import LABELS, LOG_PROBABILITIES, PROBABILITIES
+from .._model.softmax import Softmax
 from .._placement.sources import DataStats
 from .base import LinearModel, public
 from .parameters import Rule, class_weights, one_of
 
-HINGES = {loss.__name__: loss for loss in (squared_hinge, hinge)}
+HINGES = {"squared_hinge": SquaredHinge, "hinge": Hinge}
 
 
 class Classifier(ClassifierMixin, LinearModel):
@@ -69,7 +71,7 @@ class LogisticClassifier(Classifier):
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         n_classes = len(stats.classes)  # type: ignore[arg-type]
-        return Loss(logistic if n_classes <= 2 else None, n_classes), self._class_weights(stats)
+        return (Logistic if n_classes <= 2 else Softmax)(n_classes), self._class_weights(stats)
 
     def _no_intercept(self, zeros: np.ndarray) -> Any:
         return zeros
@@ -93,8 +95,8 @@ class HingeClassifier(Classifier):
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         n_classes, weights = len(stats.classes), self._class_weights(stats)  # type: ignore[arg-type]
         if n_classes > 2 and weights is not None:  # as in scikit-learn, the rest keep a weight of 1
-            return Loss(HINGES[self.loss], n_classes, class_weights=tuple(weights)), None
-        return Loss(HINGES[self.loss], n_classes), weights
+            return HINGES[self.loss](n_classes, class_weights=tuple(weights)), None
+        return HINGES[self.loss](n_classes), weights
 
 
 @public

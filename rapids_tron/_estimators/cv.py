@@ -1,24 +1,23 @@
 """Choosing C and `l1_ratio` by cross-validation."""
 
 import numbers
-from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.metrics import get_scorer
 
 from .._data.frames import Reading
-from .._model.datafit import Rows
 from .._model.penalty import Penalty
 from .._model.prediction import SCORES
-from .._placement.sources import HOST_ONLY, DataStats, FitSpec, Part, Source
+from .._model.rows import Rows
+from .._placement.sources import HOST_ONLY, Part, Source
+from .._placement.training import Training
 from .._runtime.threads import ThreadPool
-from .._selection.fold_fits import in_memory
-from .._selection.folds import fold_weights
-from .._selection.path import PathCache
-from .._solver.objective import Problem
-from .._solver.solve import Solution
-from .._solver.start import Start
+from .._selection.cross_validation import Path, cross_validate
+from .._selection.path import FoldFits
+from .._solver.solution import Solution, Start
 from .base import local_source, public
 from .classifiers import Classifier, HingeClassifier, LogisticClassifier
 from .parameters import Rule, one_of
@@ -48,17 +47,10 @@ class PathSearch(Search, Classifier):
         )
 
     def _open_source(
-        self,
-        X: Any,
-        y: Any,
-        weights: Any,
-        classifies: bool,
-        threads: ThreadPool,
-        _: Any,
-        reading: Reading,
+        self, X: Any, rows: Rows, classifies: bool, threads: ThreadPool, _: Any, reading: Reading
     ) -> Source:
         """scikit-learn's splitters and scorers read the labels on the host."""
-        return local_source(X, y, weights, classifies, threads, HOST_ONLY, reading)
+        return local_source(X, rows, classifies, threads, HOST_ONLY, reading)
 
     def _l1_ratios(self) -> list[float]:
         given = [None] if self.l1_ratios is None else np.ravel(self.l1_ratios).tolist()
@@ -78,72 +70,64 @@ class PathSearch(Search, Classifier):
             told_the_classes(get_scorer(self.scoring), classes)(known, scores, truth, **options)
         )
 
-    def _judge_of(self, part: Part, test: np.ndarray, metadata: Metadata) -> Callable[[Any], float]:
+    def _score_path(self, part: Part, test: np.ndarray, metadata: Metadata, path: Any) -> Any:
         if judge := self._fold_judge:
-            return lambda w: judge(w, test, metadata.held_out(test, len(part.targets)))
+            return [judge(w, test, metadata.held_out(test, len(part.rows.y))) for w in path]
         if self.scoring is None:
-            metadata = metadata._replace(scorer={"sample_weight": part.weights})
+            metadata = metadata._replace(scorer={"sample_weight": part.rows.sample_weight})
+        assert part.classes is not None
+        truth, options = part.classes[part.rows.y[test]], metadata.held_out(test, len(part.rows.y))
         datafit: Any = part.datafit
-        classes: Any = part.classes
-        truth, options = classes[part.targets[test]], metadata.held_out(test, len(part.targets))
-        return lambda w: self._judge(datafit.scores(w)[:, test].T, truth, classes, options)
+        scores: list[float] = []
+        for at, w in enumerate(path):
+            if not at or (w != path[at - 1]).any():  # or else the score stays
+                score = self._judge(datafit.scores(w)[:, test].T, truth, part.classes, options)
+            scores.append(score)
+        return scores
 
-    def _solve(  # type: ignore[override]
-        self,
-        source: Source,
-        stats: DataStats,
-        spec: FitSpec,
-        threads: ThreadPool,
-        penalty: Penalty,
-        params: dict[str, Any],
-    ) -> Solution:
-        part, classes, ratios = in_memory(source), stats.classes, np.array(self._l1_ratios())
+    def _solve(self, training: Training, penalty: Penalty, params: Any = None) -> Solution:
+        part, classes, ratios = (
+            training.in_memory(),
+            training.stats.classes,
+            np.array(self._l1_ratios()),
+        )
         assert classes is not None
         Cs = np.logspace(-4, 4, self.Cs) if isinstance(self.Cs, numbers.Integral) else self.Cs
-        Cs, datafit, n_rows = np.array(Cs, float), part.place(spec), stats.size.n_rows
-        metadata, everything = self._metadata("fit", part.weights, params), datafit.rows
-        folds = self._folds(classes[part.targets], metadata)
+        Cs, problem = np.array(Cs, float), training.problem(penalty)
+        metadata = self._metadata("fit", part.rows.sample_weight, params)
+        folds = self._folds(classes[part.rows.y], metadata)
+        fits = FoldFits(problem, folds, partial(self._minimise_fold, training))
 
-        def problem_at(C: float, ratio: float, rows: Any) -> Problem:
-            own = penalty._replace(C=float(C), l1_ratio=float(ratio))
-            return Problem(rows, stats.size, spec.loss, own)
+        def penalty_at(C: float, ratio: float) -> Penalty:
+            return penalty._replace(C=float(C), l1_ratio=float(ratio))
 
-        solution: Any = None
-        grid = len(folds), len(ratios), len(Cs)
-        paths = np.empty((*grid, spec.loss.n_outputs, stats.size.n_columns + 1))
-        scores, n_iter = np.empty(grid), np.empty(grid, np.int32)
-        for fold, (train, test) in enumerate(folds):
-            weights = fold_weights(train, everything.weights, n_rows)
-            totals = np.bincount(part.targets, weights, len(classes))
-            datafit.set_rows(Rows(everything.targets, weights))
-            training, judge = PathCache(datafit), self._judge_of(part, test, metadata)
-            if np.count_nonzero(totals) == 1 and penalty.intercept == 0:
-                # The optimum has no coefficients, and an intercept that makes that class certain.
-                paths[fold], n_iter[fold] = 0.0, 0
-                paths[fold, ..., -1] = np.where(totals, CERTAIN, -CERTAIN)[-paths.shape[3] :]
-                scores[fold] = judge(paths[fold, 0, 0])
-                continue
-            if not totals.any():
-                raise ValueError(f"Fold {fold} has no row with a weight to train on.")
-            for line, ratio in enumerate(ratios):
-                start = None
-                for at in np.argsort(Cs):  # from the smoothest problem on
-                    solution = self._minimise_fold(
-                        problem_at(Cs[at], ratio, training), start, threads, stats
-                    )
-                    if start is None or solution.result.n_iter or self._fold_judge:
-                        score = judge(solution.coefficients)  # or else nothing has moved
-                    start, paths[fold, line, at] = solution.as_start(), solution.coefficients
-                    scores[fold, line, at], n_iter[fold, line, at] = score, solution.result.n_iter
+        def fit(fold: int, penalties: list[Penalty]) -> Path:
+            weights = fits.rows_of(fold, "train").sample_weight
+            totals = np.bincount(part.rows.y, weights, len(classes))
+            if np.count_nonzero(totals) > 1 or penalty.intercept != 0:
+                return fits.path(fold, penalties)
+            # The optimum has no coefficients, and an intercept that makes the one class certain.
+            w = np.zeros((len(Cs), problem.loss.n_outputs, problem.size.n_columns + 1))
+            w[..., -1] = np.where(totals, CERTAIN, -CERTAIN)[-w.shape[1] :]
+            return Path(w, np.zeros(len(Cs), int))
+
+        def score(fold: int, path: np.ndarray) -> list[float]:
+            return self._score_path(part, folds[fold].test, metadata, path)
+
+        grids = [[penalty_at(C, ratio) for C in Cs] for ratio in ratios]
+        found = cross_validate(len(folds), lambda _: grids, fit, score, keeps_paths=True)
+        paths, scores = np.array(found.coefficients), np.array(found.scores)
+        n_iter, solution = np.array(found.n_iter, np.int32), fits.last
         by_C = scores.transpose(0, 2, 1).reshape(len(folds), -1)  # a tie goes to the first C
-        at, line = divmod(
+        at, ratio = divmod(
             by_C.sum(axis=0).argmax() if self.refit else by_C.argmax(axis=1), len(ratios)
         )
-        best = (Cs[at].mean(), ratios[line].mean())
-        mean = paths[np.arange(len(folds)), line, at].mean(axis=0)
-        datafit.set_rows(everything)
+        best = (Cs[at].mean(), ratios[ratio].mean())
+        mean = paths[np.arange(len(folds)), ratio, at].mean(axis=0)
         if self.refit or solution is None:
-            solution = self._minimise(problem_at(*best, datafit), threads, Start(mean))
+            solution = self._minimise(
+                training, replace(problem, penalty=penalty_at(*best)), Start(mean)
+            )
         if not self.refit:
             solution = solution._replace(coefficients=mean)
         self.Cs_, self.l1_ratios_ = Cs, ratios

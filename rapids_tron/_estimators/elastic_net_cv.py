@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._model.penalty import Penalty
-from .._placement.sources import DataStats, FitSpec, Source
-from .._runtime.threads import ThreadPool
-from .._solver.solve import Solution
+from .._placement.training import Training
+from .._selection.cross_validation import cross_validate
+from .._solver.solution import Solution
 from .alpha_search import AlphaSearch
 from .base import public
 from .parameters import FRACTIONS, Rule
@@ -99,37 +99,31 @@ class ElasticNetCV(AlphaSearch):
             return np.full(int(self.alphas), tiny)
         return np.geomspace(largest, largest * self.eps, int(self.alphas))
 
-    def _solve(  # type: ignore[override]
-        self,
-        source: Source,
-        stats: DataStats,
-        spec: FitSpec,
-        threads: ThreadPool,
-        penalty: Penalty,
-        params: dict[str, Any],
-    ) -> Solution:
-        fits = self._fits(source, stats, spec, threads, self._tests(source, stats, params))
+    def _solve(self, training: Training, penalty: Penalty, params: Any = None) -> Solution:
+        fits, weight = (
+            self._fits(training, penalty, self._tests(training, params)),
+            training.stats.weight,
+        )
         kinds = [penalty._replace(l1_ratio=float(ratio)) for ratio in np.ravel(self.l1_ratio)]
-        grids = np.array([self._grid(fits.gradient(), kind, stats.weight) for kind in kinds])
-        errors, means = np.empty((*grids.shape, len(fits))), np.zeros((*grids.shape, fits.width))
-        for fold, at in np.ndindex(len(fits), len(kinds)):
-            weight = fits.training_weight(fold)
-            path = fits.path(
-                fold, [self._at_alpha(kinds[at], alpha, weight) for alpha in grids[at]]
-            )
-            errors[at, :, fold] = fits.mean_squares(fold, path)
-            means[at] = means[at] + path / len(fits)
+        grids = np.array([self._grid(fits.gradient(), kind, weight) for kind in kinds])
+
+        def penalties(fold: int) -> list[list[Penalty]]:
+            own, pairs = fits.training_weight(fold), zip(kinds, grids, strict=True)
+            return [[self._at_alpha(kind, alpha, own) for alpha in grid] for kind, grid in pairs]
+
+        found = cross_validate(len(fits.folds), penalties, fits.path, fits.mean_squares)
+        errors = np.moveaxis(np.array(found.scores), 0, -1)
         at, step = np.unravel_index(errors.mean(axis=2).argmin(), grids.shape)
-        best = self._at_alpha(kinds[at], float(grids[at, step]), stats.weight)
-        start = fits.start(best, means[at, step])
-        solution = self._each_target(source, stats, spec, threads, [best], [start])
+        best = self._at_alpha(kinds[at], float(grids[at, step]), weight)
+        solution = self._each_target(training, [best], [fits.start(best, found.mean[at, step])])
+
         self.alpha_, self.mse_path_ = float(grids[at, step]), errors.squeeze()
         is_one_grid = len(grids) == 1 or not isinstance(self.alphas, numbers.Integral)
         self.alphas_ = grids[0] if is_one_grid else grids
         if "l1_ratio" in vars(self):
             self.l1_ratio_ = best.l1_ratio
-        self._set_path(grids[at], -errors[at].T, means[at, :, :-1])
-        return solution._replace(n_passes=solution.n_passes + fits.n_passes)
+        self._set_path(grids[at], -errors[at].T, found.mean[at, :, 0, :-1])
+        return solution._replace(n_passes=solution.n_passes + fits.counter.n_passes)
 
 
 @public

@@ -2,26 +2,22 @@
 
 import copy
 import math
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._model.families import SQUARES, Loss
+from .._model.families import SQUARES
+from .._model.loss import Loss
 from .._model.penalty import Penalty
-from .._placement.sources import DataStats, FitSpec, Source
+from .._placement.sources import DataStats
 from .._placement.targets import target_columns
-from .._runtime.threads import ThreadPool
-from .._solver.least_norm import least_norm_start, with_least_norm
-from .._solver.objective import Problem
-from .._solver.solve import Solution, stacked
-from .._solver.start import Start
+from .._placement.training import Training
+from .._solver.solution import Solution, Start, stacked
 from .base import public
 from .parameters import FRACTION, Rule, one_of
 from .regressors import Regressor
 
-FAINT_PENALTY = 1e10  # a C from which the gradient's rounding may hide the penalty's pull
 RIDGE_SOLVERS = "auto tron eig svd qr cd qn cholesky lsqr lsmr sparse_cg sag saga lbfgs".split()
 
 
@@ -53,45 +49,27 @@ class LeastSquares(Regressor):
         (penalty,) = super()._fitted_penalties(stats, weight)
         return [self._at_alpha(penalty, alpha, weight) for alpha in self._alphas(stats.n_targets)]
 
-    def _solve(
-        self, source: Source, stats: DataStats, spec: FitSpec, threads: ThreadPool, penalty: Penalty
-    ) -> Solution:
+    def _solve(self, training: Training, penalty: Penalty) -> Solution:
+        stats = training.stats
         warm = self._warm_start(stats, stats.n_targets)
         starts = [Start(w[None]) for w in warm.coefficients] if warm else []
         penalties = [
             self._at_alpha(penalty, a, stats.weight) for a in self._alphas(stats.n_targets)
         ]
-        return self._each_target(source, stats, spec, threads, penalties, starts)
+        return self._each_target(training, penalties, starts)
 
     def _each_target(
-        self,
-        source: Source,
-        stats: DataStats,
-        spec: FitSpec,
-        threads: ThreadPool,
-        penalties: list[Penalty],
-        starts: list[Start],
+        self, training: Training, penalties: list[Penalty], starts: list[Start]
     ) -> Solution:
+        if len({penalty.C for penalty in penalties}) > 1:  # their plans may differ
+            training = training.with_host_vectors()
         solutions: list[Solution] = []
         for target, penalty in enumerate(penalties):
-            datafit = source.place(spec._replace(target=target))
-            problem = Problem(datafit, stats.size, spec.loss, penalty)
             start = starts[target] if starts else None
-            if has_many_optima := penalty.is_plain and penalty.C >= FAINT_PENALTY:
-                start = start or least_norm_start(problem)
-            if spec.direct and not start:  # no sample is needed where one step does it all
-                grams = solutions[-1].grams if solutions else None
-                start = Start(np.zeros((1, stats.size.n_columns + 1)), grams)
-            solution = self._minimise(problem, threads, start)
-            if has_many_optima:
-                solution = with_least_norm(
-                    problem, solution, partial(self._minimise, problem, threads)
-                )
-            solutions.append(solution)
+            if not start and solutions and (last := solutions[-1]).plan.is_direct:
+                start = Start(np.zeros_like(last.coefficients), last.grams)
+            solutions.append(self._minimise(training, training.problem(penalty, target), start))
         return stacked(solutions)
-
-    def _needs_host_vectors(self, penalty: Penalty) -> bool:
-        return not (penalty.is_plain and np.all(getattr(self, "alpha", 0.0)))
 
     def _shaped(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[Any, Any]:
         return (coef[0], intercept[0]) if len(coef) == 1 else (coef, intercept)

@@ -9,17 +9,20 @@ from sklearn.metrics import r2_score
 
 from .._data.inputs import as_table, is_dataset
 from .._model.families import (
-    Derivatives,
-    Loss,
-    epsilon_insensitive,
-    from_user,
-    squared_epsilon_insensitive,
+    SQUARES,
+    CustomLoss,
+    EpsilonInsensitive,
+    SquaredEpsilonInsensitive,
 )
+from .._model.loss import Derivatives, Loss
 from .._placement.sources import DataStats
 from .base import LinearModel, public
 from .parameters import Rule, one_of
 
-SVR_LOSSES = {loss.__name__: loss for loss in (squared_epsilon_insensitive, epsilon_insensitive)}
+SVR_LOSSES = {
+    "squared_epsilon_insensitive": SquaredEpsilonInsensitive,
+    "epsilon_insensitive": EpsilonInsensitive,
+}
 
 
 class Regressor(RegressorMixin, LinearModel):
@@ -96,7 +99,7 @@ class LinearSVR(Regressor):
         self._store(locals())
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
-        return Loss(SVR_LOSSES[self.loss], parameter=float(self.epsilon)), None
+        return SVR_LOSSES[self.loss](parameter=float(self.epsilon)), None
 
 
 @public
@@ -150,4 +153,4 @@ class CustomLossRegressor(Regressor):
         self._store(locals())
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
-        return Loss(from_user(self.loss) if self.loss else squared_epsilon_insensitive), None
+        return CustomLoss(function=self.loss) if self.loss else SQUARES, None

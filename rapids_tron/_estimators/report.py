@@ -7,7 +7,7 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
-from .._solver.solve import Solution
+from .._solver.solution import Solution
 from .._solver.status import FitStatus
 from .._tron.loop import Iteration, Point
 
@@ -37,6 +37,7 @@ def fit_report(solution: Solution, placement: dict[str, Any], n_threads: int) ->
     result = solution.result
     return Bunch(
         **placement,
+        method=str(solution.plan),
         n_threads=n_threads,
         converged=result.converged,
         gap=solution.status.gap,
@@ -44,6 +45,6 @@ def fit_report(solution: Solution, placement: dict[str, Any], n_threads: int) ->
         gradient_norm=result.point.gradient_norm,
         n_iter=result.n_iter,
         n_cg_iter=result.n_cg_iter,
-        n_passes=solution.n_passes,
+        n_passes=round(solution.n_passes, 9),
         history=[Bunch(**step._asdict()) for step in result.history],
     )

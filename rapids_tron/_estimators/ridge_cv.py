@@ -6,17 +6,16 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.metrics import get_scorer
 
-from .._data.checks import check_finite
+from .._data.encoding import check_finite
 from .._model.datafit import NotFiniteError
 from .._model.penalty import Penalty
 from .._placement.placed import checked_host_input
-from .._placement.sources import DataStats, FitSpec, Part, Source
-from .._placement.targets import host_rows
-from .._runtime.threads import ThreadPool
-from .._selection.fold_fits import in_memory
+from .._placement.sources import Part
+from .._placement.training import Training
+from .._selection.cross_validation import cross_validate
+from .._selection.folds import as_fold
 from .._selection.leave_one_out import LeaveOneOut
-from .._solver.solve import Solution
-from .._solver.start import Start
+from .._solver.solution import Solution, Start
 from .alpha_search import AlphaSearch
 from .base import public
 from .parameters import ALPHA_LIST, Rule
@@ -83,29 +82,22 @@ class RidgeCV(AlphaSearch):
     ) -> None:
         self._store(locals())
 
-    def _solve(  # type: ignore[override]
-        self,
-        source: Source,
-        stats: DataStats,
-        spec: FitSpec,
-        threads: ThreadPool,
-        penalty: Penalty,
-        params: dict[str, Any],
-    ) -> Solution:
+    def _solve(self, training: Training, penalty: Penalty, params: Any = None) -> Solution:
         alphas, results = np.array(self.alphas, float).ravel(), None
         starts: list[Start] = []
         if self.cv is None:
             self._check_leaving_out(alphas, penalty, params)
-            metadata = self._host_metadata(source, params)
-            scores, paths, results = self._leave_one_out(in_memory(source), alphas, metadata)
+            metadata = self._host_metadata(training, params)
+            scores, paths, results = self._leave_one_out(training.in_memory(), alphas, metadata)
         else:
-            scores, paths, starts = self._by_folds(source, stats, spec, threads, penalty, params)
+            scores, paths, starts = self._by_folds(training, penalty, params)
         means = scores.mean(axis=0)  # (targets, or one for all; alphas)
         best = np.nan_to_num(means, nan=-math.inf).argmax(axis=1)
         penalties = [
-            self._at_alpha(penalty, a, 1.0) for a in np.resize(alphas[best], stats.n_targets)
+            self._at_alpha(penalty, a, 1.0)
+            for a in np.resize(alphas[best], training.stats.n_targets)
         ]
-        solution = self._each_target(source, stats, spec, threads, penalties, starts)
+        solution = self._each_target(training, penalties, starts)
         chosen = alphas[best], means[np.arange(len(best)), best]
         self.alpha_, self.best_score_ = chosen if len(best) > 1 else (v.item() for v in chosen)
         self.__dict__.pop("cv_results_", None)
@@ -125,9 +117,8 @@ class RidgeCV(AlphaSearch):
                 raise ValueError(f"RidgeCV cannot leave one row out with {what}. Give cv=5.")
 
     def _leave_one_out(self, part: Part, alphas: np.ndarray, metadata: Metadata) -> Any:
-        X, rows = checked_host_input(part.X, part.threads), part.all_rows
-        y = np.column_stack([host_rows(own).targets for own in rows])
-        weights = host_rows(rows[0]).weights
+        X = checked_host_input(part.X, part.threads)
+        y, weights = part.on_host.y, part.on_host.sample_weight
         weights = np.ones(len(y)) if weights is None else weights
         check_finite(X)
         found = LeaveOneOut(X.matrix, y, weights, alphas, self.fit_intercept)
@@ -159,51 +150,33 @@ class RidgeCV(AlphaSearch):
             predictions, truth = predictions[:, 0], truth[:, 0]
         return float(get_scorer(self.scoring)(KnownPredictions(), predictions, truth, **options))
 
-    def _by_folds(
-        self,
-        source: Source,
-        stats: DataStats,
-        spec: FitSpec,
-        threads: ThreadPool,
-        penalty: Penalty,
-        params: Any,
-    ) -> tuple[np.ndarray, np.ndarray, list[Start]]:
+    def _by_folds(self, training: Training, penalty: Penalty, params: Any) -> Any:
         for name in ("store_cv_results", "alpha_per_target"):
             if getattr(self, name):
                 raise ValueError(f"cv!=None and {name}=True are incompatible")
-        alphas, tests = np.array(self.alphas, float).ravel(), self._tests(source, stats, params)
-        order = np.argsort(-alphas)  # from the smoothest problem on
-        penalties = [self._at_alpha(penalty, alpha, 1.0) for alpha in alphas[order]]
-        paths = np.empty((len(tests), len(alphas), stats.n_targets, stats.size.n_columns + 1))
-        scores = np.empty(paths.shape[:3])
-        for target in range(stats.n_targets):
-            fits = self._fits(source, stats, spec._replace(target=target), threads, tests)
-            for fold in range(len(tests)):
-                paths[fold, order, target] = fits.path(fold, penalties)
-                scores[fold, :, target] = fits.determinations(fold, paths[fold, :, target])
-            fits.close()
-        scores = scores.mean(axis=2)
-        if self.scoring is not None:
-            scores = self._score_folds(in_memory(source), tests, paths, params)
-        means = paths.mean(axis=0)
-        starts = [
-            Start(w[None])
-            for w in means[np.nan_to_num(scores.mean(axis=0), nan=-math.inf).argmax()]
-        ]
-        return scores[:, None], means[..., :-1], starts
+        tests, scores, paths = self._tests(training, params), [], []
+        grid = [[self._at_alpha(penalty, alpha, 1.0) for alpha in np.ravel(self.alphas)]]
+        for target in range(training.stats.n_targets):
+            fits = self._fits(training, penalty, tests, target)
+            found = cross_validate(len(tests), lambda _: grid, fits.path, fits.determinations, True)
+            scores.append(found.scores)
+            paths.append(found.coefficients)
+        by_fold = np.concatenate(paths, axis=3)[:, 0]  # (folds, alphas, targets, columns + 1)
+        mean_scores, means = np.mean(scores, axis=0), by_fold.mean(axis=0)
+        if self.scoring is not None:  # a scorer takes all the targets at once
+            metadata = self._host_metadata(training, params)
+            pairs = zip(tests, by_fold, strict=True)
+            mean_scores = np.array(
+                [[self._score_fold(training.in_memory(), *pair, metadata)] for pair in pairs]
+            )
+        best = np.nan_to_num(mean_scores.mean(axis=0), nan=-math.inf).argmax()
+        return mean_scores, means[..., :-1], [Start(w[None]) for w in means[best]]
 
-    def _score_folds(
-        self, part: Part, tests: list[Any], paths: np.ndarray, params: Any
-    ) -> np.ndarray:
-        y = np.column_stack([host_rows(own).targets for own in part.all_rows])
-        metadata, scores = self._host_metadata(part, params), np.empty(paths.shape[:2])
-        datafit: Any = part.datafit
-        for fold, at in np.ndindex(scores.shape):
-            test = np.asarray(getattr(tests[fold], "test", tests[fold]))
-            options = metadata.held_out(test, len(y))
-            if self._fold_judge:
-                scores[fold, at] = self._fold_judge(paths[fold, at], test, options)
-                continue
-            z = np.column_stack([datafit.scores(w[None])[0, test] for w in paths[fold, at]])
-            scores[fold, at] = self._judge(z, y[test], options)
-        return scores
+    def _score_fold(self, part: Part, fold: Any, path: np.ndarray, metadata: Metadata) -> Any:
+        y, datafit = part.on_host.y, part.datafit
+        options = metadata.held_out(test := as_fold(fold, len(y)).test, len(y))
+        if judge := self._fold_judge:
+            return [judge(w, test, options) for w in path]
+        assert datafit is not None
+        scores = ([datafit.scores(w[None])[0, test] for w in targets] for targets in path)
+        return [self._judge(np.column_stack(z), y[test], options) for z in scores]

@@ -15,13 +15,12 @@ from sklearn.utils.metaestimators import available_if
 
 from .._compat.callbacks import with_callbacks
 from .._model.prediction import LABELS, PROBABILITIES, Prediction
+from .._model.rows import Rows
 from .._placement.moves import host_vector
-from .._placement.sources import DataStats
-from .._runtime.threads import ThreadPool
+from .._placement.training import Training
 from .._selection.folds import Fold
-from .._solver.objective import Problem
-from .._solver.solve import Solution
-from .._solver.start import Start
+from .._solver.problem import Problem
+from .._solver.solution import Solution, Start
 from .base import LinearModel, local_source
 from .report import warn_unless_optimal
 
@@ -96,13 +95,11 @@ class Search(LinearModel):
         """
         if groups is not None:
             params["groups"] = host_vector(groups, "groups")
-        return self._fit(X, y, sample_weight, self._open_source, params=params)
+        return self._fit(X, Rows(y, sample_weight), self._open_source, params=params)
 
-    def _minimise_fold(
-        self, problem: Problem, start: Start | None, threads: ThreadPool, stats: DataStats
-    ) -> Solution:
-        solution = self._minimise(problem, threads, start)
-        warn_unless_optimal(solution.status, self.max_iter, stats.coefficient_names)
+    def _minimise_fold(self, training: Training, problem: Problem, start: Start | None) -> Solution:
+        solution = self._minimise(training, problem, start)
+        warn_unless_optimal(solution.status, self.max_iter, training.stats.coefficient_names)
         return solution
 
     def _open_source(self, *arguments: Any) -> Any:

@@ -21,7 +21,7 @@ TOKEN = re.compile(rb"[^ \t\n#]*")
 FIRST_ENTRY = re.compile(r"^[ \t]*[-+.\w]+[ \t]+(qid|\d+):[-+.\w]+([ \t#]|$)", re.MULTILINE)
 
 
-class Rows(NamedTuple):
+class Parsed(NamedTuple):
     """With the indices as the file has them."""
 
     labels: np.ndarray
@@ -52,7 +52,7 @@ def looks_like_libsvm(head: str) -> bool:
     return bool(FIRST_ENTRY.search(head))
 
 
-def _parse_block(name: str, text: bytes, first_line: int, whole_labels: bool) -> Rows:
+def _parse_block(name: str, text: bytes, first_line: int, whole_labels: bool) -> Parsed:
     def token(at: int) -> bytes:
         return TOKEN.match(text, at)[0]  # type: ignore[index]
 
@@ -81,10 +81,10 @@ def _parse_block(name: str, text: bytes, first_line: int, whole_labels: bool) ->
         indices, values = indices[order], values[order]
         for at in np.flatnonzero((np.diff(indices) == 0) & (np.diff(row) == 0))[:1]:
             raise failure(starts[row[at]], f"index {indices[at]} occurs twice")
-    return Rows(labels, lengths, indices, values)
+    return Parsed(labels, lengths, indices, values)
 
 
-def read_rows(reader: Reader, threads: ThreadPool, whole_labels: bool = False) -> Rows:
+def read_rows(reader: Reader, threads: ThreadPool, whole_labels: bool = False) -> Parsed:
     parts = list(
         threads.stream(
             lambda b: _parse_block(reader.name, b[0], b[1], whole_labels), reader.blocks()
@@ -94,7 +94,7 @@ def read_rows(reader: Reader, threads: ThreadPool, whole_labels: bool = False) -
         raise FileError(reader.name, "the file has no rows")
     fields = [list(field) for field in zip(*parts, strict=True)]
     del parts
-    return Rows(*(_joined(arrays, threads) for arrays in fields))
+    return Parsed(*(_joined(arrays, threads) for arrays in fields))
 
 
 def _joined(arrays: list[Any], threads: ThreadPool) -> np.ndarray:

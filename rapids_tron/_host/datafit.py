@@ -1,7 +1,6 @@
 """The data term of a matrix in host memory."""
 
 import functools
-import math
 import operator
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,33 +8,35 @@ from typing import Any
 
 import numpy as np
 
-from .._data.matrix import Matrix, address_of
+from .._data.blocks.arrays import address_of
+from .._data.matrix import Matrix
 from .._model.datafit import (
     FLOAT32_ROUNDING,
     GRAM,
     NO_CURVATURE,
+    Backend,
     Evaluation,
     Factors,
     InitialPoint,
     Query,
-    Rows,
 )
-from .._model.families import SQUARES, Loss, hinge, squared_hinge
+from .._model.families import SQUARES
 from .._model.information import row_weight
+from .._model.loss import Loss
 from .._model.passes import CACHE, EVALUATE, PRODUCT, TRANSPOSE, Job, Pass, positions
 from .._model.penalty import Penalty
+from .._model.rows import Rows
 from .._runtime.threads import ThreadPool
-from .blocks.sparse import SparseBlock
 from .dual import plain_start, squared_start
 from .matrix import HostMatrix
 
-MAX_THREADS_FOR_DUAL = 8  # its sweeps are serial, so a larger team does better without them
+MAX_THREADS_FOR_DUAL = 8  # its sweeps are serial, so more threads do better without them
 # The D of many outputs is kept if it takes at most this share of X's bytes, or else so few.
 CACHED_SHARE, LEAST_CACHED_BYTES = 0.22, 64 << 20
 FACTOR_VALUES = 1 << 19  # of D, at once
 
 
-class HostDataFit:
+class HostDataFit(Backend):
     def __init__(self, matrix: Matrix, loss: Loss, rows: Rows, threads: ThreadPool) -> None:
         self.X, self.n_rows = HostMatrix(matrix, threads), matrix.size.n_rows
         self.loss, self.settings = loss, loss.settings()
@@ -43,7 +44,7 @@ class HostDataFit:
         self.budget = max(
             int(CACHED_SHARE * sum(x.nbytes for x in matrix.arrays)), LEAST_CACHED_BYTES
         )
-        self.multipliers = np.zeros(2 + loss.is_nonsmooth * loss.n_outputs * self.n_rows)
+        self.multipliers = np.zeros(2 + (0 if loss.is_smooth else loss.n_outputs * self.n_rows))
         self.set_rows(rows)
 
     def clear_multipliers(self) -> None:
@@ -76,7 +77,11 @@ class HostDataFit:
     def weighted_products(
         self, query: Query, weightings: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
-        whole, w, weights = self._job(query), np.asarray(query.coefficients), self.rows.weights
+        whole, w, weights = (
+            self._job(query),
+            np.asarray(query.coefficients),
+            self.rows.sample_weight,
+        )
         products, n = np.zeros((len(weightings), *vectors.shape)), len(vectors)
         for first in range(0, whole.last, step := FACTOR_VALUES // min(len(w), 256)):
             job = whole._replace(first=first, last=min(first + step, whole.last))
@@ -97,7 +102,7 @@ class HostDataFit:
             cached = np.empty((n, pitch := job.last - first))
             caching = job._replace(cached=address_of(cached) - 8 * first, cached_pitch=pitch)
             self.X.run(CACHE, self.loss, caching, coefficients, query.precise)
-            staging = np.stack([np.zeros(pitch), factors.add_rows(cached, self.loss.is_softmax)])
+            staging = np.stack([np.zeros(pitch), factors.add_rows(cached, self.loss.is_coupled)])
             if query.curvature == GRAM:
                 job = job._replace(n_outputs=1, curvature=GRAM)
                 job = job._replace(staging=address_of(staging), staging_pitch=pitch)
@@ -105,24 +110,24 @@ class HostDataFit:
                 factors.gram += gram[0]
         return factors
 
-    def initial_point(self, penalty: Penalty, tol: float) -> InitialPoint | None:
-        (X, *others), loss = self.X.blocks, self.loss
-        if others or not (isinstance(X, SparseBlock) and math.isfinite(penalty.C)):
-            return None
-        if loss.n_outputs > 1 or X.threads.size > MAX_THREADS_FOR_DUAL:
-            return None
-        problem = X.X, X.size.n_columns, self.rows, penalty, tol
-        if loss.function is hinge:
-            return plain_start(*problem, self.multipliers[2:])
-        is_worth_it = loss.function is squared_hinge and X.size.n_rows <= X.size.n_columns
-        return squared_start(*problem) if is_worth_it else None
+    @property
+    def can_sweep(self) -> bool:
+        is_csr = self.X.size.is_sparse and not self.X.size.is_mixed
+        return is_csr and self.X.threads.size <= MAX_THREADS_FOR_DUAL
+
+    def dual_start(self, penalty: Penalty, tol: float) -> InitialPoint:
+        block: Any = self.X.blocks[0]
+        problem = block.X, block.size.n_columns, self.rows, penalty, tol
+        if self.loss.is_smooth:
+            return squared_start(*problem)
+        return plain_start(*problem, self.multipliers[2:])
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         return self.X.scores(coefficients, range(self.n_rows), True)[0]
 
     def _job(self, query: Query) -> Job:
         """It keeps D if products follow, and that of all its rows fits."""
-        targets, weights = self.rows
+        targets, weights = self.rows.y, self.rows.sample_weight
         job = Job(
             *(*positions(self.n_rows, query), self.loss.n_outputs),
             *(query.stride, query.curvature, address_of(self.settings)),
@@ -132,7 +137,7 @@ class HostDataFit:
         if smoothing := query.smoothing:
             self.multipliers[:2] = smoothing.width, 1 / smoothing.width
             job = job._replace(multipliers=address_of(self.multipliers), n_rows=self.n_rows)
-            job = job._replace(moves_multipliers=int(smoothing.is_move))
+            job = job._replace(updates_multipliers=int(smoothing.is_update))
         caches = query.products_follow and job.last <= self._window(job)
         return self._caching(job) if caches else job
 

@@ -6,8 +6,9 @@ on the dual (Hsieh et al. 2008) finds in a few cheap sweeps. TRON then finishes 
 
 import numpy as np
 
-from .._model.datafit import InitialPoint, Rows
+from .._model.datafit import InitialPoint
 from .._model.penalty import Penalty
+from .._model.rows import Rows
 from .._runtime.jit import kernel
 from .blocks.sparse import ONE, TWO, CsrView
 from .simd.intrinsics import prefetch, row_address
@@ -70,10 +71,12 @@ def _sweep(
 class _Dual:
     def __init__(self, X: CsrView, n_columns: int, rows: Rows, penalty: Penalty) -> None:
         C, self.intercept, *_ = penalty
-        self.costs = np.full(len(rows.targets), C) if rows.weights is None else C * rows.weights
+        self.costs = (
+            np.full(len(rows.y), C) if rows.sample_weight is None else C * rows.sample_weight
+        )
         self.X, self.table = X, np.zeros((len(self.costs), 6))
         self.signs, self.dampings, self.alphas, self.caps, norms, self.gradients = self.table.T
-        self.signs[:], norms[:] = 2.0 * rows.targets - 1, -1.0
+        self.signs[:], norms[:] = 2.0 * rows.y - 1, -1.0
         self.w, self.random = np.zeros(n_columns + 1, np.float32), np.random.default_rng(0)
         self.bias_scale = 0.0 if self.intercept is None else 1 / (self.intercept or 10.0)
         self.n_passes = 0.0

@@ -1,28 +1,26 @@
 """Passes over a matrix in host memory, whatever its blocks."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
-from .._data.matrix import Categorical, Csr, Dense, Matrix, address_of
+from .._data.blocks.arrays import address_of
+from .._data.matrix import Matrix
 from .._model.datafit import NO_CURVATURE
-from .._model.families import Loss
+from .._model.loss import Loss
 from .._model.passes import RUN, SCORE, TRANSPOSE, Job, Pass
 from .._runtime.threads import ThreadPool
-from .blocks.categorical import CategoricalBlock
-from .blocks.dense import DenseBlock
-from .blocks.sparse import SparseBlock
+from .blocks.ops import OPS, HostBlock, Totals
+from .reference import is_small
 from .row_step import staged_step, step_of
 
-KINDS: dict[type, Any] = {Dense: DenseBlock, Csr: SparseBlock, Categorical: CategoricalBlock}
 STAGED_VALUES = 1 << 20  # the scores in the exchange at once
-Totals = tuple[float, np.ndarray, np.ndarray | None]  # the loss, Xᵀẑ and the curvature
 
 
 class HostMatrix:
     def __init__(self, matrix: Matrix, threads: ThreadPool) -> None:
-        self.blocks = [KINDS[type(block)](block, threads) for block in matrix.blocks]
+        self.blocks = [OPS[type(block)].open(block, threads) for block in matrix.blocks]
+        self.matrix = matrix
         self.starts, self.size, self.threads = matrix.starts, matrix.size, threads
 
     def run(
@@ -48,8 +46,15 @@ class HostMatrix:
 
     def scores_in_float32(self, job: Job, precise: bool) -> bool:
         """Whether an evaluation finds the scores of some block in that type."""
-        dense = (block.matrix for block in self.blocks if isinstance(block, DenseBlock))
-        return job.n_outputs > 1 and not precise and any(X.dtype == np.float32 for X in dense)
+        types = (one.dtype for one in self.matrix.blocks if OPS[type(one)].scores_in_own_type)
+        return job.n_outputs > 1 and not precise and any(one == np.float32 for one in types)
+
+    def compacted(self, columns: np.ndarray) -> Matrix | None:
+        block, *others = self.matrix.blocks
+        if others or is_small(self.matrix, 1) or not len(columns):
+            return None
+        copy = OPS[type(block)].compact(block, columns, self.threads)
+        return Matrix([copy]) if copy else None
 
     def scores(
         self, coefficients: np.ndarray, rows: range, precise: bool
@@ -95,7 +100,12 @@ class HostMatrix:
 
 
 def _run_block(
-    block: Any, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
+    block: HostBlock,
+    kind: Pass,
+    loss: Loss | None,
+    job: Job,
+    coefficients: np.ndarray,
+    precise: bool,
 ) -> Totals:
     fields = np.array(job)  # the step holds its address
     return block.run(step_of(kind, loss, fields), job, coefficients, precise)

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from .._data.matrix import Block, Categorical, Dense, Matrix
+from .._data.matrix import Matrix
 from .._model.prediction import Linear, Prediction, is_precise
 from .._runtime.threads import ThreadPool
 from . import reference
 from .matrix import HostMatrix
 
 CHUNK_VALUES = 1 << 21  # scores; or as many as there are coefficients, which each chunk rearranges
-WIDE = 1 << 14  # coefficients, from which to convert them would outlast scoring a row
 
 
 def is_few(matrix: Matrix, model: Linear) -> bool:
@@ -24,28 +23,8 @@ def predict_few(matrix: Matrix, model: Linear, prediction: Prediction) -> np.nda
     with np.errstate(all="ignore"):
         scores = np.asarray(model.intercept, float).reshape(-1, 1)
         for block, first in zip(matrix.blocks, matrix.starts, strict=True):
-            scores = scores + _scores(block, model.coef[:, first : first + block.size.n_columns])
+            scores = scores + block.scores(model.coef[:, first : first + block.size.n_columns])
     return prediction.apply(scores) if np.isfinite(scores).all() else None
-
-
-def _scores(block: Block, coef: np.ndarray) -> np.ndarray:
-    if isinstance(block, Dense):
-        rows = block.rows(0, block.size.n_rows)
-        if coef.size >= WIDE and np.isfinite(scores := coef @ rows.T).all():
-            return scores
-        return coef @ rows.T.astype(float)
-    if isinstance(block, Categorical):
-        columns = np.array([field.columns() for field in block.fields])
-        return np.array(
-            [output[columns].sum(axis=0, dtype=float, where=columns >= 0) for output in coef]
-        )
-    data, indices, indptr = map(np.asarray, block.arrays)
-    used, n_rows = slice(indptr[0], indptr[-1]), len(indptr) - 1
-    values, columns = data[used].astype(float), indices[used]
-    if n_rows == 1:
-        return coef[:, columns] @ values[:, None]
-    rows = np.repeat(np.arange(n_rows), np.diff(indptr))
-    return np.array([np.bincount(rows, output[columns] * values, n_rows) for output in coef])
 
 
 def host_predict(

@@ -7,12 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .._data.matrix import Block, Categorical, Dense, Matrix
-from .._model import families
-from .._model.datafit import DIAGONAL, GRAM, Evaluation, Factors, Query, Rows, Smoothing
-from .._model.families import Loss
+from .._data.matrix import Matrix
+from .._model.datafit import DIAGONAL, GRAM, Backend, Evaluation, Factors, Query
 from .._model.information import row_weight
+from .._model.loss import Loss
 from .._model.passes import positions, sampled_row
+from .._model.row_step import row_step
+from .._model.rows import Rows
+from .._model.softmax import softmax, softmax_diagonal, softmax_product
 
 T = TypeVar("T")
 
@@ -39,32 +41,9 @@ def is_small(matrix: Matrix, n_outputs: int) -> bool:
     return n_values <= MAX_VALUES and n_outputs * size.n_columns <= MAX_COEFFICIENTS
 
 
-def in_float64(matrix: Matrix) -> Any:
-    blocks = list(map(_block_in_float64, matrix.blocks))
-    if len(blocks) == 1:
-        return blocks[0]
-    return (
-        sp.hstack(list(map(sp.csr_array, blocks)), "csr")
-        if matrix.size.is_sparse
-        else np.hstack(blocks)
-    )
-
-
-def _block_in_float64(block: Block) -> Any:
-    if isinstance(block, Dense):
-        return block.rows(0, block.size.n_rows).astype(float)
-    if isinstance(block, Categorical):
-        columns = np.column_stack([field.columns() for field in block.fields])
-        places = np.nonzero(columns >= 0)[0], columns[columns >= 0]
-        return sp.csr_array((np.ones(len(places[0])), places), block.size[:2])
-    data, indices, indptr = map(np.array, block.arrays)  # SciPy may sort them in place
-    used = slice(indptr[0], indptr[-1])
-    return sp.csr_array((data[used], indices[used], indptr - indptr[0]), block.size[:2], float)
-
-
-class NumpyDataFit:
+class NumpyDataFit(Backend):
     def __init__(self, matrix: Matrix, loss: Loss, rows: Rows) -> None:
-        X, ones = in_float64(matrix), np.ones((matrix.size.n_rows, 1))
+        X, ones = matrix.in_float64(), np.ones((matrix.size.n_rows, 1))
         self.X = sp.hstack([X, ones], "csr") if sp.issparse(X) else np.hstack([X, ones])
         self.loss, self.shape = loss, (loss.n_outputs, self.X.shape[1])
         self.clear_multipliers()
@@ -74,8 +53,10 @@ class NumpyDataFit:
         self.multipliers = np.zeros((self.loss.n_outputs, self.X.shape[0]))
 
     def set_rows(self, rows: Rows) -> None:
-        self.targets = rows.targets.astype(float)
-        self.weights = np.ones(len(self.targets)) if rows.weights is None else rows.weights
+        self.rows, self.targets = rows, rows.y.astype(float)
+        self.weights = (
+            np.ones(len(self.targets)) if rows.sample_weight is None else rows.sample_weight
+        )
         self.cached: tuple[Any, Any, np.ndarray] | None = None
 
     @_quietly
@@ -92,9 +73,9 @@ class NumpyDataFit:
     def product(self, query: Query, vectors: Any) -> np.ndarray:
         X, D = self._cached(query)
         scores = _scores(X, np.asarray(vectors))
-        if not (self.loss.is_softmax and query.couples):
+        if not (self.loss.is_coupled and query.couples):
             return _sums(X, scores * self._diagonal(D))
-        families.softmax_product(scores, D, EVERY_ROW)
+        softmax_product(scores, D, EVERY_ROW)
         return _sums(X, scores)
 
     @_quietly
@@ -119,7 +100,7 @@ class NumpyDataFit:
     def factors(self, query: Query) -> Factors:
         X, _, _, D = self._derivatives(query)
         factors = Factors.zeros(len(D), X.shape[1] - 1, query)
-        pooled = factors.add_rows(D, self.loss.is_softmax)
+        pooled = factors.add_rows(D, self.loss.is_coupled)
         if query.curvature == GRAM:
             factors.gram += _grams(X, pooled[None])[0]
         return factors
@@ -128,16 +109,13 @@ class NumpyDataFit:
     def squares(self) -> Any:
         return self.X * self.X
 
-    def initial_point(self, penalty: Any, tol: float) -> None:
-        return None
-
     @_quietly
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         return _scores(self.X, coefficients)
 
     def _diagonal(self, D: np.ndarray) -> np.ndarray:
-        if self.loss.is_softmax:
-            families.softmax_diagonal(D := D.copy(), EVERY_ROW)
+        if self.loss.is_coupled:
+            softmax_diagonal(D := D.copy(), EVERY_ROW)
         return D
 
     def _cached(self, query: Query) -> tuple[Any, np.ndarray]:
@@ -154,28 +132,20 @@ class NumpyDataFit:
             rows = sampled_row(np.arange(*positions(len(labels), query)), query.stride)
             X, labels, weights = X[rows], labels[rows], weights[rows]
         z = _scores(X, np.asarray(query.coefficients))
-        value, D = 0.0 * z.sum(), np.empty_like(z)  # NaN, if X holds NaN or infinity
-        if self.loss.function is None:
-            value += families.softmax(z, D, EVERY_ROW, labels, weights).sum()
-        else:
-            for k, (positive, class_weight, parameter) in enumerate(self.loss.settings()):
-                y, own = families.binary_problem(labels, weights, positive, class_weight)
-                if query.smoothing:
-                    found = self._smoothed(query.smoothing, y, z[k], (k, rows))
-                else:
-                    found = self.loss.function(y, z[k], parameter)
-                values, z[k], D[k] = (own * v for v in found)
-                value += values.sum()
+        value, D = 0.0, np.empty_like(z)
+        if self.loss.is_coupled:
+            value = 0.0 * z.sum()  # NaN, if X holds NaN or infinity
+            return X, float(value + softmax(z, D, EVERY_ROW, labels, weights).sum()), z, D
+        for k, settings in enumerate(self.loss.settings()):
+            parameter: Any = settings[2]
+            if own := query.smoothing:
+                multipliers = self.multipliers[k, rows]
+                parameter = parameter, multipliers, own.width, 1 / own.width, own.is_update
+            found = row_step(self.loss.derivatives, labels, weights, z[k], settings, parameter)
+            value, z[k], D[k] = value + found[0].sum(), found[1], found[2]
+            if own and own.is_update:
+                self.multipliers[k, rows] = found[3]
         return X, float(value), z, D
-
-    def _smoothed(self, smoothing: Smoothing, y: np.ndarray, z: np.ndarray, at: Any) -> Any:
-        (width, _, is_move), epsilon = smoothing, self.loss.parameter
-        values, gradients, D, exact = families.smoothed(
-            self.loss.function(y), z - y, epsilon, self.multipliers[at], width, 1 / width
-        )
-        if is_move:
-            self.multipliers[at] = gradients
-        return exact if is_move else values, gradients, D
 
 
 def _scores(X: Any, vectors: np.ndarray) -> np.ndarray:

@@ -10,17 +10,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from .._data.matrix import address_of
-from .._model.families import (
-    NONSMOOTH,
-    Loss,
-    binary_problem,
-    smoothed,
-    softmax,
-    softmax_block_product,
-    softmax_diagonal,
-    softmax_product,
-)
+from .._data.blocks.arrays import address_of
+from .._model.loss import Loss
 from .._model.passes import (
     CACHE,
     EVALUATE,
@@ -34,6 +25,8 @@ from .._model.passes import (
     output_of,
     sampled_row,
 )
+from .._model.row_step import row_step
+from .._model.softmax import softmax, softmax_block_product, softmax_diagonal, softmax_product
 from .._runtime.jit import FAST_MATH, disk_cached, inlined, kernel
 from .simd import elementary  # noqa: F401  (registers the host's exp and log1p)
 from .simd.intrinsics import LANES, call, doubles_at, job_at, pointer_at, row_address
@@ -121,59 +114,33 @@ def _load_rows(job: Job, tile: np.ndarray, start: int, count: int) -> None:
 
 
 def evaluate(loss: Loss) -> Any:
-    return _evaluate(loss.function, loss.is_builtin)
+    return _evaluate(loss.derivatives, loss.is_smooth, loss.is_cacheable)
 
 
 @functools.cache
-def _evaluate(function: Any, is_builtin: bool) -> Any:
+def _evaluate(derivatives: Any, is_smooth: bool, is_cacheable: bool) -> Any:
     def separable(
         fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
     ) -> None:
         job = job_at(fields)
         tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
-        settings = doubles_at(job.settings)
         _load_rows(job, tile, start, count)
-        targets, weights, loss = tile[TARGETS, 0], tile[WEIGHTS, 0], 0.0
+        targets, weights, table = tile[TARGETS, 0], tile[WEIGHTS, 0], doubles_at(job.settings)
+        head, loss = doubles_at(job.multipliers), 0.0
+        widths = (0.0, 0.0) if is_smooth else (head[0], head[1])
         for k in range(job.n_outputs):
-            positive, class_weight, parameter = (
-                settings[3 * k],
-                settings[3 * k + 1],
-                settings[3 * k + 2],
-            )
-            scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
-            for i in range(count):
-                y, weight = binary_problem(targets[i], weights[i], positive, class_weight)
-                value, gradient, curvature = function(y, scores[i], parameter)
-                loss += weight * value + 0.0 * scores[i]  # NaN, if X holds NaN or infinity
-                scores[i], curvatures[i] = weight * gradient, weight * curvature
-        doubles_at(total)[0] += loss
-        _cache(job, tile, position, count)
-
-    def nonsmooth(
-        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
-    ) -> None:
-        job = job_at(fields)
-        tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
-        _load_rows(job, tile, start, count)
-        settings, head, loss = doubles_at(job.settings), doubles_at(job.multipliers), 0.0
-        targets, weights, width, gain = tile[TARGETS, 0], tile[WEIGHTS, 0], head[0], head[1]
-        for k in range(job.n_outputs):
-            positive, class_weight, epsilon = (
-                settings[3 * k],
-                settings[3 * k + 1],
-                settings[3 * k + 2],
-            )
+            own = table[3 * k], table[3 * k + 1], table[3 * k + 2]
             scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
             multipliers = doubles_at(multiplier_address(job, k, start))
             for i in range(count):
-                y, weight = binary_problem(targets[i], weights[i], positive, class_weight)
-                value, gradient, curvature, exact = smoothed(
-                    function(y), scores[i] - y, epsilon, multipliers[i], width, gain
-                )
-                loss += weight * (exact if job.moves_multipliers else value) + 0.0 * scores[i]
-                scores[i], curvatures[i] = weight * gradient, weight * curvature
-                if job.moves_multipliers:
-                    multipliers[i] = gradient
+                if is_smooth:
+                    found = row_step(derivatives, targets[i], weights[i], scores[i], own, own[2])
+                else:
+                    stage = own[2], multipliers[i], widths[0], widths[1], job.updates_multipliers
+                    found = row_step(derivatives, targets[i], weights[i], scores[i], own, stage)
+                    if job.updates_multipliers:
+                        multipliers[i] = found[3]
+                loss, scores[i], curvatures[i] = loss + found[0], found[1], found[2]
         doubles_at(total)[0] += loss
         _cache(job, tile, position, count)
 
@@ -194,19 +161,16 @@ def _evaluate(function: Any, is_builtin: bool) -> Any:
         for i in _vectors_of(count if job.curvature else 0):
             softmax_diagonal(proba, i)
 
-    if not is_builtin:  # Numba would not notice that a user's function has been edited
-        return _c_function()(separable)
-    if function in NONSMOOTH:
-        return disk_cached(_c_function, nonsmooth)
-    return disk_cached(_c_function, coupled if function is None else separable)
+    step = coupled if derivatives is None else separable
+    return disk_cached(_c_function, step) if is_cacheable else _c_function()(step)
 
 
 def multiply(loss: Loss) -> Any:
-    return _multiply(loss.is_softmax)
+    return _multiply(loss.is_coupled)
 
 
 @functools.cache
-def _multiply(is_softmax: bool) -> Any:
+def _multiply(is_coupled: bool) -> Any:
     def multiply(
         fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
     ) -> None:
@@ -218,9 +182,9 @@ def _multiply(is_softmax: bool) -> Any:
                 _copy(pointer_at(cached_at(job, k, position), np.float32), cached, count)
             else:
                 _copy(doubles_at(cached_at(job, k, position)), cached, count)
-            for i in range(0 if is_softmax else count):
+            for i in range(0 if is_coupled else count):
                 scores_of_k[i] *= cached[i]
-        if is_softmax:
+        if is_coupled:
             scores = in_lanes(tile[SCORES])
             proba = in_lanes(tile[CURVATURES, :: max(job.n_vectors, 1)])
             for i in _vectors_of(count):
@@ -254,7 +218,7 @@ def _put_scores() -> Any:
 
 
 def take_derivatives(loss: Loss | None) -> Any:
-    return _take_derivatives(bool(loss and loss.is_softmax))
+    return _take_derivatives(bool(loss and loss.is_coupled))
 
 
 @functools.cache
@@ -284,7 +248,7 @@ STEPS[CACHE] = evaluate
 def step_of(kind: Pass, loss: Any, fields: np.ndarray) -> Step:
     """`fields` are a Job's, and must outlive the step."""
     function, is_product = STEPS[kind](loss).address, kind == PRODUCT
-    skips = is_product and not loss.is_softmax
+    skips = is_product and not loss.is_coupled
     return Step(function, address_of(fields), kind.finds_scores, kind.finds_sums, is_product, skips)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.matrix import address_of
+from .._data.blocks.arrays import address_of
 from .._runtime.jit import kernel
 from .._runtime.threads import ThreadPool
 from .._tron.vectors import Formula, Scalar, Vector, Vectors, as_column

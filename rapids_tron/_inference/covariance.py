@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model import information as kinds
-from .._model.families import Loss
 from .._model.information import Information
+from .._model.loss import Loss
 from .._model.penalty import Penalty
 from .._solver.linalg.centring import is_constant
 
@@ -17,7 +17,7 @@ IDENTIFIED = 1e-5  # the most of a combination that may lie along flat direction
 
 def weightings_of(loss: Loss, meat: int | None) -> np.ndarray:
     """For each pair of outputs: the Hessian's, and then those of the sandwich's filling."""
-    curvature = kinds.SOFTMAX_CURVATURE if loss.is_softmax else kinds.CURVATURE
+    curvature = kinds.SOFTMAX_CURVATURE if loss.is_coupled else kinds.CURVATURE
     pairs = np.transpose(np.triu_indices(loss.n_outputs))
     return np.array([(kind, *pair) for kind in (curvature, meat) if kind for pair in pairs])
 

@@ -5,22 +5,25 @@ import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._data.encoding import Encoding
-from .._model.datafit import NotFiniteError, Query, Size
-from .._model.families import Loss
-from .._model.information import COUNTED_MEAT, MEAT, Information
+from .._model.datafit import DataFit, NotFiniteError, Query, Size
+from .._model.information import COUNTED_MEAT, MEAT, PRESENCE, WEIGHT, Information
+from .._model.loss import Loss
 from .._model.penalty import Penalty
 from .._placement.fallback import warn_of_shortage
 from .._placement.sources import DataStats, FitSpec, Source
 from .._runtime.threads import open_threads
+from .._solver.linalg.centring import Centring, means_of
 from .covariance import MAX_COEFFICIENTS, Covariance, weightings_of
 from .summary import Summary
 
+MAX_VECTORS = 256  # of one product
 FAR = 0.5  # standard errors from the optimum, beyond which the table misleads
 NOTES = {
     "penalty": "The penalty pulls the coefficients towards 0, and the errors do not include that "
@@ -48,6 +51,20 @@ class Request(NamedTuple):
     frequency_weights: bool
 
 
+def _information(weightings: np.ndarray, datafit: DataFit, query: Query) -> Information:
+    sums, units = datafit.evaluate(query), np.eye(query.coefficients.shape[1])
+    counting = np.array([(WEIGHT, 0, 0), (PRESENCE, 0, 0)])
+    weighted, present = datafit.weighted_products(query, counting, units[-1:])
+    centring = Centring(means_of(weighted))
+    vectors = np.array_split(centring.of_step(units, -1.0), -(-len(units) // MAX_VECTORS))
+    products = [datafit.weighted_products(query, weightings, some) for some in vectors]
+    return Information(
+        *(round(present[0, -1]), weighted[0, -1], float(sums.loss), centring.means[0]),
+        centring.of_gradient(sums.gradient),
+        centring.of_gradient(np.concatenate(products, axis=1)),
+    )
+
+
 def summarise(
     model: Any, data: tuple, request: Request, open_source: Callable[..., Source]
 ) -> Summary:
@@ -64,12 +81,11 @@ def summarise(
         if getattr(model, "class_weight", None) == "balanced":
             known = replace(known, totals=source.stats(wants_totals=True).totals)
         loss, by_class = model._loss(known)
-        spec = FitSpec(loss, False, model._resources(), known.classes, by_class, known, True)
+        spec = FitSpec(loss, model._resources(), known.classes, by_class, known)
+        information = partial(_information, weightings_of(loss, meat))
         blocks = w.reshape(known.n_targets, loss.n_outputs, -1)
         found = [
-            source.place(spec._replace(target=at)).information(
-                Query(own), weightings_of(loss, meat)
-            )
+            source.place(spec._replace(target=at)).reduce(information, Query(own))
             for at, own in enumerate(blocks)
         ]
         warn_of_shortage(source.report())
@@ -83,12 +99,12 @@ def summarise(
         _Estimates.of(*own, loss, terms, request)
         for own in zip(found, blocks, penalties, strict=True)
     ]
-    is_own_loss = not (loss.is_builtin or request.robust)
+    is_own_loss = not (loss.is_likelihood or request.robust)
     topics = {
         "penalty": any(penalty.is_present for penalty in penalties),
         "search": hasattr(model, "cv"),
         "levels": bool(known.encoding.levels),
-        "classes": loss.is_softmax,
+        "classes": loss.is_coupled,
         "gaps": known.encoding.means is not None,
         "class_weight": by_class is not None and not request.robust,
         "own loss": is_own_loss,
@@ -98,7 +114,7 @@ def summarise(
     }
     if topics["far"]:
         warnings.warn(NOTES["far"], stacklevel=4)
-    outputs = known.classes[1:] if loss.is_softmax else np.arange(known.n_targets)  # type: ignore[index]
+    outputs = known.classes[1:] if loss.is_coupled else np.arange(known.n_targets)  # type: ignore[index]
     notes = [NOTES[topic] for topic, applies in topics.items() if applies]
     return _table(parts, terms, outputs, request, found[0].n_rows, notes)
 

@@ -1,16 +1,20 @@
-"""What every place to run provides: the data term Σ sᵢ ℓ(yᵢ, xᵢ·w + b) and its derivatives.
+"""What every backend provides: the data fit Σ sᵢ ℓ(yᵢ, xᵢ·w + b) and its derivatives.
 
 Coefficients are a (outputs, columns + 1) float64 array, with the intercept last.
 """
 
 import uuid
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .information import Information
 from .penalty import Penalty
+from .rows import Rows
+
+T = TypeVar("T")
 
 # The curvature that an evaluation sums, for each output: none, diag(XᵀDX) or XᵀDX.
 NO_CURVATURE, DIAGONAL, GRAM = range(3)
@@ -31,16 +35,6 @@ class BadIndicesError(ValueError):
     """The device found a sparse index out of range. Whoever knows the input says where."""
 
 
-class Rows(NamedTuple):
-    """Vectors with one entry a row: host arrays, or `Derived` from columns on the device.
-
-    Targets are class codes (uint8, int32) or float64; weights are float64.
-    """
-
-    targets: Any
-    weights: Any = None
-
-
 class Size(NamedTuple):
     n_rows: int
     n_columns: int
@@ -51,14 +45,14 @@ class Size(NamedTuple):
 
 
 class Smoothing(NamedTuple):
-    """Of a kinked loss. Its multipliers, one a row, follow from the queries that have moved them.
+    """Of a non-smooth loss. Its multipliers, one a row, follow from the queries that updated them.
 
-    So a term that has none yet, such as one that takes over in mid-fit, can work them out.
+    So a backend that has none yet, such as one that takes over in mid-fit, can work them out.
     """
 
     width: float
-    moves: tuple["Query", ...] = ()
-    is_move: bool = False  # sum the loss itself, and make each row's slope its multiplier
+    updates: tuple["Query", ...] = ()
+    is_update: bool = False  # sum the loss itself, and make each row's ẑ its multiplier
 
 
 @dataclass(frozen=True)
@@ -111,10 +105,10 @@ class Factors:
         width = (n_columns + 1) * (query.curvature == GRAM)
         return cls(np.zeros((n_outputs, n_outputs)), np.zeros((width, width)))
 
-    def add_rows(self, cached: np.ndarray, is_softmax: bool) -> np.ndarray:
+    def add_rows(self, cached: np.ndarray, is_coupled: bool) -> np.ndarray:
         """Add to the rivalry from (outputs, rows) masses. Returns D summed over the outputs."""
         totals = cached.sum(axis=0)
-        if not is_softmax:
+        if not is_coupled:
             return totals
         shares = cached / np.sqrt(np.where(totals > 0, totals, 1))
         self.coupling += shares @ shares.T
@@ -122,7 +116,7 @@ class Factors:
 
 
 class Costs(NamedTuple):
-    """What a place pays for an explicit Hessian. The unit is the reading of one value of X."""
+    """The cost of forming and factoring XᵀDX on a backend, in reads of one entry of X."""
 
     # The length of a row at which summing XᵀDX takes as long as a pass.
     dense_gram_length: float
@@ -144,10 +138,7 @@ class InitialPoint(NamedTuple):
 
 
 class DataFit(Protocol):
-    """Calls may come in any order, so one term can take over from another in mid-fit."""
-
-    @property
-    def costs(self) -> Costs: ...
+    """Calls may come in any order, so one backend can take over from another in mid-fit."""
 
     def evaluate(self, query: Query) -> Evaluation: ...
 
@@ -160,17 +151,87 @@ class DataFit(Protocol):
         These are the matrices that GRAM sums, but a product does not square their condition.
         """
 
+    def weighted_products(self, query: Query, weightings: np.ndarray, vectors: np.ndarray) -> Any:
+        """Xᵀ diag(v) X times the vectors, for the v of each weighting: see `row_weight`."""
+
     def factors(self, query: Query) -> Factors:
-        """Of the query's sample. No D that was kept for products is lost."""
+        """Of the query's sample. A D that was cached for products stays."""
 
-    def information(self, query: Query, weightings: np.ndarray) -> Information:
-        """What standard errors need."""
+    def reduce(self, statistic: Callable[["DataFit", Query], T], query: Query) -> T:
+        """The sum of a statistic over the parts of the rows, each of which is read once."""
+        return statistic(self, query)
 
-    def initial_point(self, penalty: Penalty, tol: float) -> InitialPoint | None:
-        """A start near the optimum, if this term knows a cheap way to one."""
 
+class Backend(DataFit, Protocol):
+    """A data fit with its rows at hand: in NumPy, on host threads, or on the device."""
+
+    rows: Any
+    vectors: Any = None  # a `Vectors`, if the solver's lie on the device
+
+    def set_rows(self, rows: Rows) -> None: ...
+
+    def clear_multipliers(self) -> None: ...
+
+    def scores(self, coefficients: np.ndarray) -> np.ndarray:
+        """(outputs, rows), on the host."""
+
+
+class Forwarding(DataFit):
+    """A data fit that passes each call on to one or more others."""
+
+    @abstractmethod
+    def forward(self, call: Callable[[DataFit, Query], T], query: Query) -> T: ...
+
+    def evaluate(self, query: Query) -> Evaluation:
+        return self.forward(lambda inner, own: inner.evaluate(own), query)
+
+    def product(self, query: Query, vectors: Any) -> Any:
+        return self.forward(lambda inner, own: inner.product(own, vectors), query)
+
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        return self.forward(lambda inner, own: inner.block_product(own, vectors), query)
+
+    def weighted_products(self, query: Query, weightings: np.ndarray, vectors: np.ndarray) -> Any:
+        operands = weightings, vectors
+        return self.forward(lambda inner, own: inner.weighted_products(own, *operands), query)
+
+    def factors(self, query: Query) -> Factors:
+        return self.forward(lambda inner, own: inner.factors(own), query)
+
+
+class Facts(NamedTuple):
+    """What a plan may know of the data."""
+
+    size: Size
+    costs: Costs = HOST_COSTS  # for streams and clusters too: a pass is dear beside a Gram matrix
+    can_compact: bool = False  # see `InMemory.compacted`
+    can_sweep: bool = False  # see `InMemory.dual_start`
+    is_compact: bool = False  # the data is such a copy of some columns
+
+
+class InMemory(Forwarding):
+    """What a data fit can also do if all its rows lie in this process."""
+
+    rows: Rows
+
+    @abstractmethod
+    def facts(self) -> Facts: ...
+
+    @abstractmethod
+    def with_rows(self, rows: Rows) -> "InMemory":
+        """The same X, where it lies, with other labels or weights."""
+
+    @abstractmethod
+    def scores(self, coefficients: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
     def own_vectors(self) -> Any:
-        """A `Vectors` that keeps the solver's vectors beside the data; None leaves them be."""
+        """A `Vectors` that suits the backend; None leaves the choice to the solver."""
 
-    def compacted(self, columns: np.ndarray) -> "tuple[DataFit, Size] | None":
-        """The term of a copy of some columns, if this one can make it."""
+    @abstractmethod
+    def compacted(self, columns: np.ndarray) -> "InMemory | None":
+        """A copy of some columns; None if that would not repay its time and its memory."""
+
+    @abstractmethod
+    def dual_start(self, penalty: Penalty, tol: float) -> InitialPoint:
+        """From sweeps of dual coordinate descent."""

@@ -56,10 +56,10 @@ class Job(NamedTuple):
     # In `DataFit.block_product`, each output has so many lines, which `n_outputs` then counts.
     n_vectors: int = 0
     cached_size: int = 8  # the bytes of each D. The host may keep those of many outputs as float32
-    # Of a kinked loss: the rounding's width and its inverse, and then (outputs, n_rows) of them.
+    # Of a non-smooth loss: the smoothing's width and its inverse, then (outputs, n_rows) of them.
     multipliers: int = 0
     n_rows: int = 0
-    moves_multipliers: int = 0
+    updates_multipliers: int = 0
 
 
 @register_jitable(forceinline=True)

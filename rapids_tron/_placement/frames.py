@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._data import cudf_calls, cudf_columns
+from .._data.blocks.arrays import DeviceArray
+from .._data.blocks.dense import Dense
+from .._data.blocks.sparse import Csr
 from .._data.encoding import Encoding, Input
 from .._data.frames import (
     MEAN_ADVICE,
@@ -17,7 +20,6 @@ from .._data.frames import (
     uneven_lists,
 )
 from .._data.inputs import as_table, check_frame, library_of, read_frame
-from .._data.matrix import Csr, Dense, DeviceArray
 from .._device.runtime.probe import require_gpu
 from .._runtime.threads import ThreadPool
 from .fallback import Resources

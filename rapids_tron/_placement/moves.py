@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._data import cudf_calls
+from .._data.blocks.arrays import Array, DeviceArray
 from .._data.encoding import Input
 from .._data.frames import refuse_nulls
 from .._data.inputs import device_array, is_on_device, library_of, unwrapped
-from .._data.matrix import Array, DeviceArray
 from .._data.outputs import DEVICE_KINDS, device_result, host_result
 from .._device.runtime.placement import DeviceMemoryError
 from .._device.runtime.probe import require_gpu

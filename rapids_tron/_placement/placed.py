@@ -1,4 +1,4 @@
-"""A data term that moves down the ladder whenever a device allocation fails."""
+"""A matrix that moves to the next placement whenever a device allocation fails."""
 
 import functools
 import math
@@ -7,33 +7,27 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._data.checks import check_finite, check_indices
-from .._data.encoding import Input
-from .._data.matrix import Csr
-from .._device.footprint import Footprint
+from .._data.encoding import Input, check_finite
 from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError
-from .._host.blocks.compact import compact
 from .._host.datafit import HostDataFit
 from .._host.reference import NumpyDataFit, is_small
 from .._host.vectors import HostVectors
 from .._model.datafit import (
     DEVICE_COSTS,
     HOST_COSTS,
+    Backend,
     BadIndicesError,
-    Costs,
+    DataFit,
     Evaluation,
-    Factors,
+    Facts,
     InitialPoint,
+    InMemory,
     Query,
-    Rows,
-    Size,
 )
-from .._model.families import Loss
-from .._model.information import PRESENCE, WEIGHT, Information
+from .._model.loss import Loss
 from .._model.penalty import Penalty
+from .._model.rows import Rows
 from .._runtime.threads import ThreadPool
-from .._solver.linalg.centring import Centring
-from .._solver.newton.grams import means_of
 from .._tron.vectors import Vectors
 from .fallback import Failure, FallbackOrder
 from .moves import host_input
@@ -41,134 +35,34 @@ from .targets import host_rows
 from .vectors import PlacedVectors
 
 T = TypeVar("T")
-MAX_VECTORS = 256  # of one product
 
 
-class PlacedDataFit:
-    """Terms hold no part of the solver's state, so a failed call is simply made again."""
+class PlacedMatrix:
+    """Backends hold no part of the solver's state, so a failed call is simply made again."""
 
     def __init__(
-        self,
-        X: Input,
-        loss: Loss,
-        rows: Rows,
-        direct: bool,
-        fallback: FallbackOrder,
-        threads: ThreadPool,
+        self, X: Input, loss: Loss, is_direct: bool, fallback: FallbackOrder, threads: ThreadPool
     ) -> None:
-        self.X, self.loss, self.rows, self.direct = X, loss, rows, direct
-        self.fallback, self.threads = fallback, threads
-        self.datafit: Any = None
+        self.X, self.loss, self.is_direct = X, loss, is_direct
+        self.fallback, self.placement, self.threads = fallback, fallback.placement, threads
+        self.backend: Any = None
         self.space: Any = None
-        self.moves: list[Any] = []  # the tokens of those that the term's multipliers have made
-        self.placement, self.accounted, self.is_finite = fallback.placement, 0, False
+        self.rows = Rows(None)  # that the backend has
+        self.updates: list[Any] = []  # the tokens of those that its multipliers have had
+        self.accounted, self.is_finite = 0, False
 
-    def evaluate(self, query: Query) -> Evaluation:
-        sums = self._answer("evaluate", query)
-        if not self.is_finite and not math.isfinite(sums.loss):
-            check_finite(self._host_input)
-            self.is_finite = True
-        self.is_finite |= query.stride == 1 and query.rows is None
-        return sums
-
-    def product(self, query: Query, vectors: Any) -> Any:
-        return self._answer("product", query, vectors)
-
-    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._answer("block_product", query, vectors)
-
-    def factors(self, query: Query) -> Factors:
-        return self._answer("factors", query)
-
-    def information(self, query: Query, weightings: np.ndarray) -> Information:
-        sums, units = self.evaluate(query), np.eye(query.coefficients.shape[1])
-        counting = np.array([(WEIGHT, 0, 0), (PRESENCE, 0, 0)])
-        weighted, present = self._answer("weighted_products", query, counting, units[-1:])
-        centring = Centring(means_of(weighted))
-        vectors = np.array_split(centring.of_step(units, -1.0), -(-len(units) // MAX_VECTORS))
-        products = [self._answer("weighted_products", query, weightings, some) for some in vectors]
-        return Information(
-            *(round(present[0, -1]), weighted[0, -1], float(sums.loss), centring.means[0]),
-            centring.of_gradient(sums.gradient),
-            centring.of_gradient(np.concatenate(products, axis=1)),
-        )
-
-    def compacted(self, columns: np.ndarray) -> tuple["PlacedDataFit", Size] | None:
-        self.open()
-        if self.placement.backend != "cpu":
-            return None
-        matrix = compact(self._host_input.matrix, columns, self.threads)
-        if matrix is None:
-            return None
-        datafit = PlacedDataFit(
-            Input(matrix, self.X.kind), self.loss, self.rows, True, self.fallback, self.threads
-        )
-        datafit.datafit = HostDataFit(matrix, self.loss, self.datafit.rows, self.threads)
-        return datafit, matrix.size
-
-    def initial_point(self, penalty: Penalty, tol: float) -> InitialPoint | None:
-        self.open()
-        if self.placement.backend != "cpu":
-            return None
-        self._move_multipliers(self.datafit, ())  # the guess may bring its own
-        return self.datafit.initial_point(penalty, tol)
-
-    def own_vectors(self) -> Vectors | None:
-        self.open()
-        if isinstance(self.datafit, NumpyDataFit):
-            return Vectors(self.datafit.shape)
-        if not self.placement.holds_vectors:
-            return None
-        return PlacedVectors(HostVectors(self.datafit.shape, self.threads), self._attempt)
-
-    @property
-    def costs(self) -> Costs:
-        return DEVICE_COSTS if self.fallback.placement.backend == "gpu" else HOST_COSTS
-
-    def scores(self, coefficients: np.ndarray) -> np.ndarray:
-        return self._attempt(lambda datafit: datafit.scores(coefficients))
-
-    def set_rows(self, rows: Rows) -> None:
-        """New host targets or weights, for another fit on the matrix where it lies."""
-        self.rows = rows
-        self._attempt(lambda datafit: datafit.set_rows(rows))
-
-    def open(self) -> None:
-        """Place the data now, and not at the first call."""
-        self._attempt(lambda datafit: None)
-
-    def close(self) -> None:
-        space, self.datafit, self.space = self.space, None, None
-        if space is not None:
-            self.fallback.account(-self.accounted)
-            self.accounted = 0
-            space.close()
-
-    def _answer(self, method: str, query: Query, *operands: Any) -> Any:
-        def call(datafit: Any) -> Any:
-            if query.smoothing:
-                self._move_multipliers(datafit, query.smoothing.moves)
-                self.moves += [query.token] * query.smoothing.is_move
-            return getattr(datafit, method)(query, *operands)
-
-        return self._attempt(call)
-
-    def _move_multipliers(self, datafit: Any, moves: tuple[Query, ...]) -> None:
-        tokens = [move.token for move in moves]
-        if self.moves != tokens[: len(self.moves)]:
-            datafit.clear_multipliers()
-            self.moves = []
-        for move in moves[len(self.moves) :]:
-            datafit.evaluate(move)
-        self.moves = tokens
-
-    def _attempt(self, call: Callable[[Any], T]) -> T:
+    def attempt(self, call: Callable[[Backend], T], rows: Rows | None = None) -> T:
+        """With these rows; by default, the last."""
         while True:
             try:
-                if self.datafit is None:
-                    self.placement, self.moves = self.fallback.placement, []
-                    self.datafit = self._place()
-                return call(self.datafit)
+                before, self.rows = self.rows, rows or self.rows
+                if self.backend is None:
+                    self.placement, self.updates = self.fallback.placement, []
+                    self.backend = self._place()
+                elif self.rows is not before:
+                    is_gpu = self.placement.backend == "gpu"
+                    self.backend.set_rows(self.rows if is_gpu else host_rows(self.rows))
+                return call(self.backend)
             except DeviceMemoryError as error:
                 failure: Failure = DeviceMemoryError(error.needed, error.free)
             except BrokenDeviceError as error:
@@ -179,55 +73,139 @@ class PlacedDataFit:
                     self.accounted = self.space.n_bytes
             self._step_down(failure)
 
+    def replay(self, updates: tuple[Query, ...]) -> None:
+        """Bring the backend's multipliers to where these updates lead."""
+        tokens = [update.token for update in updates]
+        if self.updates != tokens[: len(self.updates)]:
+            self.backend.clear_multipliers()
+            self.updates = []
+        for update in updates[len(self.updates) :]:
+            self.backend.evaluate(update)
+        self.updates = tokens
+
+    def close(self) -> None:
+        space, self.backend, self.space = self.space, None, None
+        if space is not None:
+            self.fallback.account(-self.accounted)
+            self.accounted = 0
+            space.close()
+
+    @functools.cached_property
+    def host_input(self) -> Input:
+        return checked_host_input(self.X, self.threads)
+
     def _step_down(self, failure: Failure) -> None:
         """Vectors that the solver holds on the device come to the host, and stay there."""
-        vectors = getattr(self.datafit, "vectors", None)
-        if vectors:
+        if vectors := self.backend and self.backend.vectors:
             vectors.evacuate()
         self.close()
         self.fallback.step_down(self.placement, failure)
         while vectors and self.fallback.placement.holds_vectors:
             self.fallback.step_down(self.fallback.placement, failure)
 
-    @functools.cached_property
-    def _host_input(self) -> Input:
-        return checked_host_input(self.X, self.threads)
+    def _on_host(self) -> HostDataFit:
+        return HostDataFit(self.host_input.matrix, self.loss, host_rows(self.rows), self.threads)
 
-    def _place(self) -> Any:
-        def on_host() -> HostDataFit:
-            return HostDataFit(
-                self._host_input.matrix, self.loss, host_rows(self.rows), self.threads
-            )
-
+    def _place(self) -> Backend:
+        loss, rows, resources = self.loss, self.rows, self.fallback.resources
         if self.placement.backend == "cpu":
-            if self.loss.is_builtin and is_small(self.X.matrix, self.loss.n_outputs):
-                return NumpyDataFit(self._host_input.matrix, self.loss, host_rows(self.rows))
-            return on_host()
+            if loss.is_vectorised and is_small(self.X.matrix, loss.n_outputs):
+                return NumpyDataFit(self.host_input.matrix, loss, host_rows(rows))
+            return self._on_host()
         from .._device.datafit import DeviceDataFit
+        from .._device.footprint import Footprint
         from .._device.mixed import MixedDataFit
         from .._device.runtime.context import device_of
         from .._device.runtime.memory import Workspace
 
-        matrix = self.X.matrix if self.X.matrix.on_device else self._host_input.matrix
-        footprint = Footprint(matrix, self.loss.n_outputs)
-        y, weights = (getattr(vector, "columns", ()) for vector in self.rows)
-        device = device_of(self.fallback.device, X=matrix.arrays, y=y, sample_weight=weights)
-        self.space = Workspace(
-            self.fallback.resources.resource, self.fallback.resources.limit, device
-        )
-        self.space.reserve(footprint.placement(self.placement, self.loss, self.rows, self.direct))
+        matrix = self.X.matrix if self.X.matrix.on_device else self.host_input.matrix
+        footprint = Footprint(matrix, loss.n_outputs)
+        columns = {name: getattr(vector, "columns", ()) for name, vector in rows.given().items()}
+        device = device_of(self.fallback.device, X=matrix.arrays, **columns)
+        self.space = Workspace(resources.resource, resources.limit, device)
+        self.space.reserve(footprint.placement(self.placement, loss, rows, self.is_direct))
         try:
             if self.placement.backend == "mixed":
-                return MixedDataFit(footprint, self.space, on_host())
-            return DeviceDataFit(footprint, self.space, self.loss, self.rows, self.threads)
+                return MixedDataFit(footprint, self.space, self._on_host())
+            return DeviceDataFit(footprint, self.space, loss, rows, self.threads)
         except BadIndicesError:
             checked_host_input(self.X, self.threads)
             raise
 
 
+class PlacedDataFit(InMemory):
+    """Several of these, such as a search's folds, may share one matrix."""
+
+    def __init__(self, matrix: PlacedMatrix, rows: Rows) -> None:
+        self.matrix, self.rows = matrix, rows
+
+    def forward(self, call: Callable[[DataFit, Query], T], query: Query) -> T:
+        def on_backend(backend: Backend) -> T:
+            if query.smoothing:
+                self.matrix.replay(query.smoothing.updates)
+                self.matrix.updates += [query.token] * query.smoothing.is_update
+            return call(backend, query)
+
+        return self.matrix.attempt(on_backend, self.rows)
+
+    def evaluate(self, query: Query) -> Evaluation:
+        sums, matrix = super().evaluate(query), self.matrix
+        if not matrix.is_finite and not math.isfinite(sums.loss):
+            check_finite(matrix.host_input)
+            matrix.is_finite = True
+        matrix.is_finite |= query.stride == 1 and query.rows is None
+        return sums
+
+    def open(self) -> Any:
+        """Place the data now, and not at the first call. Returns the backend."""
+        return self.matrix.attempt(lambda backend: backend, self.rows)
+
+    def close(self) -> None:
+        self.matrix.close()
+
+    def facts(self) -> Facts:
+        has_kernels, matrix = isinstance(backend := self.open(), HostDataFit), self.matrix
+        return Facts(
+            matrix.X.matrix.size,
+            DEVICE_COSTS if matrix.placement.backend == "gpu" else HOST_COSTS,
+            can_compact=has_kernels,
+            can_sweep=has_kernels and backend.can_sweep,
+        )
+
+    def with_rows(self, rows: Rows) -> "PlacedDataFit":
+        return PlacedDataFit(self.matrix, rows)
+
+    def scores(self, coefficients: np.ndarray) -> np.ndarray:
+        rows = None if self.matrix.backend else self.rows  # any will do, so those in place stay
+        return self.matrix.attempt(lambda backend: backend.scores(coefficients), rows)
+
+    def own_vectors(self) -> Vectors | None:
+        if isinstance(backend := self.open(), NumpyDataFit):
+            return Vectors(backend.shape)
+        if not backend.vectors:
+            return None
+        return PlacedVectors(HostVectors(backend.shape, self.matrix.threads), self.matrix.attempt)
+
+    def compacted(self, columns: np.ndarray) -> "PlacedDataFit | None":
+        backend, whole = self.open(), self.matrix
+        if not (matrix := backend.X.compacted(columns)):
+            return None
+        X = Input(matrix, whole.X.kind)
+        copy = PlacedMatrix(X, whole.loss, True, whole.fallback, whole.threads)
+        copy.rows, copy.backend = (
+            backend.rows,
+            HostDataFit(matrix, whole.loss, backend.rows, whole.threads),
+        )
+        return PlacedDataFit(copy, backend.rows)
+
+    def dual_start(self, penalty: Penalty, tol: float) -> InitialPoint:
+        backend = self.open()
+        self.matrix.replay(())  # the sweeps may bring multipliers of their own
+        return backend.dual_start(penalty, tol)
+
+
 def checked_host_input(X: Input, threads: ThreadPool) -> Input:
     X = host_input(X)
     for block in X.matrix.blocks:
-        if isinstance(block, Csr):
-            check_indices(block, threads)
+        block.check(threads)
     return X

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._data import cudf_calls
-from .._data.checks import check_finite
-from .._data.encoding import Input
-from .._data.matrix import Array, DeviceArray
+from .._data.blocks.arrays import Array, DeviceArray
+from .._data.encoding import Input, check_finite
 from .._data.outputs import DEVICE_KINDS
 from .._data.targets import Derived, Tally, code_type
 from .._device.runtime.placement import DeviceMemoryError

@@ -9,13 +9,14 @@ import numpy as np
 from .._data.encoding import Encoding, Input, Names
 from .._data.frames import Reading
 from .._device.runtime.placement import Placement
-from .._model.datafit import DataFit, Rows, Size
-from .._model.families import Loss
+from .._model.datafit import DataFit, Size
+from .._model.loss import Loss
+from .._model.rows import Rows
 from .._runtime.threads import ThreadPool
 from .fallback import FallbackOrder, Resources, reason_to_stay
 from .frames import open_frame, own_encoding
-from .placed import PlacedDataFit
-from .targets import class_totals, read_rows, recoded, target_columns, weighted_by_class
+from .placed import PlacedDataFit, PlacedMatrix
+from .targets import class_totals, host_rows, read_rows, recoded, target_columns, weighted_by_class
 
 HOST_ONLY, AS_IT_IS = Resources("cpu"), Reading()
 
@@ -66,24 +67,24 @@ class DataStats:
 
 
 class FitSpec(NamedTuple):
-    """What the estimator decides from the survey."""
+    """What the estimator decides from the data set's statistics."""
 
     loss: Loss
-    direct: bool
     resources: Resources
     classes: np.ndarray | None = None
     class_weights: np.ndarray | None = None
     stats: DataStats | None = None  # of all the parts, if there are several
-    has_host_vectors: bool = False  # as the solver needs for a penalty with kinks or bounds
+    is_direct: bool = False  # the fit sums XᵀDX
+    has_host_vectors: bool = True  # the solver cannot keep its vectors on the device
     target: int = 0  # which of several
 
     def fallback(self, host_reason: str | None) -> FallbackOrder:
-        is_wide, is_many = not self.direct, self.loss.n_outputs > 1
-        compacts = is_wide and self.loss.has_active_set and not is_many
-        keeps_many = is_many and (is_wide or self.loss.is_softmax)
+        is_matrix_free, is_many = not self.is_direct, self.loss.n_outputs > 1
+        compacts = is_matrix_free and self.loss.has_active_set and not is_many
+        caches_many = is_many and (is_matrix_free or self.loss.is_coupled)
         # If one part has all the rows, the solver's vectors can lie beside it.
-        holds_vectors = is_wide and self.stats is None and not self.has_host_vectors
-        top = Placement("gpu", compacts, holds_vectors, keeps_many)
+        holds_vectors = is_matrix_free and self.stats is None and not self.has_host_vectors
+        top = Placement("gpu", compacts, holds_vectors, caches_many)
         return FallbackOrder(self.resources, host_reason, top)
 
 
@@ -97,12 +98,11 @@ class Source(Protocol):
     def close(self) -> None: ...
 
 
-class Part:
+class Part(Source):
     def __init__(
         self,
         X: Any,
-        y: Any,
-        weights: Any,
+        rows: Rows,
         classifies: bool,
         threads: ThreadPool,
         resources: Resources = HOST_ONLY,
@@ -111,15 +111,12 @@ class Part:
     ) -> None:
         """`resources` are for looking at the columns, labels and weights; by default, the host."""
         self.frame = replace(open_frame(X, reading, resources), first_row=first_row)
-        n_rows = self.frame.n_rows
-        self.threads = threads
-        self.resources = resources
-        self.reading = reading
-        first, *others = target_columns(y) if reading.has_many_targets else [y]
-        self.classes, rows = read_rows(first, weights, n_rows, classifies, threads, resources)
-        self.targets, self.weights = rows
-        self.others = [read_rows(own, None, n_rows, False, threads, resources)[1] for own in others]
-        self.target = 0  # that the term has
+        self.threads, self.resources, self.reading = threads, resources, reading
+        first, *others = target_columns(rows.y) if reading.has_many_targets else [rows.y]
+        how = self.frame.n_rows, classifies, threads, resources
+        self.classes, self.rows = read_rows(replace(rows, y=first), *how)
+        self.targets = [self.rows.y, *(read_rows(Rows(y), *how)[1].y for y in others)]
+        self.target = 0  # that `datafit` has
         self.datafit: PlacedDataFit | None = None
 
     @functools.cached_property
@@ -133,9 +130,9 @@ class Part:
 
     def stats(self, wants_totals: bool) -> DataStats:
         matrix, totals = self.X.matrix, None
-        if self.classes is None or wants_totals or self.weights is not None:
+        if self.classes is None or wants_totals or self.rows.sample_weight is not None:
             n_classes = 0 if self.classes is None else len(self.classes)
-            totals = class_totals(Rows(self.targets, self.weights), n_classes, self.resources)
+            totals = class_totals(self.rows, n_classes, self.resources)
         return DataStats(
             matrix.size,
             matrix.dtype,
@@ -144,32 +141,31 @@ class Part:
             self.classes,
             totals,
             self.encoding,
-            1 + len(self.others),
+            len(self.targets),
         )
 
-    def rows_of(self, target: int) -> Rows:
-        return Rows(self.others[target - 1].targets if target else self.targets, self.weights)
+    @functools.cached_property
+    def on_host(self) -> Rows:
+        """With a column of y for each target."""
+        y = np.column_stack([host_rows(Rows(y)).y for y in self.targets])
+        return host_rows(replace(self.rows, y=y))
 
-    @property
-    def all_rows(self) -> list[Rows]:
-        return list(map(self.rows_of, range(1 + len(self.others))))
-
-    def rows(self, spec: FitSpec) -> Rows:
-        rows, classes = self.rows_of(spec.target), spec.classes
-        if (
-            classes is not None
-            and self.classes is not None
-            and not np.array_equal(classes, self.classes)
-        ):
-            rows = recoded(rows, self.classes, classes)
+    def _rows_for(self, spec: FitSpec) -> Rows:
+        rows, own, classes = (
+            replace(self.rows, y=self.targets[spec.target]),
+            self.classes,
+            spec.classes,
+        )
+        if classes is not None and own is not None and not np.array_equal(classes, own):
+            rows = recoded(rows, own, classes)
         return rows if spec.class_weights is None else weighted_by_class(rows, spec.class_weights)
 
     def place(self, spec: FitSpec, fallback: FallbackOrder | None = None) -> PlacedDataFit:
         """X is placed once for a loss. A later call changes only the target."""
         before, self.target, whole = self.target, spec.target, spec.stats
-        if self.datafit and self.datafit.loss == spec.loss:
+        if self.datafit and self.datafit.matrix.loss == spec.loss:
             if before != spec.target:
-                self.datafit.set_rows(self.rows(spec))
+                self.datafit = self.datafit.with_rows(self._rows_for(spec))
             return self.datafit
         self.close()
         if whole:
@@ -177,19 +173,18 @@ class Part:
         X = whole.encoding.apply(self.frame, whole.size.n_rows) if whole else self.X
         reason = None if X.matrix.on_device else reason_to_stay(X.matrix.size.n_values)
         fallback = fallback or spec.fallback(reason)
-        self.datafit = PlacedDataFit(
-            X, spec.loss, self.rows(spec), spec.direct, fallback, self.threads
-        )
+        matrix = PlacedMatrix(X, spec.loss, spec.is_direct, fallback, self.threads)
+        self.datafit = PlacedDataFit(matrix, self._rows_for(spec))
         return self.datafit
 
     def _check_against(self, whole: DataStats) -> None:
-        """That survey may be of the rows that a model was fitted to, and not of these."""
+        """Those statistics may be of the rows that a model was fitted to, and not of these."""
         frame, n_columns = self.frame, whole.encoding.n_columns
         if frame.n_columns != n_columns:
             raise ValueError(f"X has {frame.n_columns} columns, but the model has {n_columns}.")
         if frame.names and whole.names and frame.names != whole.names:
             raise ValueError(f"X has the columns {frame.names}, but the model has {whole.names}.")
-        if (n_targets := 1 + len(self.others)) != whole.n_targets:
+        if (n_targets := len(self.targets)) != whole.n_targets:
             raise ValueError(f"y has {n_targets} targets, but the model has {whole.n_targets}.")
         if whole.classes is not None and self.classes is not None:
             unknown = set(self.classes.tolist()) - set(whole.classes.tolist())
@@ -198,7 +193,7 @@ class Part:
 
     def report(self) -> dict[str, Any]:
         assert self.datafit is not None
-        return self.datafit.fallback.report()
+        return self.datafit.matrix.fallback.report()
 
     def close(self) -> None:
         if self.datafit is not None:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._data.blocks.arrays import DeviceArray
 from .._data.inputs import device_array, is_on_device, library_of, unwrapped
-from .._data.matrix import DeviceArray
 from .._data.targets import (
     Derived,
     as_column,
@@ -24,7 +24,7 @@ from .._data.targets import (
 )
 from .._device.runtime import probe
 from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError
-from .._model.datafit import Rows
+from .._model.rows import Rows
 from .._runtime.threads import ThreadPool
 from .fallback import Resources
 from .moves import device_vector, host_array, host_vector
@@ -109,44 +109,43 @@ def target_columns(y: Any) -> list[Any]:
 
 
 def read_rows(
-    y: Any, weights: Any, n_rows: int, classifies: bool, threads: ThreadPool, resources: Resources
+    rows: Rows, n_rows: int, classifies: bool, threads: ThreadPool, resources: Resources
 ) -> tuple[np.ndarray | None, Rows]:
-    """The classes, and each row's place among them or its target, with its weight."""
-    columns = device_columns(y, weights, n_rows, resources)
-    if columns:
-        read = partial(_read_on_device, columns, classifies)
+    """The classes; and the caller's rows checked, with each label's place among those for y."""
+    if columns := device_columns(rows.y, rows.sample_weight, n_rows, resources):
+        read = partial(_read_on_device, rows, columns, classifies)
         if found := on_device(read, resources, y=[columns.y], sample_weight=[columns.weights]):
             return found
-    y = as_column(host_vector(y, "y"), "y", n_rows)
-    classes, targets = encode_labels(y, threads) if classifies else (None, as_floats(y, "y"))
-    if weights is not None:
+    y = as_column(host_vector(rows.y, "y"), "y", n_rows)
+    classes, y = encode_labels(y, threads) if classifies else (None, as_floats(y, "y"))
+    if (weights := rows.sample_weight) is not None:
         weights = host_vector(weights, "sample_weight")
         weights = weights if weights.ndim else np.full(n_rows, weights)
         weights = as_weights(as_column(weights, "sample_weight", n_rows))
-    return classes, Rows(targets, weights)
+    return classes, replace(rows, y=y, sample_weight=weights)
 
 
 def _read_on_device(
-    columns: DeviceColumns, classifies: bool, space: Any
+    rows: Rows, columns: DeviceColumns, classifies: bool, space: Any
 ) -> tuple[np.ndarray | None, Rows] | None:
     from .._device.targets import add_up
 
     weights = None if columns.weights is None else Derived(None, ONE, columns.weights)
     if weights and ((found := add_up(weights, space)).has_negative or not found.is_finite):
         return None
+    rows = replace(rows, y=Derived(None, ONE, columns.y), sample_weight=weights)
     if not classifies:
-        targets = Derived(None, ONE, columns.y)
-        is_usable = columns.categories is None and add_up(targets, space).is_finite
-        return (None, Rows(targets, weights)) if is_usable else None
+        is_usable = columns.categories is None and add_up(rows.y, space).is_finite
+        return (None, rows) if is_usable else None
     if not (distinct := distinct_labels(columns, space)):
         return None
     classes, codes = encode_labels(distinct[1], ThreadPool(1))
-    return classes, Rows(Derived(distinct[0], codes), weights)
+    return classes, replace(rows, y=Derived(distinct[0], codes))
 
 
 def class_totals(rows: Rows, n_classes: int, resources: Resources) -> np.ndarray:
     """The weight of each class; or with no classes, as in regression, that of all rows."""
-    targets, weights = rows
+    targets, weights = rows.y, rows.sample_weight
     if not n_classes and weights is None:
         return np.array([len(targets)])
     if isinstance(targets, Derived):
@@ -159,28 +158,27 @@ def class_totals(rows: Rows, n_classes: int, resources: Resources) -> np.ndarray
                 if n_classes
                 else totals.by_key
             )
-    targets, weights = host_rows(rows)
-    return np.bincount(targets, weights, n_classes) if n_classes else np.array([weights.sum()])
+    weights = (rows := host_rows(rows)).sample_weight
+    return np.bincount(rows.y, weights, n_classes) if n_classes else np.array([weights.sum()])
 
 
 def recoded(rows: Rows, classes: np.ndarray, all_classes: np.ndarray) -> Rows:
     """With codes among the classes of a whole data set, of which these rows are a part."""
     codes: np.ndarray = all_classes.searchsorted(classes).astype(code_type(len(all_classes)))
-    if isinstance(rows.targets, Derived):
-        return rows._replace(targets=replace(rows.targets, values=codes[rows.targets.values]))
-    return rows._replace(targets=codes[rows.targets])
+    if isinstance(rows.y, Derived):
+        return replace(rows, y=replace(rows.y, values=codes[rows.y.values]))
+    return replace(rows, y=codes[rows.y])
 
 
 def weighted_by_class(rows: Rows, class_weights: np.ndarray) -> Rows:
-    targets, weights = rows
-    if isinstance(targets, Derived):
-        factors = weights and weights.factors
-        return Rows(targets, Derived(targets.labels, class_weights[targets.values], factors))
-    return Rows(targets, class_weights[targets] * (1 if weights is None else weights))
+    if not isinstance(y := rows.y, Derived):
+        return rows.weighted(class_weights[y])
+    factors = rows.sample_weight and rows.sample_weight.factors
+    return replace(rows, sample_weight=Derived(y.labels, class_weights[y.values], factors))
 
 
 def host_rows(rows: Rows) -> Rows:
-    return Rows(*(_worked_out(one) if isinstance(one, Derived) else one for one in rows))
+    return rows.map(lambda vector: _worked_out(vector) if isinstance(vector, Derived) else vector)
 
 
 def _worked_out(vector: Derived) -> np.ndarray:

@@ -11,7 +11,7 @@ from .._tron.vectors import Formula, Groups, Scalar, Vector, Vectors
 
 class PlacedVectors(Vectors):
     def __init__(self, host: HostVectors, attempt: Callable[[Callable[[Any], Any]], Any]) -> None:
-        """`attempt` makes a call on the present term, and again on the next if that fails."""
+        """`attempt` makes a call on the present backend, and again on the next if that fails."""
         super().__init__(host.shape)
         self.host, self.attempt = host, attempt
 
@@ -42,6 +42,4 @@ class PlacedVectors(Vectors):
         return self._call(lambda ops: ops.apply(function, vectors, constants, by_row))
 
     def _call(self, operation: Callable[[Vectors], Any]) -> Any:
-        return self.attempt(
-            lambda datafit: operation(getattr(datafit, "vectors", None) or self.host)
-        )
+        return self.attempt(lambda backend: operation(backend.vectors or self.host))

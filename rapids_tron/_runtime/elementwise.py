@@ -44,3 +44,12 @@ def _log1p(x: Any) -> Any:
         return math.log1p(x)
 
     return of_one_value
+
+
+# The host and the device each compile their fastest form of these two.
+def exp_of_negative(x: Any) -> Any:
+    return np.exp(x)
+
+
+def log1p_of_fraction(x: Any) -> Any:
+    return np.log1p(x)

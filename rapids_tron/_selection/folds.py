@@ -13,9 +13,16 @@ class Fold(NamedTuple):
     test: np.ndarray
 
 
-def fold_weights(rows: np.ndarray, weights: np.ndarray | None, n_rows: int) -> np.ndarray:
-    counts = np.bincount(np.arange(n_rows)[rows], minlength=n_rows).astype(float)
-    return counts if weights is None else counts * weights
+def counts_of(rows: np.ndarray, n_rows: int) -> np.ndarray:
+    """How often a side of a fold has each row."""
+    return np.bincount(np.arange(n_rows)[rows], minlength=n_rows).astype(float)
+
+
+def as_fold(test: Fold | range, n_rows: int) -> Fold:
+    """A range of rows is tested on, and the others are trained on."""
+    if isinstance(test, Fold):
+        return test
+    return Fold(np.r_[: test.start, test.stop : n_rows], np.arange(test.start, test.stop))
 
 
 def contiguous_tests(cv: Any, n_rows: int) -> list[range] | None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._data.matrix import CHUNK_VALUES, Dense, Matrix
-from .._host.reference import in_float64
+from .._data.blocks.dense import CHUNK_VALUES, Dense
+from .._data.matrix import Matrix
 from .._runtime.host_memory import require
 
 Errors = Iterator[tuple[slice, np.ndarray]]  # some rows, and their (rows, targets, alphas) y - z
@@ -26,7 +26,7 @@ class LeaveOneOut:
         require(40 * min(n_rows, n_columns) ** 2, "Leaving one row out (cv=None; try cv=5)")
         self.is_tall = n_rows > n_columns
         is_in_place = self.is_tall and isinstance(block, Dense) and not others
-        self.X: Any = block if is_in_place else in_float64(matrix)
+        self.X: Any = block if is_in_place else matrix.in_float64()
         self.weights, self.shares = weights, centres * weights / weights.sum()
         self.y, self.alphas, self.means = y - self.shares @ y, alphas, np.zeros(n_columns)
         self.coefficients = self._by_columns() if self.is_tall else self._by_rows()

@@ -12,8 +12,7 @@ import numpy as np
 from .._model.datafit import GRAM, DataFit, NotFiniteError, Query
 from .._model.penalty import Penalty
 from .._solver.linalg import centring
-from .._solver.linalg.centring import Centring
-from .._solver.newton.grams import means_of
+from .._solver.linalg.centring import Centring, means_of
 from .._solver.proximal import quadratic
 
 FIRST_ROWS = 256  # whose means are near enough to all rows' to take the offsets out

@@ -3,16 +3,14 @@
 import math
 
 from .._model.datafit import HOST_COSTS, Costs, Size
-from .._model.families import Loss
+from .._model.loss import Loss
+from .tuning import MAX_FACTORING_PASSES, MAX_SUMMING_PASSES
 
 ALWAYS_DIRECT_WIDTH, MAX_DIRECT_WIDTH = 64, 1024
 MAX_COMPACT_WIDTH = 3000  # of a working set that is solved exactly
-# Up to these, the explicit Hessian won on the host, over the benchmark's workloads and shapes.
-MAX_SUMMING_PASSES, MAX_FACTORING_PASSES = 6.4, 5
 SAMPLE_RATIO = 16  # between the sizes of successive samples
 MAX_BLOCK_VALUES = 1 << 24  # of the directions that wide data has solved exactly
 MAX_KRONECKER_WIDTH = 4097
-CHEAP_FACTORS = 32  # passes. Dearer ones wait until the fit has taken half as many as they cost
 EIGEN_OVER_CHOLESKY = 40  # in time, with LAPACK
 
 
@@ -49,7 +47,7 @@ def matrix_passes(size: Size, loss: Loss, n_entries: int) -> float:
     """The Hessian of some coefficients, from products; infinite if they are too many."""
     if n_entries > MAX_COMPACT_WIDTH:
         return math.inf
-    summing = n_entries / (1 if loss.is_softmax else 3)
+    summing = n_entries / (1 if loss.is_coupled else 3)
     return summing + factoring_passes(size._replace(n_columns=n_entries), HOST_COSTS)
 
 

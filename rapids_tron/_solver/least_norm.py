@@ -9,20 +9,17 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._model.datafit import GRAM, Query
 from .._tron.subproblem import MAX_STEPS
 from .costs import has_gram
-from .linalg.centring import Centring, cancelled_columns, is_constant
-from .newton.grams import means_of
-from .objective import NEGLIGIBLE, Problem
-from .solve import Solution
-from .start import Start
+from .linalg.centring import Centring, cancelled_columns, is_constant, means_of
+from .objective import NEGLIGIBLE
+from .problem import Problem
+from .solution import Solution, Start
 
 FLAT = 1e-12  # an eigenvalue of XᵀX with a unit diagonal, over the largest
 
 
-def least_norm_start(problem: Problem) -> Start | None:
+def least_norm_start(problem: Problem) -> Start:
     """For more columns than rows. Plain conjugate gradient never leaves the span of the rows."""
-    datafit, size, loss, penalty, *_ = problem
-    if has_gram(size, loss) or size.n_rows > size.n_columns:
-        return None
+    datafit, size, penalty = problem.datafit, problem.size, problem.penalty
     query = Query(np.zeros((1, size.n_columns + 1)))
     intercept = np.eye(1, size.n_columns + 1, size.n_columns)
     gradient, sums = datafit.evaluate(query).gradient, datafit.product(query, intercept)
@@ -47,14 +44,14 @@ def with_least_norm(
     shorter, point = _shortened(problem, solution), solution.result.point
     if shorter.coefficients is solution.coefficients or point.noise <= NEGLIGIBLE * point.value:
         return shorter
-    again = solve(Start(shorter.coefficients))
-    return _shortened(problem, again._replace(n_passes=again.n_passes + shorter.n_passes))
+    return _shortened(problem, solve(Start(shorter.coefficients)))
 
 
 def _shortened(problem: Problem, solution: Solution) -> Solution:
     """Take from the coefficients their part along the directions that change no score."""
-    (datafit, size, loss, penalty, *_), w, grams = problem, solution.coefficients, solution.grams
-    if not has_gram(size, loss) or (grams and not grams.precise):  # a singular one needs float64
+    datafit, size, penalty = problem.datafit, problem.size, problem.penalty
+    w, grams = solution.coefficients, solution.grams
+    if not has_gram(size, problem.loss) or (grams and not grams.precise):  # so it is not singular
         return solution
     query = Query(w, GRAM)
     gram = grams.matrices if grams else datafit.evaluate(query).curvature
@@ -75,5 +72,4 @@ def _shortened(problem: Problem, solution: Solution) -> Solution:
     point, value = solution.result.point, datafit.evaluate(Query(shorter)).loss
     value = penalty.C * value + np.square(shorter[:, :-1]).sum() / 2 if penalty.ridge else value
     is_optimal = value <= (1 + NEGLIGIBLE) * point.value + 10 * point.noise
-    solution = solution._replace(n_passes=solution.n_passes + 1 + (grams is None))
     return solution._replace(coefficients=shorter) if is_optimal else solution

@@ -8,29 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.datafit import DIAGONAL, DataFit, Query, Size
-from .._model.families import Loss
-from .._model.penalty import Penalty
+from .._model.datafit import DIAGONAL, Costs, Query
 from .._tron.loop import Point
-from .._tron.subproblem import Operator, Preconditioner, Step, Subproblem
+from .._tron.subproblem import Operator, Precondition, Step, Subproblem
 from .._tron.vectors import LastEntries, Scalar, Vector, Vectors
 from . import formulas
 from .linalg.basis import Curvature
+from .problem import Problem
 from .shortcuts import Event, Shortcuts, after
 
 MIN_FLOAT32_VALUES = 20_000  # on fewer, float32 saves no time
 EPSILON, FLOAT32_EPSILON = 2.0**-52, 2.0**-24
 NEGLIGIBLE = 1e-10  # a share of f
 CURVATURE_KEPT = 0.01  # the share of its curvature that a free intercept is trusted to keep
-
-
-class Problem(NamedTuple):
-    datafit: DataFit
-    size: Size
-    loss: Loss
-    penalty: Penalty
-    total_weight: float | None = None  # of the rows. A regression with a kinked loss needs it
-    is_compact: bool = False  # the term is a copy of some columns, on the host
 
 
 class Details(NamedTuple):
@@ -53,7 +43,7 @@ class Probe(NamedTuple):
     """The curvature at another point. Arrays are on the host."""
 
     diagonal: np.ndarray  # of the Hessian
-    precondition: Preconditioner | None  # None if the objective `centres_diagonal`
+    precondition: Precondition | None  # None if the objective `centres_diagonal`
     gradient: np.ndarray | None  # None if only a sample of the rows was read
 
 
@@ -62,13 +52,17 @@ class LinearObjective(ABC):
     centres_diagonal = False  # so that no offset can hide a collapse of the curvature from it
 
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
-        self.datafit, self.size, self.loss, penalty, *_ = problem
+        self.datafit, self.size, self.loss = problem.datafit, problem.size, problem.loss
+        self.plan, penalty = problem.plan(), problem.penalty
         self.problem, self.ops, self.stride = problem, ops, stride
         self.ridge, self.intercept_ridge = penalty.ridge, penalty.intercept_ridge
         self.has_intercept = penalty.intercept is not None
         self.C = penalty.C if self.ridge else 1.0
         self.shortcuts = Shortcuts(float32=self.size.n_values >= MIN_FLOAT32_VALUES)
-        self.n_passes = 0.0
+
+    @property
+    def costs(self) -> Costs:
+        return self.problem.facts().costs
 
     @abstractmethod
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point: ...
@@ -119,12 +113,10 @@ class LinearObjective(ABC):
         return None
 
     def value_at_zero(self) -> float:
-        self.n_passes += 1
         return self.C * float(self.datafit.evaluate(Query(self.ops.zeros())).loss)
 
     def moments_at_zero(self) -> np.ndarray:
         """diag(XᵀDX) where no row is inactive."""
-        self.n_passes += 1
         return self.ops.to_host(self.datafit.evaluate(Query(self.ops.zeros(), DIAGONAL)).curvature)
 
     def drop_shortcut(self, point: Point, stalled: bool) -> Point | None:
@@ -139,7 +131,6 @@ class LinearObjective(ABC):
         precise, ops = not self.shortcuts.float32, self.ops
         query = Query(w, curvature, products_follow, precise, self.stride)
         sums = self.datafit.evaluate(query)
-        self.n_passes += sums.n_rows / self.size.n_rows if self.stride == 1 else 1 / self.stride
         scale = self.C * self.size.n_rows / max(sums.n_rows, 1)
         squares = self._penalise(w, scale, sums.gradient)
         if curvature == DIAGONAL:
@@ -154,7 +145,7 @@ class LinearObjective(ABC):
         # tiny loss, yet opens the way to a large one.
         decrease_scale = (
             10 * loss
-            if self.loss.has_active_set and self.ridge and not self.loss.is_nonsmooth
+            if self.loss.has_active_set and self.ridge and self.loss.is_smooth
             else math.inf
         )
         value, sensitivity = float(penalty) / 2 + loss, scale * float(sensitivity)
@@ -172,7 +163,7 @@ class LinearObjective(ABC):
             decrease_scale,
             float(slope),
             EPSILON**2 * sensitivity,
-            min(float(dual_norm) / 2, value if self.loss.is_builtin else math.inf),
+            min(float(dual_norm) / 2, value if self.loss.is_nonnegative else math.inf),
         )
 
     def _gram_sensitivity(self, w: np.ndarray, matrices: np.ndarray | None) -> float:
@@ -193,12 +184,10 @@ class LinearObjective(ABC):
         diagonal[:, -1] *= self.has_intercept
         return diagonal
 
-    def _curvature_at(self, point: Point, diagonal: np.ndarray) -> Curvature:
+    def curvature_at(self, point: Point, diagonal: np.ndarray) -> Curvature:
         query, ridges = self._query_at(point), self.ridges()
-        self.n_passes += (not query.products_follow) / self.stride  # in which the term finds D
 
         def product(vectors: np.ndarray) -> np.ndarray:
-            self.n_passes += 1 / self.stride
             out = (
                 point.details.scale * self.datafit.block_product(query, vectors) + ridges * vectors
             )
@@ -228,13 +217,12 @@ class LinearObjective(ABC):
 
         def product(v: Vector) -> Vector:
             out = self.datafit.product(query, v)
-            self.n_passes += 1 / self.stride
             self._penalise(v, scale, out)
             return out
 
         return product
 
-    def _among_optima(self, solve: Preconditioner) -> Preconditioner:
+    def _among_optima(self, solve: Precondition) -> Precondition:
         """Keep the softmax where each column's coefficients sum to zero, as its optimum does.
 
         The loss is flat across that space, which no preconditioner for single outputs can know.
@@ -244,4 +232,4 @@ class LinearObjective(ABC):
             z, rz = solve(self.ops.centred(r))
             return self.ops.centred(z), rz
 
-        return projected if self.loss.is_softmax else solve
+        return projected if self.loss.is_coupled else solve

@@ -1,67 +1,72 @@
 """Where a fit begins: at the caller's start, at one that is cheap to work out, or at zero."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from .._model.datafit import NotFiniteError
 from .._tron.loop import Point, Stopping, minimize
-from .._tron.vectors import Vector, Vectors
-from .costs import (
-    CHEAP_FACTORS,
-    factor_stride,
-    gram_passes,
-    is_direct,
-    kronecker_passes,
-    sample_strides,
-)
-from .newton.grams import Grams, WithGrams
+from .._tron.vectors import Vectors
+from .costs import factor_stride, gram_passes, sample_strides
+from .least_norm import least_norm_start
+from .newton.direct import Direct
+from .newton.grams import WithGrams
 from .newton.matrix_free import MatrixFree
-from .objective import LinearObjective, Problem
+from .objective import LinearObjective
+from .plan import Plan, StartMethod, StepMethod
+from .problem import Problem
+from .proximal.objective import Proximal
+from .proximal.working_set import WorkingSet
 from .run import Observer
 from .shortcuts import Event
+from .solution import Start
+from .tuning import GRAMS_PER_FIT, MAX_SAMPLE_PASSES
 
 TINY = 1e-25  # a gradient whose terms may lie below float32's least normal number, 1e-38
 SAMPLE_STOPPING = Stopping(tol=0.03, max_iter=15)
-# What a Newton step by conjugate gradient takes on the benchmark's `mnist`, whose columns are
-# strongly correlated; and how many explicit Hessians a fit of it sums.
-PASSES_PER_SOLVE, GRAMS_PER_FIT = 16, 4
 # For many outputs one sample is fitted, with few rows for each coefficient, and so only roughly.
-ROUGH_STOPPING, LEAST_STRIDE, MAX_SAMPLE_PASSES = Stopping(tol=0.3, max_iter=15), 4, 8
+ROUGH_STOPPING = Stopping(tol=0.3, max_iter=15)
+OBJECTIVES: dict[StepMethod, type] = {
+    StepMethod.DIRECT: Direct,
+    StepMethod.MATRIX_FREE: MatrixFree,
+    StepMethod.PROXIMAL_DIRECT: Proximal,
+    StepMethod.PROXIMAL_MATRIX_FREE: Proximal,
+    StepMethod.WORKING_SET: WorkingSet,
+}
 NO_WORSE = 0.1  # a start that cannot be worse than zero by this share of f is not checked
-
-
-class Start(NamedTuple):
-    coefficients: Vector
-    grams: Grams | None = None
-    ceiling: float = math.inf  # an estimate of f(0), if one came for free
-
-
-Outset = tuple[Start | None, float]  # a start that was worked out, and the passes that took
 
 
 def begin(
     problem: Problem,
-    kind: type,
+    planned: Plan,
     start: Start | None,
     stopping: Stopping,
     ops: Vectors,
     observe: Observer | None,
 ) -> tuple[LinearObjective, Point]:
-    if start and problem.loss.is_softmax and problem.penalty.is_plain:
+    kind = OBJECTIVES[planned.step]
+    if start and problem.loss.is_coupled and problem.penalty.is_plain:
         start = start._replace(coefficients=start.coefficients - start.coefficients.mean(axis=0))
-    start, n_passes = (
-        (start, 0.0) if start else _initial_point(problem, kind, stopping, ops, observe)
-    )
-    objective: LinearObjective = kind(problem, ops)
-    point = _first_point(objective, start)
+    match StartMethod.GIVEN if start else planned.start:
+        case StartMethod.SAMPLES:
+            start = _from_samples(problem, kind, ops)
+        case StartMethod.ROUGH_SAMPLE:
+            start = _from_one_sample(problem, ops)
+        case StartMethod.CONJUGATE_GRADIENT:
+            start = _by_conjugate_gradient(problem, stopping, ops, observe)
+        case StartMethod.ROW_SPAN:
+            start = least_norm_start(problem)
+        case StartMethod.DUAL if problem.local:
+            found = problem.local.dual_start(
+                problem.penalty, 0.0 if stopping.rule else stopping.tol
+            )
+            start = Start(found.coefficients)
+            problem.counter.n_passes += found.n_passes
+    point = _first_point(objective := kind(problem, ops), start)
     if start and (point.value > start.ceiling or _is_worse_than_zero(objective, point)):
-        n_passes, objective = n_passes + objective.n_passes, kind(problem, ops)
-        point = _first_point(objective, None)
+        point = _first_point(objective := kind(problem, ops), None)
     if not _is_finite(point):
         raise NotFiniteError
-    objective.n_passes += n_passes
     return objective, point
 
 
@@ -87,69 +92,46 @@ def _first_point(objective: LinearObjective, start: Start | None) -> Point:
     return point
 
 
-def _initial_point(
-    problem: Problem, kind: type, stopping: Stopping, ops: Vectors, observe: Observer | None
-) -> Outset:
-    size, loss = problem.size, problem.loss
-    if not problem.penalty.is_plain:
-        return _from_samples(problem, kind, ops) if is_direct(size, loss) else (None, 0.0)
-    if kind is MatrixFree and kronecker_passes(size, loss, problem.datafit.costs) <= CHEAP_FACTORS:
-        stride = factor_stride(size, loss)
-        is_useful = stride >= LEAST_STRIDE and problem.penalty.ridge  # or a sample may be separable
-        return _from_one_sample(problem, ops, stride) if is_useful else (None, 0.0)
-    if kind is MatrixFree:
-        initial_point = problem.datafit.initial_point(
-            problem.penalty, 0.0 if stopping.rule else stopping.tol
-        )
-        return (
-            (Start(initial_point.coefficients), initial_point.n_passes)
-            if initial_point
-            else (None, 0.0)
-        )
-    if (cost := gram_passes(problem.size, problem.datafit.costs)) > PASSES_PER_SOLVE:
-        return _by_conjugate_gradient(problem, stopping, GRAMS_PER_FIT * cost, ops, observe)
-    return _from_samples(problem, kind, ops)
-
-
 def _by_conjugate_gradient(
-    problem: Problem, stopping: Stopping, max_passes: float, ops: Vectors, observe: Observer | None
-) -> Outset:
-    """Where an explicit Hessian is dear, go without, and leave it only to confirm the optimum.
+    problem: Problem, stopping: Stopping, ops: Vectors, observe: Observer | None
+) -> Start:
+    """Where a Gram matrix is dear, go without, and leave it only to confirm the optimum.
 
-    If that comes to cost what the Hessians would have, the columns are hard, and they take over.
+    If that comes to cost what the matrices would have, the columns are hard, and they take over.
     """
-    objective = MatrixFree(problem, ops)
-    point = _first_point(objective, None)
+    point = _first_point(objective := MatrixFree(problem, ops), None)
     if not _is_finite(point):
         raise NotFiniteError
-    stopping = stopping.or_when(lambda held: objective.n_passes > max_passes)
-    return Start(minimize(objective, point, stopping, ops, observe).point.w), objective.n_passes
+    max_passes = GRAMS_PER_FIT * gram_passes(problem.size, objective.costs)
+    stopping = stopping.or_when(lambda held: problem.counter.n_passes > max_passes)
+    return Start(minimize(objective, point, stopping, ops, observe).point.w)
 
 
-def _from_samples(problem: Problem, kind: type, ops: Vectors) -> Outset:
+def _from_samples(problem: Problem, kind: type, ops: Vectors) -> Start | None:
     """Fit ever larger row samples."""
-    start, n_passes, at_zero = None, 0.0, math.inf
+    start, at_zero = None, math.inf
     for stride in sample_strides(problem.size, problem.loss):
         objective = kind(problem, ops, stride)
         point = _first_point(objective, start and Start(start.coefficients))
         at_zero = at_zero if start else point.value
         is_usable = _is_finite(point) and point.value != 0  # small partitions yield no sample
-        result = minimize(objective, point, SAMPLE_STOPPING, ops) if is_usable else None
-        start, n_passes = None, n_passes + objective.n_passes
+        result, start = (
+            minimize(objective, point, SAMPLE_STOPPING, ops) if is_usable else None,
+            None,
+        )
         if result and result.converged:  # a sample that lacks a class has no optimum
             untried = result.step.s if result.step and not result.step.is_worth_a_pass else 0
             start = Start(result.point.w + untried, objective.grams, at_zero)
-    return start, n_passes
+    return start
 
 
-def _from_one_sample(problem: Problem, ops: Vectors, stride: int) -> Outset:
-    objective = MatrixFree(problem, ops, stride)
+def _from_one_sample(problem: Problem, ops: Vectors) -> Start | None:
+    objective = MatrixFree(problem, ops, factor_stride(problem.size, problem.loss))
     point = _first_point(objective, None)
     if not (_is_finite(point) and point.value):
-        return None, objective.n_passes
-    stopping = ROUGH_STOPPING.or_when(lambda held: objective.n_passes > MAX_SAMPLE_PASSES)
-    w = minimize(objective, point, stopping, ops).point.w
-    return Start(w, ceiling=point.value), objective.n_passes
+        return None
+    stopping = ROUGH_STOPPING.or_when(lambda held: problem.counter.n_passes > MAX_SAMPLE_PASSES)
+    return Start(minimize(objective, point, stopping, ops).point.w, ceiling=point.value)
 
 
 def _is_finite(point: Point) -> bool:

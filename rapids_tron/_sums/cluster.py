@@ -17,11 +17,10 @@ import numpy as np
 from distributed import Client, Future, Worker, get_worker, wait
 
 from .._data.frames import Reading
-from .._model.datafit import HOST_COSTS, Evaluation, Factors, Query
-from .._model.information import Information
-from .._model.penalty import Penalty
+from .._model.datafit import DataFit, Forwarding, Query
+from .._model.rows import Rows
 from .._placement.fallback import BACKENDS, Resources
-from .._placement.sources import AS_IT_IS, DataStats, FitSpec, Part
+from .._placement.sources import AS_IT_IS, DataStats, FitSpec, Part, Source
 from .._runtime.threads import ThreadPool, thread_count
 
 FAN_IN = 8  # of the tree that sums the workers' results
@@ -40,18 +39,19 @@ def whole_rows(array: da.Array) -> da.Array:
     return array.rechunk({1: -1}) if array.ndim == 2 and array.numblocks[1] > 1 else array
 
 
-def aligned_blocks(X: Any, y: Any, weights: Any) -> list[tuple[Any, ...]]:
-    columns = [blocks_of(X, "X")]
-    for name, vector in (("y", y), ("sample_weight", weights)):
+def aligned_blocks(X: Any, rows: Rows) -> list[tuple[Any, dict[str, Any]]]:
+    """For each partition: X, and the fields of its `Rows`, which Dask can look into as a dict."""
+    blocks, columns = blocks_of(X, "X"), {}
+    for name, vector in rows.given().items():
         are_arrays = isinstance(X, da.Array) and isinstance(vector, da.Array | np.ndarray)
         if are_arrays and np.isfinite([X.shape[0], vector.shape[0]]).all():
             if len(vector) != len(X):
                 raise ValueError(f"X has {len(X)} rows, {name} has {len(vector)}.")
             vector = da.asarray(vector).rechunk({0: X.chunks[0]})
-        columns.append([None] * len(columns[0]) if vector is None else blocks_of(vector, name))
-        if len(columns[-1]) != len(columns[0]):
-            raise ValueError(f"X has {len(columns[0])} partitions, {name} has {len(columns[-1])}.")
-    return list(zip(*columns, strict=True))
+        columns[name] = own = blocks_of(vector, name)
+        if len(own) != len(blocks):
+            raise ValueError(f"X has {len(blocks)} partitions, {name} has {len(own)}.")
+    return [(X, {name: own[at] for name, own in columns.items()}) for at, X in enumerate(blocks)]
 
 
 def tasks_on(blocks: list[tuple[Any, ...]], function: Callable[..., Any], *rest: Any) -> list[Any]:
@@ -73,16 +73,16 @@ class Partition:
         reading: Reading = AS_IT_IS,
     ) -> None:
         self.arguments = block, classifies, resources, n_threads, reading
-        self.number, X, y, _ = block
-        self.is_empty = not X.shape[0] and not len(y)
+        self.number, X, rows = block
+        self.is_empty = not X.shape[0] and not len(rows["y"])
 
     def __reduce__(self) -> Any:
         return Partition, self.arguments
 
     @functools.cached_property
     def part(self) -> Part:
-        (_, X, y, weights), classifies, resources, n_threads, reading = self.arguments
-        return Part(X, y, weights, classifies, ThreadPool(n_threads), resources, reading=reading)
+        (_, X, rows), classifies, resources, n_threads, reading = self.arguments
+        return Part(X, Rows(**rows), classifies, ThreadPool(n_threads), resources, reading=reading)
 
     def run(self, call: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -104,8 +104,8 @@ def _stats(part: Part, wants_totals: bool) -> DataStats:
     return part.stats(wants_totals)
 
 
-def _ask(part: Part, spec: FitSpec, method: str, *arguments: Any) -> Any:
-    return getattr(part.place(spec), method)(*arguments)
+def _ask(part: Part, spec: FitSpec, call: Callable[[DataFit, Query], Any], query: Query) -> Any:
+    return call(part.place(spec), query)
 
 
 def _finish(part: Part) -> list[dict[str, Any]]:
@@ -135,15 +135,12 @@ async def _directly(keys: dict[str, list[Any]], *work: Any, dask_worker: Worker)
     return await asyncio.wrap_future(dask_worker.executor.submit(_on_worker, partitions, *work))
 
 
-class Cluster:
-    costs = HOST_COSTS  # wherever the parts run, a pass is dear beside a Gram matrix
-
+class Cluster(Forwarding, Source):
     def __init__(
         self,
         client: Client,
         X: Any,
-        y: Any,
-        weights: Any,
+        rows: Rows,
         classifies: bool,
         threads: ThreadPool,
         resources: Resources,
@@ -155,7 +152,7 @@ class Cluster:
             raise ValueError(
                 "memory_resource cannot be sent to workers; each uses its current one."
             )
-        blocks = [(n, *data) for n, data in enumerate(aligned_blocks(X, y, weights))]
+        blocks = [(n, *data) for n, data in enumerate(aligned_blocks(X, rows))]
         self.client = client
         self.partitions = client.compute(
             tasks_on(blocks, _partition, classifies, resources, n_jobs, reading)
@@ -175,31 +172,12 @@ class Cluster:
         self.spec = spec._replace(stats=spec.stats or self.whole)
         return self
 
-    def evaluate(self, query: Query) -> Evaluation:
-        return self._sum(_ask, self.spec, "evaluate", query)
-
-    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._sum(_ask, self.spec, "product", query, vectors)
-
-    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._sum(_ask, self.spec, "block_product", query, vectors)
-
-    def factors(self, query: Query) -> Factors:
-        return self._sum(_ask, self.spec, "factors", query)
-
-    def information(self, query: Query, weightings: np.ndarray) -> Information:
-        if (found := self._sum(_ask, self.spec, "information", query, weightings)) is None:
+    def forward(self, call: Callable[[DataFit, Query], Any], query: Query) -> Any:
+        if (total := self._sum(_ask, self.spec, call, query)) is None:
             raise ValueError("X has no rows.")
-        return found
+        return total
 
-    def initial_point(self, penalty: Penalty, tol: float) -> None:
-        return None
-
-    def own_vectors(self) -> None:
-        return None
-
-    def compacted(self, columns: np.ndarray) -> None:
-        return None
+    reduce = forward  # type: ignore[assignment]
 
     def report(self) -> dict[str, Any]:
         """That of the partition which stepped down furthest, with the busiest worker's peak."""

@@ -16,12 +16,11 @@ import pyarrow.parquet as pq
 
 from .._data.frames import Reading
 from .._data.tables import LISTS
-from .._model.datafit import HOST_COSTS, Evaluation, Factors, Query
-from .._model.information import Information
-from .._model.penalty import Penalty
+from .._model.datafit import DataFit, Evaluation, Forwarding, Query
+from .._model.rows import Rows
 from .._placement.fallback import FallbackOrder
 from .._placement.placed import PlacedDataFit
-from .._placement.sources import DataStats, FitSpec, Part
+from .._placement.sources import DataStats, FitSpec, Part, Source
 from .._runtime.threads import ThreadPool
 
 T = TypeVar("T")
@@ -94,37 +93,29 @@ def _within(query: Query, datafit: PlacedDataFit) -> Query:
     """With its rows counted from the batch's first."""
     if query.rows is None:
         return query
-    ends = np.array([query.rows.start, query.rows.stop]) - datafit.X.first_row
-    return replace(query, rows=range(*ends.clip(0, datafit.X.matrix.size.n_rows).tolist()))
+    ends = np.array([query.rows.start, query.rows.stop]) - datafit.matrix.X.first_row
+    return replace(query, rows=range(*ends.clip(0, datafit.matrix.X.matrix.size.n_rows).tolist()))
 
 
-def column_names(dataset: Any, y: Any, weights: Any) -> list[str]:
-    """The feature columns: all but those that `y` and `weights` name."""
-    targets = y if isinstance(y, list) and y else [y]
-    roles = [("y", name) for name in targets] + [("sample_weight", weights)] * (weights is not None)
-    for role, name in roles:
-        if not isinstance(name, str) or name not in dataset.schema.names:
-            raise ValueError(
-                f"With a Dataset, {role} must name one of its columns: {dataset.schema.names}."
-            )
-    return [name for name in dataset.schema.names if name not in (*targets, weights)]
+def column_names(dataset: Any, rows: Rows) -> tuple[list[str], list[str]]:
+    """Those of the features, and those that `rows` names."""
+    named = []
+    for role, given in rows.given().items():
+        for name in given if role == "y" and isinstance(given, list) and given else [given]:
+            if not isinstance(name, str) or name not in dataset.schema.names:
+                raise ValueError(
+                    f"With a Dataset, {role} must name one of its columns: {dataset.schema.names}."
+                )
+            named.append(name)
+    return [name for name in dataset.schema.names if name not in named], sorted(set(named))
 
 
-class Stream:
-    costs = HOST_COSTS  # wherever the parts run, a pass is dear beside a Gram matrix
-
+class Stream(Forwarding, Source):
     def __init__(
-        self,
-        dataset: Any,
-        y: Any,
-        weights: Any,
-        classifies: bool,
-        threads: ThreadPool,
-        reading: Reading,
+        self, dataset: Any, rows: Rows, classifies: bool, threads: ThreadPool, reading: Reading
     ) -> None:
-        self.dataset, self.y, self.weights, self.reading = dataset, y, weights, reading
-        self.features = column_names(dataset, y, weights)
-        self.targets = y if isinstance(y, list) else [y]
+        self.dataset, self.rows, self.reading = dataset, rows, reading
+        self.features, self.named = column_names(dataset, rows)
         self.classifies, self.threads = classifies, threads
         self.sample: Part | None = None
 
@@ -135,15 +126,15 @@ class Stream:
             raise ValueError("The Dataset has no rows, or no column besides the labels.")
         level = math.ceil(math.log(max(n_values / SAMPLE_VALUES, 2), SAMPLE_STRIDE))
         self.stride, random = SAMPLE_STRIDE**level, np.random.default_rng(0)
-        surveys: list[DataStats] = []
+        totals: list[DataStats] = []
         samples = []
         with closing(_ahead(self._parts(), lambda pair: None)) as parts:  # type: ignore[type-var]
             for table, part in parts:
-                surveys = [functools.reduce(operator.add, surveys, part.stats(wants_totals))]
+                totals = [functools.reduce(operator.add, totals, part.stats(wants_totals))]
                 samples.append(table.filter(random.integers(self.stride, size=len(table)) == 0))
         sample = pa.concat_tables(samples)
         self.sample = self._part(sample, 0) if len(sample) else None
-        self.whole = surveys[0]
+        self.whole = totals[0]
         return self.whole
 
     def place(self, spec: FitSpec) -> "Stream":
@@ -155,29 +146,7 @@ class Stream:
 
     def evaluate(self, query: Query) -> Evaluation:
         # No batch stays in memory, so each product works out its own D.
-        query = replace(query, products_follow=False)
-        return self._sum(query, lambda datafit, query: datafit.evaluate(query))
-
-    def product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._sum(query, lambda datafit, query: datafit.product(query, vectors))
-
-    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
-        return self._sum(query, lambda datafit, query: datafit.block_product(query, vectors))
-
-    def factors(self, query: Query) -> Factors:
-        return self._sum(query, lambda datafit, query: datafit.factors(query))
-
-    def information(self, query: Query, weightings: np.ndarray) -> Information:
-        return self._sum(query, lambda datafit, query: datafit.information(query, weightings))
-
-    def initial_point(self, penalty: Penalty, tol: float) -> None:
-        return None
-
-    def own_vectors(self) -> None:
-        return None
-
-    def compacted(self, columns: np.ndarray) -> None:
-        return None
+        return super().evaluate(replace(query, products_follow=False))
 
     def report(self) -> dict[str, Any]:
         return self.fallback.report()
@@ -186,10 +155,12 @@ class Stream:
         if self.sample:
             self.sample.close()
 
-    def _sum(self, query: Query, call: Callable[[PlacedDataFit, Query], Any]) -> Any:
+    def forward(self, call: Callable[[DataFit, Query], Any], query: Query) -> Any:
         if query.stride > 1 and self.sample:
             datafit = self.sample.place(self.spec, self.fallback)
-            datafit.is_finite = True  # its row numbers would mislead; a full pass names the row
+            datafit.matrix.is_finite = (
+                True  # its row numbers would mislead; a full pass names the row
+            )
             return call(datafit, replace(query, stride=max(1, query.stride // self.stride)))
         self.close()
         with closing(_ahead(self._datafits(), PlacedDataFit.close)) as datafits:  # type: ignore[type-var]
@@ -198,24 +169,19 @@ class Stream:
                 raise ValueError("The Dataset has no rows.")
             return functools.reduce(operator.add, sums, first)
 
+    reduce = forward  # type: ignore[assignment]
+
     def _part(self, table: pa.Table, first_row: int) -> Part:
-        X, weights = table.select(self.features), self.weights and table[self.weights]
+        rows = self.rows.map(lambda at: table.select(at) if isinstance(at, list) else table[at])
+        options: Any = {"first_row": first_row, "reading": self.reading}
         try:
-            return Part(
-                X,
-                table.select(self.y) if isinstance(self.y, list) else table[self.y],
-                weights,
-                self.classifies,
-                self.threads,
-                first_row=first_row,
-                reading=self.reading,
-            )
+            return Part(table.select(self.features), rows, self.classifies, self.threads, **options)
         except ValueError as error:
             raise ValueError(f"In the batch that starts at row {first_row}: {error}") from None
 
     def _parts(self) -> Iterator[tuple[pa.Table, Part]]:
-        first_row, extra = 0, {*self.targets, self.weights or self.targets[0]}
-        for table in read_tables(self.dataset, [*self.features, *sorted(extra)]):
+        first_row = 0
+        for table in read_tables(self.dataset, self.features + self.named):
             yield table, self._part(table, first_row)
             first_row += len(table)
 

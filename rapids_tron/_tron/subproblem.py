@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from .vectors import Scalar, Vector, Vectors
 
 Operator = Callable[[Vector], Vector]
-Preconditioner = Callable[[Vector], tuple[Vector, Scalar]]  # M⁻¹r, and rᵀM⁻¹r
+Precondition = Callable[[Vector], tuple[Vector, Scalar]]  # M⁻¹r, and rᵀM⁻¹r
 
 # Forcing terms: the share of the residual at which conjugate gradient stops. The first is
 # LIBLINEAR's. A step so small that it would end the fit must pass the second, or flat directions
@@ -19,7 +19,7 @@ MAX_STEPS = 2000
 class Model(NamedTuple):
     """The preconditioner and the product return new vectors."""
 
-    precondition: Preconditioner
+    precondition: Precondition
     product: Operator | None = None  # Hv; None when M is H itself
     max_steps: int = MAX_STEPS
     is_truncated: bool = True  # if not, ignore the radius, and be sure of 90% of the decrease

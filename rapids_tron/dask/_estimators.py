@@ -17,6 +17,7 @@ from .._estimators.base import LinearModel
 from .._inference.summarise import Request, summarise
 from .._inference.summary import Summary
 from .._model.prediction import LABELS, SCORES, Prediction
+from .._model.rows import Rows
 from .._sums.cluster import Cluster, aligned_blocks, tasks_on, whole_rows
 
 
@@ -30,7 +31,8 @@ def _predict_block(block: Any, model: LinearModel, prediction: Prediction, width
 
 
 def _score_block(block: tuple, model: Any) -> Tally:
-    X, y, weights = block
+    X, rows = block[0], Rows(**block[1])
+    y, weights = rows.y, rows.sample_weight
     if not X.shape[0]:
         return Tally()
     if tally := model._tally_on_device(X, y, weights):
@@ -74,9 +76,8 @@ class _Distributed(LinearModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X, y and sample_weight are Dask collections with the same row partitions."""
         with self._connected() as client:
-            return self._fit(
-                X, y, sample_weight, functools.partial(Cluster, client, n_jobs=self.n_jobs)
-            )
+            cluster = functools.partial(Cluster, client, n_jobs=self.n_jobs)
+            return self._fit(X, Rows(y, sample_weight), cluster)
 
     def _summary(self, data: tuple, request: Request) -> Summary:
         if not dask.is_dask_collection(data[0]):
@@ -157,7 +158,7 @@ class _Distributed(LinearModel):
         scores = []
         with self._connected() as client:
             for own, truth in model._by_target(y):
-                tasks = tasks_on(aligned_blocks(X, truth, sample_weight), _score_block, own)
+                tasks = tasks_on(aligned_blocks(X, Rows(truth, sample_weight)), _score_block, own)
                 tally = functools.reduce(Tally.merged, client.compute(tasks, sync=True))
                 scores.append(tally.score(self._classifies))
         return float(np.mean(scores))

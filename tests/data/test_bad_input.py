@@ -22,6 +22,7 @@ def changed(array, at, value):
     return array
 
 
+@pytest.mark.pairwise
 @pytest.mark.filterwarnings("ignore:X does not have valid feature names")
 @pytest.mark.parametrize("where", PLACES)
 @pytest.mark.parametrize("kind", CLASSIFIERS)

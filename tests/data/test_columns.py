@@ -91,6 +91,7 @@ def check(model, X, n_classes):
     assert_allclose(model.predict_proba(X), peer.predict_proba(encoded()), atol=1e-5)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("form", list(FORMS)[:-1])
 @pytest.mark.parametrize("backend", ["cpu", pytest.param("auto", marks=pytest.mark.numpy)])
 @pytest.mark.parametrize("n_classes", [2, 3])

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import host, on_device, problem
 
 from rapids_tron import LinearSVR, LogisticRegression
-from rapids_tron._data.matrix import ADDRESS
+from rapids_tron._data.blocks.dense import ADDRESS
 from rapids_tron._placement.frames import as_input
 
 X, Y = problem(n_columns=4)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rapids_tron._data.matrix import DeviceArray
+from rapids_tron._data.blocks.arrays import DeviceArray
 
 pytestmark = pytest.mark.gpu
 

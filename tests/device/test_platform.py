@@ -16,6 +16,8 @@ from support import host, on_device, problem
 
 from rapids_tron import LinearSVC, LinearSVR, LogisticRegression
 from rapids_tron._device.runtime import probe
+from rapids_tron._model.families import Logistic
+from rapids_tron._model.rows import Rows
 from rapids_tron._placement import fallback
 
 pytestmark = pytest.mark.gpu
@@ -196,12 +198,11 @@ def test_host_data_goes_to_the_callers_gpu(emulator, monkeypatch, second_gpu, st
 def test_a_term_may_pass_from_thread_to_thread(backend, truth):
     """As on a Dask worker, whose threads take turns."""
     from rapids_tron._model.datafit import Query
-    from rapids_tron._model.families import Loss, logistic
     from rapids_tron._placement.sources import FitSpec, Part
     from rapids_tron._runtime.threads import ThreadPool
 
-    part = Part(X, Y, None, True, ThreadPool(1))
-    datafit = part.place(FitSpec(Loss(logistic, 2), True, fallback.Resources(backend)))
+    part = Part(X, Rows(Y), True, ThreadPool(1))
+    datafit = part.place(FitSpec(Logistic(2), fallback.Resources(backend), is_direct=True))
     datafit.open()
     for step in (lambda: datafit.evaluate(Query(np.zeros((1, 7)))).loss, part.close):
         with ThreadPoolExecutor(1) as new_thread:

@@ -8,11 +8,10 @@ from numpy.testing import assert_allclose
 from support import CLASSIFIERS, GPU, problem
 
 from rapids_tron import LinearSVC, LogisticRegression
-from rapids_tron._device.footprint import N_VECTORS, scalar_buffers
-from rapids_tron._device.layout import rounded
+from rapids_tron._device.layout import N_VECTORS, rounded
 from rapids_tron._host.vectors import HostVectors
 from rapids_tron._runtime.threads import open_threads
-from rapids_tron._solver.preconditioners.diagonal import (
+from rapids_tron._solver.preconditioners.formulas import (
     diagonal,
     uncentred,
     weighted_means,
@@ -28,6 +27,7 @@ def vectors_on(backend, shape):
         with open_threads(3) as threads:
             yield HostVectors(shape, threads)
         return
+    from rapids_tron._device.footprint import scalar_buffers
     from rapids_tron._device.runtime.memory import Workspace
     from rapids_tron._device.runtime.scalars import Scalars
     from rapids_tron._device.vectors import DeviceVectors

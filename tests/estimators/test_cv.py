@@ -11,6 +11,7 @@ from rapids_tron._host.datafit import HostDataFit
 CS = [3.0, 0.003, 0.1]
 
 
+@pytest.mark.pairwise
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("backend", [*BACKENDS, MIXED])
 @pytest.mark.parametrize("n_classes", [2, 3])

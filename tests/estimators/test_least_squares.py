@@ -42,6 +42,7 @@ def assert_same(ours, theirs, atol=1e-8):
     assert_allclose(host(ours.intercept_), theirs.intercept_, atol=atol)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("name", SETTINGS)
 @pytest.mark.parametrize("extra", [{}, {"fit_intercept": False}, {"positive": True}])
@@ -54,6 +55,7 @@ def test_as_scikit_learn(place, name, extra):
     assert ours.fit_report_.n_passes <= 2
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", SETTINGS)
 @pytest.mark.parametrize("n_columns", [100, 1100])
@@ -122,6 +124,7 @@ SPLITTERS = [
 SEARCH_PASSES = dict(zip(SPLITTERS, (1, 3, 5), strict=True))
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("backend", ["cpu", *PLACES[1:4]])
 @pytest.mark.parametrize("cv", SPLITTERS)
 @pytest.mark.parametrize("extra", [{}, {"fit_intercept": False, "positive": True}])
@@ -162,6 +165,7 @@ def test_groups_reach_the_splitter():
     assert_allclose(ours.mse_path_, theirs.mse_path_)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("shape", [(200, 8, None), (200, 30, 0.2), (30, 50, None), (30, 50, 0.2)])
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize(

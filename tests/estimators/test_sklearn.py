@@ -92,6 +92,7 @@ def check_coefficients(name, loss, fit_intercept, weighted, backend):
     assert ours.score(X, y, weights) == pytest.approx(theirs.score(X, y, weights))
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("fit_intercept", [False, True])
 @pytest.mark.parametrize(("name", "loss"), [*CASES, ("diabetes", "svr")])

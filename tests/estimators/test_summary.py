@@ -78,6 +78,7 @@ def shops(n_rows=900):
     return X, 1 * ((X.age - 40) / 9 + (X.city == "Oslo") + random.logistic(size=n_rows) > 0)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("has_intercept", [True, False])
 @pytest.mark.parametrize("backend", ["cpu", GPU])

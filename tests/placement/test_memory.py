@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 from support import host, on_device, problem
 
 from rapids_tron import LinearSVC, LogisticRegression, LogisticRegressionCV
-from rapids_tron._device.footprint import Footprint, total
-from rapids_tron._device.runtime.placement import DeviceMemoryError, Placement
+from rapids_tron._device.runtime.placement import DeviceMemoryError, Placement, total
 from rapids_tron._placement import placed
 from rapids_tron._placement.fallback import FallbackOrder, Resources, parse_bytes
 
@@ -53,6 +52,8 @@ def current(resource):
 @pytest.fixture
 def planned(monkeypatch):
     """The bytes predicted for each placement that is tried."""
+    from rapids_tron._device.footprint import Footprint
+
     plans, original = {}, Footprint.placement
 
     def recording(self, level, *arguments):
@@ -112,6 +113,7 @@ def test_the_papers_svm_runs_where_only_the_vectors_do_not_fit(planned):
     assert model.fit_report_.objective == pytest.approx(optimum, rel=1e-9)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("level", ["compact", "gpu", "mixed"])
 @pytest.mark.parametrize("shape", [(3000, 12, None), (600, 400, None), (600, 400, 0.05)])
 @pytest.mark.parametrize("where", [lambda X: X, on_device], ids=["host", "device"])

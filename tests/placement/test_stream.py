@@ -31,6 +31,7 @@ def written(folder, X, file_format="parquet", partitioning=None, **extra):
     return ds.dataset(folder, format=file_format, partitioning=flavour)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("backend", [*BACKENDS, MIXED])
 @pytest.mark.parametrize("kind", CLASSIFIERS)
 @pytest.mark.parametrize("n_classes", [2, 3])

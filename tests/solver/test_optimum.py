@@ -21,6 +21,7 @@ def real_optimum(kind, name):
     return liblinear_optimum(kind, *real_data(name), C=4)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", CLASSIFIERS)
 @pytest.mark.parametrize("name", ["a9a", "w8a", "rcv1_small.train", "higgs7k"])
@@ -52,6 +53,7 @@ def scaled_optimum(kind, X, y, scales):
     raise AssertionError("the reference did not converge")
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", CLASSIFIERS)
 @pytest.mark.parametrize("shift", ["100 spreads", 1e3, 1e6])
@@ -98,6 +100,7 @@ def defeating(case):
     return X, 2 * y - 1
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", CLASSIFIERS)
 @pytest.mark.parametrize(
@@ -143,6 +146,7 @@ def test_constant_empty_and_duplicated_columns(backend, C):
     assert model.coef_[0, 0] == pytest.approx(model.coef_[0, 6], rel=1e-6)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("kind", CLASSIFIERS)
 @pytest.mark.parametrize("C", [1, 1e8, np.inf])
 @pytest.mark.parametrize("shape", [(200, 3), (50, 400)])
@@ -166,6 +170,7 @@ def test_a_large_C_gives_the_hard_margin(shape, C):
     assert model.n_iter_ < 60
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", CLASSIFIERS)
 @pytest.mark.parametrize("density", [None, 0.5])
@@ -187,6 +192,7 @@ def test_too_few_iterations_warn(shape):
     assert model.n_iter_ == 1
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("shape", [(300, 6), (100, 400)])

@@ -59,6 +59,7 @@ MODELS = {
 }
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(("name", "ratio"), [*zip(MODELS, [1, 1, 0.5, 1, 0.9], strict=True)])
@@ -83,6 +84,7 @@ def test_a_loss_of_ones_own(backend):
     assert np.flatnonzero(model.coef_).tolist() == [0]
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(("ratio", "n_classes"), [(0, 2), (0.7, 3)])
@@ -99,6 +101,7 @@ def test_bounds_and_factors(place, shape, ratio, n_classes):
     assert (model.coef_ == upper).any()
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(
     "settings", [{"penalty": "l1"}, {"penalty": "elasticnet", "l1_ratio": 0.4}]

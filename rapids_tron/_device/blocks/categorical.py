@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, int64
 
-from ..._data.matrix import Categorical, DeviceArray, Field
+from ..._data.blocks.arrays import DeviceArray
+from ..._data.blocks.categorical import Categorical, Field
 from ..._model.datafit import DIAGONAL
-from ..._model.families import ScalarLoss
 from ..._model.passes import EVALUATE, Job, Pass
-from ..footprint import FIELD_WORDS, SLOTS
-from ..layout import THREADS
+from ..layout import FIELD_WORDS, SLOTS, THREADS
 from ..primitives.intrinsics import (
     add_warp_sum,
     is_present,
@@ -22,7 +21,7 @@ from ..primitives.intrinsics import (
     read_integer,
 )
 from ..primitives.registers import gather, series
-from ..row_step import Operands, settings_of, step_of
+from ..row_step import Operands, RowStep, settings_of
 from ..runtime.channel import Channel, Grid
 from ..targets import Column, Lookup, place_of
 from .entries import row_at
@@ -75,10 +74,9 @@ def _column_of(field: Any, row: int) -> int:
 
 
 @functools.cache
-def categorical_pass(
-    kind: Pass, function: ScalarLoss | None, cache: bool, real: type, has_diagonal: bool
-) -> Any:
-    step, finds_scores, finds_sums = step_of(kind, function), kind.finds_scores, kind.finds_sums
+def categorical_pass(kind: Pass, made_with: RowStep, real: type, has_diagonal: bool) -> Any:
+    step, function, cache = made_with
+    finds_scores, finds_sums = kind.finds_scores, kind.finds_sums
     has_settings = kind == EVALUATE
 
     def categorical(X: CodesView, slots: Slots, job: Job, out: Operands) -> None:
@@ -115,6 +113,8 @@ def categorical_pass(
 
 
 class CategoricalBlock:
+    extents = 0, 0
+
     def __init__(self, block: Categorical, given: Categorical, table: int, channel: Channel):
         """`given` may be the host's copy. `table` has room for slots, fields and their maps."""
         self.given, self.n_columns, self.table, self.channel = given, block.n_levels, table, channel
@@ -145,10 +145,10 @@ class CategoricalBlock:
         return field._replace(codes=codes, mask=None).columns()
 
     def run(
-        self, kind: Pass, loss: tuple[Any, bool], job: Job, out: Operands, real: type, precise: bool
+        self, kind: Pass, step: RowStep, job: Job, out: Operands, real: type, precise: bool
     ) -> None:
         has_diagonal, slots = job.curvature == DIAGONAL, self.slots if kind.finds_sums else Slots()
-        fused = categorical_pass(kind, *loss, real, has_diagonal)
+        fused = categorical_pass(kind, step, real, has_diagonal)
         n_bytes = shared_bytes(1 + has_diagonal) * kind.finds_sums
         grid = Grid(job.n_outputs, job.last - job.first, LEAST_ROWS, shared_bytes=n_bytes)
         self.channel.launch(fused, grid, self.X, slots, job, out)

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from numba import cuda, int64, uint32
 
-from ..._data.matrix import ADDRESS, STRIDE, TYPE, Dense
+from ..._data.blocks.dense import ADDRESS, STRIDE, TYPE, Dense
 from ..._model.datafit import DIAGONAL, GRAM
-from ..._model.families import ScalarLoss
 from ..._model.passes import EVALUATE, SCORE, TRANSPOSE, Job, Pass
 from ..._runtime.addresses import type_code
 from ..layout import MAX_DENSE_THREADS, MAX_FUSED_GRAM_WIDTH, Layout, dense_layout, patch_shape
@@ -32,7 +31,7 @@ from ..primitives.registers import (
     store_scaled,
     zeros,
 )
-from ..row_step import Operands, settings_of, step_of
+from ..row_step import Operands, RowStep, settings_of
 from ..runtime.channel import Channel, Grid
 from .dense_many import add_sums, put_scores
 from .gram import add_tile_gram, dense_gram, flush_tile_gram, root_of
@@ -46,8 +45,7 @@ LEAST_TILES, MOST_TILES = 4, 128
 @functools.cache
 def dense_pass(
     kind: Pass,
-    function: ScalarLoss | None,
-    cache: bool,
+    made_with: RowStep,
     stored: type | None,
     real: type,
     patch: tuple[int, int],
@@ -55,7 +53,8 @@ def dense_pass(
     gram_real: Any,
 ) -> Any:
     """One kind of pass. With a `gram_real` it also sums XᵀDX, in that type, for jobs that ask."""
-    step, (n_rows, n_columns), itemsize = step_of(kind, function), patch, np.dtype(real).itemsize
+    step, function, cache = made_with
+    (n_rows, n_columns), itemsize = patch, np.dtype(real).itemsize
     finds_scores, finds_sums, has_gram = kind.finds_scores, kind.finds_sums, bool(gram_real)
     has_settings = kind == EVALUATE
 
@@ -162,12 +161,14 @@ def dense_compaction(stored: type | None, real: type, patch: tuple[int, int]) ->
 class DenseBlock:
     """Columns that are few enough for one read; or for many outputs, any number."""
 
+    extents = 0, 0
+
     def __init__(self, X: DenseView, by_rows: bool, real: type, stored: Any, channel: Channel):
         self.X, self.by_rows, self.real, self.channel = X, by_rows, real, channel
         self.n_columns, self.stored = X.n_columns, stored
 
     def run(
-        self, kind: Pass, loss: tuple[Any, bool], job: Job, out: Operands, real: type, precise: bool
+        self, kind: Pass, step: RowStep, job: Job, out: Operands, real: type, precise: bool
     ) -> None:
         may_fuse = out.pitch <= MAX_FUSED_GRAM_WIDTH and job.curvature != DIAGONAL
         if job.n_outputs > 1 and kind in (SCORE, TRANSPOSE) and not (may_fuse and job.curvature):
@@ -182,7 +183,7 @@ class DenseBlock:
         layout, n_bytes = dense_layout(*shape, np.dtype(gram_real).itemsize * has_gram)
         patch, has_diagonal = patch_shape(*shape), job.curvature == DIAGONAL
         fused_real = gram_real if has_gram else None
-        fused = dense_pass(kind, *loss, self.stored, real, patch, has_diagonal, fused_real)
+        fused = dense_pass(kind, step, self.stored, real, patch, has_diagonal, fused_real)
         self.channel.launch(fused, _grid(job, layout, patch, n_bytes), self.X, layout, job, out)
         if job.curvature == GRAM and not has_gram:
             self.add_gram(job, out, precise)
@@ -202,6 +203,10 @@ def _grid(job: Job, layout: Layout, patch: tuple[int, int], n_bytes: int) -> Gri
     height = patch[0] * layout.n_lanes
     rows = LEAST_TILES * height, MOST_TILES * height
     return Grid(job.n_outputs, job.last - job.first, *rows, layout.n_threads, n_bytes)
+
+
+def dense_table_bytes(edges: list[int]) -> int:
+    return 16 + 40 * (edges[-1] + 2 * (len(edges) - 1))
 
 
 def dense_blocks(

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, uint32
 
-from ..._data.matrix import Array, DeviceArray
-from ..footprint import SLOTS
-from ..layout import THREADS
+from ..._data.blocks.arrays import Array, DeviceArray
+from ..layout import SLOTS, THREADS
 from ..primitives.intrinsics import atomic_add, part, pointer_at, shared_at
 from ..row_step import Operands
 from ..runtime.channel import Channel

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from numba import cuda, int32, int64
 
-from ..._data.matrix import Array
+from ..._data.blocks.arrays import Array
 from ..._model.datafit import DIAGONAL, GRAM
-from ..._model.families import ScalarLoss
 from ..._model.passes import EVALUATE, Job, Pass
 from ..layout import THREADS, WARP
 from ..primitives.intrinsics import add_warp_sum, atomic_add, kernel, part, pointer_at
 from ..primitives.registers import each, gather, row_products, series
-from ..row_step import Operands, settings_of, step_of
+from ..row_step import Operands, RowStep, settings_of
 from ..runtime.channel import Channel, Grid
 from .entries import (
     PIECE,
@@ -72,14 +71,14 @@ def _add_one(j: int, others: Any) -> int:
 @functools.cache
 def sparse_pass(
     kind: Pass,
-    function: ScalarLoss | None,
-    cache: bool,
+    made_with: RowStep,
     stored: type | None,
     index: type,
     real: type,
     has_diagonal: bool,
 ) -> Any:
-    step, finds_scores, finds_sums = step_of(kind, function), kind.finds_scores, kind.finds_sums
+    step, function, cache = made_with
+    finds_scores, finds_sums = kind.finds_scores, kind.finds_sums
     has_settings = kind == EVALUATE
 
     def sparse(X: CsrView, slots: Slots, job: Job, out: Operands) -> None:
@@ -196,6 +195,7 @@ class SparseBlock:
         """`dtypes`: as stored, of the indices, and as loaded. `indices` may be the host's."""
         self.X, self.n_columns, self.indices = X, X.n_columns, indices
         self.stored, self.index, self.real = dtypes
+        self.extents = X.starts, X.extent_size  # where the lengths of its rows are read
         self.table, self.channel = table, channel
         self.ranked = 0  # how many ranks `sparse_gram` has sent to the table
 
@@ -208,10 +208,10 @@ class SparseBlock:
         return choose_slots(self.sample, self.n_columns, self.table, self.channel)
 
     def run(
-        self, kind: Pass, loss: tuple[Any, bool], job: Job, out: Operands, real: type, precise: bool
+        self, kind: Pass, step: RowStep, job: Job, out: Operands, real: type, precise: bool
     ) -> None:
         has_diagonal = job.curvature == DIAGONAL
-        fused = sparse_pass(kind, *loss, self.stored, self.index, real, has_diagonal)
+        fused = sparse_pass(kind, step, self.stored, self.index, real, has_diagonal)
         grid = self._grid(job, shared_bytes(1 + has_diagonal) * kind.finds_sums)
         self.channel.launch(
             fused, grid, self.X, self.slots if kind.finds_sums else Slots(), job, out

@@ -12,8 +12,7 @@ import numpy as np
 from numba import cuda, int32, int64, uint32
 
 from ..._model.passes import Job
-from ..footprint import SLOTS
-from ..layout import WARP
+from ..layout import SLOTS, WARP
 from ..primitives.intrinsics import add_warp_sum, atomic_add, kernel, part, pointer_at, shared_at
 from ..row_step import Operands
 from ..runtime.channel import Grid

@@ -14,8 +14,7 @@ from numba import cuda, int32, int64
 
 from ..._model.datafit import DIAGONAL, NO_CURVATURE
 from ..._model.passes import Job
-from ..footprint import N_COPIES, TABLE_SLOTS, group_size, table_bytes
-from ..layout import THREADS, WARP
+from ..layout import N_COPIES, TABLE_SLOTS, THREADS, WARP, rounded
 from ..primitives.intrinsics import EVERY_LANE, advanced, atomic_add, kernel, part, pointer_at
 from ..primitives.registers import add, add_rows, each, each_cell, load_four, series, zeros
 from ..row_step import Operands
@@ -186,6 +185,15 @@ def sparse_sums(stored: type | None, index: type, summed: type, shift: int, n_ow
             each_cell(_add_intercept, totals, (job, out, first + place, n_lanes))
 
     return kernel(many_sparse_sums)
+
+
+def group_size(n_outputs: int) -> int:
+    """Of the outputs that lie side by side in a sparse block's tables."""
+    return min(max(1 << (n_outputs - 1).bit_length(), 4), WARP)
+
+
+def table_bytes(n_columns: int, n_outputs: int) -> int:
+    return 8 * rounded(n_outputs, group_size(n_outputs)) * (n_columns + TABLE_SLOTS * N_COPIES)
 
 
 class Tables:

@@ -12,7 +12,7 @@ import numpy as np
 from cuda.bindings import driver
 from numba import cuda
 
-from ..._data.matrix import DeviceArray, address_of
+from ..._data.blocks.arrays import DeviceArray, address_of
 from ..._runtime.threads import ThreadPool
 from ..layout import THREADS, WARP, rounded
 from . import pinned

@@ -8,7 +8,7 @@ from cuda.bindings import driver
 from numba import cuda
 from numba.cuda.cudadrv.driver import CudaAPIError
 
-from ..._data.matrix import DeviceArray
+from ..._data.blocks.arrays import DeviceArray
 from .placement import DeviceMemoryError
 
 

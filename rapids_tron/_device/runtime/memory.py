@@ -11,12 +11,11 @@ import numpy as np
 import rmm
 from rmm.pylibrmm.stream import DEFAULT_STREAM, Stream
 
-from ..._data.matrix import DeviceArray
-from ..footprint import ALIGNMENT, Buffers, total
+from ..._data.blocks.arrays import DeviceArray
 from ..layout import rounded
 from .channel import Channel, borrowed
 from .context import device_at, entered
-from .placement import BrokenDeviceError, DeviceMemoryError
+from .placement import ALIGNMENT, BrokenDeviceError, Buffers, DeviceMemoryError, total
 
 POOLS = ("Pool", "Arena", "Binning", "FixedSize", "CudaAsync")
 _log_level_lock = threading.RLock()

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 from cuda.bindings import driver
 
-from ..._data.matrix import address_of
+from ..._data.blocks.arrays import address_of
 from ..layout import rounded
 from .context import call, driver_allocation
 

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+ALIGNMENT = 256  # RMM's
+Buffers = dict[str, int]  # the bytes of each, by name
+
 
 class Placement(NamedTuple):
     """A placement. The other fields are for `gpu`."""
@@ -23,3 +26,7 @@ class DeviceMemoryError(MemoryError):
 
 class BrokenDeviceError(RuntimeError):
     """An allocation failed, and not for lack of memory."""
+
+
+def total(buffers: Buffers) -> int:
+    return sum(-(-size // ALIGNMENT) * ALIGNMENT for size in buffers.values())

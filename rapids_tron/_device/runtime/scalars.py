@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.matrix import DeviceArray
+from ..._data.blocks.arrays import DeviceArray
 from .channel import Channel
 
 

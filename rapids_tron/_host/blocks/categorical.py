@@ -6,7 +6,8 @@ are moved to those cells before a pass, and sums from them after it.
 
 import numpy as np
 
-from ..._data.matrix import Categorical, address_of
+from ..._data.blocks.arrays import address_of
+from ..._data.blocks.categorical import Categorical
 from ..._model.datafit import DIAGONAL
 from ..._model.passes import RUN, Job
 from ..._runtime.jit import helper, inlined, kernel

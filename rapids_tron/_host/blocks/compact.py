@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..._data.matrix import Categorical, Csr, Dense, Matrix
+from ..._data.blocks.dense import Dense
+from ..._data.blocks.sparse import Csr
 from ..._runtime.jit import kernel
 from ..._runtime.threads import ThreadPool
-from ..reference import is_small
 from .sparse import ONE, CsrView, source_of
 
 MAX_SHARE = 0.8  # of X's values: a larger copy saves too little for its memory
@@ -31,7 +31,10 @@ def _copy(X: CsrView, places: np.ndarray, first: int, last: int, out: CsrView) -
             at, to = at + ONE, to + np.uint64(place >= 0)
 
 
-def _of_csr(block: Csr, columns: np.ndarray, threads: ThreadPool) -> Csr:
+def compact_csr(block: Csr, columns: np.ndarray, threads: ThreadPool) -> Csr | None:
+    sample = np.asarray(block.indices)[:: max(block.size.n_values // SAMPLE, 1)]
+    if np.isin(sample, columns).sum() > MAX_SHARE * len(sample):
+        return None
     X, (n_rows, n_columns, n_values, *_) = source_of(block), block.size
     places = np.full(n_columns, -1, np.int32)
     places[columns] = np.arange(len(columns))
@@ -43,7 +46,9 @@ def _of_csr(block: Csr, columns: np.ndarray, threads: ThreadPool) -> Csr:
     return Csr(*out, len(columns))
 
 
-def _of_dense(block: Dense, columns: np.ndarray, threads: ThreadPool) -> np.ndarray:
+def compact_dense(block: Dense, columns: np.ndarray, threads: ThreadPool) -> Dense | None:
+    if len(columns) > MAX_SHARE * block.size.n_columns:
+        return None
     out = np.empty((block.size.n_rows, len(columns)), block.dtype)
 
     def copy(part: slice) -> None:
@@ -51,17 +56,4 @@ def _of_dense(block: Dense, columns: np.ndarray, threads: ThreadPool) -> np.ndar
             out[rows] = values[:, columns]
 
     threads.over(len(out), copy, block.size.n_columns)
-    return out
-
-
-def compact(matrix: Matrix, columns: np.ndarray, threads: ThreadPool) -> Matrix | None:
-    """None if the copy would not repay its time and its memory. Codes are compact already."""
-    block, *others = matrix.blocks
-    if others or isinstance(block, Categorical) or is_small(matrix, 1) or not len(columns):
-        return None
-    if isinstance(block, Dense):
-        is_few = len(columns) <= MAX_SHARE * block.size.n_columns
-        return Matrix([Dense([[_of_dense(block, columns, threads)]])]) if is_few else None
-    sample = np.asarray(block.indices)[:: max(block.size.n_values // SAMPLE, 1)]
-    is_few = np.isin(sample, columns).sum() <= MAX_SHARE * len(sample)
-    return Matrix([_of_csr(block, columns, threads)]) if is_few else None
+    return Dense([[out]])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.matrix import STRIDE, Dense
+from ..._data.blocks.dense import STRIDE, Dense
 from ..._model.datafit import DIAGONAL, GRAM
 from ..._model.passes import RUN, Job
 from ..._runtime.jit import kernel

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..._data.matrix import STRIDE, Dense
+from ..._data.blocks.dense import STRIDE, Dense
 from ..._model.datafit import DIAGONAL
 from ..._model.passes import RUN, Job
 from ..._runtime.addresses import DOUBLE

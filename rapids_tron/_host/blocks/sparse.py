@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.matrix import Csr
+from ..._data.blocks.sparse import Csr
 from ..._model.datafit import DIAGONAL, GRAM
 from ..._model.passes import RUN, Job
 from ..._runtime.jit import inlined, kernel

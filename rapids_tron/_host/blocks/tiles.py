@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.matrix import ADDRESS, STRIDE, TYPE, Dense
+from ..._data.blocks.dense import ADDRESS, STRIDE, TYPE, Dense
 from ..._runtime.addresses import type_code
 from ..._runtime.jit import helper, inlined
 from ..simd.intrinsics import element_at, pointer_at, read, row_address

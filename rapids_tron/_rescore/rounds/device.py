@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.matrix import DeviceArray
+from ..._data.blocks.arrays import DeviceArray
 from ..._device.layout import THREADS, WARP, rounded
 from ..._device.runtime.channel import Grid
 from ..._device.runtime.memory import Workspace

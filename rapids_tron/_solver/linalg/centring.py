@@ -76,3 +76,10 @@ def cancelled_columns(variances: np.ndarray, moments: np.ndarray, precise: bool)
 def is_constant(variances: np.ndarray, moments: np.ndarray, n_rows: int) -> np.ndarray:
     """As far as float64 can tell."""
     return variances < np.finfo(float).eps ** 2 * max(n_rows, LEAST_ROWS) * moments
+
+
+def means_of(sums: np.ndarray) -> np.ndarray:
+    """From Σ Dᵢxᵢ, which ends in Σ Dᵢ. They end in 0, and are all 0 if no row is active."""
+    means = np.nan_to_num(sums / sums[:, -1:], posinf=0.0, neginf=0.0)
+    means[:, -1] = 0.0
+    return means

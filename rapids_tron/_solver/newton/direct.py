@@ -6,14 +6,15 @@ import numpy as np
 
 from ..._model.datafit import DIAGONAL, GRAM, NotFiniteError
 from ..._tron.loop import Point
-from ..._tron.subproblem import Model, Operator, Preconditioner, Step
+from ..._tron.subproblem import Model, Operator, Precondition, Step
 from ..._tron.vectors import Vectors
 from ..costs import sample_strides, summing_passes
 from ..linalg import factor
+from ..linalg.centring import means_of
 from ..objective import Centre, LinearObjective, Probe
-from ..preconditioners.diagonal import LARGE_MEAN
+from ..preconditioners.formulas import LARGE_MEAN
 from ..shortcuts import Event, after
-from .grams import Grams, WithGrams, means_of, stand_in_curvature
+from .grams import Grams, WithGrams, stand_in_curvature
 
 
 class Direct(WithGrams):
@@ -42,7 +43,7 @@ class Direct(WithGrams):
         assert self.grams is not None
         precondition, sums = self._preconditioner(self.solve), self.grams.matrices[:, -1]
         self.centre = Centre(means_of(sums), sums[:, -1])
-        if self.loss.is_softmax:
+        if self.loss.is_coupled:
             return point, Model(precondition, self._product_at(point), dual_norm=self.dual_norm)
         self._note_progress(point, float(precondition(point.gradient)[1]))
         return point, Model(precondition)
@@ -55,14 +56,14 @@ class Direct(WithGrams):
         assert self.grams is not None
         for stride in sample_strides(self.size, self.loss):
             yield from gram_probe(self, w, stride)
-        if summing_passes(self.size, self.datafit.costs) > 1 and not _has_large_means(self.grams):
+        if summing_passes(self.size, self.costs) > 1 and not _has_large_means(self.grams):
             point = self._evaluate(w, DIAGONAL, False)
             diagonal = self._with_ridge(self.C * point.details.curvature)
             yield Probe(diagonal, self._preconditioner(self.first_solve), point.gradient)
         else:
             yield from gram_probe(self, w, 1)
 
-    def _preconditioner(self, solve: Operator) -> Preconditioner:
+    def _preconditioner(self, solve: Operator) -> Precondition:
         def precondition(r: np.ndarray) -> tuple[np.ndarray, float]:
             z = solve(r.ravel())
             return z.reshape(r.shape), r.ravel() @ z
@@ -81,7 +82,7 @@ class Direct(WithGrams):
         hessians = self._hessians(grams, point)
         if not np.isfinite(hessians).all():
             raise NotFiniteError
-        solve = factor.refined(hessians, self._curvature_at(point, self._diagonal_of(grams)))
+        solve = factor.refined(hessians, self.curvature_at(point, self._diagonal_of(grams)))
         return point, grams, solve
 
     def _factor(self, grams: Grams, point: Point | None = None) -> Operator | None:
@@ -114,7 +115,6 @@ def gram_probe(objective: LinearObjective, w: np.ndarray, stride: int) -> Iterat
     other.C, other.shortcuts = objective.C, after(Event.POOR_STEP, objective.shortcuts)
     point = other.evaluate(w)
     renewed = other._renewed(point) if np.isfinite(point.value) else None
-    objective.n_passes += other.n_passes
     if renewed:
         _, grams, solve = renewed
         gradient = point.gradient if stride == 1 else None

@@ -11,12 +11,7 @@ from ..._tron.loop import Point
 from ..costs import summing_passes
 from ..objective import NEGLIGIBLE, LinearObjective
 from ..shortcuts import Event
-
-# These four were tuned on the benchmark's narrow workloads.
-FAST = 0.02  # a ratio between successive Newton decrements that no new matrix would repay
-MAX_UPDATES = 30
-ROUGH_STRIDE = 4  # a sampled matrix is of one row in so many
-FAR = 0.05  # from the optimum: a Newton decrement, as a share of f
+from ..tuning import FAR, FAST, MAX_UPDATES, ROUGH_STRIDE
 
 
 class Grams(NamedTuple):
@@ -29,13 +24,6 @@ class Grams(NamedTuple):
 class Visit(NamedTuple):
     point: Point
     decrement: float  # gᵀH⁻¹g
-
-
-def means_of(sums: np.ndarray) -> np.ndarray:
-    """From Σ Dᵢxᵢ, which ends in Σ Dᵢ. They end in 0, and are all 0 if no row is active."""
-    means = np.nan_to_num(sums / sums[:, -1:], posinf=0.0, neginf=0.0)
-    means[:, -1] = 0.0
-    return means
 
 
 def stand_in_curvature(point: Point) -> np.ndarray:
@@ -66,7 +54,7 @@ class WithGrams(LinearObjective):
             self.note(Event.ROUNDING)
 
     def evaluate(self, w: np.ndarray, step: np.ndarray | None = None) -> Point:
-        if self.loss.is_softmax:
+        if self.loss.is_coupled:
             return self._evaluate(w, GRAM, True, step)
         point = None
         if self.shortcuts.old_gram:
@@ -106,7 +94,6 @@ class WithGrams(LinearObjective):
     def _with_sampled_gram(self, w: np.ndarray, step: np.ndarray | None) -> Point | None:
         query = Query(w, GRAM, precise=not self.shortcuts.float32, stride=ROUGH_STRIDE)
         sums = self.datafit.evaluate(query)
-        self.n_passes += 1 / ROUGH_STRIDE
         if not sums.n_rows:
             return None
         point = self._evaluate(w, NO_CURVATURE, False, step)
@@ -138,4 +125,4 @@ class WithGrams(LinearObjective):
         # Rows that have joined an active set would take an old matrix unawares.
         if self.loss.has_active_set and not self.loss.is_quadratic:
             return 0
-        return int(summing_passes(self.size, self.datafit.costs))
+        return int(summing_passes(self.size, self.costs))

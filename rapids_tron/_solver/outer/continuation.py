@@ -11,10 +11,9 @@ import numpy as np
 from ..._tron.loop import Point, Stopping
 from ..run import Run
 from ..shortcuts import Event
+from ..tuning import REJECTIONS, STAGE_RATIO, STAGE_TOL
 
-REJECTIONS = 3  # so many rejected steps are the sign of that regime
-# A stage multiplies C by the ratio, and is solved to a gap of about 1e-3.
-STAGE_RATIO, MAX_STAGES, STAGE_TOL = 10, 20, 0.03
+MAX_STAGES = 20
 
 
 def minimize_by_continuation(run: Run, stopping: Stopping) -> None:

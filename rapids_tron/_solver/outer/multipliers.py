@@ -6,67 +6,59 @@ the dual: f less that minimum is the duality gap.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._model.datafit import DataFit, Query, Size, Smoothing
+from ..._model.datafit import DataFit, Forwarding, Query, Smoothing
 from ..._tron.loop import Point, Stopping
 from ..convergence import SLACK, WORST_RESOLUTION, confirm, judge
 from ..objective import EPSILON
+from ..problem import Problem
 from ..run import Run, without_sums
 from ..status import FitStatus, StopReason
+from ..tuning import EASY_STEPS, NARROWING, SQUARE_SHARE, STAGE_SHARE
 from .continuation import minimize_by_continuation
 
+T = TypeVar("T")
 FIRST_WIDTH = 2.0  # in margins; for regression, in mean losses of a row
 MAX_STAGES = 200
-# These were tuned on the benchmark's problems. A narrower rounding takes fewer stages, but more
-# steps in each: it narrows by the ratio of EASY_STEPS to the last stage's, within these limits.
-EASY_STEPS, NARROWING = 4, (1.2, 4.0)
-STAGE_SHARE, SQUARE_SHARE = 0.005, 1e3  # of the last gap and of its square, that a stage may leave
 STUCK = 0.9  # the ratio between successive gaps at which rounding is taken to have stopped them
 
 
-class Smoothed:
-    """Asks its term for the present stage."""
+class Smoothed(Forwarding):
+    """Adds the current smoothing of the augmented Lagrangian to every query."""
 
-    def __init__(self, datafit: DataFit, smoothing: Smoothing) -> None:
-        self.datafit, self.smoothing = datafit, smoothing
+    def __init__(self, datafit: DataFit, width: float) -> None:
+        self.datafit, self.smoothing = datafit, Smoothing(width)
 
-    def __getattr__(self, name: str) -> Any:
-        method = getattr(self.datafit, name)
-        if name not in ("evaluate", "product", "block_product", "factors"):
-            return method
-        return lambda query, *operands: method(replace(query, smoothing=self.smoothing), *operands)
+    def forward(self, call: Callable[[DataFit, Query], T], query: Query) -> T:
+        return call(self.datafit, replace(query, smoothing=self.smoothing))
 
-    def compacted(self, columns: np.ndarray) -> tuple[DataFit, Size] | None:
-        """A copy could not work out the multipliers."""
-        return None
-
-    def move(self, w: Any, on_host: np.ndarray) -> float:
-        """Move the multipliers to the slopes at w, and return the data term there."""
-        query = Query(w, smoothing=self.smoothing._replace(is_move=True))
+    def update(self, w: Any, on_host: np.ndarray) -> float:
+        """Set each multiplier to its row's ẑ at w, and return the data fit there."""
+        width, updates, _ = self.smoothing
+        query = Query(w, smoothing=Smoothing(width, updates, True))
         loss = float(self.datafit.evaluate(query).loss)
-        kept = replace(
-            query, coefficients=on_host, smoothing=Smoothing(self.smoothing.width, (), True)
-        )
-        self.smoothing = Smoothing(self.smoothing.width, (*self.smoothing.moves, kept))
+        record = replace(query, coefficients=on_host, smoothing=Smoothing(width, (), True))
+        self.smoothing = Smoothing(width, (*updates, record))
         return loss
 
 
-def smoothed_datafit(datafit: DataFit, start: np.ndarray, total_weight: float | None) -> Smoothed:
-    """The total weight is for regression, whose scale is that of the errors at the start."""
-    width = FIRST_WIDTH
-    if total_weight:
-        loss = Smoothed(datafit, Smoothing(1.0)).move(start, start)
-        width *= loss / total_weight if 0 < loss < math.inf else 1.0
-    return Smoothed(datafit, Smoothing(width))
+def first_width(problem: Problem, start: np.ndarray) -> float:
+    """A regression's scale is that of its errors at the start."""
+    if not problem.total_weight:
+        return FIRST_WIDTH
+    loss = Smoothed(problem.datafit, 1.0).update(start, start)
+    return FIRST_WIDTH * (loss / problem.total_weight if 0 < loss < math.inf else 1.0)
 
 
-def minimize_in_stages(run: Run, stopping: Stopping, total_weight: float | None) -> FitStatus:
+def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
     objective, ops, wanted = run.objective, run.objective.ops, stopping.tol**2
     datafit: Any = objective.datafit
+    total_weight = objective.problem.total_weight
     best, lower = without_sums(run.point)._replace(value=math.inf), 0.0  # f's minimum is between
     gap, is_last = 0.1, False
     for number in range(MAX_STAGES):
@@ -77,8 +69,7 @@ def minimize_in_stages(run: Run, stopping: Stopping, total_weight: float | None)
             minimize_by_continuation(run, stage)
         # The first stage's evidence sees to huge cells, and the last one's makes the gap a bound.
         status = confirm(run, stage) if is_last or not number else judge(run, stage)
-        point, loss = run.point, datafit.move(run.point.w, ops.to_host(run.point.w))
-        objective.n_passes += 1
+        point, loss = run.point, datafit.update(run.point.w, ops.to_host(run.point.w))
         if (value := objective.penalty_at(point.w) + objective.C * loss) <= best.value:
             best = without_sums(point)._replace(value=value)
         if status.converged:

@@ -2,6 +2,7 @@
 
 from ..._tron.loop import Point, Stopping
 from ..run import Run
+from ..status import FitStatus, StopReason
 
 # Of a mean row's loss at w = 0: with f below that, no such row is on the wrong side.
 ALL_RIGHT = 0.1
@@ -9,8 +10,8 @@ SEPARATED = 1e-12  # of f(0)
 MAX_DOUBLINGS = 6
 
 
-def minimize_until_separated(run: Run, stopping: Stopping) -> bool:
-    """Whether the rows are separable. A Newton step divides f by e; doubling w squares it."""
+def minimize_until_separated(run: Run, stopping: Stopping) -> FitStatus | None:
+    """None, unless the rows are separable. A Newton step divides f by e; doubling w squares it."""
     objective, ops = run.objective, run.objective.ops
     is_zero = not float(ops.dot(run.point.w, run.point.w))
     at_zero = run.point.value if is_zero else objective.value_at_zero()
@@ -20,7 +21,7 @@ def minimize_until_separated(run: Run, stopping: Stopping) -> bool:
 
     run.minimize(stopping.or_when(is_all_right))
     if not is_all_right(run.point):
-        return False
+        return None
     w = run.point.w
     for _ in range(MAX_DOUBLINGS):
         value = run.point.value
@@ -28,7 +29,7 @@ def minimize_until_separated(run: Run, stopping: Stopping) -> bool:
         if not 0 <= run.point.value <= value:
             break
         if run.point.value <= SEPARATED * at_zero:
-            return True
+            return FitStatus(0.0, StopReason.SEPARABLE)
     run.move_to(w)
     run.minimize(stopping)
-    return False
+    return None

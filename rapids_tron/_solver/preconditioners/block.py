@@ -5,14 +5,17 @@ preconditioner M⁻¹ = BBᵀ + (I - BBᵀH) S⁻¹ (I - HBBᵀ) (Mandel 1993). 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._model.datafit import Size
-from ..._tron.subproblem import Operator
+from ..._tron.loop import Point
+from ..._tron.subproblem import Precondition
 from ..linalg.basis import Basis, Curvature, orthonormalise
-from .diagonal import LARGE_MEAN
+from ..objective import LinearObjective
+from .base import Preconditioner, Scaling, on_host
+from .formulas import LARGE_MEAN
 
 MAX_ILL_SCALED, LEAST_ROOM = 32, 4  # columns
 HUGE = 1e3  # a second moment, over that of the largest column which the block has no room for
@@ -20,10 +23,30 @@ CANCELLED = 1e-10  # a share of the second moment below which a subtraction cann
 N_PROBES, PROBE_ROUNDS = 4, 2
 
 
-class Block(NamedTuple):
+@dataclass
+class Balancing(Preconditioner):
     columns: np.ndarray  # those that it spans exactly, in order: the intercept is first
     span: np.ndarray  # (outputs, directions, columns + 1)
-    is_whole: bool = False  # it spans every row, so that only the penalty is left
+    is_exact: bool = False  # it spans every row, so that only the penalty is left
+
+    def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
+        curvature = objective.curvature_at(point, objective.diagonal(point))
+        basis = orthonormalise(self.span, curvature)
+        is_rest = curvature.diagonal != 0
+        is_rest[:, self.columns] = False
+        rest = ridges = curvature.ridges
+        if not self.is_exact:
+            left = _left_over(basis, curvature, is_rest)
+            rest = ridges + scaling.share * np.maximum(left - ridges, 0.0)
+        inverse = np.where(is_rest & (rest > 0), 1 / rest, 0.0)[:, None]
+        B, HB, self.span = basis
+
+        def solve(r: np.ndarray) -> np.ndarray:
+            exact = r[:, None] @ B.transpose(0, 2, 1)
+            z = inverse * (r[:, None] - exact @ HB)
+            return (z + (exact - z @ HB.transpose(0, 2, 1)) @ B)[:, 0]
+
+        return on_host(solve, objective.ops)
 
 
 def ill_scaled_columns(diagonal: np.ndarray, explained: np.ndarray, size: Size) -> np.ndarray:
@@ -37,10 +60,10 @@ def ill_scaled_columns(diagonal: np.ndarray, explained: np.ndarray, size: Size) 
     return order[is_ill_scaled[order]][:room]
 
 
-def of_columns(columns: np.ndarray, shape: tuple[int, int]) -> Block:
+def of_columns(columns: np.ndarray, shape: tuple[int, int]) -> Balancing:
     span = np.zeros((shape[0], len(columns), shape[1]))
     span[:, np.arange(len(columns)), columns] = 1.0
-    return Block(columns, span)
+    return Balancing(columns, span)
 
 
 def n_whole_directions(size: Size) -> int:
@@ -54,36 +77,17 @@ def whole(
     size: Size,
     diagonal: np.ndarray,
     data_product: Callable[[np.ndarray], np.ndarray],
-) -> Block:
+) -> Balancing:
     """The columns `first`, and then the other columns, or what the rows span in those."""
     shape, others = (len(diagonal), size.n_columns + 1), np.setdiff1d(range(size.n_columns), first)
     if n_whole_directions(size) > size.n_columns:
-        return of_columns(np.append(first, others), shape)._replace(is_whole=True)
+        return replace(of_columns(np.append(first, others), shape), is_exact=True)
     rows = np.zeros((shape[0], size.n_rows, shape[1]))
     noise = np.random.default_rng(0).normal(size=(size.n_rows, len(others)))
     rows[..., others] = noise / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))[:, None, others]
     images = data_product(rows)[..., others].transpose(0, 2, 1)
     rows[..., others] = np.linalg.qr(images)[0].transpose(0, 2, 1)
-    return Block(first, np.concatenate([of_columns(first, shape).span, rows], axis=1), True)
-
-
-def renewed(block: Block, curvature: Curvature, share: float) -> tuple[Block, Operator]:
-    """The block at a new point, and M⁻¹. S has `share` of the data's part, as the diagonal has."""
-    basis = orthonormalise(block.span, curvature)
-    is_rest = curvature.diagonal != 0
-    is_rest[:, block.columns] = False
-    rest = ridges = curvature.ridges
-    if not block.is_whole:
-        rest = ridges + share * np.maximum(_left_over(basis, curvature, is_rest) - ridges, 0.0)
-    inverse = np.where(is_rest & (rest > 0), 1 / rest, 0.0)[:, None]
-    B, HB, span = basis
-
-    def solve(r: np.ndarray) -> np.ndarray:
-        exact = r[:, None] @ B.transpose(0, 2, 1)
-        z = inverse * (r[:, None] - exact @ HB)
-        return (z + (exact - z @ HB.transpose(0, 2, 1)) @ B)[:, 0]
-
-    return block._replace(span=span), solve
+    return Balancing(first, np.concatenate([of_columns(first, shape).span, rows], axis=1), True)
 
 
 def _left_over(basis: Basis, curvature: Curvature, is_rest: np.ndarray) -> np.ndarray:

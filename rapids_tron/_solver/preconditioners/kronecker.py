@@ -6,6 +6,7 @@ A = Q diag(a) Qᵀ, and a U in which G and the penalty are both diagonal,
 M⁻¹r = Q ((QᵀrU) / (a gᵀ + ρᵀ)) Uᵀ.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,16 @@ from scipy.linalg import eigh, lapack
 
 from ..._model.datafit import GRAM, NO_CURVATURE, Factors, Query
 from ..._tron.loop import Point
-from ..._tron.subproblem import Preconditioner
+from ..._tron.subproblem import Precondition
 from ..._tron.vectors import Vector
 from ..costs import factor_stride
 from ..linalg.factor import FLOAT32_PIVOT, FLOAT64_PIVOT
 from ..objective import LinearObjective
-from .diagonal import beside_diagonal, d_sums, diagonal, divide
+from ..tuning import KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS
+from .base import Preconditioner, Scaling
+from .formulas import beside_diagonal, d_sums, diagonal, divide
 
-LEAST_VARIANCE = 1e-6  # of a second moment. Larger offsets call for a `Block`
+LEAST_VARIANCE = 1e-6  # of a second moment. Larger offsets call for `Balancing`
 # The share of a class's mass that is spread over all others, lest a sample miss one.
 EVEN_COUPLING = 0.02
 
@@ -31,9 +34,39 @@ class Columns(NamedTuple):
     ridges: np.ndarray  # ρ, that of the penalty
 
 
-class Kronecker(NamedTuple):
+@dataclass
+class Kronecker(Preconditioner):
     columns: Columns
-    coupling: np.ndarray | None  # None if it is outdated
+    coupling: np.ndarray | None  # of the classes; None if it is outdated
+    forcing, long_solve = KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS
+
+    def wants_means(self, objective: LinearObjective) -> bool:
+        return objective.has_intercept
+
+    def after_long_solve(self) -> None:
+        self.coupling = None
+
+    def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
+        """A little of the diagonal's inverse is added, so that no column is neglected."""
+        if objective.loss.is_coupled and self.coupling is None:
+            precise = not objective.shortcuts.float32
+            self.coupling = _summed(objective, point, NO_CURVATURE, precise).coupling
+        (U, variances, ridges), ops = self.columns, objective.ops
+        moments, scale, width = point.details.curvature, point.details.scale, len(U)
+        own = scale * np.asarray(d_sums(moments, ops))
+        is_coupled = objective.loss.is_coupled and own.sum() > 0
+        values, Q = np.linalg.eigh(class_factor(self.coupling, own) if is_coupled else np.diag(own))
+        entries = np.outer(np.maximum(values, 1e-12 * values[-1]), variances) + ridges
+        divisors = ops.from_host(np.where(entries > 0, entries, 1.0))
+
+        def inverse(r: Vector) -> Vector:
+            return ops.turned(divide(ops.turned(r, Q, U), divisors, ops), Q, U, back=True)
+
+        means = scaling.means if objective.has_intercept else ops.zeros()
+        penalties = width * objective.ridge, width * objective.intercept_ridge
+        return beside_diagonal(
+            inverse, diagonal(moments, means, width * scale, penalties, ops), means, ops
+        )
 
 
 def factored(objective: LinearObjective, point: Point) -> Kronecker | None:
@@ -46,40 +79,12 @@ def factored(objective: LinearObjective, point: Point) -> Kronecker | None:
     return None
 
 
-def with_coupling(factors: Kronecker, objective: LinearObjective, point: Point) -> Kronecker:
-    sums = _summed(objective, point, NO_CURVATURE, not objective.shortcuts.float32)
-    return factors._replace(coupling=sums.coupling)
-
-
 def _summed(objective: LinearObjective, point: Point, curvature: int, precise: bool) -> Factors:
     for stride in sorted({factor_stride(objective.size, objective.loss), 1}, reverse=True):
-        objective.n_passes += 1 / stride
         sums = objective.datafit.factors(Query(point.w, curvature, False, precise, stride))
         if sums.coupling.any() or sums.gram.any():  # small partitions yield no sample
             break
     return sums
-
-
-def preconditioner(
-    factors: Kronecker, objective: LinearObjective, point: Point, means: Vector | None
-) -> Preconditioner:
-    """A little of the diagonal's inverse is added, so that no column of any class is neglected."""
-    (U, variances, ridges), ops = factors.columns, objective.ops
-    moments, scale, width = point.details.curvature, point.details.scale, len(U)
-    own = scale * np.asarray(d_sums(moments, ops))
-    is_coupled = objective.loss.is_softmax and own.sum() > 0
-    values, Q = np.linalg.eigh(class_factor(factors.coupling, own) if is_coupled else np.diag(own))
-    entries = np.outer(np.maximum(values, 1e-12 * values[-1]), variances) + ridges
-    divisors = ops.from_host(np.where(entries > 0, entries, 1.0))
-
-    def inverse(r: Vector) -> Vector:
-        return ops.turned(divide(ops.turned(r, Q, U), divisors, ops), Q, U, back=True)
-
-    means = means if objective.has_intercept else ops.zeros()
-    penalties = width * objective.ridge, width * objective.intercept_ridge
-    return beside_diagonal(
-        inverse, diagonal(moments, means, width * scale, penalties, ops), means, ops
-    )
 
 
 def column_factor(

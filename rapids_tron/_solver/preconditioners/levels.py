@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._model.datafit import Size
 from ..._model.penalty import Penalty
-from ..._tron.subproblem import Preconditioner
+from ..._tron.subproblem import Precondition
 from ..._tron.vectors import Groups, Scalar, Vector, Vectors
 
 MAX_FIELDS = 2048
@@ -30,7 +30,7 @@ def flat_directions(size: Size, penalty: Penalty) -> Groups | None:
     return Groups(edges, directions @ inverse @ directions.T)
 
 
-def corrected(solve: Preconditioner, groups: Groups, ops: Vectors) -> Preconditioner:
+def corrected(solve: Precondition, groups: Groups, ops: Vectors) -> Precondition:
     def precondition(r: Vector) -> tuple[Vector, Scalar]:
         z = solve(r)[0]
         ops.add_by_groups(z, r, groups)

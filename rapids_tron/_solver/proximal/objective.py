@@ -15,17 +15,18 @@ from ..._model.datafit import DIAGONAL, GRAM, NotFiniteError
 from ..._tron.loop import Point
 from ..._tron.subproblem import MAX_STEPS, Step, Subproblem
 from ..._tron.vectors import Vectors
-from ..costs import gram_passes, has_gram, is_direct, matrix_passes, sample_strides, summing_passes
+from ..costs import gram_passes, matrix_passes, sample_strides, summing_passes
 from ..linalg import centring, factor
-from ..linalg.centring import Centring
-from ..newton.grams import Grams, WithGrams, means_of, stand_in_curvature
-from ..newton.matrix_free import RECENTRE_STEPS
-from ..objective import EPSILON, Probe, Problem
+from ..linalg.centring import Centring, means_of
+from ..newton.grams import Grams, WithGrams, stand_in_curvature
+from ..objective import EPSILON, Probe
+from ..plan import Preconditioning
+from ..problem import Problem
 from ..shortcuts import Event
+from ..tuning import LEAST_CG_BUDGET, RECENTRE_STEPS
 from . import projected, quadratic
 from .quadratic import Minimum
 
-LEAST_CG_BUDGET = 20  # products in one solve, before a matrix may take over
 ROUND_GAIN = 1e-3  # of the goal: the least for which the exact solve goes on
 SUM_ROUNDING = 1e-11  # of a gradient, over the size of its terms
 UNRESOLVED = 1e-11  # a variance, over its second moment, that only centring can keep
@@ -65,7 +66,8 @@ class Proximal(WithGrams):
         super().__init__(problem, ops, stride)
         self.ridge = self.intercept_ridge = 0.0  # the base class is left the data term
         self.penalty = problem.penalty.per_coefficient(ops.shape[0], self.size.n_columns)
-        self.sums_grams = is_direct(self.size, self.loss) and not self.loss.is_softmax
+        self.sums_grams = self.plan.is_direct
+        self.can_sum_grams = Preconditioning.GRAM in self.plan.preconditioners
         self.is_centred = self.has_intercept and not problem.penalty.intercept_ridge
         self.centring = Centring(ops.zeros())
         self.is_constant = np.zeros(ops.shape, bool)
@@ -85,7 +87,7 @@ class Proximal(WithGrams):
     def model(self, point: Point) -> tuple[Point, Subproblem]:
         if not math.isfinite(point.details.sensitivity):
             raise NotFiniteError
-        if self.is_hard and not self.sums_grams and self._can_sum_grams():
+        if self.is_hard and not self.sums_grams and self.can_sum_grams:
             self.sums_grams = True
             point = self.evaluate(point.w)
         point = self.measure(point)
@@ -112,13 +114,12 @@ class Proximal(WithGrams):
     def probes(self, w: np.ndarray) -> Iterator[Probe]:
         for stride in [*sample_strides(self.size, self.loss), 1]:
             other = Proximal(self.problem, self.ops, stride)
-            other.sums_grams &= summing_passes(self.size, self.datafit.costs) <= 1
+            other.sums_grams &= summing_passes(self.size, self.costs) <= 1
             other.C = self.C
             other.shortcuts = other.shortcuts._replace(float32=self.shortcuts.float32)
             point = other.evaluate(w)
             if is_finite := math.isfinite(point.value + point.details.sensitivity):
                 point = other.measure(point)
-            self.n_passes += other.n_passes
             if is_finite:
                 yield Probe(other.diagonal(point), None, point.gradient if stride == 1 else None)
 
@@ -154,7 +155,7 @@ class Proximal(WithGrams):
         if step is not None:
             s = step.ravel()
             along = point.slope + (penalty.ridge * flat) @ s - penalty.l1_change(flat, -s)
-        bound = value if self.loss.is_builtin else math.inf
+        bound = value if self.loss.is_nonnegative else math.inf
         if not self.is_centred and (penalty.ridge[penalty.lower < penalty.upper] > 0).all():
             bound = min(
                 bound, np.sum(subgradient.ravel() ** 2 / penalty.ridge, where=penalty.ridge > 0) / 2
@@ -184,15 +185,10 @@ class Proximal(WithGrams):
             point.w.shape
         )
 
-    def _can_sum_grams(self) -> bool:
-        has_matrix = has_gram(self.size, self.loss, self.problem.is_compact)
-        return has_matrix and not self.loss.is_softmax
-
     def _block_product(self, point: Point) -> centring.BlockProduct:
         query = self._query_at(point)
 
         def product(vectors: np.ndarray) -> np.ndarray:
-            self.n_passes += 1 / self.stride
             return point.details.scale * self.datafit.block_product(query, vectors)
 
         return product
@@ -245,7 +241,6 @@ class Proximal(WithGrams):
 
     def _centring_at(self, point: Point) -> Centring:
         (intercepts := self.ops.zeros())[:, -1] = 1.0
-        self.n_passes += 1 / self.stride
         query = replace(self._query_at(point), couples=False)
         return Centring(means_of(self.datafit.product(query, intercepts)))
 
@@ -322,8 +317,8 @@ class Proximal(WithGrams):
         return self._step(point, gradient, [(at, found)])
 
     def _cg_budget(self, n_entries: int) -> float:
-        if self._can_sum_grams():
-            return max(gram_passes(self.size, self.datafit.costs), LEAST_CG_BUDGET)
+        if self.can_sum_grams:
+            return max(gram_passes(self.size, self.costs), LEAST_CG_BUDGET)
         return max(matrix_passes(self.size, self.loss, n_entries), LEAST_CG_BUDGET)
 
     def _product_on(self, point: Point, at: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -339,7 +334,7 @@ class Proximal(WithGrams):
     def _blocks_by_products(
         self, point: Point, at: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        if self.loss.is_softmax:
+        if self.loss.is_coupled:
             matrix = np.array(list(map(self._product_on(point, at), np.eye(len(at)))))
             return [(at, (matrix + matrix.T) / 2)]
         width, varies = self.size.n_columns + 1, ~self.is_constant

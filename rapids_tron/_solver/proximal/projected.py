@@ -10,11 +10,9 @@ import numpy as np
 
 from ..._model.penalty import CoefPenalty
 from ..._tron.subproblem import FINAL_FORCING, FORCING
+from ..tuning import OVERSHOOT
 from .quadratic import Minimum
 
-# Conjugate gradient ends once the part of its step that lies outside the face, measured by the
-# diagonal, is so large beside its gain. Tuned on the benchmark's sparse problems.
-OVERSHOOT = 1.0
 BACKTRACK, MAX_BACKTRACKS = 0.4, 30
 
 

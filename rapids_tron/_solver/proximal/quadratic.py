@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 from ..._host import descent, reference
 from ..._model.datafit import NotFiniteError
 from ..._model.penalty import CoefPenalty
-from ..objective import Problem
+from ..problem import Problem
 
 MAX_ROUNDS = 200
 N_SWEEPS, N_INTERPRETED_SWEEPS = 12, 2  # in a round

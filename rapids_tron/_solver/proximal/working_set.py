@@ -4,19 +4,18 @@ The next pass over all columns then checks the rest (Johnson and Guestrin 2015).
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ..._tron.loop import Point, Stopping, minimize
 from ..._tron.subproblem import Step, Subproblem
 from ..._tron.vectors import Vectors
+from ..problem import Problem
+from ..tuning import INDEPENDENT, LEAST_NEWCOMERS, SHARE_LEFT
 from .objective import Proposal, Proximal
 
-# These were tuned on the benchmark's sparse problems.
-LEAST_NEWCOMERS = 200
-SHARE_LEFT = 0.003  # while columns wait outside, a fit leaves this much of the last one's gain
-MAX_STEPS = 30
-INDEPENDENT = 4.0  # columns that overlap less take only a few products, and need no copy
+MAX_STEPS = 30  # of the fit of a copy
 
 
 class WorkingSet(Proximal):
@@ -65,13 +64,12 @@ class WorkingSet(Proximal):
         return step
 
     def _fit_copy(self, point: Point, columns: np.ndarray, goal: float) -> Step | None:
-        if not (copy := self.datafit.compacted(columns)):
+        local = self.problem.local
+        if not (local and self.problem.facts().can_compact and (copy := local.compacted(columns))):
             return None
-        (datafit, size), at = copy, np.append(columns, self.size.n_columns)
-        penalty = self.problem.penalty.of_columns(columns)
-        problem = self.problem._replace(
-            datafit=datafit, size=size, penalty=penalty, is_compact=True
-        )
+        size, at = copy.facts().size, np.append(columns, self.size.n_columns)
+        problem = Problem.of(copy, size, self.loss, self.problem.penalty.of_columns(columns))
+        problem = replace(problem, is_compact=True).counted()
         inner = Proximal(problem, ops := Vectors((len(point.w), len(at))))
         inner.C, inner.is_hard = self.C, self.is_hard
         inner.shortcuts = inner.shortcuts._replace(
@@ -84,7 +82,8 @@ class WorkingSet(Proximal):
         if last and not n_iter and not last.is_worth_a_pass:  # so it has not been tried
             w, gain = w + last.s, last.predicted
         self.is_hard = inner.is_hard
-        self.n_passes += (2 + inner.n_passes * size.n_values / self.size.n_values) / self.stride
+        n_passes = 2 + problem.counter.n_passes * size.n_values / self.size.n_values  # 2 to copy
+        self.problem.counter.n_passes += n_passes / self.stride
         (s := self.ops.zeros())[:, at] = w - first.w
         changes_zeros = bool(((w == 0) != (first.w == 0)).any())
         # The model is f itself, so no radius applies.

@@ -44,6 +44,7 @@ def test_each_kind_in_each_place(kind, place):
     check(case, fit_on(place, case.estimator(), case.matrix, case.y, case.weights))
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("model", ["logistic", "softmax", "hinge"])
 @pytest.mark.parametrize("huge", [99_999_999, -1e15, 3.4e38])
 @pytest.mark.parametrize("where", ["cell", "row", "beside an offset"])
@@ -141,6 +142,7 @@ def test_columns_that_no_diagonal_can_serve(n_rows):
     assert model.fit_report_.history[-1].n_cg_iter <= 2
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("kind", [LogisticRegression, LinearSVC])
 @pytest.mark.parametrize("n_classes", [2, 5])

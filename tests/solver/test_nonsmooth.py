@@ -46,6 +46,7 @@ def by_liblinear(model, X, y):
     return objective(model, peer.coef_, peer.intercept_, X, y)
 
 
+@pytest.mark.pairwise
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("n_classes", [2, 3])
@@ -124,7 +125,7 @@ def test_a_term_that_takes_over_works_out_the_multipliers(shape, monkeypatch, an
     evaluate = DeviceDataFit.evaluate
 
     def failing(datafit, query):
-        if len(query.smoothing.moves) == 3:
+        if len(query.smoothing.updates) == 3:
             raise DeviceMemoryError(2, 1)
         return evaluate(datafit, query)
 
@@ -154,10 +155,13 @@ def test_a_stage_in_which_no_row_has_curvature(C):
     *[st.floats(*ends) for ends in [(-3, 3), (0, 1), (-1, 1), (0.01, 2)]],
     st.sampled_from([-1, 0, 1]),
 )
-def test_the_rounded_loss_is_the_maximum_over_its_slopes(error, epsilon, multiplier, width, y):
-    slopes = families.hinge(np.float64(y)) if y else families.epsilon_insensitive(0.0)
-    value, slope, _, exact = families.smoothed(slopes, error, epsilon, multiplier, width, 1 / width)
-    b = np.linspace(*slopes, 20_001)
+def test_the_smoothed_loss_is_the_maximum_over_its_slopes(error, epsilon, multiplier, width, y):
+    loss = families.hinge if y else families.epsilon_insensitive
+    (value, slope, _), (exact, _, _) = (
+        loss(np.float64(y), y + error, (epsilon, multiplier, width, 1 / width, is_update))
+        for is_update in (False, True)
+    )
+    b = np.linspace(*{-1: (0, 1), 0: (-1, 1), 1: (-1, 0)}[y], 20_001)
     values = b * error - epsilon * abs(b)
     assert_allclose(exact, values.max(), atol=1e-12)
     values -= width * (b - multiplier) ** 2 / 2

@@ -1,4 +1,4 @@
-"""Every place to run gives the sums that NumPy gives."""
+"""Every backend gives the sums that NumPy gives."""
 
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -14,15 +14,21 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 from support import on_device, problem
 
+from rapids_tron._data.blocks.arrays import DeviceArray
+from rapids_tron._data.blocks.base import Block
+from rapids_tron._data.blocks.categorical import Categorical, Field
 from rapids_tron._data.encoding import Input
-from rapids_tron._data.matrix import Categorical, DeviceArray, Field, Matrix
+from rapids_tron._data.matrix import Matrix
 from rapids_tron._device.runtime.placement import Placement
-from rapids_tron._model.datafit import DIAGONAL, GRAM, Query, Rows
-from rapids_tron._model.families import Loss, logistic, squared_hinge
+from rapids_tron._host.blocks import ops as host_ops
+from rapids_tron._model.datafit import DIAGONAL, GRAM, Query
+from rapids_tron._model.families import Logistic, SquaredHinge
 from rapids_tron._model.passes import sample_size, sampled_row
+from rapids_tron._model.rows import Rows
+from rapids_tron._model.softmax import Softmax
 from rapids_tron._placement.fallback import FallbackOrder, Resources
 from rapids_tron._placement.frames import as_input
-from rapids_tron._placement.placed import PlacedDataFit
+from rapids_tron._placement.placed import PlacedDataFit, PlacedMatrix
 from rapids_tron._runtime.threads import ThreadPool, open_threads
 from rapids_tron._tron.vectors import Vectors
 
@@ -38,10 +44,10 @@ LEVELS = ["cpu", pytest.param("numpy", marks=pytest.mark.numpy)]
 LEVELS += [pytest.param(name, marks=pytest.mark.gpu) for name in list(PLACEMENTS)[2:-1]]
 WITH_WINDOWS = [*LEVELS, pytest.param("windows", marks=pytest.mark.gpu)]
 LOSSES = {
-    "logistic": Loss(logistic, 2),
-    "hinge": Loss(squared_hinge, 2),
-    "one_vs_rest": Loss(squared_hinge, 3),
-    "softmax": Loss(None, 3),
+    "logistic": Logistic(2),
+    "hinge": SquaredHinge(2),
+    "one_vs_rest": SquaredHinge(3),
+    "softmax": Softmax(3),
 }
 
 
@@ -53,14 +59,14 @@ def expected(X, y, weights, loss, coefficients, vectors, has_gram=True):
     X = np.column_stack([X.toarray() if sp.issparse(X) else X, np.ones(len(y))])
     z, t, weights = X @ coefficients.T, X @ vectors.T, weights[:, None]
     is_class = y[:, None] == np.arange(loss.n_classes)[-loss.n_outputs :]
-    if loss.is_softmax:
+    if loss.is_coupled:
         p = softmax(z, axis=1)
         values = logsumexp(z, 1, keepdims=True) - z[is_class, None]
         slopes = p - is_class
         D = p - p * p
         Hd = p * (t - (p * t).sum(axis=1, keepdims=True))
     else:
-        values, slopes, D = np.vectorize(loss.function)(2.0 * is_class - 1, z, 0.0)
+        values, slopes, D = np.vectorize(loss.derivatives)(2.0 * is_class - 1, z, 0.0)
         Hd = D * t
     blocks = np.einsum(
         "ik,ikm,ij->kmj", weights * D, (X @ block_of(vectors).swapaxes(1, 2)).swapaxes(0, 1), X
@@ -68,7 +74,7 @@ def expected(X, y, weights, loss, coefficients, vectors, has_gram=True):
     grams = (weights * D).T @ X**2  # only their diagonals
     if has_gram:
         grams = np.stack([X.T @ (column[:, None] * X) for column in (weights * D).T])
-    coupling = (weights * p).T @ p if loss.is_softmax else np.zeros(2 * [loss.n_outputs])
+    coupling = (weights * p).T @ p if loss.is_coupled else np.zeros(2 * [loss.n_outputs])
     sums = (weights * values).sum(), (weights * slopes).T @ X, grams
     return *sums, (weights * Hd).T @ X, blocks, coupling
 
@@ -82,7 +88,7 @@ def placed(data, loss, rows, level, direct):
     X = data if isinstance(data, Input) else as_input(data)
     with (
         open_threads(3) as threads,
-        closing(PlacedDataFit(X, loss, rows, direct, fallback, threads)) as datafit,
+        closing(PlacedDataFit(PlacedMatrix(X, loss, direct, fallback, threads), rows)) as datafit,
     ):
         yield datafit
 
@@ -133,18 +139,18 @@ def test_sums(level, loss, n_columns, density):
 
 
 @pytest.mark.parametrize("level", WITH_WINDOWS)
-@pytest.mark.parametrize(("function", "n_classes"), [(None, 53), (squared_hinge, 10)])
+@pytest.mark.parametrize(("kind", "n_classes"), [(Softmax, 53), (SquaredHinge, 10)])
 @pytest.mark.parametrize(
     ("order", "precise"), [("C", True), ("C", False), ("F", False), ("sparse", False)]
 )
 def test_many_outputs_with_no_room_for_their_curvature(
-    level, function, n_classes, order, precise, monkeypatch
+    level, kind, n_classes, order, precise, monkeypatch
 ):
     monkeypatch.setattr("rapids_tron._device.footprint.LEAST_STAGED_VALUES", 0)
     monkeypatch.setattr("rapids_tron._host.datafit.LEAST_CACHED_BYTES", 0)
     X = problem(300, 133, density=0.1 if order == "sparse" else None)[0].astype("f4") / 8
     X = X if order == "sparse" else np.asarray(X, order=order)
-    check(X, X, Loss(function, n_classes), level, 1, precise, 1e-11 if precise else 1e-5, False)
+    check(X, X, kind(n_classes), level, 1, precise, 1e-11 if precise else 1e-5, False)
 
 
 @given(
@@ -155,7 +161,7 @@ def test_many_outputs_with_no_room_for_their_curvature(
 )
 def test_host_takes_any_number_of_classes(n_classes, n_rows, n_columns, layout):
     X = problem(n_rows, n_columns)[0]
-    check(LAYOUTS[layout](X), X, Loss(None, n_classes), "cpu")
+    check(LAYOUTS[layout](X), X, Softmax(n_classes), "cpu")
 
 
 @pytest.mark.parametrize("level", LEVELS)
@@ -350,6 +356,35 @@ def test_blocks_side_by_side(level, loss, kinds, stride):
         matrix = matrix.map(lambda array: DeviceArray.of(arrays.device_array(array)))
     X = np.hstack(columns, dtype=float)
     check(Input(matrix, "numpy"), X, LOSSES[loss], level, stride, has_gram=False)
+
+
+@pytest.mark.parametrize("level", LEVELS)
+def test_other_rows_share_the_matrix_and_disturb_nothing(level):
+    (X, y), loss = problem(), LOSSES["logistic"]
+    w, weights = np.full((1, 7), 0.3), np.arange(len(y)) % 3.0
+    with placed(X, loss, Rows(y.astype(np.uint8)), level, True) as whole:
+        fold = whole.with_rows(whole.rows.weighted(weights))
+        for datafit, own in [(fold, weights), (whole, np.ones(len(y)))] * 2:
+            value, _, _, product, *_ = expected(X, y, own, loss, w, w)
+            assert_allclose(datafit.evaluate(query := Query(w, products_follow=True)).loss, value)
+            (fold if datafit is whole else whole).evaluate(Query(w, products_follow=True))
+            assert_allclose(datafit.product(query, w), product)
+
+
+def test_every_kind_of_block_has_its_operations_and_is_tested():
+    tested = {type(block_and_columns(kind)[0]) for kind in ("dense", "sparse", "codes")}
+    assert tested == set(Block.__subclasses__()) == set(host_ops.OPS)
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", "codes"])
+def test_a_block_in_numpy(kind):
+    block, X = block_and_columns(kind)
+    coef = np.random.default_rng(0).normal(size=(2, X.shape[1]))
+    assert_allclose(sp.csr_array(block.in_float64()).toarray(), X)
+    assert_allclose(block.scores(coef), coef @ X.T)
+    assert (block.squared_norms() >= np.square(X, dtype=float).sum(axis=1) - 1e-12).all()
+    assert block.squared_norms().max() == pytest.approx(np.square(X, dtype=float).sum(axis=1).max())
+    assert block.first_not_finite() is None
 
 
 def test_a_bad_value_is_named_by_its_column_among_all_blocks():

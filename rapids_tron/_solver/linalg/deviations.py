@@ -4,9 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from .._model.datafit import DIAGONAL, DataFit, NotFiniteError, Query, Size
-from .linalg.centring import Centring, cancelled_columns, is_constant
-from .newton.grams import means_of
+from ..._model.datafit import DIAGONAL, DataFit, NotFiniteError, Query, Size
+from .centring import Centring, cancelled_columns, is_constant, means_of
 
 
 def deviations(squares: DataFit, size: Size) -> np.ndarray:

@@ -1,0 +1,48 @@
+"""What the solver and the backends know of a loss."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+Derivatives = tuple[float, float, float]
+ScalarLoss = Callable[[float, float, Any], Derivatives]
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A subclass gives `derivatives`, and states each property that differs from these."""
+
+    n_classes: int = 0  # of the labels 0, 1, ...; 0 is regression
+    parameter: float = 0.0  # kernels read it as they run, so a new value compiles nothing
+    class_weights: tuple[float, ...] | None = None  # one-vs-rest: of each output's own class
+
+    # From a target y, a score z and the parameter to the paper's (α, ẑ, D): the loss and its first
+    # two derivatives in z. Classifiers get y = ±1. It computes in the type of z.
+    derivatives: ClassVar[Any]
+    classifies: ClassVar[bool] = False
+    is_smooth: ClassVar[bool] = True  # if not, `derivatives` are those of a `smoothed` loss
+    is_coupled: ClassVar[bool] = False  # a row's loss is no sum over its outputs
+    is_nonnegative: ClassVar[bool] = True  # so f itself bounds what is left to gain
+    is_likelihood: ClassVar[bool] = False  # it is -log p, so classical standard errors hold
+    can_separate: ClassVar[bool] = False  # with no penalty, f may fall to 0 as w grows without end
+    has_active_set: ClassVar[bool] = False  # D is 0 in many rows, and jumps from row to row
+    is_vectorised: ClassVar[bool] = True  # `derivatives` also takes NumPy's arrays
+    is_cacheable: ClassVar[bool] = True  # its source is ours, so an edit of it is noticed
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False
+
+    @property
+    def n_outputs(self) -> int:
+        return self.n_classes if self.n_classes > 2 else 1
+
+    def settings(self) -> np.ndarray:
+        """One row for each output: its positive label, that label's weight and the parameter."""
+        table = np.empty((self.n_outputs, 3))
+        table[:, 0] = {0: -1, 2: 1}.get(self.n_classes, np.arange(self.n_outputs))
+        table[:, 1] = self.class_weights or 1
+        table[:, 2] = self.parameter
+        return table

@@ -1,0 +1,41 @@
+"""The data of one `fit`, from which each of its problems is posed."""
+
+from typing import NamedTuple
+
+from .._model.datafit import Facts
+from .._model.penalty import Penalty
+from .._runtime.threads import ThreadPool
+from .._solver.plan import plan
+from .._solver.problem import Problem
+from .sources import DataStats, FitSpec, Part, Source
+
+
+class Training(NamedTuple):
+    source: Source
+    stats: DataStats
+    spec: FitSpec
+    threads: ThreadPool
+
+    def problem(self, penalty: Penalty, target: int = 0) -> Problem:
+        """X is placed once, with the buffers that the plan of the first problem needs."""
+        size, loss = self.stats.size, self.spec.loss
+        planned = plan(Facts(size), loss, penalty)
+        spec = self.spec._replace(
+            target=target,
+            is_direct=planned.is_direct,
+            has_host_vectors=self.spec.has_host_vectors or planned.needs_host_vectors,
+        )
+        weight = None if loss.classifies else self.stats.weight
+        return Problem.of(self.source.place(spec), size, loss, penalty, weight)
+
+    def with_host_vectors(self) -> "Training":
+        return self._replace(spec=self.spec._replace(has_host_vectors=True))
+
+    def in_memory(self) -> Part:
+        if not isinstance(self.source, Part):
+            raise TypeError(
+                "With a Dataset, only least squares on up to 1023 columns of numbers is "
+                "cross-validated, by a count of folds and no scorer. Anything else needs X in "
+                "memory."
+            )
+        return self.source

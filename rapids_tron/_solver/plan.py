@@ -1,0 +1,118 @@
+"""The choice of method, as a pure function of the data's facts, the loss and the penalty."""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+from .._model.datafit import Facts
+from .._model.families import Hinge, SquaredHinge
+from .._model.loss import Loss
+from .._model.penalty import Penalty
+from .costs import factor_stride, gram_passes, has_gram, is_direct, kronecker_passes, sample_strides
+from .tuning import CHEAP_FACTORS, LEAST_STRIDE, PASSES_PER_SOLVE
+
+FAINT_PENALTY = 1e10  # a C from which the gradient's rounding may hide the penalty
+
+
+class StepMethod(Enum):
+    DIRECT = "Newton steps on the Gram matrix"
+    MATRIX_FREE = "Newton-CG"
+    PROXIMAL_DIRECT = "proximal Newton steps on the Gram matrix"
+    PROXIMAL_MATRIX_FREE = "proximal Newton-CG"
+    WORKING_SET = "proximal Newton-CG, or steps on a working set of columns"
+
+
+class OuterMethod(Enum):
+    NONE = ""
+    MULTIPLIERS = "within the method of multipliers"
+    CONTINUATION = "with continuation in C if the margin is hard"
+    SEPARATION = "with a test for separable rows"
+
+
+class StartMethod(Enum):
+    GIVEN = "from a warm start"
+    ZERO = "from zero"
+    SAMPLES = "from fits of row samples"
+    ROUGH_SAMPLE = "from a rough fit of a row sample"
+    CONJUGATE_GRADIENT = "from a Newton-CG fit"
+    DUAL = "from dual coordinate descent"
+    ROW_SPAN = "from conjugate gradient in the span of the rows"
+
+
+class Preconditioning(Enum):
+    """Conjugate gradient starts on the diagonal, and may go on to those that the plan lists."""
+
+    KRONECKER = auto()
+    GRAM = auto()
+
+
+class Plan(NamedTuple):
+    step: StepMethod
+    outer: OuterMethod
+    start: StartMethod
+    preconditioners: frozenset[Preconditioning]
+    is_least_norm: bool  # there may be many optima, and that of least norm is wanted
+
+    @property
+    def is_direct(self) -> bool:
+        return self.step in (StepMethod.DIRECT, StepMethod.PROXIMAL_DIRECT)
+
+    @property
+    def needs_host_vectors(self) -> bool:
+        return self.is_least_norm or self.step not in (StepMethod.DIRECT, StepMethod.MATRIX_FREE)
+
+    def __str__(self) -> str:
+        end = "to the optimum of least norm" * self.is_least_norm
+        return ", ".join(filter(None, (self.step.value, self.outer.value, self.start.value, end)))
+
+
+def plan(facts: Facts, loss: Loss, penalty: Penalty, has_start: bool = False) -> Plan:
+    step, preconditioners = _step(facts, loss, penalty), set()
+    # Proximal steps would need the softmax's whole Hessian, not only each class's block of it.
+    if has_gram(facts.size, loss, facts.is_compact) and (penalty.is_plain or not loss.is_coupled):
+        preconditioners.add(Preconditioning.GRAM)
+    if penalty.is_plain and math.isfinite(kronecker_passes(facts.size, loss, facts.costs)):
+        preconditioners.add(Preconditioning.KRONECKER)
+    is_faint = penalty.is_plain and penalty.C >= FAINT_PENALTY and not penalty.intercept_ridge
+    is_least_norm = bool(loss.is_quadratic and is_faint)
+    start = StartMethod.GIVEN if has_start else _start(facts, loss, penalty, is_least_norm)
+    return Plan(step, _outer(loss, penalty), start, frozenset(preconditioners), is_least_norm)
+
+
+def _step(facts: Facts, loss: Loss, penalty: Penalty) -> StepMethod:
+    if penalty.is_plain:
+        return StepMethod.DIRECT if is_direct(facts.size, loss) else StepMethod.MATRIX_FREE
+    if is_direct(facts.size, loss) and not loss.is_coupled:
+        return StepMethod.PROXIMAL_DIRECT
+    # A copy could not work out the multipliers of a non-smooth loss.
+    copies = facts.can_compact and loss.is_smooth and not facts.is_compact
+    return StepMethod.WORKING_SET if copies else StepMethod.PROXIMAL_MATRIX_FREE
+
+
+def _outer(loss: Loss, penalty: Penalty) -> OuterMethod:
+    if not loss.is_smooth:
+        return OuterMethod.MULTIPLIERS
+    if penalty.is_present:
+        has_margin = loss.has_active_set and not loss.is_quadratic
+        return OuterMethod.CONTINUATION if has_margin else OuterMethod.NONE
+    return OuterMethod.SEPARATION if loss.can_separate else OuterMethod.NONE
+
+
+def _start(facts: Facts, loss: Loss, penalty: Penalty, is_least_norm: bool) -> StartMethod:
+    size, is_wide = facts.size, facts.size.n_rows <= facts.size.n_columns
+    if is_direct(size, loss):
+        if loss.is_quadratic:  # one step does it all
+            return StartMethod.ZERO
+        if penalty.is_plain and gram_passes(size, facts.costs) > PASSES_PER_SOLVE:
+            return StartMethod.CONJUGATE_GRADIENT
+        return StartMethod.SAMPLES if sample_strides(size, loss) else StartMethod.ZERO
+    if is_least_norm and is_wide and not has_gram(size, loss):
+        return StartMethod.ROW_SPAN
+    if not (penalty.is_plain and penalty.ridge):  # with no penalty, a sample may be separable
+        return StartMethod.ZERO
+    if kronecker_passes(size, loss, facts.costs) <= CHEAP_FACTORS:
+        is_tall = factor_stride(size, loss) >= LEAST_STRIDE
+        return StartMethod.ROUGH_SAMPLE if is_tall else StartMethod.ZERO
+    has_dual = isinstance(loss, Hinge) or (isinstance(loss, SquaredHinge) and is_wide)
+    sweeps = has_dual and facts.can_sweep and loss.n_outputs == 1
+    return StartMethod.DUAL if sweeps else StartMethod.ZERO

@@ -1,0 +1,75 @@
+"""What is to be minimised, and the count of the passes over X that it takes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._model.datafit import DataFit, Facts, Forwarding, InMemory, Query, Size
+from .._model.loss import Loss
+from .._model.penalty import Penalty
+from .._model.rows import Rows
+from .plan import Plan, plan
+
+T = TypeVar("T")
+
+
+@dataclass
+class PassCounter:
+    n_passes: float = 0.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    datafit: DataFit
+    size: Size
+    loss: Loss
+    penalty: Penalty
+    total_weight: float | None = None  # of the rows. A regression with a non-smooth loss needs it
+    local: InMemory | None = None  # what lies under the wrappers of `datafit`, if it is in memory
+    is_compact: bool = False  # that is a copy of some columns, on the host
+    counter: PassCounter = field(default_factory=PassCounter)
+
+    @classmethod
+    def of(
+        cls, datafit: DataFit, size: Size, loss: Loss, penalty: Penalty, weight: float | None = None
+    ) -> "Problem":
+        local = datafit if isinstance(datafit, InMemory) else None
+        return cls(datafit, size, loss, penalty, weight, local)
+
+    def facts(self) -> Facts:
+        """As of now, since they change when a fit steps down."""
+        facts = self.local.facts() if self.local else Facts(self.size)
+        return facts._replace(is_compact=self.is_compact)
+
+    def plan(self, has_start: bool = False) -> Plan:
+        return plan(self.facts(), self.loss, self.penalty, has_start)
+
+    def with_rows(self, rows: Rows) -> "Problem":
+        assert self.local is not None
+        return replace(self, datafit=(local := self.local.with_rows(rows)), local=local)
+
+    def counted(self, counter: PassCounter | None = None) -> "Problem":
+        """With each evaluation and product added to a counter: by default, a new one."""
+        counter = counter or PassCounter()
+        return replace(self, datafit=_Counted(self, counter), counter=counter)
+
+
+class _Counted(Forwarding):
+    def __init__(self, problem: Problem, counter: PassCounter) -> None:
+        self.problem, self.counter = problem, counter
+        self.cached_for: Any = None
+
+    def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
+        if not query.products_follow and query.token != self.cached_for:
+            self.counter.n_passes += 1 / query.stride  # in which the backend finds D
+        self.cached_for = query.token
+        return super().block_product(query, vectors)
+
+    def forward(self, call: Callable[[DataFit, Query], T], query: Query) -> T:
+        share = 1 / query.stride
+        if query.rows is not None and self.problem.local:  # a stream is read whole
+            share = len(query.rows) / self.problem.size.n_rows
+        self.counter.n_passes += share
+        return call(self.problem.datafit, query)
