@@ -1,4 +1,4 @@
-"""Draw the README's chart from the tables of docs/performance.md."""
+"""Draw the README's chart from the tables of docs/benchmarks.md."""
 
 import re
 from pathlib import Path
@@ -19,9 +19,9 @@ SHOWN = {
 
 
 def ratios():
-    """The first of each workload, in the tables that have a target."""
+    """The first of each workload, in the tables that end in a ratio."""
     rows = re.findall(
-        r"^\| (\S+) \|.*\| ([\d.]+)× \| [\d.]+× \|$", (DOCS / "performance.md").read_text(), re.M
+        r"^\| (\S+) \|.*\| ([\d.]+)× \|$", (DOCS / "benchmarks.md").read_text(), re.M
     )
     return [float(dict(rows[::-1])[name]) for name in SHOWN]
 

@@ -14,7 +14,7 @@ import rapids_tron.plot
 import rapids_tron.sklearn
 
 NOTEBOOKS = sorted((ROOT / "examples").glob("*.ipynb"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def python_of(page, frames="pandas"):
@@ -73,7 +73,8 @@ def test_a_public_name_has_an_example_that_runs(item, tmp_path, monkeypatch):
 @each([page for page in PAGES if python_of(page)])
 def test_python_in_the_manual(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile(python_of(path), str(path), "exec"), {"__name__": "manual"})
+    package = "rapids_tron._estimators"  # where the page on extending puts its file
+    exec(compile(python_of(path), str(path), "exec"), {"__name__": "manual", "__package__": package})
 
 
 @pytest.mark.real_gpu
@@ -84,5 +85,9 @@ def test_the_readme_in_cudf():
 
 @each(PAGES)
 def test_links_in_the_manual(path):
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", path.read_text()):
-        assert (path.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text()):
+        page = path.parent / target if target else path
+        assert page.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", page.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in headings]

@@ -1,6 +1,6 @@
 """The problems that are raced: eight that mirror the paper's data sets, six that defeat shortcuts.
 
-Real files are read from the folder in RAPIDS_TRON_DATA (docs/contributing.md lists them).
+Real files are read from the folder in RAPIDS_TRON_DATA (docs/internals/contributing.md lists them).
 """
 
 import os
@@ -32,7 +32,7 @@ class Workload:
 def data_file(name):
     if "RAPIDS_TRON_DATA" not in os.environ:
         raise SystemExit(
-            "Set RAPIDS_TRON_DATA to the folder of data sets: see docs/contributing.md"
+            "Set RAPIDS_TRON_DATA to the folder of data sets: see docs/internals/contributing.md"
         )
     return Path(os.environ["RAPIDS_TRON_DATA"]) / name
 
