@@ -20,9 +20,7 @@ SHOWN = {
 
 def ratios():
     """The first of each workload, in the tables that end in a ratio."""
-    rows = re.findall(
-        r"^\| (\S+) \|.*\| ([\d.]+)× \|$", (DOCS / "benchmarks.md").read_text(), re.M
-    )
+    rows = re.findall(r"^\| (\S+) \|.*\| ([\d.]+)× \|$", (DOCS / "benchmarks.md").read_text(), re.M)
     return [float(dict(rows[::-1])[name]) for name in SHOWN]
 
 

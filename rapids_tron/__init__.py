@@ -4,40 +4,27 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._estimators.classifiers import LinearSVC, LogisticRegression
-    from ._estimators.cv import LinearSVCCV, LogisticRegressionCV
-    from ._estimators.elastic_net_cv import ElasticNetCV, LassoCV
-    from ._estimators.least_squares import ElasticNet, Lasso, LinearRegression, Ridge
-    from ._estimators.regressors import CustomLossRegressor, LinearSVR
-    from ._estimators.ridge_cv import RidgeCV
-    from ._estimators.storage import load_model, save_model
-    from ._files.libsvm import load_svmlight
-    from ._inference.summary import Summary
-    from ._rescore.api import rescore
-    from ._tron.optimize import minimize
+    from ._estimators.classifiers import LinearSVC as LinearSVC
+    from ._estimators.classifiers import LogisticRegression as LogisticRegression
+    from ._estimators.cv import LinearSVCCV as LinearSVCCV
+    from ._estimators.cv import LogisticRegressionCV as LogisticRegressionCV
+    from ._estimators.elastic_net_cv import ElasticNetCV as ElasticNetCV
+    from ._estimators.elastic_net_cv import LassoCV as LassoCV
+    from ._estimators.least_squares import ElasticNet as ElasticNet
+    from ._estimators.least_squares import Lasso as Lasso
+    from ._estimators.least_squares import LinearRegression as LinearRegression
+    from ._estimators.least_squares import Ridge as Ridge
+    from ._estimators.regressors import CustomLossRegressor as CustomLossRegressor
+    from ._estimators.regressors import LinearSVR as LinearSVR
+    from ._estimators.ridge_cv import RidgeCV as RidgeCV
+    from ._estimators.storage import load_model as load_model
+    from ._estimators.storage import save_model as save_model
+    from ._files.libsvm import load_svmlight as load_svmlight
+    from ._inference.summary import Summary as Summary
+    from ._rescore.api import rescore as rescore
+    from ._tron.optimize import minimize as minimize
 
 __version__ = "0.1.0"
-__all__ = [
-    "CustomLossRegressor",
-    "ElasticNet",
-    "ElasticNetCV",
-    "Lasso",
-    "LassoCV",
-    "LinearRegression",
-    "LinearSVC",
-    "LinearSVCCV",
-    "LinearSVR",
-    "LogisticRegression",
-    "LogisticRegressionCV",
-    "Ridge",
-    "RidgeCV",
-    "Summary",
-    "load_model",
-    "load_svmlight",
-    "minimize",
-    "rescore",
-    "save_model",
-]
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
@@ -53,6 +40,7 @@ _HOMES = {
     "_tron.optimize": ("minimize",),
     "_rescore.api": ("rescore",),
 }
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

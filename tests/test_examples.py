@@ -74,7 +74,9 @@ def test_a_public_name_has_an_example_that_runs(item, tmp_path, monkeypatch):
 def test_python_in_the_manual(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     package = "rapids_tron._estimators"  # where the page on extending puts its file
-    exec(compile(python_of(path), str(path), "exec"), {"__name__": "manual", "__package__": package})
+    exec(
+        compile(python_of(path), str(path), "exec"), {"__name__": "manual", "__package__": package}
+    )
 
 
 @pytest.mark.real_gpu

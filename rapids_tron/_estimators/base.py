@@ -4,8 +4,8 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
-from typing import Any, ClassVar, Self, TypeVar
+from dataclasses import field, replace
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
 from sklearn.base import clone
@@ -33,11 +33,10 @@ from .._solver.solve import solve
 from .._tron.loop import Iteration, Point, Stopping
 from .columns import mixed_names
 from .fitted import Fitted
-from .parameters import Rule, check_parameters
+from .parameters import Kind, Rule, check_parameters, with_parameters
 from .penalty import bounds_of, l1_share, penalty_factors
 from .report import fit_report, print_progress, warn_unless_optimal
 
-Kind = TypeVar("Kind", bound=type)
 PUBLIC: set[type] = set()
 # Since the first release, whose pickles lack them.
 ADDED_PARAMETERS = {"categorical_features": None, "missing": "error", "positive": False}
@@ -45,10 +44,11 @@ ADDED_PARAMETERS |= dict.fromkeys(("bounds", "penalty_factors", "l1_ratio", "l1_
 ADDED_PARAMETERS |= {"penalty": "l2", "standardization": False}
 
 
+@dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(field,))
 def public(kind: Kind) -> Kind:
-    """Pickles then name the class as a public one, and outlive any move of private modules."""
+    """As `with_parameters`. Stored models name such a class alone, and outlive any move of it."""
     PUBLIC.add(kind)
-    return kind
+    return with_parameters(kind)
 
 
 def local_source(
@@ -70,22 +70,11 @@ class LinearModel(CallbackSupportMixin, Fitted):
     _has_many_targets: ClassVar[bool] = False
     _rules: ClassVar[dict[str, Rule]] = {}
 
-    C: float
-    tol: float
-    max_iter: int
     penalized_intercept: bool
     intercept_scaling: float
-    verbose: int
-    categorical_features: Any
-    missing: str
-    positive: bool
-    bounds: Any
     # The estimator that the user holds, if it is another: it has the callbacks and the routing.
     _owner: Any = None
     _tasks: Tasks | None = None  # during a fit
-
-    def _store(self, arguments: dict[str, Any]) -> None:
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     @with_callbacks
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

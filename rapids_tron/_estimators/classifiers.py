@@ -1,5 +1,6 @@
 """Logistic regression and the linear SVM."""
 
+from dataclasses import field
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._model.prediction import LABELS, LOG_PROBABILITIES, PROBABILITIES
 from .._model.softmax import Softmax
 from .._placement.sources import DataStats
 from .base import LinearModel, public
-from .parameters import Rule, class_weights, one_of
+from .parameters import PenaltyParameters, Rule, class_weights, one_of
 
 HINGES = {"squared_hinge": SquaredHinge, "hinge": Hinge}
 
@@ -100,7 +101,7 @@ class HingeClassifier(Classifier):
 
 
 @public
-class LogisticRegression(LogisticClassifier):
+class LogisticRegression(LogisticClassifier, PenaltyParameters):
     """Logistic regression, or the softmax for three or more classes.
 
     Minimises ½‖w‖² + C Σ sᵢ log(1 + exp(-yᵢ(xᵢ·w + b))), sᵢ being the sample weight times the
@@ -170,44 +171,23 @@ class LogisticRegression(LogisticClassifier):
     array([[1.74, 0.  ]])
     """
 
-    def __init__(
-        self,
-        penalty: str | None = "l2",
-        *,
-        C: float = 1.0,
-        class_weight: Any = None,
-        warm_start: bool = False,
-        fit_intercept: bool = True,
-        penalized_intercept: bool = False,
-        intercept_scaling: float = 1,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        l1_ratio: float | None = 0.0,  # a number, because SelectFromModel compares it with 1
-        solver: str = "tron",
-        multi_class: str = "auto",
-        dual: bool = False,
-        random_state: Any = None,
-        linesearch_max_iter: int = 50,
-        lbfgs_memory: int = 5,
-        penalty_normalized: bool = True,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        standardization: bool = False,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    penalty: str | None = field(default="l2", kw_only=False)
+    C: float = 1.0
+    class_weight: Any = None
+    warm_start: bool = False
+    l1_ratio: float | None = 0.0  # a number, because SelectFromModel compares it with 1
+    solver: str = "tron"
+    multi_class: str = "auto"
+    dual: bool = False
+    random_state: Any = None
+    linesearch_max_iter: int = 50
+    lbfgs_memory: int = 5
+    penalty_normalized: bool = True
+    standardization: bool = False
 
 
 @public
-class LinearSVC(HingeClassifier):
+class LinearSVC(HingeClassifier, PenaltyParameters):
     """The linear SVM; one-vs-rest for three or more classes.
 
     Minimises ½‖w‖² + C Σ sᵢ max(0, 1 - yᵢ(xᵢ·w + b))², or with `loss="hinge"` the same without the
@@ -220,37 +200,16 @@ class LinearSVC(HingeClassifier):
     array([[1.]])
     """
 
-    def __init__(
-        self,
-        penalty: str | None = "l2",
-        loss: str = "squared_hinge",
-        *,
-        C: float = 1.0,
-        class_weight: Any = None,
-        warm_start: bool = False,
-        fit_intercept: bool = True,
-        penalized_intercept: bool = False,
-        intercept_scaling: float = 1,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        multi_class: str = "ovr",
-        dual: bool | str = "auto",
-        random_state: Any = None,
-        linesearch_max_iter: int = 100,
-        lbfgs_memory: int = 5,
-        n_streams: int = 1,
-        l1_ratio: float | None = None,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        standardization: bool = False,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    penalty: str | None = field(default="l2", kw_only=False)
+    loss: str = field(default="squared_hinge", kw_only=False)
+    C: float = 1.0
+    class_weight: Any = None
+    warm_start: bool = False
+    multi_class: str = "ovr"
+    dual: bool | str = "auto"
+    random_state: Any = None
+    linesearch_max_iter: int = 100
+    lbfgs_memory: int = 5
+    n_streams: int = 1
+    l1_ratio: float | None = None
+    standardization: bool = False

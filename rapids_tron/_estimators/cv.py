@@ -20,7 +20,7 @@ from .._selection.path import FoldFits
 from .._solver.solution import Solution, Start
 from .base import local_source, public
 from .classifiers import Classifier, HingeClassifier, LogisticClassifier
-from .parameters import Rule, one_of
+from .parameters import PenaltyParameters, Rule, one_of
 from .penalty import l1_share
 from .search import KnownScores, Metadata, Search, told_the_classes
 
@@ -158,7 +158,7 @@ class PathSearch(Search, Classifier):
 
 
 @public
-class LogisticRegressionCV(PathSearch, LogisticClassifier):
+class LogisticRegressionCV(PathSearch, LogisticClassifier, PenaltyParameters):
     """`LogisticRegression` with C chosen by cross-validation, along a warm-started path.
 
     Parameters
@@ -186,44 +186,22 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier):
     """
 
     _rules: ClassVar[dict[str, Rule]] = LogisticClassifier._rules | PENALTY_RULE
-
-    def __init__(
-        self,
-        *,
-        Cs: Any = 10,
-        cv: Any = None,
-        scoring: Any = None,
-        refit: bool = True,
-        use_legacy_attributes: bool = True,
-        class_weight: Any = None,
-        penalty: str = "l2",
-        fit_intercept: bool = True,
-        penalized_intercept: bool = False,
-        intercept_scaling: float = 1,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        l1_ratios: Any = None,
-        solver: str = "tron",
-        multi_class: str = "auto",
-        dual: bool = False,
-        random_state: Any = None,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    Cs: Any = 10
+    cv: Any = None
+    scoring: Any = None
+    refit: bool = True
+    use_legacy_attributes: bool = True
+    class_weight: Any = None
+    penalty: str = "l2"
+    l1_ratios: Any = None
+    solver: str = "tron"
+    multi_class: str = "auto"
+    dual: bool = False
+    random_state: Any = None
 
 
 @public
-class LinearSVCCV(PathSearch, HingeClassifier):
+class LinearSVCCV(PathSearch, HingeClassifier, PenaltyParameters):
     """`LinearSVC` with C chosen by cross-validation, as in `LogisticRegressionCV`.
 
     Examples
@@ -234,36 +212,14 @@ class LinearSVCCV(PathSearch, HingeClassifier):
     """
 
     _rules: ClassVar[dict[str, Rule]] = HingeClassifier._rules | PENALTY_RULE
-
-    def __init__(
-        self,
-        *,
-        Cs: Any = 10,
-        cv: Any = None,
-        scoring: Any = None,
-        refit: bool = True,
-        use_legacy_attributes: bool = True,
-        class_weight: Any = None,
-        penalty: str = "l2",
-        loss: str = "squared_hinge",
-        fit_intercept: bool = True,
-        penalized_intercept: bool = False,
-        intercept_scaling: float = 1,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        dual: bool | str = "auto",
-        random_state: Any = None,
-        l1_ratios: Any = None,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    Cs: Any = 10
+    cv: Any = None
+    scoring: Any = None
+    refit: bool = True
+    use_legacy_attributes: bool = True
+    class_weight: Any = None
+    penalty: str = "l2"
+    loss: str = "squared_hinge"
+    dual: bool | str = "auto"
+    random_state: Any = None
+    l1_ratios: Any = None

@@ -1,6 +1,7 @@
 """The lasso and the elastic net, with alpha chosen along a path."""
 
 import numbers
+from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -46,37 +47,15 @@ class ElasticNetCV(AlphaSearch):
 
     _averages, _has_many_targets = True, False
     _rules: ClassVar[dict[str, Rule]] = {"l1_ratio": FRACTIONS}
-    l1_ratio: Any
-    alphas: Any
-    eps: float
-
-    def __init__(
-        self,
-        *,
-        l1_ratio: Any = 0.5,
-        eps: float = 1e-3,
-        alphas: Any = 100,
-        cv: Any = None,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        precompute: Any = "auto",
-        copy_X: bool = True,
-        selection: str = "cyclic",
-        random_state: Any = None,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    l1_ratio: Any = 0.5
+    eps: float = 1e-3
+    alphas: Any = 100
+    cv: Any = None
+    penalty_factors: Any = None
+    precompute: Any = "auto"
+    copy_X: bool = True
+    selection: str = "cyclic"
+    random_state: Any = None
 
     def _l1_ratio(self) -> float:
         return 1.0  # until the search has chosen
@@ -137,31 +116,4 @@ class LassoCV(ElasticNetCV):
     0.0038
     """
 
-    l1_ratio = 1.0
-
-    def __init__(
-        self,
-        *,
-        eps: float = 1e-3,
-        alphas: Any = 100,
-        cv: Any = None,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        precompute: Any = "auto",
-        copy_X: bool = True,
-        selection: str = "cyclic",
-        random_state: Any = None,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    l1_ratio: float = field(default=1.0, init=False)

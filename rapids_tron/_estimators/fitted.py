@@ -22,21 +22,16 @@ from .._placement.frames import as_input, open_frame
 from .._placement.moves import deliver, host_array, host_vector
 from .._placement.predict import predict, tally_on_device
 from .columns import called_by_sklearn, check_names, check_width
+from .parameters import CommonParameters
 
 # Restoring many levels takes far longer than predicting a row.
 _encodings: "WeakKeyDictionary[Fitted, tuple[Any, Encoding]]" = WeakKeyDictionary()
 
 
-class Fitted(BaseEstimator):
+class Fitted(BaseEstimator, CommonParameters):
     """The state is kept on the host, so a model holds no device memory and pickles anywhere."""
 
     _classifies: ClassVar[bool]
-    fit_intercept: bool
-    n_jobs: int | None
-    backend: str
-    device_memory_limit: int | str | None
-    memory_resource: Any
-    output_type: str | None
     # Of the fit's data. `labels` are the columns', if only some of them are text.
     _training: Mapping[str, Any] = MappingProxyType({"n_rows": 1, "scales": None, "labels": None})
 

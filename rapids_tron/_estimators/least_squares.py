@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -102,26 +103,9 @@ class LinearRegression(LeastSquares):
     array([2.])
     """
 
-    def __init__(
-        self,
-        *,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = 1e-6,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        algorithm: str = "auto",
-        copy_X: bool = True,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    tol: float = 1e-6
+    algorithm: str = "auto"
+    copy_X: bool = True
 
 
 @public
@@ -147,30 +131,13 @@ class Ridge(LeastSquares):
     array([1.])
     """
 
-    def __init__(
-        self,
-        alpha: Any = 1.0,
-        *,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        standardization: bool = False,
-        tol: float = 1e-6,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        solver: str = "auto",
-        copy_X: bool = True,
-        random_state: Any = None,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    alpha: Any = field(default=1.0, kw_only=False)
+    penalty_factors: Any = None
+    standardization: bool = False
+    tol: float = 1e-6
+    solver: str = "auto"
+    copy_X: bool = True
+    random_state: Any = None
 
 
 @public
@@ -187,35 +154,16 @@ class ElasticNet(LeastSquares):
 
     _averages = True
     _rules: ClassVar[dict[str, Rule]] = LeastSquares._rules | {"l1_ratio": FRACTION}
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        warm_start: bool = False,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        standardization: bool = False,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        solver: str = "auto",
-        precompute: Any = False,
-        copy_X: bool = True,
-        selection: str = "cyclic",
-        random_state: Any = None,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    alpha: float = field(default=1.0, kw_only=False)
+    l1_ratio: float = 0.5
+    warm_start: bool = False
+    penalty_factors: Any = None
+    standardization: bool = False
+    solver: str = "auto"
+    precompute: Any = False
+    copy_X: bool = True
+    selection: str = "cyclic"
+    random_state: Any = None
 
 
 @public
@@ -228,32 +176,4 @@ class Lasso(ElasticNet):
     array([0.5, 0. ])
     """
 
-    l1_ratio = 1.0
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        warm_start: bool = False,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        standardization: bool = False,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        solver: str = "auto",
-        precompute: Any = False,
-        copy_X: bool = True,
-        selection: str = "cyclic",
-        random_state: Any = None,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    l1_ratio: float = field(default=1.0, init=False)

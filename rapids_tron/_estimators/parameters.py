@@ -1,9 +1,11 @@
-"""Checks of constructor parameters. One that would change the optimum is refused by name."""
+"""The parameters that estimators share, and the checks of all. None is silently ignored."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -12,6 +14,50 @@ from .._placement.fallback import BACKENDS
 
 Rule = tuple[Callable[[Any], bool], str]
 SOLVERS = ("tron", "qn", "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
+Kind = TypeVar("Kind", bound=type)
+_DATACLASSES: dict[type, type] = {}
+
+
+@dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(field,))
+def with_parameters(kind: Kind) -> Kind:
+    """Give a class the constructor of a dataclass, from its annotated attributes and its bases'.
+
+    It does not become one: Dask knows a dataclass by its fields, and would take two fits with the
+    same parameters for the same model.
+    """
+    own = inspect.get_annotations(kind)
+    bases = tuple(_DATACLASSES[base] for base in kind.__mro__ if base in _DATACLASSES)
+    body = {name: vars(kind)[name] for name in own} | {"__annotations__": own}
+    _DATACLASSES[kind] = dataclass(kw_only=True)(type(kind.__name__, bases, body))
+    for name in ("__init__", *own):
+        setattr(kind, name, vars(_DATACLASSES[kind])[name])
+    return kind
+
+
+@with_parameters
+class CommonParameters:
+    fit_intercept: bool = True
+    positive: bool = False
+    bounds: Any = None
+    categorical_features: Any = None
+    missing: str = "error"
+    tol: float = 1e-4
+    max_iter: int = 1000
+    backend: str = "auto"
+    device_memory_limit: int | str | None = None
+    memory_resource: Any = None
+    n_jobs: int | None = None
+    output_type: str | None = None
+    verbose: int = False
+
+
+@with_parameters
+class PenaltyParameters(CommonParameters):
+    """Of the estimators whose loss is weighed by C."""
+
+    penalized_intercept: bool = False
+    intercept_scaling: float = 1
+    penalty_factors: Any = None
 
 
 def _is_real(value: Any) -> bool:

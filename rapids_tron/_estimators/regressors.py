@@ -1,6 +1,7 @@
 """Support vector regression, and regression with a user's own loss."""
 
 from collections.abc import Callable
+from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._model.families import (
 from .._model.loss import Derivatives, Loss
 from .._placement.sources import DataStats
 from .base import LinearModel, public
-from .parameters import Rule, one_of
+from .parameters import PenaltyParameters, Rule, one_of
 
 SVR_LOSSES = {
     "squared_epsilon_insensitive": SquaredEpsilonInsensitive,
@@ -47,7 +48,7 @@ class Regressor(RegressorMixin, LinearModel):
 
 
 @public
-class LinearSVR(Regressor):
+class LinearSVR(Regressor, PenaltyParameters):
     """Linear support vector regression.
 
     Minimises ½‖w‖² + C Σ sᵢ max(0, |xᵢ·w + b - yᵢ| - epsilon)², or with
@@ -62,48 +63,24 @@ class LinearSVR(Regressor):
     """
 
     _rules: ClassVar[dict[str, Rule]] = {"loss": one_of(*SVR_LOSSES)}
-    epsilon: float
-    loss: str
-
-    def __init__(
-        self,
-        *,
-        epsilon: float = 0.0,
-        loss: str = "squared_epsilon_insensitive",
-        penalty: str | None = "l2",
-        C: float = 1.0,
-        warm_start: bool = False,
-        fit_intercept: bool = True,
-        penalized_intercept: bool = False,
-        intercept_scaling: float = 1,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        dual: bool | str = "auto",
-        random_state: Any = None,
-        linesearch_max_iter: int = 100,
-        lbfgs_memory: int = 5,
-        l1_ratio: float | None = None,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        standardization: bool = False,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    epsilon: float = 0.0
+    loss: str = "squared_epsilon_insensitive"
+    penalty: str | None = "l2"
+    C: float = 1.0
+    warm_start: bool = False
+    dual: bool | str = "auto"
+    random_state: Any = None
+    linesearch_max_iter: int = 100
+    lbfgs_memory: int = 5
+    l1_ratio: float | None = None
+    standardization: bool = False
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         return SVR_LOSSES[self.loss](parameter=float(self.epsilon)), None
 
 
 @public
-class CustomLossRegressor(Regressor):
+class CustomLossRegressor(Regressor, PenaltyParameters):
     """A linear model with any smooth loss: minimises ½‖w‖² + C Σ sᵢ loss(yᵢ, xᵢ·w + b).
 
     `loss(y, z)` returns the loss and its first and second derivatives in z. It is compiled by
@@ -122,35 +99,12 @@ class CustomLossRegressor(Regressor):
     _rules: ClassVar[dict[str, Rule]] = {
         "loss": (lambda loss: loss is None or callable(loss), "a function of (y, z), or None")
     }
-    loss: Callable[[float, float], Derivatives] | None
-
-    def __init__(
-        self,
-        loss: Callable[[float, float], Derivatives] | None = None,
-        *,
-        penalty: str | None = "l2",
-        C: float = 1.0,
-        warm_start: bool = False,
-        fit_intercept: bool = True,
-        penalized_intercept: bool = False,
-        intercept_scaling: float = 1,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        l1_ratio: float | None = None,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        standardization: bool = False,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    loss: Callable[[float, float], Derivatives] | None = field(default=None, kw_only=False)
+    penalty: str | None = "l2"
+    C: float = 1.0
+    warm_start: bool = False
+    l1_ratio: float | None = None
+    standardization: bool = False
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         return CustomLoss(function=self.loss) if self.loss else SQUARES, None

@@ -1,6 +1,7 @@
 """Ridge regression, with alpha chosen by folds or by leaving one row out."""
 
 import math
+from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,36 +52,14 @@ class RidgeCV(AlphaSearch):
     """
 
     _rules: ClassVar[dict[str, Rule]] = {"alphas": ALPHA_LIST}
-    alphas: Any
-    scoring: Any
-    store_cv_results: bool
-    alpha_per_target: bool
-
-    def __init__(
-        self,
-        alphas: Any = (0.1, 1.0, 10.0),
-        *,
-        cv: Any = None,
-        scoring: Any = None,
-        store_cv_results: bool = False,
-        alpha_per_target: bool = False,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        bounds: Any = None,
-        penalty_factors: Any = None,
-        tol: float = 1e-6,
-        max_iter: int = 1000,
-        backend: str = "auto",
-        device_memory_limit: int | str | None = None,
-        memory_resource: Any = None,
-        n_jobs: int | None = None,
-        output_type: str | None = None,
-        verbose: int = False,
-        gcv_mode: str | None = None,
-        categorical_features: Any = None,
-        missing: str = "error",
-    ) -> None:
-        self._store(locals())
+    alphas: Any = field(default=(0.1, 1.0, 10.0), kw_only=False)
+    cv: Any = None
+    scoring: Any = None
+    store_cv_results: bool = False
+    alpha_per_target: bool = False
+    penalty_factors: Any = None
+    tol: float = 1e-6
+    gcv_mode: str | None = None
 
     def _solve(self, training: Training, penalty: Penalty, params: Any = None) -> Solution:
         alphas, results = np.array(self.alphas, float).ravel(), None

@@ -10,38 +10,18 @@ from typing import IO, Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .. import __version__
+import rapids_tron
+
 from .._compat.callbacks import ATTACHED
 from .._files import liblinear
 from .._files.archive import decode, read_document, write_archive
 from .._files.outputs import atomic_output
 from .._files.streams import FileError, Reader
+from .base import PUBLIC
 from .classifiers import LinearSVC, LogisticRegression
-from .cv import LinearSVCCV, LogisticRegressionCV
-from .elastic_net_cv import ElasticNetCV, LassoCV
-from .least_squares import ElasticNet, Lasso, LinearRegression, Ridge
-from .regressors import CustomLossRegressor, LinearSVR
-from .ridge_cv import RidgeCV
+from .regressors import LinearSVR
 
 FORMAT, FORMAT_VERSION = "rapids_tron model", 2
-KINDS = {
-    kind.__name__: kind
-    for kind in (
-        CustomLossRegressor,
-        ElasticNet,
-        ElasticNetCV,
-        Lasso,
-        LassoCV,
-        LinearRegression,
-        Ridge,
-        RidgeCV,
-        LinearSVC,
-        LinearSVCCV,
-        LinearSVR,
-        LogisticRegression,
-        LogisticRegressionCV,
-    )
-}
 
 
 def save_model(model: Any, path: str | os.PathLike, *, format: str = "native") -> None:
@@ -64,8 +44,8 @@ def save_model(model: Any, path: str | os.PathLike, *, format: str = "native") -
     if format not in ("native", "liblinear"):
         raise ValueError(f"format must be 'native' or 'liblinear', not {format!r}.")
     model = model.get_combined_model() if hasattr(model, "get_combined_model") else model
-    if type(model) not in KINDS.values():
-        raise TypeError(f"save_model takes one of {list(KINDS)}, not {type(model).__name__}.")
+    if type(model) not in PUBLIC:
+        raise TypeError(f"save_model takes one of rapids_tron's estimators, not {type(model)}.")
     check_is_fitted(model)
     is_softmax = hasattr(model, "predict_proba") and len(model.classes_) > 2
     if format == "liblinear" and is_softmax and not model._is_one_vs_rest():
@@ -81,7 +61,7 @@ def write_model(model: Any, file: IO[bytes], format: str) -> None:
         liblinear.check_columns(model._encoding())
         liblinear.write_liblinear(to_liblinear(model), file)
         return
-    heading = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
+    heading = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": rapids_tron.__version__}
     state = {name: value for name, value in model.__getstate__().items() if name not in ATTACHED}
     write_archive(file, heading | {"class": type(model).__name__, "state": state})
 
@@ -106,7 +86,9 @@ def load_model(path: str | os.PathLike) -> Any:
             if document["format"] != FORMAT:
                 raise KeyError("format")
             if document["version"] <= FORMAT_VERSION:
-                model = KINDS[document["class"]]()  # format 1 lacks some of its parameters
+                if (kind := getattr(rapids_tron, document["class"])) not in PUBLIC:
+                    raise KeyError("class")
+                model = kind()  # format 1 lacks some of its parameters
                 model.__dict__.update(decode(document["state"], archive))
                 model._coefficients(), model._encoding()  # so that a file with none fails here
                 return model
