@@ -69,9 +69,6 @@ class LinearSVC(DropInClassifier, svm.LinearSVC):
     array([1])
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        return self._fit_by_tron(X, y, sample_weight)
-
 
 class LinearSVR(DropInRegressor, svm.LinearSVR):
     """`sklearn.svm.LinearSVR`, fitted by TRON. The intercept is penalised, as there.
@@ -83,9 +80,6 @@ class LinearSVR(DropInRegressor, svm.LinearSVR):
     >>> LinearSVR(C=10).fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
     array([2.])
     """
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        return self._fit_by_tron(X, y, sample_weight)
 
 
 class LinearRegression(DropInRegressor, linear_model.LinearRegression):
@@ -99,9 +93,6 @@ class LinearRegression(DropInRegressor, linear_model.LinearRegression):
     array([2.])
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        return self._fit_by_tron(X, y, sample_weight)
-
 
 class Ridge(DropInRegressor, linear_model.Ridge):
     """`sklearn.linear_model.Ridge`, fitted by TRON.
@@ -113,9 +104,6 @@ class Ridge(DropInRegressor, linear_model.Ridge):
     >>> Ridge(alpha=2).fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
     array([1.])
     """
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        return self._fit_by_tron(X, y, sample_weight)
 
 
 class RidgeCV(DropInRegressor, linear_model.RidgeCV):

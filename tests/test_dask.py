@@ -240,7 +240,7 @@ def spread(client, values):
 def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
     X, y = (spread(client, values) for values in problem(20_000))
     fits = [
-        clusters.Cluster(client, X, Rows(y), True, None, Resources(), Reading(), None)
+        clusters.Cluster(client, X, Rows(y), None, Resources(), Reading(classifies=True), None)
         for _ in range(20)
     ]
     for fit in fits:
@@ -255,7 +255,13 @@ def test_partitions_stay_with_their_data_however_many_fits_overlap(client):
 def test_a_moved_partition_keeps_its_data_and_its_threads(client, n_jobs, n_threads):
     X, y = problem()
     fit = clusters.Cluster(
-        client, blocks(X, []), Rows(blocks(y, [])), True, None, Resources(), Reading(), n_jobs
+        client,
+        blocks(X, []),
+        Rows(blocks(y, [])),
+        None,
+        Resources(),
+        Reading(classifies=True),
+        n_jobs,
     )
     (moved,) = client.gather(fit.partitions)  # unpickled outside any task, as after a spill
     fit.close()

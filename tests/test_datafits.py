@@ -14,8 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 from support import on_device, problem
 
-from rapids_tron._data.blocks.arrays import DeviceArray
-from rapids_tron._data.blocks.base import Block
+from rapids_tron._data.blocks.arrays import Block, DeviceArray
 from rapids_tron._data.blocks.categorical import Categorical, Field
 from rapids_tron._data.encoding import Input
 from rapids_tron._data.matrix import Matrix

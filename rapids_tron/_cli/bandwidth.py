@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._data.frames import Reading
 from .._model.datafit import GRAM, Query
 from .._model.families import Logistic
 from .._model.rows import Rows
@@ -57,7 +58,9 @@ def measure(name: str) -> str:
         indices = random.integers(N_SPARSE_COLUMNS, size=X.size, dtype=np.int32)
         starts = np.arange(0, X.size + 1, N_COLUMNS, dtype=np.int32)
         X = sp.csr_array((X.ravel(), indices, starts), (n_rows, N_SPARSE_COLUMNS))
-    with closing(Part(X, Rows(np.arange(n_rows) % 2), True, ThreadPool(1))) as part:
+    with closing(
+        Part(X, Rows(np.arange(n_rows) % 2), ThreadPool(1), reading=Reading(classifies=True))
+    ) as part:
         datafit = part.place(FitSpec(Logistic(2), Resources("gpu"), is_direct=not is_sparse))
         query = Query(np.zeros((1, X.shape[1] + 1)), GRAM * name.endswith("XᵀDX"), precise=False)
         rate = n_bytes / _seconds(lambda: datafit.evaluate(query))

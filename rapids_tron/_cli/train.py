@@ -154,7 +154,7 @@ def _train(
 ) -> None:
     kind, tolerance, share, l1_ratio = SOLVERS[arguments.solver]
     classifies = arguments.solver < 11
-    part = Part(data.X, Rows(data.y), classifies, threads, reading=data.reading)
+    part = Part(data.X, Rows(data.y), threads, reading=data.reading._replace(classifies=classifies))
     if data.layout:
         _review_table(part, arguments)
     size, targets, labels, class_weights = part.X.matrix.size, part.rows.y, None, None

@@ -50,11 +50,8 @@ class Trainer:
         self, training: Training, targets: np.ndarray, class_weights: Any, settings: Settings
     ) -> None:
         self.targets, self.class_weights, self.settings = targets, class_weights, settings
-        self.threads, self.loss, self.names = (
-            training.threads,
-            training.spec.loss,
-            training.in_memory().X.columns,
-        )
+        self.threads = training.threads
+        self.loss, self.names = training.spec.loss, training.in_memory().X.columns
         intercept = None if settings.bias <= 0 else 0.0 if settings.free_bias else settings.bias**-2
         self.problem = training.problem(Penalty(1.0, intercept, settings.l1_ratio))
         n_classes = 0 if class_weights is None else len(class_weights)

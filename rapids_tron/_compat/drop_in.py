@@ -47,6 +47,9 @@ class _SplitterOf:
 
 
 class DropIn:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        return self._fit_by_tron(X, y, sample_weight)
+
     def _fit_by_tron(self: Any, X: Any, y: Any, weights: Any, **params: Any) -> Any:
         with suppress(_ReachedTheData):
             super(DropIn, copy.copy(self)).fit(_NoData(), _NoData(), **params)  # type: ignore[misc]

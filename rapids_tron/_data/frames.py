@@ -21,6 +21,7 @@ class Reading(NamedTuple):
     categorical: Any = None  # names, positions or a mask of those that are, beside any text
     imputes: bool = False  # numbers may be missing
     has_many_targets: bool = False  # y may have several columns
+    classifies: bool = False
 
     def positions(self, columns: list[Any] | None, n_columns: int) -> set[int]:
         named = [] if self.categorical is None else list(self.categorical)

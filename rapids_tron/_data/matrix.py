@@ -10,8 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._model.datafit import Size
-from .blocks.arrays import Array, DeviceArray
-from .blocks.base import Block
+from .blocks.arrays import Array, Block, DeviceArray
 
 
 @dataclass(frozen=True)

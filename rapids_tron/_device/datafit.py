@@ -31,8 +31,7 @@ from .factors import sum_factors
 from .footprint import Footprint, row_buffers
 from .layout import THREADS, rounded
 from .matrix import DeviceMatrix
-from .row_step import Operands
-from .row_weights import cache_row_weights
+from .row_step import Operands, cache_row_weights
 from .runtime.channel import Grid
 from .runtime.memory import Workspace
 from .targets import derive

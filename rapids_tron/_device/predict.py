@@ -133,19 +133,20 @@ def _opened(
     matrix: Matrix,
     coefficients: np.ndarray,
     extra: Buffers,
-    kept: int,
-    resource: Any,
-    limit: int | None,
+    n_result_bytes: int,
+    resources: Any,
     device: int,
 ) -> Iterator[DeviceMatrix]:
-    """`kept` more bytes must fit beside its buffers."""
+    """The result must fit beside its buffers."""
     footprint = Footprint(matrix, len(coefficients))
     buffers = (
         footprint.forward() | {"staging": 8 * len(coefficients) * _chunk_rows(footprint)} | extra
     )
-    if limit is not None and (needed := total(buffers | {"cached": kept})) > limit:
+    if (limit := resources.limit) is not None and (
+        needed := total(buffers | {"result": n_result_bytes})
+    ) > limit:
         raise DeviceMemoryError(needed, limit)
-    with Workspace(resource, limit, device) as space:
+    with Workspace(resources.resource, limit, device) as space:
         space.reserve(buffers)
         X = DeviceMatrix(footprint, space)
         space.channel.send(coefficients, space["coefficients"])
@@ -170,12 +171,7 @@ def _scored(X: DeviceMatrix, precise: bool) -> Iterator[tuple[int, Job]]:
 
 
 def device_predict(
-    matrix: Matrix,
-    coefficients: np.ndarray,
-    prediction: Prediction,
-    resource: Any,
-    limit: int | None,
-    for_cupy: bool,
+    matrix: Matrix, coefficients: np.ndarray, prediction: Prediction, resources: Any, for_cupy: bool
 ) -> DeviceArray:
     """A (columns of the answer, rows) array."""
     shape, dtype = (prediction.width(len(coefficients)), matrix.size.n_rows), prediction.dtype
@@ -183,7 +179,7 @@ def device_predict(
     word: Any = np.dtype(f"u{dtype.itemsize}").type
     extra = {} if prediction.labels is None else {"labels": prediction.labels.nbytes}
     n_bytes, device = math.prod(shape) * dtype.itemsize, device_of(X=matrix.arrays)
-    with _opened(matrix, coefficients, extra, n_bytes, resource, limit, device) as X:
+    with _opened(matrix, coefficients, extra, n_bytes, resources, device) as X:
         if prediction.kind == LABELS:  # they are only moved, so their bits will do
             X.channel.send(prediction.labels, X.space["labels"])
             finish, *rest = label_kernel(word), X.space["labels"]
@@ -192,7 +188,7 @@ def device_predict(
         else:
             finish = probability_kernel(real, prediction.kind == LOG_PROBABILITIES)
             rest = [shape[1], prediction.one_vs_rest]
-        out = result_array(shape, dtype, resource, device, for_cupy)
+        out = result_array(shape, dtype, resources.resource, device, for_cupy)
         try:
             X.channel.follow(out.stream)
             for first, job in _scored(X, is_precise(coefficients)):
@@ -209,13 +205,12 @@ def device_tally(
     coefficients: np.ndarray,
     truth: Derived,
     weights: DeviceArray | None,
-    resource: Any,
-    limit: int | None,
+    resources: Any,
 ) -> Tally:
     """`truth` gives each row's class, -1 for none of the model's; or its target."""
     device = device_of(X=matrix.arrays, y=truth.columns, sample_weight=[weights])
     extra = {"truth": truth.table_bytes}
-    with _opened(matrix, coefficients, extra, 0, resource, limit, device) as X:
+    with _opened(matrix, coefficients, extra, 0, resources, device) as X:
         channel, n_rows = X.channel, matrix.size.n_rows
         for column in filter(None, (truth.factors, weights)):
             channel.follow(column.stream)

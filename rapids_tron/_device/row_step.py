@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, int64, uint64
 
+from .._model.information import row_weight
 from .._model.loss import ScalarLoss
 from .._model.passes import (
     PRODUCT,
@@ -181,3 +182,17 @@ def softmax_product_step(job: Job, out: Operands) -> None:
         else:
             softmax_product(scores, proba, uint64(i))
         i += cuda.gridDim.y * THREADS
+
+
+@kernel
+def cache_row_weights(job: Job, weightings: int) -> None:
+    """From the ẑ and D in the exchange. `weightings` is the address of one for each output."""
+    (gradients, cached), k = planes_of(job), int64(cuda.blockIdx.x)
+    weighting = pointer_at(weightings + 24 * k, np.int64)
+    row = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+    while row < job.last:
+        weight = pointer_at(job.weights, np.float64)[row] if job.weights else 1.0
+        kind, a, b, i = weighting[0], weighting[1], weighting[2], uint64(row - job.first)
+        value = row_weight(kind, a, b, gradients, cached, i, weight)
+        pointer_at(job.cached, np.float64)[k * job.cached_pitch + row] = value
+        row += cuda.gridDim.y * THREADS

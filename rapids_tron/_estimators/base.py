@@ -26,7 +26,7 @@ from .._placement.fallback import Resources, warn_of_shortage
 from .._placement.sources import DataStats, FitSpec, Part, Source
 from .._placement.training import Training
 from .._runtime.threads import ThreadPool, open_threads
-from .._solver.linalg.deviations import deviations
+from .._solver.linalg.centring import deviations
 from .._solver.problem import Problem
 from .._solver.solution import Solution, Start
 from .._solver.solve import solve
@@ -52,18 +52,13 @@ def public(kind: Kind) -> Kind:
 
 
 def local_source(
-    X: Any,
-    rows: Rows,
-    classifies: bool,
-    threads: ThreadPool,
-    resources: Resources,
-    reading: Reading,
+    X: Any, rows: Rows, threads: ThreadPool, resources: Resources, reading: Reading
 ) -> Source:
     if is_dataset(X):
         from .._sums.stream import Stream
 
-        return Stream(X, rows, classifies, threads, reading)
-    return Part(X, rows, classifies, threads, resources, reading=reading)
+        return Stream(X, rows, threads, reading)
+    return Part(X, rows, threads, resources, reading=reading)
 
 
 class LinearModel(CallbackSupportMixin, Fitted):
@@ -90,10 +85,10 @@ class LinearModel(CallbackSupportMixin, Fitted):
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         resources = self._resources()
-        reading = Reading(self.categorical_features, self.missing == "mean", self._has_many_targets)
+        reading = self._with_targets(Reading(self.categorical_features, self.missing == "mean"))
         with (
             open_threads(self.n_jobs) as threads,
-            closing(open_source(X, rows, self._classifies, threads, resources, reading)) as source,
+            closing(open_source(X, rows, threads, resources, reading)) as source,
         ):
             stats = source.stats(wants_totals=getattr(self, "class_weight", None) is not None)
             if stats.totals is not None and not stats.totals.any():
@@ -121,6 +116,11 @@ class LinearModel(CallbackSupportMixin, Fitted):
         if tasks:
             tasks.finish(solution.coefficients)
         return self
+
+    def _with_targets(self, reading: Reading) -> Reading:
+        return reading._replace(
+            has_many_targets=self._has_many_targets, classifies=self._classifies
+        )
 
     def _scales_of(self, source: Source, stats: DataStats) -> np.ndarray | None:
         if not getattr(self, "standardization", False):

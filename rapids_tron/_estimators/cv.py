@@ -47,10 +47,10 @@ class PathSearch(Search, Classifier):
         )
 
     def _open_source(
-        self, X: Any, rows: Rows, classifies: bool, threads: ThreadPool, _: Any, reading: Reading
+        self, X: Any, rows: Rows, threads: ThreadPool, _: Any, reading: Reading
     ) -> Source:
         """scikit-learn's splitters and scorers read the labels on the host."""
-        return local_source(X, rows, classifies, threads, HOST_ONLY, reading)
+        return local_source(X, rows, threads, HOST_ONLY, reading)
 
     def _l1_ratios(self) -> list[float]:
         given = [None] if self.l1_ratios is None else np.ravel(self.l1_ratios).tolist()
@@ -86,11 +86,8 @@ class PathSearch(Search, Classifier):
         return scores
 
     def _solve(self, training: Training, penalty: Penalty, params: Any = None) -> Solution:
-        part, classes, ratios = (
-            training.in_memory(),
-            training.stats.classes,
-            np.array(self._l1_ratios()),
-        )
+        part = training.in_memory()
+        classes, ratios = training.stats.classes, np.array(self._l1_ratios())
         assert classes is not None
         Cs = np.logspace(-4, 4, self.Cs) if isinstance(self.Cs, numbers.Integral) else self.Cs
         Cs, problem = np.array(Cs, float), training.problem(penalty)

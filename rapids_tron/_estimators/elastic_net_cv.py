@@ -10,9 +10,9 @@ from .._model.penalty import Penalty
 from .._placement.training import Training
 from .._selection.cross_validation import cross_validate
 from .._solver.solution import Solution
-from .alpha_search import AlphaSearch
 from .base import public
 from .parameters import FRACTIONS, Rule
+from .search import AlphaSearch
 
 
 @public
@@ -79,10 +79,8 @@ class ElasticNetCV(AlphaSearch):
         return np.geomspace(largest, largest * self.eps, int(self.alphas))
 
     def _solve(self, training: Training, penalty: Penalty, params: Any = None) -> Solution:
-        fits, weight = (
-            self._fits(training, penalty, self._tests(training, params)),
-            training.stats.weight,
-        )
+        fits = self._fits(training, penalty, self._tests(training, params))
+        weight = training.stats.weight
         kinds = [penalty._replace(l1_ratio=float(ratio)) for ratio in np.ravel(self.l1_ratio)]
         grids = np.array([self._grid(fits.gradient(), kind, weight) for kind in kinds])
 

@@ -9,12 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from .._data.inputs import as_table, is_dataset
-from .._model.families import (
-    SQUARES,
-    CustomLoss,
-    EpsilonInsensitive,
-    SquaredEpsilonInsensitive,
-)
+from .._model.families import SQUARES, CustomLoss, EpsilonInsensitive, SquaredEpsilonInsensitive
 from .._model.loss import Derivatives, Loss
 from .._placement.sources import DataStats
 from .base import LinearModel, public

@@ -17,10 +17,9 @@ from .._selection.cross_validation import cross_validate
 from .._selection.folds import as_fold
 from .._selection.leave_one_out import LeaveOneOut
 from .._solver.solution import Solution, Start
-from .alpha_search import AlphaSearch
 from .base import public
 from .parameters import ALPHA_LIST, Rule
-from .search import KnownPredictions, Metadata
+from .search import AlphaSearch, KnownPredictions, Metadata
 
 
 @public

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -14,14 +15,18 @@ from sklearn.utils import _safe_indexing, metadata_routing
 from sklearn.utils.metaestimators import available_if
 
 from .._compat.callbacks import with_callbacks
+from .._model.penalty import Penalty
 from .._model.prediction import LABELS, PROBABILITIES, Prediction
 from .._model.rows import Rows
 from .._placement.moves import host_vector
 from .._placement.training import Training
-from .._selection.folds import Fold
+from .._selection.folds import Fold, contiguous_tests
+from .._selection.least_squares import MomentFits, SquaresFits
+from .._solver.costs import has_gram
 from .._solver.problem import Problem
 from .._solver.solution import Solution, Start
 from .base import LinearModel, local_source
+from .least_squares import LeastSquares
 from .report import warn_unless_optimal
 
 
@@ -137,3 +142,32 @@ class Search(LinearModel):
             return router
         calls = mapping().add(caller="fit", callee="score").add(caller="score", callee="score")
         return router.add(scorer=get_scorer(self.scoring), method_mapping=calls)
+
+
+class AlphaSearch(Search, LeastSquares):
+    def _host_metadata(self, training: Training, params: dict[str, Any]) -> Metadata:
+        return self._metadata("fit", training.in_memory().on_host.sample_weight, params)
+
+    def _tests(self, training: Training, params: dict[str, Any]) -> list[Any]:
+        """Ranges of rows if those will do, and else folds."""
+        if not params and (tests := contiguous_tests(self.cv, training.stats.size.n_rows)):
+            return tests
+        return self._folds(
+            training.in_memory().on_host.y[:, 0], self._host_metadata(training, params)
+        )
+
+    def _fits(
+        self, training: Training, penalty: Penalty, tests: Any, target: int = 0
+    ) -> SquaresFits:
+        problem = training.with_host_vectors().problem(penalty, target)
+        if not (has_moments := has_gram(problem.size, problem.loss)):
+            training.in_memory()  # which refuses a stream
+        kind = MomentFits if has_moments else SquaresFits
+        return kind(problem, tests, partial(self._minimise_fold, training))
+
+    def _set_n_iter(self, n_iter: int) -> None:
+        self.n_iter_ = max(n_iter, 1)  # the path's own step may have reached the optimum
+
+    def _set_path(self, alphas: Any, scores: Any, coefficients: Any) -> None:
+        """For the plot: (folds, alphas) scores, and (alphas, any) coefficients."""
+        self._path = {"alphas": alphas, "scores": scores, "coefficients": coefficients}

@@ -77,11 +77,8 @@ class HostDataFit(Backend):
     def weighted_products(
         self, query: Query, weightings: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
-        whole, w, weights = (
-            self._job(query),
-            np.asarray(query.coefficients),
-            self.rows.sample_weight,
-        )
+        whole = self._job(query)
+        w, weights = np.asarray(query.coefficients), self.rows.sample_weight
         products, n = np.zeros((len(weightings), *vectors.shape)), len(vectors)
         for first in range(0, whole.last, step := FACTOR_VALUES // min(len(w), 256)):
             job = whole._replace(first=first, last=min(first + step, whole.last))

@@ -62,11 +62,7 @@ class HostMatrix:
         """The (outputs, rows) scores, and whether they are finite."""
         scores = np.empty((len(coefficients), len(rows)))
         job = Job(
-            rows.start,
-            rows.stop,
-            len(scores),
-            staging=address_of(scores),
-            staging_pitch=len(rows),
+            rows.start, rows.stop, len(scores), staging=address_of(scores), staging_pitch=len(rows)
         )
         return scores, self.run(SCORE, None, job, coefficients, precise)[0] == 0
 

@@ -32,10 +32,8 @@ def host_predict(
 ) -> np.ndarray | None:
     """A (columns of the answer, rows) array; None, unless the scores are finite."""
     n, rows = len(coefficients), range(matrix.size.n_rows)
-    X, out = (
-        HostMatrix(matrix, threads),
-        np.empty((prediction.width(n), len(rows)), prediction.dtype),
-    )
+    X = HostMatrix(matrix, threads)
+    out = np.empty((prediction.width(n), len(rows)), prediction.dtype)
     precise, step = is_precise(coefficients), max(CHUNK_VALUES, coefficients.size) // n
     for first in rows[::step]:
         scores, is_finite = X.scores(coefficients, rows[first : first + step], precise)

@@ -11,14 +11,12 @@ import numba
 import numpy as np
 
 from .._data.blocks.arrays import address_of
-from .._model.loss import Loss
 from .._model.passes import (
     CACHE,
     EVALUATE,
     PRODUCT,
     RUN,
     SCORE,
-    TRANSPOSE,
     Job,
     Pass,
     multiplier_address,
@@ -113,10 +111,6 @@ def _load_rows(job: Job, tile: np.ndarray, start: int, count: int) -> None:
         _copy(doubles_at(job.weights + 8 * start), tile[WEIGHTS, 0], count)
 
 
-def evaluate(loss: Loss) -> Any:
-    return _evaluate(loss.derivatives, loss.is_smooth, loss.is_cacheable)
-
-
 @functools.cache
 def _evaluate(derivatives: Any, is_smooth: bool, is_cacheable: bool) -> Any:
     def separable(
@@ -165,10 +159,6 @@ def _evaluate(derivatives: Any, is_smooth: bool, is_cacheable: bool) -> Any:
     return disk_cached(_c_function, step) if is_cacheable else _c_function()(step)
 
 
-def multiply(loss: Loss) -> Any:
-    return _multiply(loss.is_coupled)
-
-
 @functools.cache
 def _multiply(is_coupled: bool) -> Any:
     def multiply(
@@ -196,10 +186,6 @@ def _multiply(is_coupled: bool) -> Any:
     return disk_cached(_c_function, multiply)
 
 
-def put_scores(loss: Loss | None) -> Any:
-    return _put_scores()
-
-
 @functools.cache
 def _put_scores() -> Any:
     def put_scores(
@@ -215,10 +201,6 @@ def _put_scores() -> Any:
         doubles_at(total)[0] += poison
 
     return disk_cached(_c_function, put_scores)
-
-
-def take_derivatives(loss: Loss | None) -> Any:
-    return _take_derivatives(bool(loss and loss.is_coupled))
 
 
 @functools.cache
@@ -241,13 +223,15 @@ def _take_derivatives(has_proba: bool) -> Any:
     return disk_cached(_c_function, take_derivatives)
 
 
-STEPS = {EVALUATE: evaluate, PRODUCT: multiply, SCORE: put_scores, TRANSPOSE: take_derivatives}
-STEPS[CACHE] = evaluate
-
-
 def step_of(kind: Pass, loss: Any, fields: np.ndarray) -> Step:
     """`fields` are a Job's, and must outlive the step."""
-    function, is_product = STEPS[kind](loss).address, kind == PRODUCT
+    if kind in (EVALUATE, CACHE):
+        step = _evaluate(loss.derivatives, loss.is_smooth, loss.is_cacheable)
+    elif kind == SCORE:
+        step = _put_scores()
+    else:
+        step = (_multiply if kind == PRODUCT else _take_derivatives)(bool(loss and loss.is_coupled))
+    function, is_product = step.address, kind == PRODUCT
     skips = is_product and not loss.is_coupled
     return Step(function, address_of(fields), kind.finds_scores, kind.finds_sums, is_product, skips)
 

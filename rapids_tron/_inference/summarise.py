@@ -71,12 +71,10 @@ def summarise(
     w, known = model._coefficients(), _known_stats(model)
     _check(model, w, known, request)
     meat = (COUNTED_MEAT if request.frequency_weights else MEAT) if request.robust else None
-    reading = known.encoding.reading._replace(has_many_targets=model._has_many_targets)
+    reading = model._with_targets(known.encoding.reading)
     with (
         open_threads(model.n_jobs) as threads,
-        closing(
-            open_source(*data, model._classifies, threads, model._resources(), reading)
-        ) as source,
+        closing(open_source(*data, threads, model._resources(), reading)) as source,
     ):
         if getattr(model, "class_weight", None) == "balanced":
             known = replace(known, totals=source.stats(wants_totals=True).totals)

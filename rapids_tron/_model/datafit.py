@@ -169,7 +169,6 @@ class Backend(DataFit, Protocol):
     vectors: Any = None  # a `Vectors`, if the solver's lie on the device
 
     def set_rows(self, rows: Rows) -> None: ...
-
     def clear_multipliers(self) -> None: ...
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:

@@ -80,10 +80,8 @@ class CoefPenalty(NamedTuple):
 
     def subgradient(self, w: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The subgradient nearest to zero, from the gradient of all but the L1 part."""
-        subgradient, at = (
-            gradient - np.minimum(np.maximum(gradient, -self.lasso), self.lasso),
-            w != 0,
-        )
+        subgradient = gradient - np.minimum(np.maximum(gradient, -self.lasso), self.lasso)
+        at = w != 0
         subgradient[at] = gradient[at] + np.copysign(self.lasso[at], w[at])
         subgradient[
             (w >= self.upper) & (subgradient < 0) | (w <= self.lower) & (subgradient > 0)

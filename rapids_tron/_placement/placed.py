@@ -192,10 +192,8 @@ class PlacedDataFit(InMemory):
             return None
         X = Input(matrix, whole.X.kind)
         copy = PlacedMatrix(X, whole.loss, True, whole.fallback, whole.threads)
-        copy.rows, copy.backend = (
-            backend.rows,
-            HostDataFit(matrix, whole.loss, backend.rows, whole.threads),
-        )
+        copy.rows = backend.rows
+        copy.backend = HostDataFit(matrix, whole.loss, backend.rows, whole.threads)
         return PlacedDataFit(copy, backend.rows)
 
     def dual_start(self, penalty: Penalty, tol: float) -> InitialPoint:

@@ -31,11 +31,8 @@ def predict(
     resources: Resources,
     n_jobs: int | None,
 ) -> Any:
-    values, shortage, text = (
-        None,
-        None,
-        prediction.labels if prediction.dtype.kind not in "biuf" else None,
-    )
+    values = None
+    shortage, text = None, prediction.labels if prediction.dtype.kind not in "biuf" else None
     if text is not None:  # codes are predicted, and then looked up
         codes: np.ndarray = np.arange(len(text), dtype=code_type(len(text)))
         prediction = Prediction(prediction.kind, codes.dtype, codes)
@@ -87,8 +84,7 @@ def tally_on_device(
         places = {label: at for at, label in enumerate(classes.tolist())}
         truth = Derived(found[0], np.array([places.get(label, -1) for label in found[1].tolist()]))
     try:
-        memory = resources.resource, resources.limit
-        tally = truth and device_tally(X.matrix, coefficients, truth, columns.weights, *memory)
+        tally = truth and device_tally(X.matrix, coefficients, truth, columns.weights, resources)
     except (DeviceMemoryError, NotFiniteError, BadIndicesError):
         return None  # `predict` says what is wrong
     return tally if tally and tally.weight and np.isfinite(tally).all() else None
@@ -100,9 +96,7 @@ def _on_device(
     require_gpu("Predicting on device data")
     from .._device.predict import device_predict
 
-    return device_predict(
-        X.matrix, coefficients, prediction, resources.resource, resources.limit, kind == "cupy"
-    )
+    return device_predict(X.matrix, coefficients, prediction, resources, kind == "cupy")
 
 
 def _on_host(X: Input, model: Linear, prediction: Prediction, n_jobs: int | None) -> np.ndarray:

@@ -90,11 +90,8 @@ class FitSpec(NamedTuple):
 
 class Source(Protocol):
     def stats(self, wants_totals: bool) -> DataStats: ...
-
     def place(self, spec: FitSpec) -> DataFit: ...
-
     def report(self) -> dict[str, Any]: ...
-
     def close(self) -> None: ...
 
 
@@ -103,7 +100,6 @@ class Part(Source):
         self,
         X: Any,
         rows: Rows,
-        classifies: bool,
         threads: ThreadPool,
         resources: Resources = HOST_ONLY,
         first_row: int = 0,
@@ -113,7 +109,7 @@ class Part(Source):
         self.frame = replace(open_frame(X, reading, resources), first_row=first_row)
         self.threads, self.resources, self.reading = threads, resources, reading
         first, *others = target_columns(rows.y) if reading.has_many_targets else [rows.y]
-        how = self.frame.n_rows, classifies, threads, resources
+        how = self.frame.n_rows, reading.classifies, threads, resources
         self.classes, self.rows = read_rows(replace(rows, y=first), *how)
         self.targets = [self.rows.y, *(read_rows(Rows(y), *how)[1].y for y in others)]
         self.target = 0  # that `datafit` has
@@ -151,11 +147,8 @@ class Part(Source):
         return host_rows(replace(self.rows, y=y))
 
     def _rows_for(self, spec: FitSpec) -> Rows:
-        rows, own, classes = (
-            replace(self.rows, y=self.targets[spec.target]),
-            self.classes,
-            spec.classes,
-        )
+        rows = replace(self.rows, y=self.targets[spec.target])
+        own, classes = self.classes, spec.classes
         if classes is not None and own is not None and not np.array_equal(classes, own):
             rows = recoded(rows, own, classes)
         return rows if spec.class_weights is None else weighted_by_class(rows, spec.class_weights)

@@ -53,3 +53,22 @@ def exp_of_negative(x: Any) -> Any:
 
 def log1p_of_fraction(x: Any) -> Any:
     return np.log1p(x)
+
+
+# log 2 in two parts, the first short enough for its multiples to be exact.
+LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
+LOG_2_LOW = 1.9082149292705877e-10
+A = tuple(2 / (2 * n + 1) for n in range(10))
+
+
+def log1p_series(x: float) -> float:
+    """log(1 + x) for 0 ≤ x ≤ 1 in float64, with no branch."""
+    # log y = 2 atanh((y - 1) / (y + 1)), of y = 1 + x or of its half, whichever is nearer 1.
+    halved = x > 0.4142
+    s = (x - 1.0 if halved else x) / (x + 3.0 if halved else x + 2.0)
+    t = s * s
+    t2 = t * t
+    t4 = t2 * t2
+    low = A[0] + A[1] * t + t2 * (A[2] + A[3] * t)
+    high = A[4] + A[5] * t + t2 * (A[6] + A[7] * t) + t4 * (A[8] + A[9] * t)
+    return s * (low + t4 * high) + (LOG_2_HIGH + LOG_2_LOW if halved else 0.0)

@@ -46,10 +46,8 @@ class SquaresFits(FoldFits):
         return np.array(errors), self._at_mean(problem)[1].loss, rows.sample_weight.sum()
 
     def _at_mean(self, problem: Problem) -> tuple[Evaluation, Evaluation]:
-        datafit, w = (
-            problem.counted(self.counter).datafit,
-            np.zeros((1, problem.size.n_columns + 1)),
-        )
+        datafit = problem.counted(self.counter).datafit
+        w = np.zeros((1, problem.size.n_columns + 1))
         sums = datafit.evaluate(Query(w, DIAGONAL))
         w[0, -1] = -sums.gradient[0, -1] / sums.curvature[0, -1]
         return sums, datafit.evaluate(Query(w))

@@ -45,11 +45,8 @@ class FoldFits:
 
     def path(self, fold: int, penalties: list[Penalty]) -> Path:
         problem, start = self.problem.with_rows(self.rows_of(fold, "train")), None
-        problem, coefficients, n_iter = (
-            replace(problem, datafit=_LastPasses(problem.datafit)),
-            [],
-            [],
-        )
+        problem = replace(problem, datafit=_LastPasses(problem.datafit))
+        coefficients, n_iter = [], []
         for penalty in penalties:
             self.last = self.minimise(replace(problem, penalty=penalty), start)
             start = self.last.as_start()

@@ -66,10 +66,8 @@ class LinearObjective(ABC):
 
     @abstractmethod
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point: ...
-
     @abstractmethod
     def model(self, point: Point) -> tuple[Point, Subproblem]: ...
-
     @abstractmethod
     def learn(self, step: Step) -> None: ...
 

@@ -35,8 +35,7 @@ def stacked(solutions: list[Solution]) -> Solution:
     """Those of several targets, as that of the sum of their objectives."""
     results = [one.result for one in solutions]
     worst = max(
-        (one.status for one in solutions),
-        key=lambda status: (not status.converged, status.gap),
+        (one.status for one in solutions), key=lambda status: (not status.converged, status.gap)
     )
     point = results[0].point._replace(
         value=sum(one.point.value for one in results),

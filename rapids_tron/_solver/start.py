@@ -115,10 +115,8 @@ def _from_samples(problem: Problem, kind: type, ops: Vectors) -> Start | None:
         point = _first_point(objective, start and Start(start.coefficients))
         at_zero = at_zero if start else point.value
         is_usable = _is_finite(point) and point.value != 0  # small partitions yield no sample
-        result, start = (
-            minimize(objective, point, SAMPLE_STOPPING, ops) if is_usable else None,
-            None,
-        )
+        result = minimize(objective, point, SAMPLE_STOPPING, ops) if is_usable else None
+        start = None
         if result and result.converged:  # a sample that lacks a class has no optimum
             untried = result.step.s if result.step and not result.step.is_worth_a_pass else 0
             start = Start(result.point.w + untried, objective.grams, at_zero)

@@ -65,14 +65,9 @@ class Partition:
     """Lives on a worker. Only its raw data travels, so it can be moved, or rebuilt after a loss."""
 
     def __init__(
-        self,
-        block: tuple,
-        classifies: bool,
-        resources: Resources,
-        n_threads: int,
-        reading: Reading = AS_IT_IS,
+        self, block: tuple, resources: Resources, n_threads: int, reading: Reading = AS_IT_IS
     ) -> None:
-        self.arguments = block, classifies, resources, n_threads, reading
+        self.arguments = block, resources, n_threads, reading
         self.number, X, rows = block
         self.is_empty = not X.shape[0] and not len(rows["y"])
 
@@ -81,8 +76,8 @@ class Partition:
 
     @functools.cached_property
     def part(self) -> Part:
-        (_, X, rows), classifies, resources, n_threads, reading = self.arguments
-        return Part(X, Rows(**rows), classifies, ThreadPool(n_threads), resources, reading=reading)
+        (_, X, rows), resources, n_threads, reading = self.arguments
+        return Part(X, Rows(**rows), ThreadPool(n_threads), resources, reading=reading)
 
     def run(self, call: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -92,12 +87,10 @@ class Partition:
 
 
 def _partition(
-    block: tuple, classifies: bool, resources: Resources, n_jobs: int | None, reading: Reading
+    block: tuple, resources: Resources, n_jobs: int | None, reading: Reading
 ) -> Partition:
     """Only a task can ask for its worker, and a partition is also unpickled outside of one."""
-    return Partition(
-        block, classifies, resources, thread_count(n_jobs, get_worker().state.nthreads), reading
-    )
+    return Partition(block, resources, thread_count(n_jobs, get_worker().state.nthreads), reading)
 
 
 def _stats(part: Part, wants_totals: bool) -> DataStats:
@@ -141,7 +134,6 @@ class Cluster(Forwarding, Source):
         client: Client,
         X: Any,
         rows: Rows,
-        classifies: bool,
         threads: ThreadPool,
         resources: Resources,
         reading: Reading,
@@ -154,9 +146,7 @@ class Cluster(Forwarding, Source):
             )
         blocks = [(n, *data) for n, data in enumerate(aligned_blocks(X, rows))]
         self.client = client
-        self.partitions = client.compute(
-            tasks_on(blocks, _partition, classifies, resources, n_jobs, reading)
-        )
+        self.partitions = client.compute(tasks_on(blocks, _partition, resources, n_jobs, reading))
         self.reports: list[dict[str, Any]] | None = None
 
     def stats(self, wants_totals: bool) -> DataStats:

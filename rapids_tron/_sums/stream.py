@@ -111,12 +111,10 @@ def column_names(dataset: Any, rows: Rows) -> tuple[list[str], list[str]]:
 
 
 class Stream(Forwarding, Source):
-    def __init__(
-        self, dataset: Any, rows: Rows, classifies: bool, threads: ThreadPool, reading: Reading
-    ) -> None:
+    def __init__(self, dataset: Any, rows: Rows, threads: ThreadPool, reading: Reading) -> None:
         self.dataset, self.rows, self.reading = dataset, rows, reading
         self.features, self.named = column_names(dataset, rows)
-        self.classifies, self.threads = classifies, threads
+        self.threads = threads
         self.sample: Part | None = None
 
     def stats(self, wants_totals: bool) -> DataStats:
@@ -175,7 +173,7 @@ class Stream(Forwarding, Source):
         rows = self.rows.map(lambda at: table.select(at) if isinstance(at, list) else table[at])
         options: Any = {"first_row": first_row, "reading": self.reading}
         try:
-            return Part(table.select(self.features), rows, self.classifies, self.threads, **options)
+            return Part(table.select(self.features), rows, self.threads, **options)
         except ValueError as error:
             raise ValueError(f"In the batch that starts at row {first_row}: {error}") from None
 

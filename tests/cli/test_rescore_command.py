@@ -161,11 +161,7 @@ def test_input_that_can_be_handled(cli, lines):
 
 
 @pytest.mark.parametrize(
-    ("flags", "message"),
-    [
-        ("-y -Y", "contradicts"),
-        ("-V nope", "none of the features"),
-    ],
+    ("flags", "message"), [("-y -Y", "contradicts"), ("-V nope", "none of the features")]
 )
 def test_refused_flags(cli, lines, flags, message):
     assert message in cli("rescore", *flags.split(), "search.pin", fails=True)

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import host, on_device, problem
 
 from rapids_tron import LinearSVC, LinearSVR, LogisticRegression
+from rapids_tron._data.frames import Reading
 from rapids_tron._device.runtime import probe
 from rapids_tron._model.families import Logistic
 from rapids_tron._model.rows import Rows
@@ -201,7 +202,7 @@ def test_a_term_may_pass_from_thread_to_thread(backend, truth):
     from rapids_tron._placement.sources import FitSpec, Part
     from rapids_tron._runtime.threads import ThreadPool
 
-    part = Part(X, Rows(Y), True, ThreadPool(1))
+    part = Part(X, Rows(Y), ThreadPool(1), reading=Reading(classifies=True))
     datafit = part.place(FitSpec(Logistic(2), fallback.Resources(backend), is_direct=True))
     datafit.open()
     for step in (lambda: datafit.evaluate(Query(np.zeros((1, 7)))).loss, part.close):

@@ -48,10 +48,7 @@ def everything(ops):
     means = weighted_means(column_sums, ops)
     entries = diagonal(moments, means, 0.3, (1.0, 0.5), ops)
     inverses = (with_intercept, without_intercept)
-    solvers = [
-        uncentred(entries, ops),
-        *(one(entries, means, ops) for one in inverses),
-    ]
+    solvers = [uncentred(entries, ops), *(one(entries, means, ops) for one in inverses)]
     results = []
     for solve in solvers * 2:  # the second time, sums that were pending have been fetched
         z, rz = solve(ops.centred(ops.add(r, moments)))

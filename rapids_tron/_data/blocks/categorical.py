@@ -8,8 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._model.datafit import Size
-from .arrays import Array, Mask
-from .base import Block
+from .arrays import Array, Block, Mask
 
 
 class Field(NamedTuple):

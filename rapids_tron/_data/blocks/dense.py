@@ -9,8 +9,7 @@ import numpy as np
 
 from ..._model.datafit import Size
 from ..._runtime.addresses import type_code
-from .arrays import Array, Mask, address_of
-from .base import Block
+from .arrays import Array, Block, Mask, address_of
 
 ADDRESS, STRIDE, TYPE = range(3)
 CHUNK_VALUES = 1 << 18

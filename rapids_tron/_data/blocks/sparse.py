@@ -9,8 +9,7 @@ import scipy.sparse as sp
 
 from ..._model.datafit import Size
 from ..._runtime.threads import ThreadPool
-from .arrays import Array
-from .base import Block
+from .arrays import Array, Block
 
 
 @dataclass(frozen=True)

@@ -70,12 +70,7 @@ def _add_one(j: int, others: Any) -> int:
 
 @functools.cache
 def sparse_pass(
-    kind: Pass,
-    made_with: RowStep,
-    stored: type | None,
-    index: type,
-    real: type,
-    has_diagonal: bool,
+    kind: Pass, made_with: RowStep, stored: type | None, index: type, real: type, has_diagonal: bool
 ) -> Any:
     step, function, cache = made_with
     finds_scores, finds_sums = kind.finds_scores, kind.finds_sums
@@ -97,11 +92,8 @@ def sparse_pass(
                 z = intercept + _scores(X, tile, stored, index, real, coefficients)
             if has_row:
                 gradient, curvature, value = step(function, job, settings, k, start + lane_id(), z)
-                loss, gradients, curvatures = (
-                    loss + value,
-                    gradients + gradient,
-                    curvatures + curvature,
-                )
+                loss = loss + value
+                gradients, curvatures = gradients + gradient, curvatures + curvature
             first = int32(0)
             while finds_sums and first < tile.n_pieces:
                 number = int32(first + lane_id())

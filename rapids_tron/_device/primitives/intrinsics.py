@@ -15,10 +15,9 @@ from numba.core import cgutils
 from numba.cuda.core import caching, event
 from numba.cuda.extending import intrinsic, overload, register_jitable
 
-from ..._model.series import log1p_series
 from ..._runtime.addresses import emit_read
 from ..._runtime.cache import Locator, notice
-from ..._runtime.elementwise import exp_of_negative, log1p_of_fraction
+from ..._runtime.elementwise import exp_of_negative, log1p_of_fraction, log1p_series
 from ..._runtime.jit import disk_cached
 from ..layout import WARP
 

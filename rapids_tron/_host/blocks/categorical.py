@@ -88,11 +88,8 @@ def _sweep(
 
 class CategoricalBlock:
     def __init__(self, block: Categorical, threads: ThreadPool) -> None:
-        self.threads, self.size, self.own = (
-            threads,
-            block.size,
-            [f.as_codes() for f in block.fields],
-        )
+        self.threads = threads
+        self.size, self.own = block.size, [f.as_codes() for f in block.fields]
         firsts = np.cumsum([0, *(len(field.places) for field in self.own)])
         self.fields = np.array(
             [

@@ -16,8 +16,7 @@ from ..._model.passes import RUN, Job
 from ..._runtime.jit import kernel
 from ..._runtime.threads import ThreadPool
 from ..row_step import CURVATURES, SCORES, Step, cached_at, next_tile, run_step, vector_sum
-from ..simd.buffers import aligned, padded
-from ..simd.intrinsics import LANES, doubles_at, job_at, row_address
+from ..simd.intrinsics import LANES, aligned, doubles_at, job_at, padded, row_address
 from ..simd.products import add_vectors, dot_vectors
 from .dense_many import dense_many
 from .gram import DEPTH, add_gram, flush_gram, panel_width

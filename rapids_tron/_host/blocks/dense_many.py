@@ -21,16 +21,17 @@ from ..._runtime.addresses import DOUBLE
 from ..._runtime.jit import helper, inlined, kernel
 from ..._runtime.threads import ThreadPool
 from ..row_step import SCORES, Step, next_tile, run_step, vector_sum
-from ..simd.buffers import aligned, padded
 from ..simd.intrinsics import (
     I32,
     I64,
     LANES,
+    aligned,
     call_llvm,
     element_at,
     emit_fma,
     emit_prefetch,
     job_at,
+    padded,
     row_address,
     spread,
 )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._data.blocks.base import Block
+from ..._data.blocks.arrays import Block
 from ..._data.blocks.categorical import Categorical
 from ..._data.blocks.dense import Dense
 from ..._data.blocks.sparse import Csr

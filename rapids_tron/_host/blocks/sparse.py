@@ -15,8 +15,7 @@ from ..._model.passes import RUN, Job
 from ..._runtime.jit import inlined, kernel
 from ..._runtime.threads import ThreadPool
 from ..row_step import CURVATURES, SCORES, Step, cached_at, next_tile, run_step, vector_sum
-from ..simd.buffers import aligned
-from ..simd.intrinsics import LANES, doubles_at, job_at, prefetch, row_address
+from ..simd.intrinsics import LANES, aligned, doubles_at, job_at, prefetch, row_address
 from .sparse_many import sparse_many
 
 TILE_VALUES = 512

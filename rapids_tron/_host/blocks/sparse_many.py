@@ -16,8 +16,7 @@ from ..._model.datafit import DIAGONAL
 from ..._model.passes import Job
 from ..._runtime.jit import kernel
 from ..row_step import SCORES, Step, next_tile, run_step, vector_sum
-from ..simd.buffers import aligned
-from ..simd.intrinsics import I64, emit_fma, emit_prefetch, job_at, row_address, spread
+from ..simd.intrinsics import I64, aligned, emit_fma, emit_prefetch, job_at, row_address, spread
 
 LINE_BYTES, TILE_ROWS = 64, 32
 AHEAD = 24  # the entries by which lines are prefetched

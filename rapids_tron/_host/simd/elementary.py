@@ -6,8 +6,14 @@ from typing import Any
 
 from numba.extending import overload
 
-from ..._model.series import LOG_2_HIGH, LOG_2_LOW, log1p_series
-from ..._runtime.elementwise import choose, exp_of_negative, log1p_of_fraction
+from ..._runtime.elementwise import (
+    LOG_2_HIGH,
+    LOG_2_LOW,
+    choose,
+    exp_of_negative,
+    log1p_of_fraction,
+    log1p_series,
+)
 from .intrinsics import nearest_integer, power_of_two
 
 LOG2_E = 1 / math.log(2)

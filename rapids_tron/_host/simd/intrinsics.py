@@ -4,9 +4,11 @@ A row of 28 values is too short for an automatic vector loop and its scalar tail
 just four masked loads.
 """
 
+import math
 from typing import Any
 
 import llvmlite.binding
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
@@ -260,3 +262,15 @@ def power_of_two(typing: Any, shifted: Any) -> Any:
         return builder.bitcast(bits, arguments[0].type)
 
     return shifted(shifted), emit
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype | type = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(n_bytes + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + n_bytes].view(dtype).reshape(shape)
+
+
+def padded(length: int) -> int:
+    return (length // 16 + 1) * 16

@@ -5,10 +5,12 @@ the variance of a column that is small beside its offset; a product with eⱼ - 
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._model.datafit import DIAGONAL, DataFit, NotFiniteError, Query, Size
 from .basis import LEAST_ROWS
 
 # The share of a second moment that its variance must have to be found by subtraction.
@@ -83,3 +85,20 @@ def means_of(sums: np.ndarray) -> np.ndarray:
     means = np.nan_to_num(sums / sums[:, -1:], posinf=0.0, neginf=0.0)
     means[:, -1] = 0.0
     return means
+
+
+def deviations(squares: DataFit, size: Size) -> np.ndarray:
+    """The columns' standard deviations, from least squares, whose D is 2s. A constant has 1."""
+    query = Query(np.zeros((1, size.n_columns + 1)), DIAGONAL, products_follow=True)
+    moments, product = squares.evaluate(query).curvature, partial(squares.block_product, query)
+    if not np.isfinite(moments).all():
+        raise NotFiniteError
+    intercept = np.eye(1, size.n_columns + 1, size.n_columns)
+    centring = Centring(means_of(squares.product(query, intercept)))
+    variances = centring.of_diagonal(moments)
+    cancelled = cancelled_columns(variances, moments, precise=True)
+    centring.refine_means(product, cancelled, moments[:, -1])
+    centring.refine_diagonal(variances, product, cancelled)
+    varies = (variances > 0) & ~is_constant(variances, moments, size.n_rows)
+    variances *= size.n_rows / max(size.n_rows - 1, 1) / moments[0, -1]
+    return np.sqrt(np.where(varies, variances, 1.0))[0, :-1]

@@ -25,10 +25,8 @@ def refined(matrices: np.ndarray, curvature: Curvature) -> Operator:
     """H⁻¹r for matrices that rounding has left singular. Products find what they have lost."""
     scales = np.sqrt(matrices.diagonal(axis1=1, axis2=2))[:, None, :]
     values, vectors = np.linalg.eigh(matrices / scales / scales.transpose(0, 2, 1))
-    directions, is_cancelled = (
-        vectors.transpose(0, 2, 1) / scales,
-        values[..., None] <= FLOAT64_PIVOT,
-    )
+    directions = vectors.transpose(0, 2, 1) / scales
+    is_cancelled = values[..., None] <= FLOAT64_PIVOT
     directions[..., -1] *= curvature.diagonal[:, -1:] != 0  # or there is no intercept
     basis = np.where(is_cancelled, 0.0, directions / np.sqrt(values[..., None]))
     if n_cancelled := is_cancelled.sum(axis=1).max():

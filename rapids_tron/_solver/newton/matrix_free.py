@@ -16,11 +16,9 @@ from ..costs import block_passes, gram_passes, kronecker_passes
 from ..objective import Centre, LinearObjective, Probe
 from ..plan import Preconditioning
 from ..preconditioners import block, kronecker, levels
-from ..preconditioners.base import Preconditioner, Scaling
+from ..preconditioners.base import Diagonal, Gram, Preconditioner, Scaling
 from ..preconditioners.block import Balancing
-from ..preconditioners.diagonal import Diagonal
 from ..preconditioners.formulas import LARGE_MEAN, d_sums, n_large_means, weighted_means
-from ..preconditioners.gram import Gram
 from ..preconditioners.kronecker import Kronecker
 from ..shortcuts import Event
 from ..tuning import CHEAP_FACTORS, FACTOR_LIFE, HARD_STEPS
@@ -124,10 +122,8 @@ class MatrixFree(LinearObjective):
         if isinstance(held, Balancing):
             columns = held.columns
         else:
-            columns, means = (
-                np.full(int(self.has_intercept), self.size.n_columns),
-                self.scaling.means,
-            )
+            columns = np.full(int(self.has_intercept), self.size.n_columns)
+            means = self.scaling.means
             means = self._weighted_means(point) if means is None else means
             explained = moments[:, -1:] * self.ops.to_host(means) ** 2
             if len(ill_scaled := block.ill_scaled_columns(diagonal, explained, self.size)):

@@ -1,15 +1,17 @@
-"""What conjugate gradient asks of a preconditioner."""
+"""What conjugate gradient asks of a preconditioner, and the two simplest."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._tron.loop import Point
 from ..._tron.subproblem import FORCING, Operator, Precondition
 from ..._tron.vectors import Scalar, Vector, Vectors
+from ..newton.direct import gram_probe
 from ..objective import LinearObjective
-from ..tuning import RECENTRE_STEPS
+from ..tuning import MIN_VALUES_PER_COLUMN, RECENTRE_STEPS
+from .formulas import diagonal, uncentred, with_intercept, without_intercept
 
 
 class Scaling(NamedTuple):
@@ -32,6 +34,35 @@ class Preconditioner(ABC):
 
     def after_long_solve(self) -> None:
         return
+
+
+class Diagonal(Preconditioner):
+    """M = I + share × diag(C XᵀDX), the mixture of Hsia, Chiang and Lin (2018)."""
+
+    def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
+        (means, share), ops, details = scaling, objective.ops, point.details
+        ridges = objective.ridge, objective.intercept_ridge
+        entries = diagonal(details.curvature, means, share * details.scale, ridges, ops)
+        if means is None:
+            return uncentred(entries, ops)
+        return (with_intercept if objective.has_intercept else without_intercept)(
+            entries, means, ops
+        )
+
+    def wants_means(self, objective: LinearObjective) -> bool:
+        is_tall = objective.size.n_values >= MIN_VALUES_PER_COLUMN * objective.size.n_columns
+        return objective.has_intercept or is_tall or not objective.shortcuts.plain_columns
+
+
+class Gram(Preconditioner):
+    """M = each output's block of the Hessian, summed and factored anew at each point."""
+
+    is_exact = True
+
+    def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
+        (probe,) = gram_probe(objective, objective.ops.to_host(point.w), objective.stride)
+        precondition: Any = probe.precondition
+        return on_host(lambda r: precondition(r)[0], objective.ops)
 
 
 def on_host(solve: Operator, ops: Vectors) -> Precondition:

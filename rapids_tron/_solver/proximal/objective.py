@@ -44,12 +44,7 @@ class Proposal(NamedTuple):
         share, curvature = radius / step.length, -2 * (step.slope + step.predicted)
         predicted = -share * (step.slope + share * curvature / 2)
         return Step(
-            share * step.s,
-            radius,
-            predicted,
-            step.n_products,
-            True,
-            slope=share * step.slope,
+            share * step.s, radius, predicted, step.n_products, True, slope=share * step.slope
         )
 
 
