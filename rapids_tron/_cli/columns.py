@@ -140,7 +140,7 @@ def account(encoding: Encoding, names: list[str], n_rows: int) -> list[str]:
     n_missing = [int(n_rows - count) for count in encoding.counts[: len(plain)]]
     groups = {
         "Numbers": [name for name, n in zip(plain, n_missing, strict=True) if not n],
-        "Numbers with gaps, which are read as the mean": [
+        "Numbers with missing values, which are read as the mean": [
             f"{name} ({n:,} missing)" for name, n in zip(plain, n_missing, strict=True) if n
         ],
         "Lists": [f"{names[at]} ({length:,} numbers)" for at, length in encoding.lengths.items()],

@@ -44,11 +44,11 @@ class Exercise(NamedTuple):
     dtype: str
     mean: float = 0.0  # of two columns, which calls for float64 and block products
     backend: str = "gpu"
-    is_table: bool = False  # it has gaps, and two columns are categorical
+    is_table: bool = False  # it has missing values, and two columns are categorical
 
     def __str__(self) -> str:
-        extras = ["offsets"] * bool(self.mean) + ["mixed"] * (self.backend == "mixed")
-        extras += ["gaps, levels"] * self.is_table
+        extras = ["large means"] * bool(self.mean) + ["mixed"] * (self.backend == "mixed")
+        extras += ["missing values, levels"] * self.is_table
         return ", ".join([self.model, self.layout, np.dtype(self.dtype).name, *extras])
 
     def data(self) -> tuple[Any, np.ndarray, np.ndarray]:

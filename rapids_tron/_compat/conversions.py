@@ -98,10 +98,10 @@ def _unfitted_peer(model: Any) -> Any:
 def to_sklearn(model: Any) -> Any:
     if not model._encoding().is_plain:
         raise ValueError(
-            "A twin reads only numbers, but this model has categorical or list columns."
+            "The peer reads only numbers, but this model has categorical or list columns."
         )
     if hasattr(model, "predict_proba") and model._is_one_vs_rest():
-        raise ValueError("This model is LIBLINEAR's one-vs-rest; a twin would be a softmax.")
+        raise ValueError("This model is LIBLINEAR's one-vs-rest; the peer's would be a softmax.")
     other, n_iter = _unfitted_peer(model), int(np.max(getattr(model, "n_iter_", 0)))
     state = {name: vars(model)[name] for name in FITTED if name in vars(model)}
     state |= {"coef_": model._coef, "intercept_": model._intercept}

@@ -32,7 +32,7 @@ class Encoding:
     n_columns: int
     lengths: dict[int, int] = field(default_factory=dict)
     levels: dict[int, Any] = field(default_factory=dict)  # see `levels`
-    means: np.ndarray | None = None  # of the numbers, if gaps are filled
+    means: np.ndarray | None = None  # of the numbers, if missing ones are imputed
     counts: np.ndarray | None = None  # of the values in each mean; None once the model is fitted
 
     @property
@@ -87,7 +87,7 @@ class Encoding:
         return replace(self, levels=levels, means=means, counts=counts)
 
     def apply(self, frame: Frame, n_rows: int | None = None) -> Input:
-        """In a fit, the data set's `n_rows` tells which columns have no gap to look for."""
+        """In a fit, the data set's `n_rows` tells which columns have no missing value."""
         lengths = {at: block.size.n_columns for at, block in frame.lists.items()}
         self.check(lengths, frame.coded, frame.columns, "when the model was fitted")
         blocks, first = frame.blocks, 0

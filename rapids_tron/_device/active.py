@@ -1,4 +1,4 @@
-"""The active set I, found on the device from the kept D."""
+"""The active set I, found on the device from the cached D."""
 
 import numpy as np
 from numba import cuda, int64, uint32

@@ -39,7 +39,7 @@ def distinct_values(values: DeviceArray, mask: Mask | None, space: Workspace) ->
 
 @kernel
 def sum_present(table: int, n_rows: int, totals: int) -> None:
-    """A line of the table is a column's address, stride, type and mask."""
+    """A row of the table is a column's address, stride, type and mask."""
     j, row = int64(cuda.blockIdx.x), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     column, total, count = pointer_at(table + 32 * j, np.int64), 0.0, 0.0
     while row < n_rows:

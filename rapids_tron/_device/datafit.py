@@ -1,4 +1,4 @@
-"""The data term on the device: the paper's TRON-LR-GPU and TRON-SVM-GPU.
+"""The data fit on the device: the paper's TRON-LR-GPU and TRON-SVM-GPU.
 
 With the solver's vectors on the host, an evaluation or a product is one upload of the
 coefficients, one download of the sums and one wait. With them on the device it is only queued.
@@ -161,7 +161,7 @@ class DeviceDataFit(DeviceBackend):
     def weighted_products(
         self, query: Query, weightings: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
-        """As many forms at a time as there are outputs, in the place of their D."""
+        """As many weightings at a time as there are outputs, in the place of their D."""
         n, step, products = self.loss.n_outputs, self.footprint.chunk_rows, []
         self.space.reserve(
             self.footprint.cached() | self.footprint.staging() | {"weightings": 24 * n}
@@ -211,7 +211,7 @@ class DeviceDataFit(DeviceBackend):
         return sum_factors(self.X, self.loss, self.job(query), query, point)
 
     def _with_curvature(self, query: Query) -> Iterable[tuple[Job, bool]]:
-        """Jobs that cover the rows, each with its D kept; and whether it reads X_I."""
+        """Jobs that cover the rows, each with its D cached; and whether it reads X_I."""
         if self.space["window"]:
             return self._windows(query)
         if self.cached_token != query.token:
@@ -269,7 +269,7 @@ class DeviceDataFit(DeviceBackend):
         return loss, sums, self.X.operands(loss=loss.address, **addresses)
 
     def _room_for_sums(self, n_bytes: int) -> int:
-        """The placement has planned for them, unless a wide fit comes to ask for XᵀDX."""
+        """The placement has planned for them, unless a matrix-free fit comes to ask for XᵀDX."""
         if self.inbox.nbytes < n_bytes:
             self.inbox = self.channel.pinned(n_bytes).view(np.float64)
         if n_bytes <= self.space.size_of("sums"):

@@ -71,7 +71,7 @@ class Turner:
 
 @kernel
 def pool_curvatures(job: Job, is_coupled: bool) -> None:
-    """`Factors.add_rows`: the scores become m / √Σm, and the first line of D their sum's D."""
+    """`Factors.add_rows`: the scores become m / √Σm, and the first row of D their sum's D."""
     shares, cached = planes_of(job)
     i = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while i < job.last - job.first:

@@ -14,7 +14,7 @@ from .blocks.ops import OPS, BlockOps
 from .layout import MAX_FUSED_GRAM_WIDTH, N_VECTORS, rounded
 from .runtime.placement import ALIGNMENT, Buffers, Placement
 
-N_CHUNKS = 8  # in which a value for every row goes through an exchange buffer
+N_CHUNKS = 8  # in which a value for every row goes through a staging buffer
 LEAST_STAGED_VALUES = 1 << 20  # scores in such a chunk, so that its launches are worth their cost
 MOST_CHUNK_VALUES = 1 << 23
 MAX_BLOCK_VECTORS, BLOCK_VALUES = 64, 1 << 20  # of a block product, at once

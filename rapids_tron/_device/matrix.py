@@ -86,12 +86,12 @@ class DeviceMatrix:
             yield job._replace(first=first, last=min(first + step, job.last))
 
     def score(self, job: Job, out: Operands, precise: bool) -> None:
-        """Put the scores in the job's exchange. The loss becomes NaN unless they are finite."""
+        """Stage the scores. The loss becomes NaN unless they are finite."""
         self._fill_tables(job, out, precise)
         self._score(self.blocks, job, out, precise)
 
     def derive(self, loss: Loss, job: Job, out: Operands, precise: bool) -> None:
-        """The first two stages of an evaluation, which leave ẑ and D in the job's exchange."""
+        """The first two stages of an evaluation, which leave ẑ and D in the staging buffer."""
         self.score(job, out, precise)
         self._step(EVALUATE, loss, job, out)
 
@@ -117,7 +117,7 @@ class DeviceMatrix:
             offset += 8 * block.n_columns
 
     def _table_of(self, block: Any, job: Job) -> Tables | None:
-        """A block product has more lines than the tables, and takes them one by one."""
+        """A block product has more vectors than the tables, and takes them one by one."""
         return self.tables.get(block) if job.n_vectors <= 1 else None
 
     def _tables(self, job: Job, out: Operands) -> list[tuple[Tables, Operands]]:
@@ -156,7 +156,7 @@ class DeviceMatrix:
 
 
 def as_if_cached(job: Job) -> Job:
-    """A kernel for XᵀDX reads the exchange's D as if it were kept."""
+    """A kernel for XᵀDX reads the staging buffer's D as if it were cached."""
     pitch = job.staging_pitch
     return job._replace(
         cached=job.staging + 8 * (job.n_outputs * pitch - job.first), cached_pitch=pitch

@@ -159,7 +159,7 @@ def _chunk_rows(footprint: Footprint) -> int:
 
 
 def _scored(X: DeviceMatrix, precise: bool) -> Iterator[tuple[int, Job]]:
-    """Each chunk's first row, and a job that counts from there, with the scores in its exchange."""
+    """Each chunk's first row, and a job that counts from there, with its scores staged."""
     n_rows, step, poison = X.size.n_rows, _chunk_rows(X.footprint), X.scalars.claim()
     job = Job(0, 0, X.footprint.n_outputs, staging=X.space["staging"], staging_pitch=step)
     out = X.operands(coefficients=X.space["coefficients"], loss=poison.address)
@@ -232,7 +232,7 @@ def device_tally(
             return Tally(*np.asarray(sums))
         assert truth.factors is not None
         ((_, job),), grid = _scored(X, True), Grid(1, n_rows, LEAST_ROWS)
-        # The second round is about the mean, so that an offset costs the variance no digits.
+        # The second round is about the mean, so that a large mean costs the variance no digits.
         mean = float(channel.read(truth.factors[:1])[0])
         for _ in range(2):
             columns = Column.of(truth.factors), mean, Column.of(weights)

@@ -130,7 +130,7 @@ def step_of(kind: Pass, loss: Any = None) -> RowStep:
 
 @functools.cache
 def separable_step(step: Any, function: ScalarLoss | None, cache: bool) -> Any:
-    """The middle stage of a pass, in the exchange, for outputs that each have their own loss."""
+    """The middle stage of a pass, for outputs that each have their own loss."""
 
     def staged_step(job: Job, out: Operands) -> None:
         k, staging, loss = int64(cuda.blockIdx.x), pointer_at(job.staging, np.float64), 0.0
@@ -155,7 +155,7 @@ def planes_of(job: Job) -> Any:
 
 @kernel
 def softmax_step(job: Job, out: Operands) -> None:
-    """It keeps the masses. They also stay in the exchange, unless the job wants a curvature."""
+    """It caches `proba`. That also stays staged, unless the job wants a curvature."""
     (scores, proba), loss = planes_of(job), 0.0
     position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     while position < job.last:
@@ -186,7 +186,7 @@ def softmax_product_step(job: Job, out: Operands) -> None:
 
 @kernel
 def cache_row_weights(job: Job, weightings: int) -> None:
-    """From the ẑ and D in the exchange. `weightings` is the address of one for each output."""
+    """From the staged ẑ and D. `weightings` is the address of one for each output."""
     (gradients, cached), k = planes_of(job), int64(cuda.blockIdx.x)
     weighting = pointer_at(weightings + 24 * k, np.int64)
     row = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x

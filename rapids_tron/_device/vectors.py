@@ -55,7 +55,7 @@ def _entries_at(typing: Any, addresses: Any, index: Any) -> Any:
 
 @intrinsic
 def _constants_at(typing: Any, constants: Any, row: Any) -> Any:
-    """Each has a value, an address that overrides it unless 0, and a stride for the lines."""
+    """Each has a value, an address that overrides it unless 0, and a stride for the rows."""
     result = types.Tuple([types.float64] * len(constants))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

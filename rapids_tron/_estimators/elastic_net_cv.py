@@ -19,7 +19,7 @@ from .search import AlphaSearch
 class ElasticNetCV(AlphaSearch):
     """`ElasticNet` with alpha and `l1_ratio` chosen by the held-out squared error.
 
-    On narrow data one pass serves every fold and every alpha.
+    On few columns one pass serves every fold and every alpha.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""What the cells of a table file stand for: numbers with gaps, levels, lists and labels."""
+"""What the cells of a table file stand for: numbers, missing values, levels, lists and labels."""
 
 import re
 import unicodedata

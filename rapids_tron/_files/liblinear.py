@@ -24,7 +24,7 @@ SOLVERS = {
 # LIBLINEAR has no index 0, and stops reading after the last weight. So the weights of a
 # zero-based file's first feature follow there, and the others keep the indices that they had.
 INDEX_ZERO = b"index_0"
-NO_MEANS = "LIBLINEAR's format holds no means, so the saved model will refuse gaps."
+NO_MEANS = "LIBLINEAR's format holds no means, so the saved model will refuse missing values."
 
 
 class Model(NamedTuple):

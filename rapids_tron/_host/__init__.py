@@ -1,1 +1,1 @@
-"""The data term on host threads: fused, vectorised Numba kernels."""
+"""The data fit on host threads: fused, vectorised Numba kernels."""

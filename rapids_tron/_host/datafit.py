@@ -1,4 +1,4 @@
-"""The data term of a matrix in host memory."""
+"""The data fit of a matrix in host memory."""
 
 import functools
 import operator
@@ -31,7 +31,7 @@ from .dual import plain_start, squared_start
 from .matrix import HostMatrix
 
 MAX_THREADS_FOR_DUAL = 8  # its sweeps are serial, so more threads do better without them
-# The D of many outputs is kept if it takes at most this share of X's bytes, or else so few.
+# The D of many outputs is cached if it takes at most this share of X's bytes, or else so few.
 CACHED_SHARE, LEAST_CACHED_BYTES = 0.22, 64 << 20
 FACTOR_VALUES = 1 << 19  # of D, at once
 
@@ -58,7 +58,7 @@ class HostDataFit(Backend):
         return self._sums(EVALUATE, self._job(query), query)
 
     def transposed_product(self, query: Query, rows: range, derivatives: np.ndarray) -> Evaluation:
-        """The sums over some rows of the sample, given their ẑ and then their D, one line each."""
+        """The sums over some rows of the sample, given their ẑ and then their D, one row each."""
         job = self._job(query)._replace(
             first=rows.start,
             last=rows.stop,
@@ -123,7 +123,7 @@ class HostDataFit(Backend):
         return self.X.scores(coefficients, range(self.n_rows), True)[0]
 
     def _job(self, query: Query) -> Job:
-        """It keeps D if products follow, and that of all its rows fits."""
+        """It caches D if products follow, and that of all its rows fits."""
         targets, weights = self.rows.y, self.rows.sample_weight
         job = Job(
             *(*positions(self.n_rows, query), self.loss.n_outputs),
@@ -157,7 +157,7 @@ class HostDataFit(Backend):
         return job._replace(cached=origin, cached_pitch=job.last - job.first)
 
     def _with_curvature(self, query: Query) -> Iterator[Job]:
-        """Jobs that cover the rows, each with its D kept: still, or again."""
+        """Jobs that cover the rows, each with its D cached: still, or again."""
         whole = self._job(replace(query, curvature=NO_CURVATURE, products_follow=False))
         if self.cached_for == (query.token, whole.cached_size):
             yield self._in_cache(whole)

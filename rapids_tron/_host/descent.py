@@ -8,7 +8,7 @@ from numba.extending import overload
 from .._runtime.elementwise import INLINE
 from .._runtime.jit import kernel
 
-CLEAR = 1 + 1e-12  # a pull that beats the penalty only by its rounding leaves a zero
+CLEAR = 1 + 1e-12  # a gradient that beats the penalty only by its rounding leaves a zero
 
 
 def _add_scaled(total: np.ndarray, factor: float, row: np.ndarray) -> None:

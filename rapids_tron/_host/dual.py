@@ -16,7 +16,7 @@ from .simd.intrinsics import prefetch, row_address
 MAX_SWEEPS, MAX_PLAIN_SWEEPS, MAX_PLAIN_PASSES = 60, 2000, 100
 RELAXATION = 1.3  # overshooting each coordinate's minimum saves about a fifth of the sweeps
 FULL_SWEEP_EVERY = 6  # the others skip the rows that lie well outside the margin
-# For the plain hinge, by trials on the benchmark's problems. A row is left out if its slope is so
+# For the plain hinge, by trials on the benchmarks. A row is left out if its gradient is so
 # many times the free rows', until the gap has fallen to this share of the last full sweep's.
 REACH, FULL_SWEEP_AT = 2.0, 0.01
 LEAST_TOL = 3e-4  # that float32 coefficients can meet
@@ -28,8 +28,8 @@ def _sweep(
 ) -> float:
     """Update each row's multiplier once, and return the duality gap that was met on the way.
 
-    A line of `table` is a row's sign, damping, multiplier, its cap, the squared norm and the latest
-    slope. The squared hinge has a damping of 1 / (2 C s), and the plain one a cap of C s.
+    A row of `table` is a row's sign, damping, multiplier, its cap, the squared norm and the latest
+    gradient. The squared hinge has a damping of 1 / (2 C s), and the plain one a cap of C s.
     """
     gap, bias = 0.0, np.float64(w[len(w) - 1])
     for place, row in enumerate(order):

@@ -14,7 +14,7 @@ from .blocks.ops import OPS, HostBlock, Totals
 from .reference import is_small
 from .row_step import staged_step, step_of
 
-STAGED_VALUES = 1 << 20  # the scores in the exchange at once
+STAGED_VALUES = 1 << 20  # the scores in the staging buffer at once
 
 
 class HostMatrix:
@@ -69,7 +69,7 @@ class HostMatrix:
     def derive(
         self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
     ) -> tuple[float, np.ndarray]:
-        """The first two stages of a pass: the loss, and the exchange with its ẑ and then its D."""
+        """The first two stages of a pass: the loss, and a buffer with ẑ and then D."""
         rows = range(job.first, job.last)
         staging = np.empty((2 * job.n_outputs, len(rows)))
         job = job._replace(staging=address_of(staging), staging_pitch=len(rows))

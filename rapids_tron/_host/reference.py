@@ -125,7 +125,7 @@ class NumpyDataFit(Backend):
         return self.cached[1:]
 
     def _derivatives(self, query: Query) -> tuple[Any, float, np.ndarray, np.ndarray]:
-        """The sample's rows, their loss, ẑ and D; for the softmax, its masses in D's place."""
+        """The sample's rows, their loss, ẑ and D; for the softmax, its `proba` in D's place."""
         X, labels, weights = self.X, self.targets, self.weights
         rows: Any = EVERY_ROW
         if query.stride > 1 or query.rows is not None:

@@ -31,7 +31,7 @@ from .simd.intrinsics import LANES, call, doubles_at, job_at, pointer_at, row_ad
 from .simd.lanes import in_lanes
 
 # The planes of a tile, each (outputs, rows), with whole vectors of rows. The last two use their
-# first line only.
+# first row only.
 SCORES, CURVATURES, TARGETS, WEIGHTS = range(4)
 
 _c_function = functools.partial(
@@ -47,7 +47,7 @@ class Step(NamedTuple):
     finds_scores: bool
     finds_sums: bool
     is_product: bool  # it shapes only a step, so float32 may do
-    skips_inactive: bool  # rows whose kept D is zero need not be read
+    skips_inactive: bool  # rows whose cached D is zero need not be read
 
 
 @inlined
@@ -205,7 +205,7 @@ def _put_scores() -> Any:
 
 @functools.cache
 def _take_derivatives(has_proba: bool) -> Any:
-    """In the place of D, the exchange may have the softmax's masses, which are what is kept."""
+    """In the place of D, the staging buffer may have the softmax's `proba`, which is cached."""
 
     def take_derivatives(
         fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int

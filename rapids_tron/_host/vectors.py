@@ -12,7 +12,7 @@ from .._tron.vectors import Formula, Scalar, Vector, Vectors, as_column
 from .simd.intrinsics import doubles_at, entries_at
 
 MIN_COMPILED_SIZE = 2048  # on fewer entries NumPy is as quick, and waits for no compiler
-STRETCH = 512  # of the lines, which stays in the cache
+STRETCH = 512  # of the rows, which stays in the cache
 
 
 @functools.cache
@@ -20,7 +20,7 @@ def formula_kernel(function: Formula) -> Any:
     def apply(
         vectors: tuple, constants: tuple, width: int, first: int, last: int, sums: np.ndarray
     ) -> None:
-        """Entries `first` to `last` of each line. Vectors and constants are addresses."""
+        """Entries `first` to `last` of each row. Vectors and constants are addresses."""
         out = doubles_at(vectors[0])
         for row in range(len(sums)):
             fixed, start, total = entries_at(constants, row), row * width, 0.0

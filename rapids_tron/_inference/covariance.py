@@ -16,7 +16,7 @@ IDENTIFIED = 1e-5  # the most of a combination that may lie along flat direction
 
 
 def weightings_of(loss: Loss, meat: int | None) -> np.ndarray:
-    """For each pair of outputs: the Hessian's, and then those of the sandwich's filling."""
+    """For each pair of outputs: the Hessian's, and then those of the sandwich's meat."""
     curvature = kinds.SOFTMAX_CURVATURE if loss.is_coupled else kinds.CURVATURE
     pairs = np.transpose(np.triu_indices(loss.n_outputs))
     return np.array([(kind, *pair) for kind in (curvature, meat) if kind for pair in pairs])

@@ -32,7 +32,7 @@ NOTES = {
     "search": "The errors take the penalty that cross-validation chose as given.",
     "levels": "A level's coefficient is its difference from its column's reference level.",
     "classes": "A class's coefficients are its differences from those of the first class.",
-    "gaps": "The errors take the means that fill the gaps as known.",
+    "missing": "The errors take the imputed means as known.",
     "class_weight": "Class weights count as information here. Prefer robust=True.",
     "own loss": "Classical errors take the loss for a negative log-likelihood. If it is none, "
     "use robust=True.",
@@ -103,7 +103,7 @@ def summarise(
         "search": hasattr(model, "cv"),
         "levels": bool(known.encoding.levels),
         "classes": loss.is_coupled,
-        "gaps": known.encoding.means is not None,
+        "missing": known.encoding.means is not None,
         "class_weight": by_class is not None and not request.robust,
         "own loss": is_own_loss,
         "not identified": not all(part.is_identified.all() for part in parts),

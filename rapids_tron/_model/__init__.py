@@ -1,1 +1,1 @@
-"""Losses, links and penalties, and what a data term is."""
+"""Losses, penalties and predictions, and what a data fit is."""

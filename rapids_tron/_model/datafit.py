@@ -57,15 +57,17 @@ class Smoothing(NamedTuple):
 
 @dataclass(frozen=True)
 class Query:
-    coefficients: Any  # an array, or one of the term's own vectors; the sums are of the same kind
+    coefficients: (
+        Any  # an array, or one of the backend's own vectors; the sums are of the same kind
+    )
     curvature: int = NO_CURVATURE
-    products_follow: bool = False  # keep D for them
+    products_follow: bool = False  # cache D for them
     precise: bool = True  # if not, products within a tile may be float32
     stride: int = 1  # above 1: only a sample of the rows
     couples: bool = True  # if not, a product leaves out the softmax's terms between classes
     smoothing: Smoothing | None = None
     rows: range | None = None  # only these; not with a sample, nor on a cluster
-    # Tells a term whether the D it kept is this one's.
+    # Tells a backend whether the D it cached is this one's.
     token: Any = field(default_factory=uuid.uuid4)
 
 
@@ -93,7 +95,7 @@ class Evaluation:
 class Factors:
     """What the Hessian of many outputs is close to a Kronecker product of."""
 
-    # Σ mmᵀ/Σm over the softmax's masses: off its diagonal, how much two classes vie for rows.
+    # Σ mmᵀ/Σm over the rows' weighted probabilities m: off its diagonal, how classes are coupled.
     coupling: np.ndarray
     gram: np.ndarray  # XᵀDX with D summed over the outputs; empty, unless the query asks for GRAM
 
@@ -106,7 +108,7 @@ class Factors:
         return cls(np.zeros((n_outputs, n_outputs)), np.zeros((width, width)))
 
     def add_rows(self, cached: np.ndarray, is_coupled: bool) -> np.ndarray:
-        """Add to the rivalry from (outputs, rows) masses. Returns D summed over the outputs."""
+        """Add to the coupling from (outputs, rows) `proba`. Returns D summed over the outputs."""
         totals = cached.sum(axis=0)
         if not is_coupled:
             return totals

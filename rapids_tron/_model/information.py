@@ -8,7 +8,7 @@ from numba.extending import register_jitable
 
 from .._runtime.elementwise import choose
 
-# A form is (kind, a, b), with a and b outputs. These are its kinds, and their v:
+# A weighting is (kind, a, b), with a and b outputs. These are its kinds, and their v:
 WEIGHT = 0  # s
 PRESENCE = 1  # 1 if s > 0
 CURVATURE = 2  # D
@@ -19,7 +19,7 @@ COUNTED_MEAT = 5  # ẑₐẑᵦ / s, for a row that stands for s rows
 
 @register_jitable
 def row_weight(kind: int, a: int, b: int, gradients: Any, cached: Any, i: Any, weight: Any) -> Any:
-    """`cached` is D, or the softmax's masses. `i` is one row of the tables, or all."""
+    """`cached` is D, or the softmax's `proba`. `i` is one row of the tables, or all."""
     divisor = choose(weight > 0.0, weight, 1.0)
     if kind == WEIGHT:
         return weight
@@ -34,14 +34,14 @@ def row_weight(kind: int, a: int, b: int, gradients: Any, cached: Any, i: Any, w
 
 @dataclass(frozen=True)
 class Information:
-    """Of the columns less `means`, so that an offset costs no accuracy. Those of parts add up."""
+    """Of the columns less `means`, so that large ones cost no accuracy. Those of parts add up."""
 
     n_rows: int  # that have a weight
     weight: float
     loss: float
     means: np.ndarray  # ending in 0, for the intercept
     gradient: np.ndarray  # (outputs, columns + 1)
-    matrices: np.ndarray  # (forms, columns + 1, columns + 1)
+    matrices: np.ndarray  # (weightings, columns + 1, columns + 1)
 
     def about(self, means: np.ndarray) -> "Information":
         def shifted(sums: np.ndarray) -> np.ndarray:

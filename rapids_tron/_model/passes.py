@@ -1,7 +1,7 @@
 """A pass over a block of columns, described once for the host and the device.
 
 It has up to three parts: the scores z = Xv, a step for each row, and sums over the rows such as
-Xᵀẑ. One block does all three on a single read. Several blocks work in stages, through an exchange
+Xᵀẑ. One block does all three on a single read. Several blocks work in stages, through a staging
 buffer: each adds its scores to it, the step runs, and each takes the result from it.
 """
 
@@ -26,7 +26,7 @@ class Pass(NamedTuple):
 
 
 EVALUATE = Pass("evaluate", True, True)  # the step turns z into the paper's α, ẑ and D
-PRODUCT = Pass("product", True, True)  # it multiplies by the kept D
+PRODUCT = Pass("product", True, True)  # it multiplies by the cached D
 CACHE = Pass("cache", True, False)  # an evaluation for the sake of D alone
 SCORE = Pass("score", True, False)
 TRANSPOSE = Pass("transpose", False, True)
@@ -50,12 +50,12 @@ class Job(NamedTuple):
     active: int = 0  # the active set's rows
     cached: int = 0  # (outputs, kept_pitch): D by position in the sample, for later products
     cached_pitch: int = 0
-    staging: int = 0  # (outputs, exchange_pitch): z or ẑ by position from `first`; then D
+    staging: int = 0  # (outputs, staging buffer_pitch): z or ẑ by position from `first`; then D
     staging_pitch: int = 0
     adds_scores: int = 0  # to those of an earlier block
-    # In `DataFit.block_product`, each output has so many lines, which `n_outputs` then counts.
+    # In `DataFit.block_product`, each output has so many vectors, which `n_outputs` then counts.
     n_vectors: int = 0
-    cached_size: int = 8  # the bytes of each D. The host may keep those of many outputs as float32
+    cached_size: int = 8  # the bytes of each D. The host may cache those of many outputs as float32
     # Of a non-smooth loss: the smoothing's width and its inverse, then (outputs, n_rows) of them.
     multipliers: int = 0
     n_rows: int = 0

@@ -1,4 +1,4 @@
-"""The penalty, once: f = Σⱼ pⱼ ((1 - r) ½wⱼ² + r |wⱼ|) + the intercept's + C × the data term."""
+"""The penalty, once: f = Σⱼ pⱼ ((1 - r) ½wⱼ² + r |wⱼ|) + the intercept's + C × the data fit."""
 
 import math
 from typing import Any, NamedTuple
@@ -89,11 +89,11 @@ class CoefPenalty(NamedTuple):
         return subgradient
 
     def is_free(self, w: np.ndarray) -> np.ndarray:
-        """Whether each entry is clear of its kink and its bounds."""
+        """Whether each entry is clear of its bounds and, under an L1 penalty, of zero."""
         return (self.lower < w) & (w < self.upper) & ((w != 0) | (self.lasso == 0))
 
     def face(self, w: np.ndarray, subgradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The box around w in which the penalty is smooth; from a kink, on its downhill side."""
+        """The box around w in which the penalty is smooth; from zero, on its downhill side."""
         side = np.where(w != 0, w, -subgradient) * (self.lasso > 0)
         return (
             np.where(side > 0, np.maximum(self.lower, 0.0), self.lower),

@@ -23,7 +23,7 @@ class Linear(NamedTuple):
     intercept: Any  # one for each output, or one for all
 
     def joined(self) -> np.ndarray:
-        """As a term takes them."""
+        """As a data fit takes them."""
         coefficients = np.empty((len(self.coef), self.coef.shape[1] + 1))
         coefficients[:, :-1], coefficients[:, -1] = self
         return coefficients

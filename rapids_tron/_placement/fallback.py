@@ -60,7 +60,7 @@ class FallbackOrder:
         self.resources, self.top, self.lock = resources, top, threading.Lock()
         self.shortage: DeviceMemoryError | None = None
         self.peak_bytes = self.held_bytes = 0
-        # Device vectors save more than X_I or the kept D does, so they are given up last.
+        # Device vectors save more than X_I or the cached D does, so they are given up last.
         on_gpu = [
             Placement("gpu", compacts, holds_vectors, recomputes)
             for holds_vectors in sorted({top.holds_vectors, False}, reverse=True)

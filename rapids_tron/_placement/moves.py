@@ -68,7 +68,7 @@ def deliver(
     resource: Any = None,
     beside: Iterable[Array] = (),
 ) -> Any:
-    """Turn a (columns, rows) result into the caller's kind, or its host twin if memory is short.
+    """Turn a (columns, rows) result into the caller's kind, or the host's like if memory is short.
 
     It goes to the GPU of the arrays `beside`, if there are any.
     """

@@ -59,7 +59,7 @@ class ThreadPool:
 
 
 class _BlasHold:
-    """Keeps BLAS on one thread while any team works: its idle threads would spin on our cores."""
+    """Keeps BLAS on one thread while any pool works: its idle threads would spin on our cores."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()

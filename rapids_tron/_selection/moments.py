@@ -1,4 +1,4 @@
-"""Least squares on narrow data. One pass gives the whole objective, for any penalty.
+"""Least squares from XᵀX. One pass gives the whole objective, for any penalty.
 
 The sums of the folds add up, so one pass also serves every fold of a cross-validation.
 """
@@ -15,10 +15,10 @@ from .._solver.linalg import centring
 from .._solver.linalg.centring import Centring, means_of
 from .._solver.proximal import quadratic
 
-FIRST_ROWS = 256  # whose means are near enough to all rows' to take the offsets out
+FIRST_ROWS = 256  # whose means are near enough to all rows' to centre the columns
 CONSTANT = 1e-13  # a variance, over the squares about those means, that is only rounding
 LEAST_GAIN = 1e-13  # of the squares, for which a solve goes on
-EXACT = 1e-24  # of the squares: a start whose slopes promise less needs no solve
+EXACT = 1e-24  # of the squares: a start whose gradient promises less needs no solve
 
 
 class Origin(NamedTuple):
@@ -110,15 +110,13 @@ class Moments(NamedTuple):
             own_penalty, C = by_ridge[penalty.ridge], penalty.C if penalty.ridge else 1.0
             weights.append(1 / penalty.C)
             H, w = C * matrix, _extended(found, weights).clip(own_penalty.lower, own_penalty.upper)
-            slopes = C * gradient + H @ w + own_penalty.ridge * w
+            g = C * gradient + H @ w + own_penalty.ridge * w
             H.flat[:: width + 1] += own_penalty.ridge + is_constant * (own_penalty.ridge == 0)
             if (
-                not own_penalty.subgradient(w, slopes) ** 2 @ (1 / H.diagonal())
+                not own_penalty.subgradient(w, g) ** 2 @ (1 / H.diagonal())
                 <= EXACT * C * self.squares
             ):
-                w = quadratic.minimum(
-                    H, slopes, w, own_penalty, sweeps, LEAST_GAIN * C * self.squares
-                ).w
+                w = quadratic.minimum(H, g, w, own_penalty, sweeps, LEAST_GAIN * C * self.squares).w
             found.append(w)
         steps = origin.centring.of_step(own.of_step(np.array([found[1:]]), -1.0), -1.0)
         return origin.coefficients + steps[0]

@@ -1,1 +1,1 @@
-"""A penalised linear model as TRON's objective, over a data term that may run anywhere."""
+"""A penalised linear model as TRON's objective, over a data fit that may run anywhere."""

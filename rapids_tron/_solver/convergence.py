@@ -101,11 +101,11 @@ def _collapsed_column(
     diagonal, gradient = objective.diagonal(point), objective.ops.to_host(point.gradient)
     column = None
     for probe in objective.probes(ahead):
-        # Where the slope turns, the row is a wall that the optimum leans on.
-        slopes = gradient**2
+        # Where the gradient changes sign, the minimum lies between the two points.
+        squares = gradient**2
         if probe.gradient is not None:
-            slopes = np.minimum(slopes, probe.gradient**2) * (gradient * probe.gradient > 0)
-        is_open = slopes > 2 * SLACK * goal * objective.ridges()
+            squares = np.minimum(squares, probe.gradient**2) * (gradient * probe.gradient > 0)
+        is_open = squares > 2 * SLACK * goal * objective.ridges()
         is_suspect = is_open & (SLACK * probe.diagonal < diagonal)
         if is_suspect.any():
             column = _largest(diagonal * is_suspect)
@@ -117,7 +117,7 @@ def _collapsed_column(
 
 
 def _decrement_grows(objective: LinearObjective, point: Point, probe: Probe, goal: float) -> bool:
-    """The same test across columns, where an offset can hide a collapse from the diagonal."""
+    """The same test across columns, where a large mean can hide a collapse from the diagonal."""
     if probe.precondition is None:
         return False
     direction, decrement = probe.precondition(point.gradient)

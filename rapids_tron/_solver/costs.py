@@ -1,4 +1,4 @@
-"""What an explicit Hessian costs beside conjugate gradient, in passes over X."""
+"""What a Gram matrix costs beside conjugate gradient, in passes over X."""
 
 import math
 
@@ -59,7 +59,7 @@ def has_gram(size: Size, loss: Loss, is_compact: bool = False) -> bool:
 
 
 def is_direct(size: Size, loss: Loss) -> bool:
-    """Whether the fit ends on an explicit Hessian. No place differs, so all are as exact."""
+    """Whether the fit ends on a Gram matrix. No place differs, so all are as exact."""
     if not has_gram(size, loss) or size.n_columns < ALWAYS_DIRECT_WIDTH:
         return has_gram(size, loss)
     return (

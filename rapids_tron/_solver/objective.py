@@ -1,4 +1,4 @@
-"""f(w) = the penalty + C × the data term. Subclasses model its curvature."""
+"""f(w) = the penalty + C × the data fit. Subclasses model its curvature."""
 
 import math
 from abc import ABC, abstractmethod
@@ -29,7 +29,7 @@ class Details(NamedTuple):
     curvature: Any
     # Σⱼ Hⱼⱼ wⱼ². Relative errors of ε in the terms xⱼwⱼ of the scores cost f about ε² times it.
     sensitivity: float
-    smooth: Any = None  # the data term's gradient, if the point's is a subgradient
+    smooth: Any = None  # the data fit's gradient, if the point's is a subgradient
 
 
 class Centre(NamedTuple):
@@ -49,7 +49,7 @@ class Probe(NamedTuple):
 
 class LinearObjective(ABC):
     centre: Centre | None = None  # as of the latest model
-    centres_diagonal = False  # so that no offset can hide a collapse of the curvature from it
+    centres_diagonal = False  # so that no large mean can hide a collapse of the curvature from it
 
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
         self.datafit, self.size, self.loss = problem.datafit, problem.size, problem.loss
@@ -83,7 +83,7 @@ class LinearObjective(ABC):
         """Twice the duality gap: ‖g‖², whatever the curvature does.
 
         A free intercept is first moved to its own optimum. That takes μⱼ times its gradient from
-        each column's, which an offset μⱼ can make the larger part.
+        each column's, which a mean μⱼ can make the larger part.
         """
         if self.ridge and not self.has_intercept:
             return squares
@@ -107,7 +107,7 @@ class LinearObjective(ABC):
         return float(self.ops.apply(formulas.weighted_squares, (w,), ridges)) / 2
 
     def unresolved_column(self, point: Point) -> int | None:
-        """One whose offset this method cannot cope with."""
+        """One whose mean this method cannot cope with."""
         return None
 
     def value_at_zero(self) -> float:
@@ -165,7 +165,7 @@ class LinearObjective(ABC):
         )
 
     def _gram_sensitivity(self, w: np.ndarray, matrices: np.ndarray | None) -> float:
-        """Of the data term alone, if the evaluation has no diagonal."""
+        """Of the data fit alone, if the evaluation has no diagonal."""
         return 0.0
 
     def _noise(self, loss: float, score_errors: float) -> float:
@@ -177,7 +177,7 @@ class LinearObjective(ABC):
         return np.append(np.full(self.size.n_columns, self.ridge), self.intercept_ridge)
 
     def _with_ridge(self, moments: np.ndarray) -> np.ndarray:
-        """The Hessian's diagonal from the data term's."""
+        """The Hessian's diagonal from the data fit's."""
         diagonal = moments + self.ridges()
         diagonal[:, -1] *= self.has_intercept
         return diagonal
@@ -202,7 +202,7 @@ class LinearObjective(ABC):
         )
 
     def _penalise(self, v: Vector, scale: float, out: Vector) -> Scalar:
-        """Turn the data term's derivative into f's, in place; return its squared norm."""
+        """Turn the data fit's derivative into f's, in place; return its squared norm."""
         constants = scale, scale * self.has_intercept, self.ridge, self.intercept_ridge
         return self.ops.apply(formulas.penalised, (out, v), constants)
 

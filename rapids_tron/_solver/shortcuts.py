@@ -18,13 +18,13 @@ class Shortcuts(NamedTuple):
 
 
 class Event(Enum):
-    ROUNDING = auto()  # a stall, an overflow, a small pivot or too large an offset in float32
+    ROUNDING = auto()  # a stall, an overflow, a small pivot or too large a mean in float32
     POOR_STEP = auto()  # rejected or stalled
     FAST_PROGRESS = auto()  # the Newton decrement fell so fast that no new matrix would repay
     SLOW_PROGRESS = auto()
     SHORT_SOLVE = auto()  # of conjugate gradient
     LONG_SOLVE = auto()
-    DOUBT = auto()  # a solve ran out of steps, or the fit would end on too little evidence
+    DOUBT = auto()  # a solve ran out of steps, or the fit would end on too weak a check
     COLUMNS_SEEN = auto()
     HARD_MARGIN = auto()  # see `continuation`
 

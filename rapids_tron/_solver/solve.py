@@ -102,7 +102,7 @@ def _fit(
         point = point._replace(
             w=ops.add(point.w, step.s), value=max(point.value - step.predicted, 0.0)
         )
-    # A solution outlives the term's own vectors.
+    # A solution outlives the backend's own vectors.
     point = without_sums(point)._replace(w=ops.to_host(point.w))
     if problem.loss.is_coupled and not (
         problem.penalty.is_plain or problem.penalty.intercept_ridge

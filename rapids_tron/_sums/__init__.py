@@ -1,1 +1,1 @@
-"""Data terms that add up other terms: the batches of a stream, the partitions of a cluster."""
+"""Data fits that add up others: the batches of a stream, the partitions of a cluster."""

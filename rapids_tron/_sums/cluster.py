@@ -1,4 +1,4 @@
-"""The data term of a Dask collection: partitions stay on their workers, and sums come back."""
+"""The data fit of a Dask collection: partitions stay on their workers, and sums come back."""
 
 import asyncio
 import collections

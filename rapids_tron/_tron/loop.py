@@ -107,7 +107,7 @@ def minimize(
             objective.learn(step)
             del model  # vectors can be as large as the data
         n_cg_iter += step.n_products
-        if not math.isfinite(step.predicted):  # the solve has overflowed, and no cut would mend it
+        if not math.isfinite(step.predicted):  # the solve has overflowed, and no cut would help
             if not (exact := objective.drop_shortcut(point, True)):
                 return result(False)
             point, retry = exact, None

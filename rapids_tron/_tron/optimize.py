@@ -19,7 +19,7 @@ class _Function:
         self.n_evaluations, self.least_noise = 0, 0.0
 
     def evaluate(self, w: np.ndarray, step: np.ndarray | None = None) -> loop.Point:
-        """The loop's vectors have one line, which is what the user's functions see."""
+        """The loop's vectors have one row, which is what the user's functions see."""
         self.n_evaluations += 1
         value = self.fun(w.flatten(), *self.args)
         value, gradient = value if self.jac is True else (value, self.jac(w.flatten(), *self.args))

@@ -41,7 +41,7 @@ class Step(NamedTuple):
     cut_short: bool  # by the radius or the limit on steps: the model may fall much further
     # vᵀ(M - K)v and vᵀ(H - K)v along v = M⁻¹g, which tell how well M models H.
     first_curvatures: tuple[float, float] = (0.0, 0.0)
-    # Across a penalty's kinks: that of the rest, plus the penalty's change. Otherwise it is gᵀs.
+    # With an L1 penalty: that of the rest, plus the penalty's change. Otherwise it is gᵀs.
     slope: float | None = None
     changes_zeros: bool = False
 

@@ -1,7 +1,7 @@
 """The solver's vector work, as formulas of single entries that can run wherever the vectors lie.
 
-A vector is a table of lines: for a linear model, one for each output, which ends in the intercept.
-A formula takes whether the entry is its line's last, that entry of each vector, and constants. It
+A vector is a table of rows: for a linear model, one for each output, which ends in the intercept.
+A formula takes whether the entry is its row's last, that entry of each vector, and constants. It
 returns the first vector's new entry and a term of a sum. NumPy applies it to whole arrays, and the
 host and the device each compile it into a kernel.
 """
@@ -21,13 +21,13 @@ formula = register_jitable(forceinline=True, error_model="numpy")
 
 
 class LastEntries(NamedTuple):
-    """A constant that has, on each line, the value of that line's last entry in `vector`."""
+    """A constant that has, on each row, the value of that row's last entry in `vector`."""
 
     vector: Vector
 
 
 class Groups(NamedTuple):
-    """Runs of entries, which reach to the end of each line; and a matrix with a row for each."""
+    """Runs of entries, which reach to the end of each row; and a matrix with a row for each."""
 
     edges: np.ndarray
     matrix: np.ndarray
@@ -55,7 +55,7 @@ def _subtract_quotient(is_last: Any, y: Any, x: Any, numerator: Any, denominator
 
 
 class Vectors:
-    """Vectors of one shape, (lines, width), as NumPy arrays."""
+    """Vectors of one shape, (rows, width), as NumPy arrays."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.shape = shape
@@ -75,7 +75,7 @@ class Vectors:
         return np.asarray(x)
 
     def centred(self, x: Vector) -> Vector:
-        """x less the mean of its lines."""
+        """x less the mean of its rows."""
         return np.asarray(x) - np.mean(x, axis=0)
 
     def turned(self, x: Vector, Q: np.ndarray, U: np.ndarray, back: bool = False) -> Vector:
@@ -90,7 +90,7 @@ class Vectors:
     def apply(
         self, function: Formula, vectors: tuple, constants: tuple = (), by_row: bool = False
     ) -> Scalar:
-        """Rewrite `vectors[0]` by a formula, and return the sum of its terms: all, or each line's.
+        """Rewrite `vectors[0]` by a formula, and return the sum of its terms: all, or each row's.
 
         A constant is a number, the sums of an earlier call, or `LastEntries`.
         """
@@ -126,7 +126,7 @@ class Vectors:
 
 
 def as_column(constant: Any) -> Any:
-    """A formula's constant as a NumPy number, or as a column with one for each line."""
+    """A formula's constant as a NumPy number, or as a column with one for each row."""
     if isinstance(constant, float):
         return np.float64(constant)
     if isinstance(constant, LastEntries):

@@ -49,7 +49,7 @@ def predict(cli):
 
 def test_it_says_how_it_read_each_column(train):
     said = train(MIXED, "--label", "y")
-    assert "Numbers with gaps, which are read as the mean: age (2 missing)\n" in said
+    assert "Numbers with missing values, which are read as the mean: age (2 missing)\n" in said
     assert "Categories: town (3 levels), rooms (3 levels)\n" in said
     assert not train(MIXED, "-q", "--label", "y")
     assert load_model("model").coef_names_[:4].tolist() == [

@@ -1,4 +1,4 @@
-"""Categories, text, gaps and lists, against scikit-learn's encoder and imputer."""
+"""Categories, text, missing values and lists, against scikit-learn's encoder and imputer."""
 
 import functools
 import pickle
@@ -156,7 +156,7 @@ def test_names_and_storage(model, tmp_path):
         assert_array_equal(copy.coef_names_, model.coef_names_)
     with pytest.raises(ValueError, match="holds no categorical"):
         rt.save_model(model, tmp_path / "model", format="liblinear")
-    with pytest.raises(ValueError, match="twin reads only numbers"):
+    with pytest.raises(ValueError, match="peer reads only numbers"):
         model.as_sklearn()
 
 

@@ -50,7 +50,7 @@ class Dense(Block):
 
     @functools.cached_property
     def by_rows(self) -> bool:
-        """Whether a row is an evenly spaced line of memory, closer knit than a column."""
+        """Whether a row is evenly spaced in memory, closer knit than a column."""
         steps = np.diff(self.table, axis=1)
         is_joined = len(self.pieces) > 1 and self.pieces[0][0].ndim == 1
         if is_joined or self.masks or not steps.size:

@@ -34,7 +34,7 @@ N_CODES, PLACES, PLAIN_SIZE = 5, 6, 8
 
 
 class CodesView(NamedTuple):
-    """A field has a line of the table: a `Column`, its count of codes, the addresses of its places
+    """A field has a row of the table: a `Column`, its count of codes, the addresses of its places
     and keys, and the size of its codes if they are contiguous and have no mask."""
 
     table: int

@@ -94,9 +94,9 @@ def _vector_at(k: int, pitch: int) -> int:
 
 @part
 def _multiply(sums: Any, blank: Any, address: int, offsets: Any, n_left: int) -> Any:
-    """Add the staged tile times some float64 lines from `address` on, of which `n_left` remain.
+    """Add the staged tile times some float64 vectors from `address` on, of which `n_left` remain.
 
-    Also returns this lane's value of each line.
+    Also returns this lane's value of each vector.
     """
     (lane, warp, _), real, height = _places(), type(blank[0]), len(blank)
     tile, values = shared_at(0, real), blank
@@ -179,7 +179,7 @@ def dense_sums(stored: type | None, real: type, height: int) -> Any:
     n_sums = 4 * height
 
     def many_sums(X: DenseView, by_rows: bool, job: Job, out: Operands) -> None:
-        """The gradient gains the exchange times X; or for a DIAGONAL, times its squares."""
+        """The gradient gains the staging buffer times X; or for a DIAGONAL, times its squares."""
         (lane, warp, n_warps), (k, panel), one = _places(), _first_output(job, height), real(1)
         offsets = each(
             _vector_at, at_most(series(k, 1, height), job.n_outputs - 1), job.staging_pitch

@@ -62,7 +62,7 @@ def _square_of(layout: Layout, width: int) -> Any:
 
 @part
 def add_tile_gram(sums: Any, tile: Any, layout: Layout, width: int, height: int) -> Any:
-    """For narrow data, within the fused pass, which has just written √D X to the tile."""
+    """For few columns, within the fused pass, which has just written √D X to the tile."""
     threads, n_teams, _, (a, b) = _square_of(layout, width)
     at, left, right = threads * layout.gram_pitch, advanced(tile, 4 * a), advanced(tile, 4 * b)
     end = height * layout.gram_pitch if threads < n_teams else 0
@@ -114,7 +114,7 @@ def _root_as(curvature: float, zero: Any) -> Any:
 @functools.cache
 def gram_kernel(stored: type | None, loaded: type, real: type) -> Any:
     def dense_gram(X: DenseView, layout: Layout, job: Job, out: Operands) -> None:
-        """From the kept D. A block sums one pair of panels, and a thread two squares of that."""
+        """From the cached D. A block sums one pair of panels, and a thread two squares of that."""
         k, n_groups = int64(cuda.blockIdx.x) % job.n_outputs, layout.n_groups
         left, right = _cell_of(int64(cuda.blockIdx.x) // job.n_outputs)
         left, right = 4 * n_groups * left, 4 * n_groups * right

@@ -172,7 +172,7 @@ OPS: dict[type, type[BlockOps]] = {Dense: DenseOps, Csr: CsrOps, Categorical: Ca
 
 
 def column_height(n_rows: int, by_rows: bool) -> int:
-    """The rows that a dense copy has room for. Its columns, if contiguous, each start a line."""
+    """The rows that a dense copy has room for. Contiguous columns each start a cache line."""
     return n_rows if by_rows else rounded(n_rows, WARP)
 
 

@@ -12,7 +12,7 @@ from ..primitives.registers import at_most, each, gather, scatter
 
 
 class DenseView(NamedTuple):
-    """`table` has a line each for the addresses, the strides and the types of the columns.
+    """`table` has a row each for the addresses, the strides and the types of the columns.
 
     They are followed by two with a stride of 0: the intercept's ones, and zeros for padding.
     Last come pairs of each one's mask and fill.

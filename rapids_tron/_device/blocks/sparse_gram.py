@@ -1,4 +1,4 @@
-"""XᵀDX of sparse rows, from the kept D: an atomic addition for each pair of a row's entries.
+"""XᵀDX of sparse rows, from the cached D: an atomic addition for each pair of a row's entries.
 
 Each pair is added to one of its two cells, and a square at half weight, so the result plus its
 transpose is the whole. The triangle of the most frequent columns is summed in shared memory.

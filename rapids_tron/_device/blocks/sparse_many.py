@@ -2,7 +2,7 @@
 
 Coefficients and sums are turned into tables of (groups, columns, outputs of a group), so that a
 column's outputs lie side by side. A few lanes share an entry of X, and each takes four outputs.
-Frequent columns, on which atomics would queue, have spare lines of sums, which warps take in turn.
+Frequent columns, on which atomics would queue, have spare rows of sums, which warps take in turn.
 """
 
 import functools
@@ -28,7 +28,7 @@ N_WARPS = THREADS // WARP
 class Table(NamedTuple):
     address: int
     shift: int  # log₂ of the outputs of a group
-    height: int  # its lines: the columns, and then any spare ones
+    height: int  # its rows: the columns, and then any spare ones
 
 
 @part
@@ -39,7 +39,7 @@ def _own(table: Table, kind: Any) -> Any:
 
 
 @part
-def _line_of(X: CsrView, slots: Slots, column: int, copy: int) -> int:
+def _row_of(X: CsrView, slots: Slots, column: int, copy: int) -> int:
     """That of a column's sums: its own, or if it is frequent, one of its spare ones."""
     slot = slot_of(slots, column, TABLE_SLOTS)
     is_frequent = pointer_at(slots.columns, np.int32)[slot] == column
@@ -66,9 +66,9 @@ def table_emptying(summed: type) -> Any:
         (cells, first), at = _own(table, summed), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         place = at & (1 << table.shift) - 1
         while at < X.n_columns << table.shift and first + place < job.n_outputs:
-            total, spare = cells[at], _line_of(X, slots, at >> table.shift, 0)
-            for line in range(spare, spare + N_COPIES if spare >= X.n_columns else 0):
-                total += cells[(line << table.shift) + place]
+            total, spare = cells[at], _row_of(X, slots, at >> table.shift, 0)
+            for row in range(spare, spare + N_COPIES if spare >= X.n_columns else 0):
+                total += cells[(row << table.shift) + place]
             cell = (first + place) * out.pitch + (at >> table.shift)
             pointer_at(out.gradient, np.float64)[cell] += total
             at += cuda.gridDim.y * THREADS
@@ -162,7 +162,7 @@ def sparse_sums(stored: type | None, index: type, summed: type, shift: int, n_ow
     itemsize = np.dtype(summed).itemsize
 
     def many_sparse_sums(X: CsrView, table: Table, slots: Slots, job: Job, out: Operands) -> None:
-        """The table gains the exchange times X; or for a DIAGONAL, times its squares."""
+        """The table gains the staging buffer times X; or for a DIAGONAL, times its squares."""
         first, (n_lanes, place, turn) = int64(cuda.blockIdx.x) << shift, _lanes(shift)
         outputs, totals = series(first + place, n_lanes, n_own), zeros(n_own, summed)
         warp = cuda.blockIdx.y * N_WARPS + (cuda.threadIdx.x >> 5)
@@ -176,9 +176,9 @@ def sparse_sums(stored: type | None, index: type, summed: type, shift: int, n_ow
                 at = stop
             while at < stop:
                 column, x = entry_at(X, stored, index, summed, at)
-                line = _line_of(X, slots, column, warp & N_COPIES - 1)
+                row = _row_of(X, slots, column, warp & N_COPIES - 1)
                 x = x * x if job.curvature == DIAGONAL else x
-                each_cell(_add_entry, factors, (cells + line * (itemsize << shift), n_lanes, x))
+                each_cell(_add_entry, factors, (cells + row * (itemsize << shift), n_lanes, x))
                 at += 4 * WARP >> shift
             position += cuda.gridDim.y * N_WARPS
         if out.width > X.n_columns and not turn:

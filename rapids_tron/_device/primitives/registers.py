@@ -121,7 +121,7 @@ def load_patch(typing: Any, stored: Any, real: Any, columns: Any, rows: Any) -> 
 
     `columns` holds their addresses, strides, type codes, and where their masks and fills lie. If
     all are of one type, `stored` names it, and there is no branch. If not, it is None; and if there
-    are gaps to fill, WITH_GAPS.
+    are missing values, WITH_MISSING.
     """
 
     is_uniform = isinstance(stored, types.NumberClass)

@@ -27,7 +27,7 @@ LEAST_REGISTERS, RESERVED_SHARED_BYTES = 32, 1024  # what the occupancy calculat
 
 
 class Grid(NamedTuple):
-    """A launch. `blockIdx.x` is a line, such as an output; along y, blocks take turns at the items.
+    """A launch. `blockIdx.x` is a row, such as an output; along y, blocks take turns at the items.
 
     Blocks that read the same rows so run side by side, and share them through the L2 cache.
     """
@@ -40,7 +40,7 @@ class Grid(NamedTuple):
     shared_bytes: int = 0
 
     def blocks(self, n_resident: int) -> int:
-        """For each line: whole waves of those that the device runs at once, if so many help."""
+        """For each row: whole waves of those that the device runs at once, if so many help."""
         wave = max(n_resident // self.n_lines, 1)
         needed = rounded(max(math.ceil(self.n_items / self.most_items), 1), wave)
         return min(needed, math.ceil(self.n_items / self.least_items), MAX_BLOCKS)
@@ -168,7 +168,7 @@ class Channel:
         dtype: np.dtype | None = None,
         threads: ThreadPool | None = None,
     ) -> None:
-        """Queue a copy in C order. The team packs one stage while the other is in flight."""
+        """Queue a copy in C order. Host threads pack one stage while the other is in flight."""
         dtype = dtype or values.dtype
         item_bytes = dtype.itemsize * (values.size // max(len(values), 1))
         if item_bytes > STAGE_BYTES:

@@ -1,6 +1,6 @@
 """A pass over dense data, a cache-sized tile at a time.
 
-A tile is a set of lines of memory, read in place: its rows or its columns. Xw and Xᵀẑ are then
+A tile is a set of vectors in memory, read in place: its rows or its columns. Xw and Xᵀẑ are then
 the same two routines in either layout, with their roles swapped.
 """
 
@@ -28,7 +28,7 @@ ROWS_PER_FLUSH = 4096  # a float32 Gram matrix joins the float64 one after this 
 
 class Scratch(NamedTuple):
     vectors: np.ndarray  # the tile's addresses
-    converted: np.ndarray  # room for lines of another type or stride; gives the lines' type
+    converted: np.ndarray  # room for vectors of another type or stride; gives the vectors' type
     panels: np.ndarray
     partial_gram: np.ndarray
 
@@ -65,17 +65,19 @@ def _sweep(
         if step.skips_inactive and X.by_rows:
             cached = doubles_at(cached_at(job, 0, position))
             for i in range(count):
-                # Outside the active set, read a cached line of zeros instead.
+                # Outside the active set, read a cached vector of zeros instead.
                 vectors[i] = vectors[i] if cached[i] else row_address(coefs, 1)
 
         for k in range(n_outputs):
             vector = scores[k]
             for i in range(count):
                 vector[i] = intercepts[k]
+        shape = (count, n_columns) if X.by_rows else (n_columns, count)
+        own = vectors, shape[0], shape[1], like, ahead
         if step.finds_scores and X.by_rows:
-            dot_vectors(vectors, count, n_columns, like, coefs, scores, count < 0, ahead)
+            dot_vectors(own, coefs, scores, count < 0)
         elif step.finds_scores:
-            add_vectors(vectors, n_columns, count, like, coefs, scores, count < 0, ahead)
+            add_vectors(own, coefs, scores, count < 0)
         run_step(step, tile, position, start, count, total)
         if not step.finds_sums:
             continue
@@ -87,13 +89,9 @@ def _sweep(
                 for i in range(count, count + LANES):
                     factors[k, i] = 0.0
             if X.by_rows:
-                add_vectors(
-                    vectors, count, n_columns, like, factors, sums[plane], plane == 1, ahead
-                )
+                add_vectors(own, factors, sums[plane], plane == 1)
             else:
-                dot_vectors(
-                    vectors, n_columns, count, like, factors, sums[plane], plane == 1, ahead
-                )
+                dot_vectors(own, factors, sums[plane], plane == 1)
         if job.curvature == GRAM:
             for k in range(n_outputs):
                 buffers = tile[CURVATURES, k], scratch.panels, scratch.partial_gram[k]
@@ -125,7 +123,7 @@ class DenseBlock:
         rows, tile_rows = range(job.first, job.last), self._tile_rows(job.curvature)
         n_grams = n if job.curvature == GRAM else 0
         real = np.float64 if precise and n_grams else np.float32
-        coefs = aligned((n + 1, padded(width + 3)))  # the last line stays zero
+        coefs = aligned((n + 1, padded(width + 3)))  # the last vector stays zero
         coefs[:n, : width - 1] = coefficients[:, :-1]
         intercepts = coefficients[:, -1].copy()
 

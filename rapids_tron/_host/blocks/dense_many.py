@@ -1,8 +1,8 @@
 """A pass over dense data for many outputs: two matrix products on each cache-sized tile.
 
 BLAS would pack the tile for each product, which with ten outputs takes longer than multiplying.
-Here its lines, be they rows or columns, are read in place. Products are summed in registers, in
-the lines' type, and then join float64 sums.
+Here its vectors, be they rows or columns, are read in place. Products are summed in registers, in
+the vectors' type, and then join float64 sums.
 """
 
 import functools
@@ -37,18 +37,18 @@ from ..simd.intrinsics import (
 )
 from .tiles import DenseView, open_tile, source_of
 
-HEIGHT, WIDTH_BYTES = 5, 16 * LANES  # of the sums in registers: five lines of two vectors
+HEIGHT, WIDTH_BYTES = 5, 16 * LANES  # of the sums in registers: five vectors of two vectors
 TILE_BYTES, LEAST_ROWS = 200_000, 32
 SUBNORMAL = 1e-36  # smaller float32 factors breed products that many processors are slow at
 
 
 class Scratch(NamedTuple):
     vectors: np.ndarray  # the tile's addresses
-    converted: np.ndarray  # room for lines of another type or stride, and for squares
-    panels: np.ndarray  # (groups of outputs, a line's length, outputs of a group)
-    steps: np.ndarray  # the offsets of a panel's lines
-    factors: np.ndarray  # (outputs, lines)
-    dots: np.ndarray  # (lines, outputs), in float64
+    converted: np.ndarray  # room for vectors of another type or stride, and for squares
+    panels: np.ndarray  # (groups of outputs, a vector's length, outputs of a group)
+    steps: np.ndarray  # the offsets of a panel's vectors
+    factors: np.ndarray  # (outputs, vectors)
+    dots: np.ndarray  # (vectors, outputs), in float64
 
 
 @intrinsic
@@ -58,7 +58,7 @@ def _add_block(
     """out[a][b] += Σₜ left[a][t] × right[t][b], for b < `width` if that is under two vectors.
 
     `left` and `out` are tuples of addresses. `right` is an array of them, and an offset to add.
-    Each of its lines is prefetched `ahead` bytes on.
+    Each of its vectors is prefetched `ahead` bytes on.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -108,7 +108,7 @@ def _five(table: np.ndarray, first: int, offset: int) -> tuple:
 
 @helper
 def _dot_vectors(scratch: Scratch, n_vectors: int, length: int) -> None:
-    """dots[i, k] += line i · the panels' output k."""
+    """dots[i, k] += vector i · the panels' output k."""
     vectors, like, panels, steps, _, dots = scratch
     for group in range(len(panels)):
         right, width = (steps, row_address(panels, group)), panels.shape[2]
@@ -121,7 +121,7 @@ def _dot_vectors(scratch: Scratch, n_vectors: int, length: int) -> None:
 def _add_vectors(
     scratch: Scratch, n_vectors: int, length: int, out: np.ndarray, ahead: int
 ) -> None:
-    """out[k] += Σᵢ factors[k, i] × line i."""
+    """out[k] += Σᵢ factors[k, i] × vector i."""
     vectors, like, panels, _, factors, _ = scratch
     for j in range(0, length, panels.shape[2]):
         right = vectors, j * like.itemsize
@@ -156,8 +156,8 @@ def _sweep(
 ) -> None:
     """Rows `first` to `last` of the sample. Plane 0 of the sums is Xᵀẑ; plane 1, the diagonal.
 
-    If the lines are rows, the panels hold the coefficients. If they are columns, the factors do,
-    and the sums have a line for each column.
+    If the vectors are rows, the panels hold the coefficients. If they are columns, the factors do,
+    and the sums have a vector for each column.
     """
     job = job_at(step.job)
     n_columns = X.table.shape[1]

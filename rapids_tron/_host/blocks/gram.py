@@ -24,7 +24,7 @@ from ..simd.intrinsics import (
 )
 
 DEPTH = 128  # rows of a tile: two panels of them fit the first-level cache
-BLOCK = LANES  # lines of the matrix summed at once, each two registers wide
+BLOCK = LANES  # rows of the matrix summed at once, each two registers wide
 TINY_CURVATURE = 1e-24  # below this, float32 products would be subnormal
 
 

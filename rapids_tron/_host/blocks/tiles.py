@@ -1,4 +1,4 @@
-"""A tile of dense data as a set of lines of memory: its rows or its columns."""
+"""A tile of dense data as a set of vectors in memory: its rows or its columns."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from ..._runtime.addresses import type_code
 from ..._runtime.jit import helper, inlined
 from ..simd.intrinsics import element_at, pointer_at, read, row_address
 
-SPARE_VECTORS = 5  # kernels take several lines at a time, so the last is repeated
+SPARE_VECTORS = 5  # kernels take several vectors at a time, so the last is repeated
 FLOAT32, FLOAT64 = (type_code(np.dtype(name)) for name in ("f4", "f8"))
 
 
@@ -35,7 +35,7 @@ def is_present(mask: int, row: int) -> bool:
 
 @helper
 def _impute(X: DenseView, start: int, count: int, vectors: np.ndarray, room: np.ndarray) -> None:
-    """Stand filled copies in for the lines that may have gaps."""
+    """Stand imputed copies in for the vectors that may have missing values."""
     for i in range(count if X.by_rows else 0):
         vector, source = room[i], vectors[i]
         for j in range(len(X.fills)):
@@ -56,7 +56,7 @@ def _impute(X: DenseView, start: int, count: int, vectors: np.ndarray, room: np.
 
 @helper
 def _converted(address: int, step: int, code: int, length: int, vector: np.ndarray) -> int:
-    """The address of a packed copy, which stands in for a line of another type or stride."""
+    """The address of a packed copy, which stands in for a vector of another type or stride."""
     if code == FLOAT32 and step == 4:
         for at in range(length):
             vector[at] = pointer_at(address, np.float32)[at]
@@ -73,7 +73,7 @@ def _converted(address: int, step: int, code: int, length: int, vector: np.ndarr
 def open_tile(
     X: DenseView, piece: int, start: int, count: int, vectors: np.ndarray, room: np.ndarray
 ) -> None:
-    """Find the addresses of the lines, which are to be of the type of `room`."""
+    """Find the addresses of the vectors, which are to be of the type of `room`."""
     table = X.table[piece]
     n_vectors, first = count if X.by_rows else len(table), start - X.bounds[piece]
     if X.by_rows:

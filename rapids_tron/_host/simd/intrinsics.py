@@ -85,7 +85,7 @@ def times(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, address: Any, index: Any, like: Any) -> Any:
-    """Lanes from `index` on, of the line at `address` whose type is that of the array `like`."""
+    """Lanes from `index` on, of the vector at `address` whose type is that of the array `like`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = builder.load(_pointer(context, builder, arguments[0], arguments[1], like), align=1)

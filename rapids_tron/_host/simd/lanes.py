@@ -88,7 +88,7 @@ def _like(value: Any, number: Any) -> Any:
 
 @intrinsic
 def in_lanes(typing: Any, table: Any) -> Any:
-    """A float64 table as one of vectors. Its lines must be contiguous, and whole vectors long."""
+    """A float64 table as one of vectors. Its vectors must be contiguous, and whole vectors long."""
     result = types.Array(vector, 2, "A", aligned=False)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

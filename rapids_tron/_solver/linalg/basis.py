@@ -1,7 +1,7 @@
 """Directions that are orthonormal in the Hessian's inner product, from products alone.
 
-XᵀDX squares the condition number κ, so a column that is small beside its offset drowns in that
-matrix's rounding. A product with a direction that cancels the offset errs only by εκ. Each round
+XᵀDX squares the condition number κ, so a column that is small beside its mean drowns in that
+matrix's rounding. A product with a direction that cancels the mean errs only by εκ. Each round
 of products so recovers about half of float64's digits (shifted Cholesky QR: Fukaya et al. 2020).
 
 Arrays are (outputs, directions, columns + 1).
@@ -70,7 +70,7 @@ def orthonormalise(
         # What the overlap leaves of a nearly flat direction may be all rounding.
         if (pivots > np.clip(np.nan_to_num(HELD * floor / own), SETTLED, 0.999)).all():
             break
-    # A slope with no curvature is no rounding error. It gets the curvature at which it gains f.
+    # A gradient with no curvature is no rounding error. It gets the curvature at which it gains f.
     stand_in = (span @ curvature.gradient[..., None]) ** 2 / (2 * curvature.value)
     is_real = stand_in > REAL_SLOPE * floor[..., None]
     weights = np.where(is_flat, np.where(is_real, stand_in**-0.5, 0.0), 1.0)

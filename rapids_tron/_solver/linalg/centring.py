@@ -1,7 +1,7 @@
-"""The data term's Hessian in centred coordinates, where the intercept is b + μᵀw.
+"""The data fit's Hessian in centred coordinates, where the intercept is b + μᵀw.
 
-A free intercept has no penalty to see that change, and the columns' offsets drop out. XᵀDX loses
-the variance of a column that is small beside its offset; a product with eⱼ - μⱼ e_b does not.
+A free intercept has no penalty to see that change, and the columns' means drop out. XᵀDX loses
+the variance of a column that is small beside its mean; a product with eⱼ - μⱼ e_b does not.
 """
 
 from collections.abc import Callable, Iterator
@@ -42,7 +42,7 @@ class Centring(NamedTuple):
     def rows(
         self, product: BlockProduct, columns: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some of the columns at a time, with their lines of each output's matrix."""
+        """Some of the columns at a time, with their rows of each output's matrix."""
         step = max(BLOCK_VALUES // self.means.size, 1)
         for first in range(0, len(columns), step):
             some = columns[first : first + step]

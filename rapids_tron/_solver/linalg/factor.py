@@ -1,4 +1,4 @@
-"""Solving with the explicit Hessians of narrow data, one matrix for each output."""
+"""Solving with the Hessians of a direct fit, one matrix for each output."""
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -22,7 +22,7 @@ def cholesky(matrix: np.ndarray, least_pivot: float) -> Operator | None:
 
 
 def refined(matrices: np.ndarray, curvature: Curvature) -> Operator:
-    """H⁻¹r for matrices that rounding has left singular. Products find what they have lost."""
+    """H⁻¹r for matrices that rounding has left singular. Products find what has cancelled."""
     scales = np.sqrt(matrices.diagonal(axis1=1, axis2=2))[:, None, :]
     values, vectors = np.linalg.eigh(matrices / scales / scales.transpose(0, 2, 1))
     directions = vectors.transpose(0, 2, 1) / scales

@@ -1,4 +1,4 @@
-"""Narrow data: XᵀDX is summed in the same pass as the gradient, and factored."""
+"""Direct steps: XᵀDX is summed in the same pass as the gradient, and factored."""
 
 from collections.abc import Iterator
 
@@ -104,7 +104,7 @@ class Direct(WithGrams):
 
 
 def _has_large_means(grams: Grams) -> bool:
-    """Behind an offset, a column's curvature can collapse while its diagonal entry stays."""
+    """Behind a large mean, a column's curvature can collapse while its diagonal entry stays."""
     sums, moments = grams.matrices[:, -1], grams.matrices.diagonal(axis1=1, axis2=2)
     return bool((sums**2 > (1 - LARGE_MEAN) * moments * sums[:, -1:])[:, :-1].any())
 

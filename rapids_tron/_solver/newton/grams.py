@@ -1,4 +1,4 @@
-"""When a fit of narrow data sums XᵀDX: in the gradient's pass, from a sample, or not at all."""
+"""When a direct fit sums XᵀDX: in the gradient's pass, from a sample, or not at all."""
 
 from abc import abstractmethod
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class Visit(NamedTuple):
 def stand_in_curvature(point: Point) -> np.ndarray:
     """For an entry that has none at all: as much as keeps its decrease within f.
 
-    An intercept's slope can be a sum that cancels, and its rounding must not ask for a long step.
+    An intercept's gradient can be a sum that cancels, whose rounding must not ask for a long step.
     """
     gradients = point.gradient**2
     gradients[:, -1] += (1e-4 * point.gradient_norm) ** 2

@@ -1,4 +1,4 @@
-"""Wide data: conjugate gradient on Hessian-vector products, with a diagonal preconditioner."""
+"""Matrix-free steps: conjugate gradient on Hessian-vector products."""
 
 import functools
 import math

@@ -1,7 +1,7 @@
 """The plain hinge and the ε-insensitive loss, by the method of multipliers (Yan and Li 2020).
 
-A stage rounds the kink, and shifts it in each row by that row's multiplier. Only the rows within
-the rounding have curvature. The stage's objective is nowhere above f, so its minimum is a value of
+A stage smooths the loss, and shifts it in each row by that row's multiplier. Only the rows within
+its width have curvature. The stage's objective is nowhere above f, so its minimum is a value of
 the dual: f less that minimum is the duality gap.
 """
 
@@ -67,7 +67,7 @@ def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
             run.minimize(stage)
         else:
             minimize_by_continuation(run, stage)
-        # The first stage's evidence sees to huge cells, and the last one's makes the gap a bound.
+        # The first stage's check sees to huge cells, and the last one's makes the gap a bound.
         status = confirm(run, stage) if is_last or not number else judge(run, stage)
         point, loss = run.point, datafit.update(run.point.w, ops.to_host(run.point.w))
         if (value := objective.penalty_at(point.w) + objective.C * loss) <= best.value:
@@ -111,5 +111,5 @@ def _at_rest(gap: float, wanted: float, best: Point) -> FitStatus:
 
 
 def _stage(gap: float, max_iter: int) -> Stopping:
-    """At a kink, f grows with w's error, and the stage's objective only with its square."""
+    """A non-smooth f grows with w's error, and the stage's objective only with its square."""
     return Stopping(math.sqrt(max(min(STAGE_SHARE, SQUARE_SHARE * gap) * gap, EPSILON)), max_iter)

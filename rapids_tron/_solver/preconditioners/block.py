@@ -1,4 +1,4 @@
-"""A preconditioner for wide data that is exact in a block of directions, and diagonal in the rest.
+"""A preconditioner that is exact in a block of directions, and diagonal in the rest.
 
 With B orthonormal in H, and S the diagonal of what B leaves of H, it is the balancing
 preconditioner M⁻¹ = BBᵀ + (I - BBᵀH) S⁻¹ (I - HBBᵀ) (Mandel 1993). It works on the host.

@@ -1,6 +1,6 @@
 """A preconditioner for many outputs, across their classes and columns together.
 
-The data term's Hessian Σ Dᵢ ⊗ xᵢxᵢᵀ is close to A ⊗ G, where A = Σ Dᵢ is k × k and G is the
+The data fit's Hessian Σ Dᵢ ⊗ xᵢxᵢᵀ is close to A ⊗ G, where A = Σ Dᵢ is k × k and G is the
 columns' covariance, once each output's columns are centred by its own means. With
 A = Q diag(a) Qᵀ, and a U in which G and the penalty are both diagonal,
 M⁻¹r = Q ((QᵀrU) / (a gᵀ + ρᵀ)) Uᵀ.
@@ -23,8 +23,8 @@ from ..tuning import KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS
 from .base import Preconditioner, Scaling
 from .formulas import beside_diagonal, d_sums, diagonal, divide
 
-LEAST_VARIANCE = 1e-6  # of a second moment. Larger offsets call for `Balancing`
-# The share of a class's mass that is spread over all others, lest a sample miss one.
+LEAST_VARIANCE = 1e-6  # of a second moment. Larger means call for `Balancing`
+# The share of a class's ΣD that is spread over all others, lest a sample miss one.
 EVEN_COUPLING = 0.02
 
 
@@ -70,7 +70,7 @@ class Kronecker(Preconditioner):
 
 
 def factored(objective: LinearObjective, point: Point) -> Kronecker | None:
-    """None if the columns are too near singular, or their offsets too large, even for float64."""
+    """None if the columns are too near singular, or their means too large, even for float64."""
     moments = point.details.scale * objective.ops.to_host(point.details.curvature).mean(axis=0)
     for precise in sorted({not objective.shortcuts.float32, True}):
         sums, ridges = _summed(objective, point, GRAM, precise), objective.ridges()

@@ -1,6 +1,6 @@
-"""A penalty with kinks or bounds: proximal Newton steps (Lee, Sun and Saunders 2014).
+"""An L1 penalty or bounds: proximal Newton steps (Lee, Sun and Saunders 2014).
 
-The model is the data term's quadratic plus the penalty itself, so zeros and bounds are met exactly.
+The model is the data fit's quadratic plus the penalty itself, so zeros and bounds are met exactly.
 A point's `gradient` is the subgradient nearest to zero, in the coordinates of `centring`.
 """
 
@@ -49,9 +49,9 @@ class Proposal(NamedTuple):
 
 
 class Proximal(WithGrams):
-    """On XᵀDX if the data is narrow. Otherwise on products, until a matrix would cost less."""
+    """On XᵀDX in a direct fit. Otherwise on products, until a matrix would cost less."""
 
-    matrices: np.ndarray  # each output's Hessian of the data term, centred
+    matrices: np.ndarray  # each output's Hessian of the data fit, centred
     variances: np.ndarray  # their diagonals, or what products give
     moments: np.ndarray  # and the same, uncentred
     centres_diagonal = True
@@ -59,7 +59,7 @@ class Proximal(WithGrams):
 
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
         super().__init__(problem, ops, stride)
-        self.ridge = self.intercept_ridge = 0.0  # the base class is left the data term
+        self.ridge = self.intercept_ridge = 0.0  # the base class is left the data fit
         self.penalty = problem.penalty.per_coefficient(ops.shape[0], self.size.n_columns)
         self.sums_grams = self.plan.is_direct
         self.can_sum_grams = Preconditioning.GRAM in self.plan.preconditioners
@@ -119,7 +119,7 @@ class Proximal(WithGrams):
                 yield Probe(other.diagonal(point), None, point.gradient if stride == 1 else None)
 
     def unresolved_column(self, point: Point) -> int | None:
-        """With no free intercept, two columns that are nearly all offset cannot be told apart."""
+        """With no free intercept, two nearly constant columns cannot be told apart."""
         if self.is_centred:
             return None
         if self.sums_grams and self.grams:
@@ -167,7 +167,7 @@ class Proximal(WithGrams):
     def _gradient(self, point: Point) -> np.ndarray:
         """Of all but the L1 part: centred, and flat. A constant column's is only rounding.
 
-        A kinked loss also has slopes in rows with no curvature, among which the column may vary.
+        A non-smooth loss has a gradient in rows with no curvature too, where the column may vary.
         """
         centred = self.centring.of_gradient(point.details.smooth)
         if self.is_constant.any():
@@ -189,7 +189,7 @@ class Proximal(WithGrams):
         return product
 
     def _take(self, grams: Grams, point: Point | None = None) -> bool:
-        """The point is the one that they are of, where products can find what they have lost."""
+        """The point is the one that they are of, where products can find what has cancelled."""
         if not self.sums_grams:
             return False
         matrices = self.C * grams.matrices

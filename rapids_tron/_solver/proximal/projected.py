@@ -35,7 +35,7 @@ class _Search:
         rz = subgradient @ (direction := inverse * subgradient)
         while self.n_products < self.limit:
             Hd = self.times(direction)
-            # Along a flat direction the step is long but finite, and a kink then stops it.
+            # Along a flat direction the step is long but finite, and zero or a bound stops it.
             alpha = rz / max(direction @ Hd, 1e-12 * (direction * direction) @ self.diagonal)
             p, Hp, gain = p - alpha * direction, Hp - alpha * Hd, gain + alpha * rz / 2
             residual, outside = subgradient + Hp, p - p.clip(*room)

@@ -61,7 +61,7 @@ def minimum(
 
 
 def _minimise_on_face(H: np.ndarray, r: np.ndarray, v: np.ndarray, penalty: CoefPenalty) -> float:
-    """Move the loose entries towards their minimum. One that meets a kink or a bound stays there.
+    """Move the free entries towards their minimum. One that meets zero or a bound stays there.
 
     With H = LLᵀ, holding entry i is to project L⁻¹g off L⁻¹eᵢ, so one factor serves throughout.
     """
