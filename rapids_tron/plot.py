@@ -124,20 +124,17 @@ class PathDisplay:
         if kind == "score":
             mean, spread = self.scores.mean(axis=0)[order], self.scores.std(axis=0)[order]
             self.lines_ = self.ax_.semilogx(Cs, mean, **{"marker": "o"} | line_options)
-            self.ax_.fill_between(
-                Cs, mean - spread, mean + spread, alpha=0.2, color=self.lines_[0].get_color()
-            )
+            colour = self.lines_[0].get_color()
+            self.ax_.fill_between(Cs, mean - spread, mean + spread, alpha=0.2, color=colour)
         else:
             self.lines_ = self.ax_.semilogx(Cs, self.coefficients[order], **line_options)
             names = () if self.names is None or len(self.names) > 10 else self.names
             for line, name in zip(self.lines_, names, strict=False):
                 line.set_label(name)
-        self.ax_.axvline(
-            self.best_C, color="grey", linestyle="--", label=f"{self.label} = {self.best_C:.3g}"
-        )
-        self.ax_.set(
-            xlabel=self.label, ylabel="Held-out score" if kind == "score" else "Coefficient"
-        )
+        legend = f"{self.label} = {self.best_C:.3g}"
+        self.ax_.axvline(self.best_C, color="grey", linestyle="--", label=legend)
+        y_label = "Held-out score" if kind == "score" else "Coefficient"
+        self.ax_.set(xlabel=self.label, ylabel=y_label)
         self.ax_.legend()
         return self
 

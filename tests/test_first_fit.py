@@ -201,7 +201,7 @@ def test_prose_recompiles_nothing_and_code_does(tmp_path):
     for file in ("_host/vectors.py", "_tron/vectors.py"):  # the kernel's own, and its formula's
         assert not compiles_after(file, '"""The solver', '# More.\n"""More.\n\nThe solver')
     assert not compiles_after("_host/vectors.py", '"""Entries ', '"""More.\n\nEntries ')
-    assert not compiles_after("_solver/solve.py", "\nimport math", "\nimport os\nimport math")
+    assert not compiles_after("_solver/solve.py", "\nimport numpy", "\nimport os\nimport numpy")
     assert compiles_after("_tron/vectors.py", "return x, x * y", "return x, y * x")
     assert compiles_after("_runtime/addresses.py", '"f4", "i8"', '"f4",  "i8"')  # two imports away
 

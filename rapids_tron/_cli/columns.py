@@ -50,9 +50,8 @@ def for_training(
     kinds = {name: cells.LEVELS if name in named else None for name in features}
     read_label = cells.class_labels if classifies else cells.targets
     X, y = cells.convert(table, kinds, label, read_label, arguments.decimal)
-    columns = [
-        name for name in table.columns.schema.names if name == label or name not in table.hidden
-    ]
+    names = table.columns.schema.names
+    columns = [name for name in names if name == label or name not in table.hidden]
     return X, y, {"columns": columns, "label": label, "named": table.has_header}, named
 
 
@@ -82,9 +81,8 @@ def for_prediction(table: Table, arguments: Namespace, model: Any) -> cells.Cell
         raise FileError(table.name, f"{cause}; give --label and --ignore")
     kinds = {name: _kind(encoding, at) for at, name in enumerate(features)}
     read_label = cells.spelled_labels if model._classifies else cells.targets
-    found = cells.convert(
-        table, kinds, label, read_label, arguments.decimal, encoding.means is not None
-    )
+    imputes = encoding.means is not None
+    found = cells.convert(table, kinds, label, read_label, arguments.decimal, imputes)
     _warn_of_unseen(found.X, encoding, table.name)
     return found
 

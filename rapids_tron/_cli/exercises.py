@@ -77,9 +77,8 @@ class Exercise(NamedTuple):
         if on_device:
             X, y, weights = map(on_gpu, (X, y, weights))
         backend = self.backend if on_device else "cpu"
-        model = (MODELS | RARER_MODELS)[self.model][0](
-            C=0.004, tol=1e-5, backend=backend, output_type="numpy"
-        )
+        kind = (MODELS | RARER_MODELS)[self.model][0]
+        model = kind(C=0.004, tol=1e-5, backend=backend, output_type="numpy")
         if self.is_table:
             model.set_params(categorical_features=[0, 1], missing="mean")
         with warnings.catch_warnings(action="error", category=UserWarning):

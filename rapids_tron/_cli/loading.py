@@ -51,9 +51,8 @@ def _has_cells(head: str) -> bool:
 def _table(reader: Reader, arguments: Namespace, known: list[str]) -> Any:
     """None for LIBSVM text."""
     lists = arguments.ignore or getattr(arguments, "categorical", None) or None
-    has_options = any(
-        o is not None for o in (arguments.label, lists, arguments.header, arguments.decimal)
-    )
+    options = (arguments.label, lists, arguments.header, arguments.decimal)
+    has_options = any(o is not None for o in options)
     if reader.format == "text":
         is_libsvm = libsvm.looks_like_libsvm(head := reader.head())
         is_meant = has_options or known or TABLE_SUFFIX.search(reader.path)
@@ -75,9 +74,8 @@ def training_data(arguments: Namespace, classifies: bool, threads: ThreadPool) -
         zero_based = rows.has_index_zero
         if not len(rows.indices):
             raise FileError(reader.name, "no row has a feature")
-        return Data(
-            rows.take_matrix(zero_based, rows.n_features(zero_based)), rows.labels, zero_based
-        )
+        matrix = rows.take_matrix(zero_based, rows.n_features(zero_based))
+        return Data(matrix, rows.labels, zero_based)
 
     def from_table(table: Any) -> Data:
         from .columns import for_training

@@ -13,14 +13,7 @@ import numpy as np
 from .._data.encoding import Input
 from .._data.targets import encode_labels
 from .._estimators.storage import load_model, to_liblinear
-from .._files.outputs import (
-    FORMULA,
-    FORMULA_WARNING,
-    LINES_PER_WRITE,
-    atomic_output,
-    is_standard_output,
-    refuse_overwriting,
-)
+from .._files import outputs
 from .._model.prediction import PROBABILITIES, SCORES, Linear, Prediction
 from .._placement.fallback import Resources
 from .._placement.frames import open_frame
@@ -38,17 +31,16 @@ def _spelled(label: Any, shares_line: bool) -> str:
     """Text that would not stay one field of one line is quoted, as in JSON."""
     if not isinstance(label, str):
         return f"{label:.17g}" if isinstance(label, float) else str(int(label))
-    if re.match(FORMULA, label):
-        warnings.warn(FORMULA_WARNING.format(label), stacklevel=1)
+    if re.match(outputs.FORMULA, label):
+        warnings.warn(outputs.FORMULA_WARNING.format(label), stacklevel=1)
         label = "'" + label
-    is_plain = (
-        label.isprintable() and not label.startswith('"') and not (shares_line and " " in label)
-    )
+    would_split = shares_line and " " in label
+    is_plain = label.isprintable() and not label.startswith('"') and not would_split
     return label if is_plain else json.dumps(label, ensure_ascii=not label.isprintable())
 
 
 def _write(file: IO[bytes], line: str, columns: list[np.ndarray]) -> None:
-    step = max(LINES_PER_WRITE // len(columns), 1)
+    step = max(outputs.LINES_PER_WRITE // len(columns), 1)
     for start in range(0, len(columns[0]), step):
         rows = zip(*(column[start : start + step].tolist() for column in columns), strict=True)
         file.write("".join(line % row for row in rows).encode())
@@ -58,24 +50,22 @@ def _blocks(X: Any, estimator: Any, step: int) -> Iterator[Input]:
     encoding = estimator._encoding()
     for first in range(0, X.shape[0], step):
         rows = X if step >= X.shape[0] else X[first : first + step]
-        yield encoding.apply(open_frame(rows, encoding.reading, Resources()))._replace(
-            first_row=first
-        )
+        frame = open_frame(rows, encoding.reading, Resources())
+        yield encoding.apply(frame)._replace(first_row=first)
 
 
 def run(arguments: Namespace) -> None:
-    refuse_overwriting([arguments.output], [arguments.data, arguments.model])
+    outputs.refuse_overwriting([arguments.output], [arguments.data, arguments.model])
     estimator = load_model(arguments.model)
     model, prediction = to_liblinear(estimator), Prediction(SCORES, np.dtype(float))
     if arguments.probabilities and not model.is_logistic:
         raise ValueError("probability output is only supported for logistic regression")
-    names = np.array(
-        [_spelled(label, arguments.probabilities) for label in model.labels or ()], object
-    )
+    spelled = [_spelled(label, arguments.probabilities) for label in model.labels or ()]
+    names = np.array(spelled, object)
     squash = Prediction(PROBABILITIES, prediction.dtype, one_vs_rest=estimator._is_one_vs_rest())
     step, predictions = max(BLOCK_VALUES, model.coefficients.size) // len(model.coefficients), []
     linear = Linear(model.coefficients[:, :-1], model.coefficients[:, -1])
-    with atomic_output(arguments.output) as file:
+    with outputs.atomic_output(arguments.output) as file:
         with open_threads(arguments.n_jobs) as threads:
             X, truth, *_ = data_to_predict(arguments, estimator, threads)
         if arguments.probabilities:
@@ -95,7 +85,10 @@ def run(arguments: Namespace) -> None:
     if truth is not None:
         summary = _summary(np.concatenate(predictions), truth, model.labels, arguments.data)
         if not arguments.quiet:
-            print(summary, file=sys.stderr if is_standard_output(arguments.output) else sys.stdout)
+            print(
+                summary,
+                file=sys.stderr if outputs.is_standard_output(arguments.output) else sys.stdout,
+            )
 
 
 def _summary(predicted: np.ndarray, truth: np.ndarray, labels: Any, name: str) -> str:

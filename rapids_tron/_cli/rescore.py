@@ -80,9 +80,8 @@ def _paths(arguments: Namespace) -> dict[str, str]:
     paths.setdefault("psms" if arguments.only_psms else "peptides", "-")
     if arguments.fasta and not paths.keys() & {"proteins", "decoy_proteins"}:
         paths["proteins"] = "-"
-    refuse_overwriting(
-        list(paths.values()), [*arguments.inputs, arguments.init_weights, arguments.fasta]
-    )
+    inputs = [*arguments.inputs, arguments.init_weights, arguments.fasta]
+    refuse_overwriting(list(paths.values()), inputs)
     return paths
 
 

@@ -16,13 +16,7 @@ from .._data.matrix import Matrix
 from .._data.targets import check_classes, code_type
 from .._files import liblinear
 from .._files.outputs import atomic_output, is_standard_output, refuse_overwriting
-from .._model.families import (
-    EpsilonInsensitive,
-    Hinge,
-    Logistic,
-    SquaredEpsilonInsensitive,
-    SquaredHinge,
-)
+from .._model import families
 from .._model.rows import Rows
 from .._placement.fallback import Resources, parse_bytes, warn_of_shortage
 from .._placement.sources import FitSpec, Part
@@ -35,16 +29,16 @@ from .trainer import Settings, Trainer
 # Each solver's loss, its default -e, how much of that is our `tol`, and its `l1_ratio`. With these
 # shares a fit ends at a lower objective than in LIBLINEAR. None is LIBLINEAR's own stopping rule.
 SOLVERS: dict[int, tuple[Any, float, float | None, float]] = {
-    0: (Logistic, 0.01, None, 0.0),
-    1: (SquaredHinge, 0.1, 0.01, 0.0),
-    2: (SquaredHinge, 0.01, None, 0.0),
-    3: (Hinge, 0.1, 0.05, 0.0),
-    5: (SquaredHinge, 0.01, 0.1, 1.0),
-    6: (Logistic, 0.01, 0.1, 1.0),
-    7: (Logistic, 0.1, 0.01, 0.0),
-    11: (SquaredEpsilonInsensitive, 0.0001, None, 0.0),
-    12: (SquaredEpsilonInsensitive, 0.1, 0.01, 0.0),
-    13: (EpsilonInsensitive, 0.1, 0.05, 0.0),
+    0: (families.Logistic, 0.01, None, 0.0),
+    1: (families.SquaredHinge, 0.1, 0.01, 0.0),
+    2: (families.SquaredHinge, 0.01, None, 0.0),
+    3: (families.Hinge, 0.1, 0.05, 0.0),
+    5: (families.SquaredHinge, 0.01, 0.1, 1.0),
+    6: (families.Logistic, 0.01, 0.1, 1.0),
+    7: (families.Logistic, 0.1, 0.01, 0.0),
+    11: (families.SquaredEpsilonInsensitive, 0.0001, None, 0.0),
+    12: (families.SquaredEpsilonInsensitive, 0.1, 0.01, 0.0),
+    13: (families.EpsilonInsensitive, 0.1, 0.05, 0.0),
 }
 NOT_OFFERED = {4: "Crammer and Singer's SVC", 21: "the one-class SVM"}
 
@@ -171,9 +165,8 @@ def _train(
     @contextmanager
     def open_trainer(epsilon: float) -> Iterator[Trainer]:
         loss = kind(2) if classifies else kind(parameter=epsilon)
-        training = Training(
-            part, part.stats(False), FitSpec(loss, resources, has_host_vectors=False), threads
-        )
+        spec = FitSpec(loss, resources, has_host_vectors=False)
+        training = Training(part, part.stats(False), spec, threads)
         with closing(part):
             yield Trainer(training, targets, class_weights, settings)
         warn_of_shortage(part.report())

@@ -87,9 +87,8 @@ def _best_C(trainer: Trainer, C: float, folds: np.ndarray, quiet: bool) -> tuple
             print(line, flush=True)
         results.append((error, C))
         solutions = [one for own in starts.values() for one in own]
-        is_empty = trainer.settings.l1_ratio and not any(
-            s.coefficients[0, :-1].any() for s in solutions
-        )
+        has_coefficient = any(s.coefficients[0, :-1].any() for s in solutions)
+        is_empty = trainer.settings.l1_ratio and not has_coefficient
         moved = is_empty or any(one.result.n_iter for one in solutions)  # L1 starts at 0
         C, n_unchanged = 2 * C, 0 if moved else n_unchanged + 1
     return min(results)

@@ -73,9 +73,8 @@ def _unfitted_peer(model: Any) -> Any:
     ratio = _chosen(model, "l1_ratio", model._l1_ratio())
     settings = {"fit_intercept": model.fit_intercept}
     if not model._classifies and hasattr(linear_model, peer_name(model)):  # least squares
-        other = getattr(linear_model, peer_name(model).removesuffix("CV"))(
-            positive=model.positive, **settings
-        )
+        peer = getattr(linear_model, peer_name(model).removesuffix("CV"))
+        other = peer(positive=model.positive, **settings)
         own = {"alpha": _chosen(model, "alpha", getattr(model, "alpha", 0)), "l1_ratio": ratio}
         return other.set_params(**{key: own[key] for key in own.keys() & other.get_params()})
     settings |= {

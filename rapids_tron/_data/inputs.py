@@ -52,9 +52,8 @@ def lies_on_device(data: Any) -> bool:
     """Also of a sparse matrix, and of what passes for a pandas frame."""
     if isinstance(data := unwrapped(data), np.ndarray):
         return False
-    return is_on_device(data) or (
-        hasattr(data, "format") and is_on_device(getattr(data, "data", None))
-    )
+    is_sparse = hasattr(data, "format")
+    return is_on_device(data) or (is_sparse and is_on_device(getattr(data, "data", None)))
 
 
 def as_table(X: Any) -> Any:
@@ -147,9 +146,8 @@ def _table_frame(X: Any, library: str, reading: Reading) -> Frame:
             X.shape[1],
             columns=table.schema.names,
         )
-        return tables.fill(
-            frame, table.columns, reading, reading.positions(frame.columns, frame.n_columns)
-        )
+        categorical = reading.positions(frame.columns, frame.n_columns)
+        return tables.fill(frame, table.columns, reading, categorical)
     frame = Frame("pandas", X.shape[0], X.shape[1], columns=column_names(X), row_index=X.index)
     named = reading.positions(frame.columns, frame.n_columns)
     dtypes = set(X.dtypes.tolist())

@@ -60,9 +60,8 @@ def device_result(values: DeviceArray, is_flat: bool, kind: str, index: Any) -> 
 
         view, device = values[0] if is_flat else values.T, int(cuda.current_context().device.id)
         memory = cupy.cuda.UnownedMemory(view.address, view.nbytes, view.owner, device_id=device)
-        return cupy.ndarray(
-            view.shape, view.dtype, cupy.cuda.MemoryPointer(memory, 0), view.strides
-        )
+        pointer = cupy.cuda.MemoryPointer(memory, 0)
+        return cupy.ndarray(view.shape, view.dtype, pointer, view.strides)
     import cudf
     import pylibcudf as plc
 

@@ -50,9 +50,8 @@ def _values(array: Any) -> np.ndarray:
     if pa.types.is_boolean(array.type):
         return array.fill_null(False).to_numpy(zero_copy_only=False)
     dtype = np.dtype(array.type.to_pandas_dtype())
-    return readable(
-        np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
-    )
+    start = array.offset * dtype.itemsize
+    return readable(np.frombuffer(array.buffers()[1], dtype, len(array), start))
 
 
 def _mask(column: Any) -> Mask | None:

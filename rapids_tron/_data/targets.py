@@ -135,18 +135,16 @@ def encode_labels(y: np.ndarray, threads: ThreadPool) -> tuple[np.ndarray, np.nd
     """The sorted classes, and each row's place among them."""
     if y.dtype.kind == "O":
         return _encode_objects(y)
-    initial_point = np.unique(y[:: max(1, len(y) // PROBES)])
-    if len(initial_point) == 2 and y.dtype.kind in "biuf" and np.isfinite(initial_point).all():
+    probed = np.unique(y[:: max(1, len(y) // PROBES)])
+    if len(probed) == 2 and y.dtype.kind in "biuf" and np.isfinite(probed).all():
         is_second = np.empty(len(y), bool)
 
         def count_matches(part: slice) -> int:
-            np.equal(y[part], initial_point[1], out=is_second[part])
-            return int(
-                np.count_nonzero(is_second[part]) + np.count_nonzero(y[part] == initial_point[0])
-            )
+            np.equal(y[part], probed[1], out=is_second[part])
+            return int(np.count_nonzero(is_second[part]) + np.count_nonzero(y[part] == probed[0]))
 
         if sum(threads.over(len(y), count_matches)) == len(y):
-            return initial_point, is_second.view(np.uint8)
+            return probed, is_second.view(np.uint8)
     classes = np.unique(np.concatenate(threads.over(len(y), lambda part: np.unique(y[part]))))
     if classes.dtype.kind == "f" and not np.isfinite(classes).all():
         _check_finite(y, "y")

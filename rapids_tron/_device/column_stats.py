@@ -77,7 +77,6 @@ def find_uneven(offsets: Column, n_rows: int, length: int, flag: int) -> None:
 def is_evenly_spaced(offsets: DeviceArray, length: int, space: Workspace) -> bool:
     flag, n_rows = scratch(space, 1), len(offsets) - 1
     space.channel.follow(offsets.stream)
-    space.channel.launch(
-        find_uneven, Grid(1, n_rows, LEAST_ROWS), Column.of(offsets), n_rows, length, flag
-    )
+    grid = Grid(1, n_rows, LEAST_ROWS)
+    space.channel.launch(find_uneven, grid, Column.of(offsets), n_rows, length, flag)
     return not space.channel.read(DeviceArray.packed(flag, (1,), bool, None))[0]

@@ -96,9 +96,7 @@ class DeviceBackend(Backend):
         chunk = DeviceArray.packed(self.space["staging"], (len(scores), step), np.float64, None)
         self.channel.send(coefficients, self.space["coefficients"])
         job = Job(0, n_rows, len(scores), staging=chunk.address, staging_pitch=step)
-        out = self.X.operands(
-            coefficients=self.space["coefficients"], loss=self.X.scalars.claim().address
-        )
+        out = self.X.operands(coefficients=self.space["coefficients"])
         for start in range(0, n_rows, step):
             self.X.score(job._replace(first=start, last=min(start + step, n_rows)), out, True)
             scores[:, start : start + step] = self.channel.read(chunk)
@@ -143,9 +141,8 @@ class DeviceDataFit(DeviceBackend):
             listing = job._replace(active=self.space["active"])
             self.active_counts = self.X.find_active(listing) if finds_active else None
             self.cached_token, self.product_rows = query.token, None
-        return Evaluation(
-            job.last - job.first, *self._results(job, loss, sums), self.rounding(query)
-        )
+        results = self._results(job, loss, sums)
+        return Evaluation(job.last - job.first, *results, self.rounding(query))
 
     def product(self, query: Query, vectors: Any) -> Any:
         jobs = self._with_curvature(query)
@@ -163,17 +160,15 @@ class DeviceDataFit(DeviceBackend):
     ) -> np.ndarray:
         """As many weightings at a time as there are outputs, in the place of their D."""
         n, step, products = self.loss.n_outputs, self.footprint.chunk_rows, []
-        self.space.reserve(
-            self.footprint.cached() | self.footprint.staging() | {"weightings": 24 * n}
-        )
+        own = {"weightings": 24 * n}
+        self.space.reserve(self.footprint.cached() | self.footprint.staging() | own)
         job, self.cached_token = self.job(query), None
         caching = job._replace(cached=self.space["cached"])
         for first in range(0, len(weightings), n):
-            self.channel.send(
-                np.resize(weightings[first : first + n], (n, 3)), self.space["weightings"]
-            )
+            some = np.resize(weightings[first : first + n], (n, 3))
+            self.channel.send(some, self.space["weightings"])
             point = self._placed(query.coefficients, "coefficients")
-            out = self.X.operands(coefficients=point, loss=self.X.scalars.claim().address)
+            out = self.X.operands(coefficients=point)
             for start in range(0, job.last, step):
                 chunk = job._replace(first=start, last=min(start + step, job.last))
                 chunk = chunk._replace(staging=self.space["staging"], staging_pitch=step)
@@ -193,9 +188,7 @@ class DeviceDataFit(DeviceBackend):
         for first in range(0, vectors.shape[1], step):
             block, jobs = vectors[:, first : first + step], cached_jobs()
             out = self.X.operands(
-                coefficients=self.space["block vectors"],
-                gradient=self.space["block sums"],
-                loss=self.X.scalars.claim().address,
+                coefficients=self.space["block vectors"], gradient=self.space["block sums"]
             )
             self.channel.send(block, out.coefficients, threads=self.threads)
             self.channel.clear(out.gradient, block.nbytes)
@@ -221,11 +214,10 @@ class DeviceDataFit(DeviceBackend):
 
     def _windows(self, query: Query) -> Iterator[tuple[Job, bool]]:
         point = self._placed(query.coefficients, "point")
-        out = self.X.operands(coefficients=point, loss=self.X.scalars.claim().address)
+        out = self.X.operands(coefficients=point)
         for job in self.X.chunks(self.job(query)):
-            job = job._replace(
-                cached=self.space["window"] - 8 * job.first, cached_pitch=job.staging_pitch
-            )
+            origin = self.space["window"] - 8 * job.first
+            job = job._replace(cached=origin, cached_pitch=job.staging_pitch)
             self.X.run(CACHE, self.loss, job, out, query.precise)
             yield job, False
 

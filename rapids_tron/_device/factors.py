@@ -31,9 +31,8 @@ class RightFactor:
         self.shape = _, width = matrix.shape
         space.reserve({f"{name} table": dense_table_bytes([0, width])})
         table = space[f"{name} table"]
-        (self.block,) = dense_blocks(
-            Dense([[matrix]]), [0, width], False, table, space.channel, False
-        )
+        dense = Dense([[matrix]])
+        (self.block,) = dense_blocks(dense, [0, width], False, table, space.channel, False)
 
     def add_product(self, left: int, n_vectors: int, out: int, depth: int | None = None) -> None:
         """Of the C-ordered matrix at `left`; with a `depth`, of only so many of its columns."""
@@ -95,12 +94,9 @@ def sum_factors(X: DeviceMatrix, loss: Loss, job: Job, query: Query, coefficient
     sums: dict[str, Any] = {name: values for name, values in vars(factors).items() if values.size}
     for name, values in sums.items():
         X.channel.clear(space[name], values.nbytes)
-    shares = RightFactor(
-        "shares", _matrix(space["stages"], job.n_outputs, X.footprint.stage_rows).T, space
-    )
-    out = X.operands(
-        coefficients=coefficients, curvature=space["gram"], loss=X.scalars.claim().address
-    )
+    staged = _matrix(space["stages"], job.n_outputs, X.footprint.stage_rows)
+    shares = RightFactor("shares", staged.T, space)
+    out = X.operands(coefficients=coefficients, curvature=space["gram"])
     for chunk in X.chunks(job):
         X.derive(loss, chunk, out, query.precise)
         n_rows = chunk.last - chunk.first

@@ -27,9 +27,8 @@ class DeviceMatrix:
         matrix = footprint.matrix
         self.footprint, self.space, self.channel = footprint, space, space.channel
         self.size, self.dtype = matrix.size, matrix.dtype
-        self.scalars = Scalars(
-            space["scalars"], scalar_buffers(footprint.n_outputs)["scalars"], self.channel
-        )
+        n_bytes = scalar_buffers(footprint.n_outputs)["scalars"]
+        self.scalars = Scalars(space["scalars"], n_bytes, self.channel)
         for producer in {array.stream for array in matrix.arrays if isinstance(array, DeviceArray)}:
             self.channel.follow(producer)
         self.blocks: list[Any] = []
@@ -40,8 +39,10 @@ class DeviceMatrix:
                 self.tables[self.blocks[-1]] = Tables(self.blocks[-1], address, footprint.n_outputs)
         self.compacted = ops.open_compact(self.blocks, space) if space["compact data"] else []
 
-    def operands(self, **addresses: int) -> Operands:
-        return Operands(self.size.n_columns + 1, self.size.n_columns + 1, **addresses)
+    def operands(self, loss: int = 0, **addresses: int) -> Operands:
+        """With no address for the loss, it goes to a scalar that nobody reads."""
+        width = self.size.n_columns + 1
+        return Operands(width, width, loss=loss or self.scalars.claim().address, **addresses)
 
     def is_single(self, precise: bool) -> bool:
         return self.dtype == np.float32 and not precise
@@ -158,6 +159,5 @@ class DeviceMatrix:
 def as_if_cached(job: Job) -> Job:
     """A kernel for XᵀDX reads the staging buffer's D as if it were cached."""
     pitch = job.staging_pitch
-    return job._replace(
-        cached=job.staging + 8 * (job.n_outputs * pitch - job.first), cached_pitch=pitch
-    )
+    origin = job.staging + 8 * (job.n_outputs * pitch - job.first)
+    return job._replace(cached=origin, cached_pitch=pitch)

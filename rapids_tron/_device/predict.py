@@ -91,17 +91,19 @@ def probability_kernel(real: type, takes_log: bool) -> Any:
     return kernel(probabilities)
 
 
+@part
+def _weight_of(weights: Column, row: int) -> float:
+    return read(weights.address + row * weights.stride, weights.code) if weights.address else 1.0
+
+
 @kernel
 def count_errors(job: Job, labels: Column, lookup: Lookup, weights: Column, sums: int) -> None:
     """The total weight, and that of the wrong labels. The table holds each label's class."""
     row, total, errors = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, 0.0, 0.0
     while row < job.last:
-        weight = (
-            read(weights.address + row * weights.stride, weights.code) if weights.address else 1.0
-        )
-        truth = pointer_at(lookup.table, np.float64)[
-            lookup.n_keys + place_of(labels, lookup, row)[1]
-        ]
+        weight = _weight_of(weights, row)
+        entry = lookup.n_keys + place_of(labels, lookup, row)[1]
+        truth = pointer_at(lookup.table, np.float64)[entry]
         total, errors = total + weight, errors + weight * (truth != _best_class(job, row))
         row += cuda.gridDim.y * THREADS
     add_warp_sum(sums, total)
@@ -114,13 +116,11 @@ def sum_squares(job: Job, targets: Column, centre: float, weights: Column, sums:
     row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     total = errors = first = second = 0.0
     while row < job.last:
-        weight = (
-            read(weights.address + row * weights.stride, weights.code) if weights.address else 1.0
-        )
+        weight = _weight_of(weights, row)
         y = read(targets.address + row * targets.stride, targets.code)
-        error, offset = y - pointer_at(job.staging, np.float64)[row], y - centre
+        error, centred = y - pointer_at(job.staging, np.float64)[row], y - centre
         total, errors = total + weight, errors + weight * error * error
-        first, second = first + weight * offset, second + weight * offset * offset
+        first, second = first + weight * centred, second + weight * centred * centred
         row += cuda.gridDim.y * THREADS
     add_warp_sum(sums, total)
     add_warp_sum(sums + 8, errors)
@@ -139,9 +139,8 @@ def _opened(
 ) -> Iterator[DeviceMatrix]:
     """The result must fit beside its buffers."""
     footprint = Footprint(matrix, len(coefficients))
-    buffers = (
-        footprint.forward() | {"staging": 8 * len(coefficients) * _chunk_rows(footprint)} | extra
-    )
+    staging = {"staging": 8 * len(coefficients) * _chunk_rows(footprint)}
+    buffers = footprint.forward() | staging | extra
     if (limit := resources.limit) is not None and (
         needed := total(buffers | {"result": n_result_bytes})
     ) > limit:

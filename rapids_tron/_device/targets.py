@@ -170,9 +170,8 @@ def find_labels(
             Findings(unseen=unseen, unseen_mask=n_slots - 1),
             space.channel,
         )
-        is_used, keys = space.channel.read(
-            DeviceArray.packed(unseen, (n_slots, 2), np.int64, None)
-        ).T
+        slots = DeviceArray.packed(unseen, (n_slots, 2), np.int64, None)
+        is_used, keys = space.channel.read(slots).T
         if not is_used.any():
             return labels
         labels = labels._replace(keys=np.union1d(labels.keys, keys[is_used != 0]))

@@ -46,9 +46,8 @@ def _entries_at(typing: Any, addresses: Any, index: Any) -> Any:
         firsts = (
             global_pointer(builder, a, DOUBLE) for a in cgutils.unpack_tuple(builder, arguments[0])
         )
-        return cgutils.pack_array(
-            builder, [builder.load(builder.gep(p, [arguments[1]])) for p in firsts]
-        )
+        entries = [builder.load(builder.gep(p, [arguments[1]])) for p in firsts]
+        return cgutils.pack_array(builder, entries)
 
     return types.UniTuple(types.float64, len(addresses))(addresses, types.int64), emit
 
@@ -128,9 +127,8 @@ class DeviceVectors(Vectors):
         super().__init__(shape)
         self.space, self.channel, self.scalars = space, space.channel, scalars
         self.n_bytes = 8 * shape[0] * shape[1]
-        self.free = [
-            space["vectors"] + at * rounded(self.n_bytes, ALIGNMENT) for at in range(N_VECTORS)
-        ]
+        pitch = rounded(self.n_bytes, ALIGNMENT)
+        self.free = [space["vectors"] + at * pitch for at in range(N_VECTORS)]
         self.live: weakref.WeakSet[DeviceVector] = weakref.WeakSet()
         self.groups: Groups | None = None  # those that the device has
 
@@ -165,9 +163,8 @@ class DeviceVectors(Vectors):
     def add_by_groups(self, z: Vector, r: Vector, groups: Groups) -> None:
         (n_rows, width), (edges, matrix), space = self.shape, groups, self.space
         if groups is not self.groups:
-            space.reserve(
-                {"groups": edges.nbytes + matrix.nbytes, "group sums": 8 * n_rows * len(matrix)}
-            )
+            n_bytes = edges.nbytes + matrix.nbytes
+            space.reserve({"groups": n_bytes, "group sums": 8 * n_rows * len(matrix)})
             self.channel.send(np.append(edges, matrix.view(np.int64)), space["groups"])
             self.groups = groups
         self.channel.clear(space["group sums"], 8 * n_rows * len(matrix))
@@ -189,9 +186,8 @@ class DeviceVectors(Vectors):
         operands = tuple(x.address for x in vectors), tuple(map(self._located, constants))
         sums = self.scalars.claim(n_rows if by_row else 1)
         grid = Grid(n_rows, width, LEAST_ENTRIES)
-        self.channel.launch(
-            formula_kernel(function), grid, *operands, width, sums.address, 8 * by_row
-        )
+        applying = formula_kernel(function)
+        self.channel.launch(applying, grid, *operands, width, sums.address, 8 * by_row)
         return sums
 
     def evacuate(self) -> None:

@@ -155,13 +155,11 @@ class LinearModel(CallbackSupportMixin, Fitted):
         return self._minimise(training, training.problem(penalty), start)
 
     def _minimise(self, training: Training, problem: Problem, start: Start | None) -> Solution:
-        observers = [print_progress] * bool(self.verbose) + (
-            [self._tasks.observe] if self._tasks else []
-        )
-
         def observe(step: Iteration, point: Point) -> None:
-            for observer in observers:
-                observer(step, point)
+            if self.verbose:
+                print_progress(step, point)
+            if self._tasks:
+                self._tasks.observe(step, point)
 
         return solve(problem, Stopping(self.tol, self.max_iter), training.threads, start, observe)
 
@@ -177,9 +175,8 @@ class LinearModel(CallbackSupportMixin, Fitted):
     def _C(self, n_rows: int) -> float:
         if getattr(self, "penalty", "l2") in (None, "none"):
             return math.inf
-        return getattr(self, "C", 1.0) / (
-            1 if getattr(self, "penalty_normalized", True) else n_rows
-        )
+        divisor = 1 if getattr(self, "penalty_normalized", True) else n_rows
+        return getattr(self, "C", 1.0) / divisor
 
     def _l1_ratio(self) -> float:
         return l1_share(getattr(self, "penalty", "l2"), getattr(self, "l1_ratio", None))
@@ -199,9 +196,8 @@ class LinearModel(CallbackSupportMixin, Fitted):
         """That of each target, with what a search has chosen."""
         penalty = self._penalty(stats, self._training["scales"])
         names = [name for name in ("C", "l1_ratio") if hasattr(self, f"{name}_")]
-        return [
-            penalty._replace(**{name: np.ravel(getattr(self, f"{name}_"))[0] for name in names})
-        ]
+        chosen = {name: np.ravel(getattr(self, f"{name}_"))[0] for name in names}
+        return [penalty._replace(**chosen)]
 
     def _warn_of_intercept(self) -> None:
         """To scikit-learn these settings mean a penalised intercept, so they get a word."""
@@ -237,9 +233,8 @@ class LinearModel(CallbackSupportMixin, Fitted):
             A weight is a count of identical rows. If not, it is a row's precision.
         """
         check_is_fitted(self)
-        return self._summary(
-            (X, Rows(y, sample_weight)), Request(bool(robust), level, frequency_weights)
-        )
+        request = Request(bool(robust), level, frequency_weights)
+        return self._summary((X, Rows(y, sample_weight)), request)
 
     def _summary(self, data: tuple, request: Request) -> Summary:
         return summarise(self, data, request, local_source)

@@ -73,9 +73,8 @@ def _name_mismatch(fitted: list[str], given: list[str]) -> str:
             shown = names[:SHOWN_NAMES] + ["..."] * (len(names) > SHOWN_NAMES)
             message += f"Feature names {heading}:\n" + "".join(f"- {name}\n" for name in shown)
     if not unseen and not missing:
-        moved = [
-            f"{new!r} for {old!r}" for old, new in zip(fitted, given, strict=False) if old != new
-        ]
+        pairs = zip(fitted, given, strict=False)
+        moved = [f"{new!r} for {old!r}" for old, new in pairs if old != new]
         message += "Feature names must be in the same order as they were in fit.\n"
         message += f"Found {', '.join(moved[:SHOWN_NAMES])}.\n"
     return message

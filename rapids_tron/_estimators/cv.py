@@ -42,9 +42,8 @@ class PathSearch(Search, Classifier):
             return super().score(X, y, sample_weight)
         truth, weights = self._truth(X, y, sample_weight)
         scores = self._predict(X, SCORES, output="numpy").reshape(len(truth), -1)
-        return self._judge(
-            scores, truth, self.classes_, self._metadata("score", weights, params).scorer
-        )
+        metadata = self._metadata("score", weights, params)
+        return self._judge(scores, truth, self.classes_, metadata.scorer)
 
     def _open_source(
         self, X: Any, rows: Rows, threads: ThreadPool, _: Any, reading: Reading
@@ -66,9 +65,8 @@ class PathSearch(Search, Classifier):
         if self.scoring is None:
             is_right = known.predict(scores) == truth.ravel()
             return float(np.average(is_right, weights=options.get("sample_weight")))
-        return float(
-            told_the_classes(get_scorer(self.scoring), classes)(known, scores, truth, **options)
-        )
+        scorer = told_the_classes(get_scorer(self.scoring), classes)
+        return float(scorer(known, scores, truth, **options))
 
     def _score_path(self, part: Part, test: np.ndarray, metadata: Metadata, path: Any) -> Any:
         if judge := self._fold_judge:
@@ -116,21 +114,18 @@ class PathSearch(Search, Classifier):
         paths, scores = np.array(found.coefficients), np.array(found.scores)
         n_iter, solution = np.array(found.n_iter, np.int32), fits.last
         by_C = scores.transpose(0, 2, 1).reshape(len(folds), -1)  # a tie goes to the first C
-        at, ratio = divmod(
-            by_C.sum(axis=0).argmax() if self.refit else by_C.argmax(axis=1), len(ratios)
-        )
+        top = by_C.sum(axis=0).argmax() if self.refit else by_C.argmax(axis=1)
+        at, ratio = divmod(top, len(ratios))
         best = (Cs[at].mean(), ratios[ratio].mean())
         mean = paths[np.arange(len(folds)), ratio, at].mean(axis=0)
         if self.refit or solution is None:
-            solution = self._minimise(
-                training, replace(problem, penalty=penalty_at(*best)), Start(mean)
-            )
+            refit = replace(problem, penalty=penalty_at(*best))
+            solution = self._minimise(training, refit, Start(mean))
         if not self.refit:
             solution = solution._replace(coefficients=mean)
         self.Cs_, self.l1_ratios_ = Cs, ratios
-        self._set_path(
-            best, paths if self.fit_intercept else paths[..., :-1], scores, n_iter, classes
-        )
+        shown = paths if self.fit_intercept else paths[..., :-1]
+        self._set_path(best, shown, scores, n_iter, classes)
         return solution
 
     def _set_path(

@@ -108,9 +108,8 @@ class Fitted(BaseEstimator, CommonParameters):
     def _attribute(self, name: str) -> Any:
         check_is_fitted(self)
         value = vars(self)[name]
-        kind = chosen_kind(
-            self.output_type, vars(self).get("_fit_kind", "numpy"), is_attribute=True
-        )
+        fit_kind = vars(self).get("_fit_kind", "numpy")
+        kind = chosen_kind(self.output_type, fit_kind, is_attribute=True)
         is_plain = kind == "numpy" or not isinstance(value, np.ndarray) or called_by_sklearn()
         if is_plain or (kind in DEVICE_KINDS and not probe.status().usable):
             return value
@@ -171,16 +170,14 @@ class Fitted(BaseEstimator, CommonParameters):
         names = list(getattr(self, "feature_names_in_", dataset.schema.names))
         if missing := [name for name in names if name not in dataset.schema.names]:
             raise ValueError(f"The Dataset lacks the model's columns {missing}.")
-        parts = [
-            self._predict(table, kind, labels, "numpy") for table in read_tables(dataset, names)
-        ]
+        tables = read_tables(dataset, names)
+        parts = [self._predict(table, kind, labels, "numpy") for table in tables]
         if not parts:
             raise ValueError("The Dataset has no rows.")
         values = np.concatenate(parts)
         output = output or chosen_kind(self.output_type, "arrow")
-        return deliver(
-            np.atleast_2d(values.T), values.ndim == 1, output, None, self.memory_resource
-        )
+        by_output = np.atleast_2d(values.T)
+        return deliver(by_output, values.ndim == 1, output, None, self.memory_resource)
 
     def _tally_on_device(self, X: Any, y: Any, weights: Any) -> Tally | None:
         check_is_fitted(self)

@@ -54,9 +54,8 @@ class LeastSquares(Regressor):
         stats = training.stats
         warm = self._warm_start(stats, stats.n_targets)
         starts = [Start(w[None]) for w in warm.coefficients] if warm else []
-        penalties = [
-            self._at_alpha(penalty, a, stats.weight) for a in self._alphas(stats.n_targets)
-        ]
+        alphas = self._alphas(stats.n_targets)
+        penalties = [self._at_alpha(penalty, a, stats.weight) for a in alphas]
         return self._each_target(training, penalties, starts)
 
     def _each_target(

@@ -89,6 +89,7 @@ def _is_selection(value: Any) -> bool:
 
 FLAG = one_of(True, False)
 POSITIVE_INTEGER = (lambda value: _is_integer(value) and value > 0), "a positive integer"
+POSITIVE = (lambda value: _is_real(value) and 0 < value < math.inf), "positive"
 NOT_NEGATIVE = (lambda value: _is_real(value) and 0 <= value < math.inf), "a number, 0 or more"
 FRACTION = (lambda value: _is_real(value) and 0 <= value <= 1), "a number from 0 to 1"
 
@@ -121,7 +122,7 @@ RULES: dict[str, Rule] = {
     "tol": NOT_NEGATIVE,
     "epsilon": NOT_NEGATIVE,
     "max_iter": (lambda value: _is_integer(value) and value >= 0, "an integer, 0 or more"),
-    "intercept_scaling": (lambda value: _is_real(value) and 0 < value < math.inf, "positive"),
+    "intercept_scaling": POSITIVE,
     "n_jobs": (lambda value: value is None or (_is_integer(value) and value), "None, or not 0"),
     "verbose": (lambda value: isinstance(value, numbers.Integral), "a bool or an integer"),
     "class_weight": (

@@ -31,9 +31,8 @@ class Regressor(RegressorMixin, LinearModel):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The R² of `predict(X)`; with several targets, the mean of theirs."""
         X = X if is_dataset(X) else as_table(X)  # a reader can be read only once
-        return float(
-            np.mean([own._score(X, truth, sample_weight) for own, truth in self._by_target(y)])
-        )
+        scores = [own._score(X, truth, sample_weight) for own, truth in self._by_target(y)]
+        return float(np.mean(scores))
 
     def _score(self, X: Any, y: Any, sample_weight: Any) -> float:
         if tally := self._tally_on_device(X, y, sample_weight):

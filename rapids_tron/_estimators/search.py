@@ -115,9 +115,8 @@ class Search(LinearModel):
     ) -> Metadata:
         weighted = {} if weights is None else {"sample_weight": weights}
         if sklearn.get_config()["enable_metadata_routing"]:
-            routed = metadata_routing.process_routing(
-                self._owner or self, method, **weighted, **params
-            )
+            owner = self._owner or self
+            routed = metadata_routing.process_routing(owner, method, **weighted, **params)
             return Metadata(
                 routed.get("splitter", {}).get("split", {}),
                 routed.get("scorer", {}).get("score", {}),
@@ -152,9 +151,8 @@ class AlphaSearch(Search, LeastSquares):
         """Ranges of rows if those will do, and else folds."""
         if not params and (tests := contiguous_tests(self.cv, training.stats.size.n_rows)):
             return tests
-        return self._folds(
-            training.in_memory().on_host.y[:, 0], self._host_metadata(training, params)
-        )
+        first_target = training.in_memory().on_host.y[:, 0]
+        return self._folds(first_target, self._host_metadata(training, params))
 
     def _fits(
         self, training: Training, penalty: Penalty, tests: Any, target: int = 0

@@ -125,18 +125,16 @@ def from_liblinear(model: liblinear.Model) -> Any:
         estimator.loss = "hinge" if model.labels else "epsilon_insensitive"
     classes, coefficients = None, model.coefficients
     if model.labels:
-        classes = np.array(
-            sorted(model.labels), object if isinstance(model.labels[0], str) else None
-        )
+        label_type = object if isinstance(model.labels[0], str) else None
+        classes = np.array(sorted(model.labels), label_type)
         coefficients = _reordered(
             coefficients,
             model.labels[::-1] if len(classes) == 2 else model.labels,
             classes.tolist(),
         )
     estimator._set_fitted(coefficients, np.float64, classes, None)
-    estimator._origin = {
-        name: getattr(model, name) for name in ("solver", "labels", "bias", "zero_based")
-    }
+    kept = ("solver", "labels", "bias", "zero_based")
+    estimator._origin = {name: getattr(model, name) for name in kept}
     return estimator
 
 
@@ -151,9 +149,8 @@ def to_liblinear(model: Any) -> liblinear.Model:
         is_logistic = hasattr(model, "predict_proba")
         solver = 3 if is_nonsmooth else (6 if is_l1 else 0) if is_logistic else 5 if is_l1 else 2
         labels = origin.get("labels", classes[::-1] if len(classes) == 2 else classes)
-        coefficients = _reordered(
-            coefficients, classes, labels[::-1] if len(labels) == 2 else labels
-        )
+        order = labels[::-1] if len(labels) == 2 else labels
+        coefficients = _reordered(coefficients, classes, order)
     bias = origin.get("bias", 1.0 if model.fit_intercept else -1.0)
     name = origin.get("solver", liblinear.SOLVERS[solver])
     return liblinear.Model(name, labels, coefficients, bias, origin.get("zero_based", False))

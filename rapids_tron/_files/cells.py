@@ -146,9 +146,8 @@ def _looks_like_numbers(column: Any, numbers: np.ndarray, is_word: np.ndarray) -
     if n_numbers + len(words) <= FEW_LEVELS:
         return bool(is_value.sum() > is_word.sum() and counts.min() < max(2, len(column) / 100))
     n_amounts = pc.sum(pc.match_substring_regex(words.field("values"), AMOUNT)).as_py()
-    return bool(
-        is_value.sum() > is_word.sum() or n_numbers + n_amounts > 0.9 * (n_numbers + len(words))
-    )
+    is_mostly_numbers = n_numbers + n_amounts > 0.9 * (n_numbers + len(words))
+    return bool(is_value.sum() > is_word.sum() or is_mostly_numbers)
 
 
 def _is_spelled(column: Any, numbers: np.ndarray) -> bool:
@@ -230,7 +229,6 @@ def class_labels(table: Table, name: str, decimal: str) -> np.ndarray:
     ):
         word = words[int(is_stray.argmax())].as_py()
         cause = f"the label {word!r} stands alone among numbers, and is taken for a class"
-        warnings.warn(
-            f"{table.name}: {table.place(int(np.argmax(labels == word)))}{cause}", stacklevel=1
-        )
+        place = table.place(int(np.argmax(labels == word)))
+        warnings.warn(f"{table.name}: {place}{cause}", stacklevel=1)
     return labels

@@ -64,9 +64,8 @@ def _separator(text: bytes) -> str:
     def merit(separator: str) -> tuple[bool, float]:
         records = _head(text, separator)
         rows = [cells for _, _, cells in records[len(records) // 2 :]]
-        width, count = max(
-            Counter(map(len, rows)).items(), key=lambda pair: pair[1], default=(0, 0)
-        )
+        widths = Counter(map(len, rows))
+        width, count = max(widths.items(), key=lambda pair: pair[1], default=(0, 0))
         rows = [[cell for cell in cells if cell] for cells in rows]
         numbers = sum(sum(map(_is_number, cells)) for cells in rows if len(cells) > 1)
         share = numbers / max(1, sum(map(len, rows)))

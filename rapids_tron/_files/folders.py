@@ -30,9 +30,8 @@ def read_folder(path: str) -> Table:
             if unquote(key) not in table.schema.names:  # Polars also writes it into the file
                 tables[at] = table.append_column(unquote(key), pa.repeat(value, len(table)))
     hidden = {name for part in parts for name in part.hidden}
-    owners = {
-        name: file for file, table in zip(files, tables, strict=True) for name in table.schema.names
-    }
+    pairs = zip(files, tables, strict=True)
+    owners = {name: file for file, table in pairs for name in table.schema.names}
     for file, table in zip(files, tables, strict=True):
         if lacking := [
             name for name in owners if name not in table.schema.names and name not in hidden
@@ -58,9 +57,8 @@ def _part(file: str) -> Table:
 
 
 def _typed(texts: list[str]) -> Any:
-    values = pa.array(
-        [None if text == HIVE_NULL else unquote(text) for text in texts], pa.large_string()
-    )
+    unquoted = [None if text == HIVE_NULL else unquote(text) for text in texts]
+    values = pa.array(unquoted, pa.large_string())
     try:
         return values.cast(pa.int64())
     except pa.ArrowInvalid:

@@ -153,9 +153,8 @@ def load_svmlight(
                 files.append(read_rows(reader, threads))
             if not zero_based and files[-1].has_index_zero:
                 raise FileError(reader.name, "there is an index 0, but zero_based is False")
-    from_zero = (
-        any(rows.has_index_zero for rows in files) if zero_based == "auto" else bool(zero_based)
-    )
+    has_zero = any(rows.has_index_zero for rows in files)
+    from_zero = has_zero if zero_based == "auto" else bool(zero_based)
     if n_features is None:
         n_features = max(rows.n_features(from_zero) for rows in files)
     return tuple(

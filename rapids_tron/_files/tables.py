@@ -87,9 +87,8 @@ def match_names(table: Table, wanted: list[str]) -> list[str | None]:
 
 def find_column(table: Table, wanted: str) -> str:
     """By name, or by position from 0; negative positions count from the end."""
-    names = [
-        name for name in table.columns.schema.names if table.separator or name not in table.hidden
-    ]
+    every_name = table.columns.schema.names
+    names = [name for name in every_name if table.separator or name not in table.hidden]
     if found := match_names(table, [wanted])[0]:
         return found
     if re.fullmatch(r"-?[0-9]+", wanted) and -len(names) <= int(wanted) < len(names):

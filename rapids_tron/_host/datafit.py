@@ -41,9 +41,8 @@ class HostDataFit(Backend):
         self.X, self.n_rows = HostMatrix(matrix, threads), matrix.size.n_rows
         self.loss, self.settings = loss, loss.settings()
         self.cached = np.empty(0, np.uint8)
-        self.budget = max(
-            int(CACHED_SHARE * sum(x.nbytes for x in matrix.arrays)), LEAST_CACHED_BYTES
-        )
+        n_bytes = sum(x.nbytes for x in matrix.arrays)
+        self.budget = max(int(CACHED_SHARE * n_bytes), LEAST_CACHED_BYTES)
         self.multipliers = np.zeros(2 + (0 if loss.is_smooth else loss.n_outputs * self.n_rows))
         self.set_rows(rows)
 

@@ -61,9 +61,8 @@ class HostMatrix:
     ) -> tuple[np.ndarray, bool]:
         """The (outputs, rows) scores, and whether they are finite."""
         scores = np.empty((len(coefficients), len(rows)))
-        job = Job(
-            rows.start, rows.stop, len(scores), staging=address_of(scores), staging_pitch=len(rows)
-        )
+        staging = address_of(scores)
+        job = Job(rows.start, rows.stop, len(scores), staging=staging, staging_pitch=len(rows))
         return scores, self.run(SCORE, None, job, coefficients, precise)[0] == 0
 
     def derive(

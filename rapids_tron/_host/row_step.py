@@ -11,18 +11,7 @@ import numba
 import numpy as np
 
 from .._data.blocks.arrays import address_of
-from .._model.passes import (
-    CACHE,
-    EVALUATE,
-    PRODUCT,
-    RUN,
-    SCORE,
-    Job,
-    Pass,
-    multiplier_address,
-    output_of,
-    sampled_row,
-)
+from .._model import passes
 from .._model.row_step import row_step
 from .._model.softmax import softmax, softmax_block_product, softmax_diagonal, softmax_product
 from .._runtime.jit import FAST_MATH, disk_cached, inlined, kernel
@@ -60,21 +49,21 @@ def run_step(
 
 
 @inlined
-def next_tile(job: Job, first: int, last: int, tile_rows: int) -> tuple[int, int]:
+def next_tile(job: passes.Job, first: int, last: int, tile_rows: int) -> tuple[int, int]:
     """The first row and the height of the tile at position `first` of the sample."""
     count = min(tile_rows, last - first)
     if job.stride == 1:
         return first, count
-    return sampled_row(first, job.stride), min(count, RUN - first % RUN)
+    return passes.sampled_row(first, job.stride), min(count, passes.RUN - first % passes.RUN)
 
 
 @inlined
-def cached_at(job: Job, k: int, position: int) -> int:
-    return job.cached + job.cached_size * (output_of(job, k) * job.cached_pitch + position)
+def cached_at(job: passes.Job, k: int, position: int) -> int:
+    return job.cached + job.cached_size * (passes.output_of(job, k) * job.cached_pitch + position)
 
 
 @inlined
-def _staging_at(job: Job, k: int, position: int) -> Any:
+def _staging_at(job: passes.Job, k: int, position: int) -> Any:
     return doubles_at(job.staging + 8 * (k * job.staging_pitch + position - job.first))
 
 
@@ -85,7 +74,7 @@ def _copy(source: Any, target: Any, count: int) -> None:
 
 
 @inlined
-def _cache(job: Job, tile: np.ndarray, position: int, count: int) -> None:
+def _cache(job: passes.Job, tile: np.ndarray, position: int, count: int) -> None:
     for k in range(job.n_outputs if job.cached else 0):
         if job.cached_size == 4:
             _copy(tile[CURVATURES, k], pointer_at(cached_at(job, k, position), np.float32), count)
@@ -99,7 +88,7 @@ def _vectors_of(count: int) -> Any:
 
 
 @inlined
-def _load_rows(job: Job, tile: np.ndarray, start: int, count: int) -> None:
+def _load_rows(job: passes.Job, tile: np.ndarray, start: int, count: int) -> None:
     first, targets = job.targets + start * job.target_size, tile[TARGETS, 0]
     if job.target_size == 1:
         _copy(pointer_at(first, np.uint8), targets, count)
@@ -125,7 +114,7 @@ def _evaluate(derivatives: Any, is_smooth: bool, is_cacheable: bool) -> Any:
         for k in range(job.n_outputs):
             own = table[3 * k], table[3 * k + 1], table[3 * k + 2]
             scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
-            multipliers = doubles_at(multiplier_address(job, k, start))
+            multipliers = doubles_at(passes.multiplier_address(job, k, start))
             for i in range(count):
                 if is_smooth:
                     found = row_step(derivatives, targets[i], weights[i], scores[i], own, own[2])
@@ -223,15 +212,17 @@ def _take_derivatives(has_proba: bool) -> Any:
     return disk_cached(_c_function, take_derivatives)
 
 
-def step_of(kind: Pass, loss: Any, fields: np.ndarray) -> Step:
+def step_of(kind: passes.Pass, loss: Any, fields: np.ndarray) -> Step:
     """`fields` are a Job's, and must outlive the step."""
-    if kind in (EVALUATE, CACHE):
+    if kind in (passes.EVALUATE, passes.CACHE):
         step = _evaluate(loss.derivatives, loss.is_smooth, loss.is_cacheable)
-    elif kind == SCORE:
+    elif kind == passes.SCORE:
         step = _put_scores()
     else:
-        step = (_multiply if kind == PRODUCT else _take_derivatives)(bool(loss and loss.is_coupled))
-    function, is_product = step.address, kind == PRODUCT
+        step = (_multiply if kind == passes.PRODUCT else _take_derivatives)(
+            bool(loss and loss.is_coupled)
+        )
+    function, is_product = step.address, kind == passes.PRODUCT
     skips = is_product and not loss.is_coupled
     return Step(function, address_of(fields), kind.finds_scores, kind.finds_sums, is_product, skips)
 

@@ -188,9 +188,8 @@ class _Estimates(NamedTuple):
         terms: _Terms,
         request: Request,
     ) -> "_Estimates":
-        matrix, is_identified, n_parameters, step = Covariance.of(
-            found, w, penalty, terms.combinations
-        )
+        covariance = Covariance.of(found, w, penalty, terms.combinations)
+        matrix, is_identified, n_parameters, step = covariance
         df, coef = math.inf, np.tensordot(terms.combinations, w)
         if loss.is_quadratic and not request.robust:
             df = (found.weight if request.frequency_weights else found.n_rows) - n_parameters

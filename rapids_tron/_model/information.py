@@ -48,9 +48,8 @@ class Information:
             return sums + sums[..., -1:] * (self.means - means)
 
         matrices = shifted(shifted(self.matrices).transpose(0, 2, 1))
-        return Information(
-            self.n_rows, self.weight, self.loss, means, shifted(self.gradient), matrices
-        )
+        gradient = shifted(self.gradient)
+        return Information(self.n_rows, self.weight, self.loss, means, gradient, matrices)
 
     def __add__(self, other: "Information") -> "Information":
         weight = self.weight + other.weight

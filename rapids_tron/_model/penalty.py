@@ -83,9 +83,8 @@ class CoefPenalty(NamedTuple):
         subgradient = gradient - np.minimum(np.maximum(gradient, -self.lasso), self.lasso)
         at = w != 0
         subgradient[at] = gradient[at] + np.copysign(self.lasso[at], w[at])
-        subgradient[
-            (w >= self.upper) & (subgradient < 0) | (w <= self.lower) & (subgradient > 0)
-        ] = 0.0
+        is_blocked = (w >= self.upper) & (subgradient < 0) | (w <= self.lower) & (subgradient > 0)
+        subgradient[is_blocked] = 0.0
         return subgradient
 
     def is_free(self, w: np.ndarray) -> np.ndarray:

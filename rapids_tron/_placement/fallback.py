@@ -28,11 +28,8 @@ def parse_bytes(size: Any) -> int | None:
     """Bytes from a number, or from text such as "512MB" (powers of 1000) or "2GiB" (of 1024)."""
     if size is None:
         return None
-    if (
-        isinstance(size, numbers.Real)
-        and not isinstance(size, bool)
-        and 0 <= float(size) < math.inf
-    ):
+    is_number = isinstance(size, numbers.Real) and not isinstance(size, bool)
+    if is_number and 0 <= float(size) < math.inf:
         return int(float(size))
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", str(size).lower())
     if not match:

@@ -5,20 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._data import cudf_calls, cudf_columns
+from .._data import cudf_calls, cudf_columns, frames
 from .._data.blocks.arrays import DeviceArray
 from .._data.blocks.dense import Dense
 from .._data.blocks.sparse import Csr
 from .._data.encoding import Encoding, Input
-from .._data.frames import (
-    MEAN_ADVICE,
-    Coded,
-    Frame,
-    Reading,
-    not_readable,
-    refuse_nulls,
-    uneven_lists,
-)
 from .._data.inputs import as_table, check_frame, library_of, read_frame
 from .._device.runtime.probe import require_gpu
 from .._runtime.threads import ThreadPool
@@ -29,15 +20,15 @@ from .targets import on_device
 
 def as_input(X: Any) -> Input:
     """By itself, with no model and no other part to agree with."""
-    frame = open_frame(X, Reading(), Resources())
+    frame = open_frame(X, frames.Reading(), Resources())
     return own_encoding(frame, False, ThreadPool(1), Resources()).apply(frame)
 
 
-def open_frame(X: Any, reading: Reading, resources: Resources) -> Frame:
+def open_frame(X: Any, reading: frames.Reading, resources: Resources) -> frames.Frame:
     if library_of(X := as_table(X)) != "cudf":
         return read_frame(X, reading)
     check_frame(X)
-    frame = Frame("cudf", X.shape[0], X.shape[1], columns=list(X.columns), row_index=X.index)
+    frame = frames.Frame("cudf", X.shape[0], X.shape[1], columns=list(X.columns), row_index=X.index)
     named, numbers = reading.positions(frame.columns, frame.n_columns), []
     for at, series in enumerate(X[name] for name in X.columns):
         what, dtype = frame.title(at), series.dtype
@@ -50,20 +41,21 @@ def open_frame(X: Any, reading: Reading, resources: Resources) -> Frame:
         elif column.type().id().name == "LIST" and at not in named:
             frame.lists[at] = _lists(column, what, resources)
         elif kind not in "biuf":
-            raise not_readable(what, dtype)
+            raise frames.not_readable(what, dtype)
         elif at in named:
-            frame.coded[at] = Coded(
-                cudf_columns.values_of(column), cudf_columns.mask_of(column), None
-            )
+            values = cudf_columns.values_of(column)
+            frame.coded[at] = frames.Coded(values, cudf_columns.mask_of(column), None)
         else:
-            refuse_nulls(0 if reading.imputes else column.null_count(), what, MEAN_ADVICE)
+            frames.refuse_nulls(
+                0 if reading.imputes else column.null_count(), what, frames.MEAN_ADVICE
+            )
             numbers.append(column)
     masks = {j: mask for j, column in enumerate(numbers) if (mask := cudf_columns.mask_of(column))}
     frame.numbers = Dense([list(map(cudf_columns.values_of, numbers))], masks) if numbers else None
     return frame
 
 
-def _coded(series: Any) -> Coded:
+def _coded(series: Any) -> frames.Coded:
     import pyarrow as pa
 
     categories, codes = series.dtype.categories, cudf_columns.column_of(series)
@@ -75,29 +67,29 @@ def _coded(series: Any) -> Coded:
     elif column.type().id().name == "STRING":
         offsets = host_array(cudf_columns.offsets_of(column)).astype(np.int64)
         characters = host_array(cudf_columns.characters_of(column, int(offsets[-1])))
-        dictionary = pa.LargeStringArray.from_buffers(
-            column.size(), *map(pa.py_buffer, (offsets, characters))
-        )
+        buffers = map(pa.py_buffer, (offsets, characters))
+        dictionary = pa.LargeStringArray.from_buffers(column.size(), *buffers)
     else:
         dictionary = pa.array(list(map(str, cudf_calls.category_list(categories))))
-    return Coded(cudf_columns.values_of(codes), cudf_columns.mask_of(codes), dictionary)
+    return frames.Coded(cudf_columns.values_of(codes), cudf_columns.mask_of(codes), dictionary)
 
 
 def _lists(column: Any, what: str, resources: Resources) -> Dense:
     child, offsets = column.child(1), cudf_columns.offsets_of(column)
     if not child.type().id().name.startswith(("FLOAT", "INT", "UINT", "BOOL")):
-        raise not_readable(what, f"lists of {child.type().id().name.lower()}")
-    refuse_nulls(column.null_count() + child.null_count(), what, "A list on the GPU can have none.")
+        raise frames.not_readable(what, f"lists of {child.type().id().name.lower()}")
+    frames.refuse_nulls(
+        column.null_count() + child.null_count(), what, "A list on the GPU can have none."
+    )
     first, second = host_array(offsets[:2]).tolist()
     length = second - first
     if not (length and _try_on_device("is_evenly_spaced", resources, [offsets], offsets, length)):
         lengths = np.diff(host_array(offsets))
         if np.ptp(lengths) or not length:
-            raise uneven_lists(what, lengths)
+            raise frames.uneven_lists(what, lengths)
     values = cudf_columns.values_of(child)[first:]
-    return Dense(
-        [[DeviceArray.packed(values.address, (column.size(), length), values.dtype, values)]]
-    )
+    table = DeviceArray.packed(values.address, (column.size(), length), values.dtype, values)
+    return Dense([[table]])
 
 
 def _try_on_device(name: str, resources: Resources, arrays: list[Any], *arguments: Any) -> Any:
@@ -111,7 +103,7 @@ def _try_on_device(name: str, resources: Resources, arrays: list[Any], *argument
 
 
 def own_encoding(
-    frame: Frame, imputes: bool, threads: ThreadPool, resources: Resources
+    frame: frames.Frame, imputes: bool, threads: ThreadPool, resources: Resources
 ) -> Encoding:
     lengths = {at: block.size.n_columns for at, block in frame.lists.items()}
     levels = {at: _levels(column, resources) for at, column in frame.coded.items()}
@@ -124,7 +116,7 @@ def own_encoding(
     return Encoding(frame.n_columns, lengths, levels, means, counts)
 
 
-def _levels(column: Coded, resources: Resources) -> Any:
+def _levels(column: frames.Coded, resources: Resources) -> Any:
     import pyarrow as pa
 
     from .._data.levels import levels_of, used_codes

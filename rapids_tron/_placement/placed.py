@@ -12,18 +12,7 @@ from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError
 from .._host.datafit import HostDataFit
 from .._host.reference import NumpyDataFit, is_small
 from .._host.vectors import HostVectors
-from .._model.datafit import (
-    DEVICE_COSTS,
-    HOST_COSTS,
-    Backend,
-    BadIndicesError,
-    DataFit,
-    Evaluation,
-    Facts,
-    InitialPoint,
-    InMemory,
-    Query,
-)
+from .._model import datafit
 from .._model.loss import Loss
 from .._model.penalty import Penalty
 from .._model.rows import Rows
@@ -51,7 +40,7 @@ class PlacedMatrix:
         self.updates: list[Any] = []  # the tokens of those that its multipliers have had
         self.accounted, self.is_finite = 0, False
 
-    def attempt(self, call: Callable[[Backend], T], rows: Rows | None = None) -> T:
+    def attempt(self, call: Callable[[datafit.Backend], T], rows: Rows | None = None) -> T:
         """With these rows; by default, the last."""
         while True:
             try:
@@ -73,7 +62,7 @@ class PlacedMatrix:
                     self.accounted = self.space.n_bytes
             self._step_down(failure)
 
-    def replay(self, updates: tuple[Query, ...]) -> None:
+    def replay(self, updates: tuple[datafit.Query, ...]) -> None:
         """Bring the backend's multipliers to where these updates lead."""
         tokens = [update.token for update in updates]
         if self.updates != tokens[: len(self.updates)]:
@@ -106,7 +95,7 @@ class PlacedMatrix:
     def _on_host(self) -> HostDataFit:
         return HostDataFit(self.host_input.matrix, self.loss, host_rows(self.rows), self.threads)
 
-    def _place(self) -> Backend:
+    def _place(self) -> datafit.Backend:
         loss, rows, resources = self.loss, self.rows, self.fallback.resources
         if self.placement.backend == "cpu":
             if loss.is_vectorised and is_small(self.X.matrix, loss.n_outputs):
@@ -128,19 +117,21 @@ class PlacedMatrix:
             if self.placement.backend == "mixed":
                 return MixedDataFit(footprint, self.space, self._on_host())
             return DeviceDataFit(footprint, self.space, loss, rows, self.threads)
-        except BadIndicesError:
+        except datafit.BadIndicesError:
             checked_host_input(self.X, self.threads)
             raise
 
 
-class PlacedDataFit(InMemory):
+class PlacedDataFit(datafit.InMemory):
     """Several of these, such as a search's folds, may share one matrix."""
 
     def __init__(self, matrix: PlacedMatrix, rows: Rows) -> None:
         self.matrix, self.rows = matrix, rows
 
-    def forward(self, call: Callable[[DataFit, Query], T], query: Query) -> T:
-        def on_backend(backend: Backend) -> T:
+    def forward(
+        self, call: Callable[[datafit.DataFit, datafit.Query], T], query: datafit.Query
+    ) -> T:
+        def on_backend(backend: datafit.Backend) -> T:
             if query.smoothing:
                 self.matrix.replay(query.smoothing.updates)
                 self.matrix.updates += [query.token] * query.smoothing.is_update
@@ -148,7 +139,7 @@ class PlacedDataFit(InMemory):
 
         return self.matrix.attempt(on_backend, self.rows)
 
-    def evaluate(self, query: Query) -> Evaluation:
+    def evaluate(self, query: datafit.Query) -> datafit.Evaluation:
         sums, matrix = super().evaluate(query), self.matrix
         if not matrix.is_finite and not math.isfinite(sums.loss):
             check_finite(matrix.host_input)
@@ -163,11 +154,11 @@ class PlacedDataFit(InMemory):
     def close(self) -> None:
         self.matrix.close()
 
-    def facts(self) -> Facts:
+    def facts(self) -> datafit.Facts:
         has_kernels, matrix = isinstance(backend := self.open(), HostDataFit), self.matrix
-        return Facts(
+        return datafit.Facts(
             matrix.X.matrix.size,
-            DEVICE_COSTS if matrix.placement.backend == "gpu" else HOST_COSTS,
+            datafit.DEVICE_COSTS if matrix.placement.backend == "gpu" else datafit.HOST_COSTS,
             can_compact=has_kernels,
             can_sweep=has_kernels and backend.can_sweep,
         )
@@ -196,7 +187,7 @@ class PlacedDataFit(InMemory):
         copy.backend = HostDataFit(matrix, whole.loss, backend.rows, whole.threads)
         return PlacedDataFit(copy, backend.rows)
 
-    def dual_start(self, penalty: Penalty, tol: float) -> InitialPoint:
+    def dual_start(self, penalty: Penalty, tol: float) -> datafit.InitialPoint:
         backend = self.open()
         self.matrix.replay(())  # the sweeps may bring multipliers of their own
         return backend.dual_start(penalty, tol)

@@ -118,9 +118,8 @@ def _fits(values: Array, X: Input, resources: Resources) -> bool:
     from .._device.runtime.memory import result_array
 
     try:
-        result_array(
-            values.shape, values.dtype, resources.resource, device_of(X=X.matrix.arrays), False
-        )
+        device = device_of(X=X.matrix.arrays)
+        result_array(values.shape, values.dtype, resources.resource, device, False)
     except DeviceMemoryError:
         return False
     return resources.limit is None or values.nbytes <= resources.limit

@@ -44,9 +44,8 @@ def q_values(scores: np.ndarray, is_target: np.ndarray, pi0: float = 1.0) -> np.
         at = np.flatnonzero(decoys_here := _steps(n_decoys))
         targets_below = n_targets[-1] - n_targets[at] + _steps(n_targets)[at]
         chances = np.zeros(len(sizes))
-        chances[at] = (targets_below / (n_decoys[-1] - n_decoys[at] + decoys_here[at]) - pi0).clip(
-            0, 1 - pi0
-        )
+        decoys_below = n_decoys[-1] - n_decoys[at] + decoys_here[at]
+        chances[at] = (targets_below / (decoys_below) - pi0).clip(0, 1 - pi0)
         chances *= decoys_here
         false += chances.cumsum(out=chances)
     false /= np.maximum(n_targets, 1)

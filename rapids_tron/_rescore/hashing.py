@@ -46,9 +46,8 @@ def bytes_of(column: Any) -> tuple[np.ndarray, np.ndarray]:
     """A column's text, and the edges of its cells."""
     strings = as_strings(column)
     edges = np.frombuffer(strings.buffers()[1], np.int32, len(strings) + 1, 4 * strings.offset)
-    return np.frombuffer(strings.buffers()[2] or b"", np.uint8)[
-        edges[0] : edges[-1]
-    ], edges - edges[0]
+    characters = np.frombuffer(strings.buffers()[2] or b"", np.uint8)
+    return characters[edges[0] : edges[-1]], edges - edges[0]
 
 
 def of_text(column: Any) -> np.ndarray:

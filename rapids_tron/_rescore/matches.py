@@ -71,9 +71,8 @@ class Batch(NamedTuple):
 
 def blocks_of(table: pa.Table) -> Iterator[tuple[pa.Table, int]]:
     """Each with its first row."""
-    return (
-        (table.slice(at, ROWS_AT_ONCE), at) for at in range(0, max(len(table), 1), ROWS_AT_ONCE)
-    )
+    firsts = range(0, max(len(table), 1), ROWS_AT_ONCE)
+    return ((table.slice(at, ROWS_AT_ONCE), at) for at in firsts)
 
 
 def _hashes(column: Any) -> np.ndarray:
@@ -86,9 +85,8 @@ def _floats(name: str, column: Any, first_row: int, forgiving: bool = False) -> 
     column = column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
     if not is_number(column.type):
         raise ValueError(f"Column {name!r} holds {column.type} values, not numbers.")
-    values = (
-        column if column.type == pa.float64() else column.cast(pa.float64(), safe=False)
-    ).to_numpy()
+    floats = column if column.type == pa.float64() else column.cast(pa.float64(), safe=False)
+    values = floats.to_numpy()
     if (is_finite := np.isfinite(values)).all():
         return values
     if not forgiving:
@@ -179,9 +177,8 @@ def make_matches(blocks: Iterable[Batch], unit_norm: bool, may_spill: bool) -> M
         )
     if not text.blocks:  # not even a header
         keys.append(pa.table({"peptide": np.empty(0, np.uint64)}))
-        text.append(
-            pa.table(dict.fromkeys(("PSMId", "peptide", "proteinIds"), pa.array([], pa.string())))
-        )
+        empty = pa.array([], pa.string())
+        text.append(pa.table(dict.fromkeys(("PSMId", "peptide", "proteinIds"), empty)))
     names = [name for name, _ in growing]
     features = np.empty((len(names), len(labels)), np.float32)
     centre, scale = np.empty((2, len(names)))

@@ -46,9 +46,8 @@ class Options:
     def __post_init__(self) -> None:
         if self.mode not in MODES:
             raise ValueError(f"mode must be one of {MODES}, not {self.mode!r}.")
-        limits = dict.fromkeys(
-            ("test_fdr", "train_fdr", "initial_fdr", "spectral_counting_fdr"), 1.0
-        )
+        rates = ("test_fdr", "train_fdr", "initial_fdr", "spectral_counting_fdr")
+        limits = dict.fromkeys(rates, 1.0)
         for name, limit in (limits | {"c_pos": 1e30, "c_neg": 1e30}).items():
             value = getattr(self, name)
             if value is not None and not (

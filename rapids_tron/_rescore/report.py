@@ -56,17 +56,15 @@ def _chart(title: str, x_name: str, y_name: str, lines: list[Line]) -> str:
     label = '<text x="{}" y="{}" text-anchor="middle">{}</text>'
     parts += [label.format(across(x), HEIGHT - BOTTOM + 18, f"{x:g}") for x in _ticks(low, high)]
     parts.append(label.format((LEFT + WIDTH - RIGHT) / 2, HEIGHT - 6, x_name))
-    parts.append(
-        f'<g transform="rotate(-90)">{label.format((BOTTOM - TOP - HEIGHT) / 2, 12, y_name)}</g>'
-    )
+    y_label = label.format((BOTTOM - TOP - HEIGHT) / 2, 12, y_name)
+    parts.append(f'<g transform="rotate(-90)">{y_label}</g>')
     for line in lines:
         points = " ".join(f"{x},{y}" for x, y in zip(across(line.x), up(line.y), strict=True))
         parts.append(
             f'<polyline points="{points}" fill="none" stroke="{line.colour}" stroke-width="2"/>'
         )
-    legend = " &nbsp; ".join(
-        f'<b style="color:{line.colour}">—</b> {escape(line.name)}' for line in lines
-    )
+    keys = (f'<b style="color:{line.colour}">—</b> {escape(line.name)}' for line in lines)
+    legend = " &nbsp; ".join(keys)
     svg = f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{title}">'
     svg += "".join(parts) + "</svg>"
     return f"<figure><h2>{title}</h2><figcaption>{legend}</figcaption>{svg}</figure>"

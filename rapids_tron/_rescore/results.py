@@ -71,9 +71,8 @@ def as_bytes(strings: pa.Array) -> Any:
 
 
 def _lines(columns: list[Any]) -> Any:
-    return as_bytes(
-        pc.binary_join_element_wise(pc.binary_join_element_wise(*columns, "\t"), "", "\n")
-    )
+    lines = pc.binary_join_element_wise(*columns, "\t")
+    return as_bytes(pc.binary_join_element_wise(lines, "", "\n"))
 
 
 def _header(names: list[str]) -> bytes:
@@ -129,6 +128,5 @@ class PinWriter:
         ids, labels, *others = table.columns
         labels = pc.if_else(labels, 1, -1) if labels.type == pa.bool_() else labels
         columns = [c.cast(pa.int8()) if c.type == pa.bool_() else c for c in (ids, labels, *others)]
-        self.file.write(
-            _lines([inert(as_strings(c), at == len(columns) - 1) for at, c in enumerate(columns)])
-        )
+        cells = [inert(as_strings(c), at == len(columns) - 1) for at, c in enumerate(columns)]
+        self.file.write(_lines(cells))

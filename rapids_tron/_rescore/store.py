@@ -32,9 +32,8 @@ class Store:
         self.edges.append(self.edges[-1] + len(table))
         table = self._conformed(table, table.schema.names)
         self.n_bytes += table.nbytes
-        self.blocks.append(
-            self._spilled(table) if self.may_spill and self.n_bytes > HELD_BYTES else table
-        )
+        spills = self.may_spill and self.n_bytes > HELD_BYTES
+        self.blocks.append(self._spilled(table) if spills else table)
 
     def column(self, name: str) -> np.ndarray:
         """One of hashes."""

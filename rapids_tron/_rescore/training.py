@@ -83,9 +83,8 @@ class Learner:
         self.log(f"{title}{stage}: {count} held-out targets pass.")
 
     def _yields(self, weights: np.ndarray, selection: np.ndarray, fdr: float) -> np.ndarray:
-        return np.array(
-            [found.n_targets for found in self.rounds.accepted(weights, selection, fdr)]
-        )
+        accepted = self.rounds.accepted(weights, selection, fdr)
+        return np.array([found.n_targets for found in accepted])
 
     def _split(self) -> None:
         share = min((self.options.max_train or self.n_rows) / self.n_rows, 1.0)
@@ -162,9 +161,8 @@ class Learner:
         counts, everyone = np.zeros(len(self.grid), int), np.arange(len(self.grid))
         for fold in range(self.options.nested_folds):
             models = self._fit(everyone, training & (self.inner_fold_of != fold), starts)
-            counts += self._yields(
-                models, training & (self.inner_fold_of == fold), self.options.test_fdr
-            )
+            held_out = training & (self.inner_fold_of == fold)
+            counts += self._yields(models, held_out, self.options.test_fdr)
         return everyone[[-1 - counts[::-1].argmax()]]
 
     def _fit(self, chosen: np.ndarray, selection: np.ndarray, starts: np.ndarray) -> np.ndarray:

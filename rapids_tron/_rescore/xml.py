@@ -122,9 +122,8 @@ class XmlWriter:
             )
             for tag, role in (("exp_mass", "mass"), ("calc_mass", "calculated_mass")):
                 if role in names:
-                    head.append(
-                        _element(tag, pc.replace_substring(_escaped(table[role]), "nan", "NaN"))
-                    )
+                    spelled = pc.replace_substring(_escaped(table[role]), "nan", "NaN")
+                    head.append(_element(tag, spelled))
             tail = _numbers(p_value=(n_decoys[at] + 1) / (n_decoys[-1] + 1))
             if "proteinIds" in names:
                 lists = protein_lists(table["proteinIds"], self.separator)
@@ -140,9 +139,10 @@ class XmlWriter:
                     _escaped(pc.utf8_slice_codeunits(flanked, *ends)) for ends in ((0, 1), (-1,))
                 )
                 sequence = _escaped(without_flanks(peptides))
-                head.append(
-                    _joined('      <peptide_seq n="', n, '" c="', c, '" seq="', sequence, '"/>\n')
+                peptide = _joined(
+                    '      <peptide_seq n="', n, '" c="', c, '" seq="', sequence, '"/>\n'
                 )
+                head.append(peptide)
             yield self._entries("psm", table["PSMId"], psms.is_target[at], head + tail)
 
     def _peptides(self, outcome: Outcome, peptides: Ranking) -> Iterator[pa.Array]:
@@ -168,7 +168,6 @@ class XmlWriter:
         ranking, at = proteins.ranking, self._shown(proteins.ranking)
         lists = proteins.peptides.take(at)
         children = _numbers(pep=ranking.error_probabilities[at], q_value=ranking.q[at])
-        children.append(
-            _each(lists, _joined('      <peptide_seq seq="', _escaped(lists.flatten()), '"/>\n'))
-        )
+        sequences = _escaped(lists.flatten())
+        children.append(_each(lists, _joined('      <peptide_seq seq="', sequences, '"/>\n')))
         yield self._entries("protein", proteins.names.take(at), ranking.is_target[at], children)

@@ -37,9 +37,8 @@ class LeaveOneOut:
             return
         for rows, values in self._chunks():
             turned = values @ self.axes
-            leverages = (
-                self.weights[rows, None] * (turned**2 @ self.gains) + self.shares[rows, None]
-            )
+            spreads = turned**2 @ self.gains
+            leverages = self.weights[rows, None] * spreads + self.shares[rows, None]
             residuals = self.y[rows, :, None] - (values @ self.coefficients).transpose(1, 2, 0)
             yield rows, residuals / (1 - leverages[:, None])
 

@@ -36,9 +36,8 @@ class Origin(NamedTuple):
             if (moments := sums.curvature.diagonal(axis1=1, axis2=2))[0, -1]:
                 w[0, -1] = -sums.gradient[0, -1] / moments[0, -1]
                 own = Centring(means_of(sums.curvature[:, -1]))
-                cancelled = centring.cancelled_columns(
-                    own.of_diagonal(moments), moments, precise=True
-                )
+                variances = own.of_diagonal(moments)
+                cancelled = centring.cancelled_columns(variances, moments, precise=True)
                 own.refine_means(partial(datafit.block_product, query), cancelled, moments[:, -1])
                 break
         return cls(w, own, has_intercept)
@@ -69,9 +68,8 @@ class Moments(NamedTuple):
             raise NotFiniteError
         matrices = origin.centring.of_matrices(sums.curvature)
         moments = sums.curvature[0].diagonal()
-        cancelled = centring.cancelled_columns(
-            matrices[0].diagonal()[None], moments[None], precise=True
-        )
+        centred = matrices[0].diagonal()[None]
+        cancelled = centring.cancelled_columns(centred, moments[None], precise=True)
         origin.centring.refine_matrices(matrices, partial(datafit.block_product, query), cancelled)
         gradient = origin.centring.of_gradient(sums.gradient)
         return cls(sums.n_rows, sums.loss, gradient[0], matrices[0], sums.curvature[0])

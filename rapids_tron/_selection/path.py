@@ -37,9 +37,8 @@ class FoldFits:
     def rows_of(self, fold: int, side: str) -> Rows:
         """With no weight outside the fold's "train" or "test" rows."""
         n_rows = self.problem.size.n_rows
-        rows = self._rows.weighted(
-            counts_of(getattr(as_fold(self.folds[fold], n_rows), side), n_rows)
-        )
+        own = getattr(as_fold(self.folds[fold], n_rows), side)
+        rows = self._rows.weighted(counts_of(own, n_rows))
         checked_weight(rows.sample_weight.sum(), fold)
         return rows
 

@@ -186,9 +186,8 @@ class LinearObjective(ABC):
         query, ridges = self._query_at(point), self.ridges()
 
         def product(vectors: np.ndarray) -> np.ndarray:
-            out = (
-                point.details.scale * self.datafit.block_product(query, vectors) + ridges * vectors
-            )
+            of_data = self.datafit.block_product(query, vectors)
+            out = point.details.scale * of_data + ridges * vectors
             out[..., -1] *= self.has_intercept
             return out
 

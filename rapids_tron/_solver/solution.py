@@ -34,9 +34,8 @@ class Solution(NamedTuple):
 def stacked(solutions: list[Solution]) -> Solution:
     """Those of several targets, as that of the sum of their objectives."""
     results = [one.result for one in solutions]
-    worst = max(
-        (one.status for one in solutions), key=lambda status: (not status.converged, status.gap)
-    )
+    statuses = (one.status for one in solutions)
+    worst = max(statuses, key=lambda status: (not status.converged, status.gap))
     point = results[0].point._replace(
         value=sum(one.point.value for one in results),
         gradient_norm=math.hypot(*(one.point.gradient_norm for one in results)),

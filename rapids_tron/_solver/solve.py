@@ -39,9 +39,8 @@ OUTER_METHODS: dict[OuterMethod, Callable[[Run, Stopping], FitStatus | None]] = 
 def solver_vectors(problem: Problem, threads: ThreadPool) -> Vectors:
     size, loss = problem.size, problem.loss
     n_outputs, width = shape = loss.n_outputs, size.n_columns + 1
-    model = f"A model of {size.n_columns:,} columns" + f" and {n_outputs:,} classes" * (
-        n_outputs > 1
-    )
+    classes = f" and {n_outputs:,} classes" * (n_outputs > 1)
+    model = f"A model of {size.n_columns:,} columns" + classes
     if n_outputs * width > MAX_COEFFICIENTS:
         raise ValueError(f"{model} is over the limit of {MAX_COEFFICIENTS:,} coefficients.")
     if own := problem.local and problem.local.own_vectors():
@@ -64,9 +63,7 @@ def solve(
     ops, planned = solver_vectors(problem, threads), problem.plan(has_start=bool(start))
     with np.errstate(all="ignore"):
         if planned.outer is OuterMethod.MULTIPLIERS:
-            width = first_width(
-                problem, ops.from_host(start.coefficients) if start else ops.zeros()
-            )
+            width = first_width(problem, start.coefficients if start else np.zeros(ops.shape))
             problem = problem.counted()
             problem = replace(problem, datafit=Smoothed(problem.datafit, width))
         else:
@@ -87,9 +84,8 @@ def _fit(
     start: Start | None,
 ) -> Solution:
     run = Run(*begin(problem, planned, start, stopping, ops, observe), observe)
-    status = OUTER_METHODS[planned.outer](
-        run, stopping._replace(tol=0.0) if stopping.rule else stopping
-    )
+    by_rule = stopping._replace(tol=0.0) if stopping.rule else stopping
+    status = OUTER_METHODS[planned.outer](run, by_rule)
     if stopping.rule and run.result.converged and not status:
         run.minimize(stopping := stopping._replace(rule=None))
     status = status or confirm(run, stopping)
@@ -99,14 +95,12 @@ def _fit(
     step = run.result.step
     if problem.loss.is_quadratic and status.converged and step and not step.is_worth_a_pass:
         # Here the model is f itself, so its last step needs no trial.
-        point = point._replace(
-            w=ops.add(point.w, step.s), value=max(point.value - step.predicted, 0.0)
-        )
+        value = max(point.value - step.predicted, 0.0)
+        point = point._replace(w=ops.add(point.w, step.s), value=value)
     # A solution outlives the backend's own vectors.
     point = without_sums(point)._replace(w=ops.to_host(point.w))
-    if problem.loss.is_coupled and not (
-        problem.penalty.is_plain or problem.penalty.intercept_ridge
-    ):
+    penalty = problem.penalty
+    if problem.loss.is_coupled and not (penalty.is_plain or penalty.intercept_ridge):
         point.w[:, -1] -= point.w[:, -1].mean()  # which changes no probability
     result = run.result._replace(point=point, converged=status.converged, step=None)
     grams = objective.grams if isinstance(objective, WithGrams) else None

@@ -57,9 +57,8 @@ def begin(
         case StartMethod.ROW_SPAN:
             start = least_norm_start(problem)
         case StartMethod.DUAL if problem.local:
-            found = problem.local.dual_start(
-                problem.penalty, 0.0 if stopping.rule else stopping.tol
-            )
+            tol = 0.0 if stopping.rule else stopping.tol
+            found = problem.local.dual_start(problem.penalty, tol)
             start = Start(found.coefficients)
             problem.counter.n_passes += found.n_passes
     point = _first_point(objective := kind(problem, ops), start)

@@ -96,9 +96,8 @@ class _Distributed(LinearModel):
         """The same fitted model as a local estimator."""
         check_is_fitted(self)
         model = self._local()
-        model.__dict__.update(
-            {name: value for name, value in vars(self).items() if name != "client"}
-        )
+        state = {name: value for name, value in vars(self).items() if name != "client"}
+        model.__dict__.update(state)
         return model
 
     def predict(self, X: Any, delayed: bool = True) -> Any:

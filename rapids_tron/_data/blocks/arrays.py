@@ -33,9 +33,8 @@ class DeviceArray:
     def of(cls, source: Any) -> "DeviceArray":
         face = source.__cuda_array_interface__
         array = cls.packed(face["data"][0], tuple(face["shape"]), face["typestr"], source)
-        return replace(
-            array, strides=face.get("strides") or array.strides, stream=face.get("stream")
-        )
+        strides = face.get("strides") or array.strides
+        return replace(array, strides=strides, stream=face.get("stream"))
 
     @property
     def __cuda_array_interface__(self) -> dict[str, Any]:

@@ -41,9 +41,8 @@ class Field(NamedTuple):
         """On the host: each row's."""
         codes, mask, places, _ = self.as_codes()
         codes = np.asarray(codes)
-        is_level = (
-            (codes >= 0) & (codes < len(places) - 1) & (mask.unpacked(len(codes)) if mask else True)
-        )
+        is_valid = mask.unpacked(len(codes)) if mask else True
+        is_level = (codes >= 0) & (codes < len(places) - 1) & is_valid
         return places[np.where(is_level, codes.astype(np.int64), -1)]
 
 

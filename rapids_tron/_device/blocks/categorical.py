@@ -11,15 +11,7 @@ from ..._data.blocks.categorical import Categorical, Field
 from ..._model.datafit import DIAGONAL
 from ..._model.passes import EVALUATE, Job, Pass
 from ..layout import FIELD_WORDS, SLOTS, THREADS
-from ..primitives.intrinsics import (
-    add_warp_sum,
-    is_present,
-    kernel,
-    part,
-    pointer_at,
-    read,
-    read_integer,
-)
+from ..primitives import intrinsics
 from ..primitives.registers import gather, series
 from ..row_step import Operands, RowStep, settings_of
 from ..runtime.channel import Channel, Grid
@@ -42,35 +34,36 @@ class CodesView(NamedTuple):
     n_columns: int
 
 
-@part
+@intrinsics.part
 def _any_code(field: Any, row: int) -> int:
     """That of a masked or keyed column, or of 64 bits; -1 for a number that is no key."""
-    address, stride, size, kind, mask, n_codes, _, keys = gather(
-        field, series(0, 1, PLAIN_SIZE), np.int64
-    )
-    if not is_present(mask, row) or (keys and np.isnan(read(address + row * stride, kind))):
+    words = gather(field, series(0, 1, PLAIN_SIZE), np.int64)
+    address, stride, size, kind, mask, n_codes, _, keys = words
+    if not intrinsics.is_present(mask, row) or (
+        keys and np.isnan(intrinsics.read(address + row * stride, kind))
+    ):
         return n_codes
     if keys:
         return place_of(Column(address, stride, size, kind, 0), Lookup(keys, n_codes, 0), row)[1]
-    code = read_integer(address + row * stride, size)
+    code = intrinsics.read_integer(address + row * stride, size)
     return code if code >= 0 else n_codes
 
 
-@part
+@intrinsics.part
 def _column_of(field: Any, row: int) -> int:
     """The column in which a row has the field's 1, or -1."""
     address, plain_size = field[0], field[PLAIN_SIZE]
     if plain_size == 1:
-        code = int64(pointer_at(address, np.uint8)[row])
+        code = int64(intrinsics.pointer_at(address, np.uint8)[row])
     elif plain_size == 2:
-        code = int64(pointer_at(address, np.uint16)[row])
+        code = int64(intrinsics.pointer_at(address, np.uint16)[row])
     elif plain_size == 4:
-        code = int64(pointer_at(address, np.uint32)[row])
+        code = int64(intrinsics.pointer_at(address, np.uint32)[row])
     else:
         code = _any_code(field, row)
         if code < 0:
             return -1
-    return int64(pointer_at(field[PLACES], np.int32)[min(code, field[N_CODES])])
+    return int64(intrinsics.pointer_at(field[PLACES], np.int32)[min(code, field[N_CODES])])
 
 
 @functools.cache
@@ -81,7 +74,7 @@ def categorical_pass(kind: Pass, made_with: RowStep, real: type, has_diagonal: b
 
     def categorical(X: CodesView, slots: Slots, job: Job, out: Operands) -> None:
         k, has_intercept = int64(cuda.blockIdx.x), out.width > X.n_columns
-        coefficients = pointer_at(out.coefficients + 8 * k * out.pitch, np.float64)
+        coefficients = intrinsics.pointer_at(out.coefficients + 8 * k * out.pitch, np.float64)
         intercept = real(coefficients[X.n_columns] if finds_scores and has_intercept else 0.0)
         settings = settings_of(job, k, real) if has_settings else None
         if finds_sums:
@@ -91,7 +84,7 @@ def categorical_pass(kind: Pass, made_with: RowStep, real: type, has_diagonal: b
         while position < job.last:
             row, z, field = row_at(job, position, 0), intercept, X.table
             while finds_scores and field < X.end:
-                column = _column_of(pointer_at(field, np.int64), row)
+                column = _column_of(intrinsics.pointer_at(field, np.int64), row)
                 field += 8 * FIELD_WORDS
                 if column >= 0:
                     z += real(coefficients[column])
@@ -99,17 +92,17 @@ def categorical_pass(kind: Pass, made_with: RowStep, real: type, has_diagonal: b
             loss, gradients, curvatures = loss + value, gradients + gradient, curvatures + curvature
             field = X.table
             while finds_sums and field < X.end:
-                column = _column_of(pointer_at(field, np.int64), row)
+                column = _column_of(intrinsics.pointer_at(field, np.int64), row)
                 field += 8 * FIELD_WORDS
                 if column >= 0:
                     add_entry(slots, out, k, column, has_diagonal, gradient, curvature)
             position += cuda.gridDim.y * THREADS
-        add_warp_sum(out.loss, loss)
+        intrinsics.add_warp_sum(out.loss, loss)
         if finds_sums:
             close_slots(out, k, has_diagonal)
             add_intercept(out, k, X.n_columns, has_diagonal, gradients, curvatures)
 
-    return kernel(categorical, cache, launch_bounds=(THREADS, 4))
+    return intrinsics.kernel(categorical, cache, launch_bounds=(THREADS, 4))
 
 
 class CategoricalBlock:

@@ -181,9 +181,8 @@ def dense_sums(stored: type | None, real: type, height: int) -> Any:
     def many_sums(X: DenseView, by_rows: bool, job: Job, out: Operands) -> None:
         """The gradient gains the staging buffer times X; or for a DIAGONAL, times its squares."""
         (lane, warp, n_warps), (k, panel), one = _places(), _first_output(job, height), real(1)
-        offsets = each(
-            _vector_at, at_most(series(k, 1, height), job.n_outputs - 1), job.staging_pitch
-        )
+        outputs = at_most(series(k, 1, height), job.n_outputs - 1)
+        offsets = each(_vector_at, outputs, job.staging_pitch)
         sums, totals = zeros(n_sums, real), zeros(height, real)
         start = job.first + cuda.blockIdx.y * DEPTH
         while start < job.last:

@@ -28,9 +28,8 @@ class Slots(NamedTuple):
 
 def sample_of(indices: Array, channel: Channel) -> np.ndarray:
     n_runs = min(N_RUNS, -(-len(indices) // RUN_LENGTH))
-    runs = [
-        indices[at : at + RUN_LENGTH] for at in np.arange(n_runs) * len(indices) // max(n_runs, 1)
-    ]
+    firsts = np.arange(n_runs) * len(indices) // max(n_runs, 1)
+    runs = [indices[at : at + RUN_LENGTH] for at in firsts]
     on_host = [channel.read(run) if isinstance(run, DeviceArray) else run for run in runs]
     return np.concatenate([np.empty(0, np.int64), *on_host], dtype=np.int64)
 

@@ -91,9 +91,8 @@ def flush_tile_gram(
         # Four columns of the tile are those of four groups, or the four of one group.
         scale, step = (4, 1) if n_columns == 1 else (1, layout.n_groups)
         rows, columns = series(scale * a, step, 4), series(scale * b, step, 4)
-        add_to_matrix(
-            pointer_at(out, np.float64), width, rows, columns, 0.5 if a == b else 1.0, sums
-        )
+        factor = 0.5 if a == b else 1.0
+        add_to_matrix(pointer_at(out, np.float64), width, rows, columns, factor, sums)
 
 
 @part
@@ -150,9 +149,8 @@ def gram_kernel(stored: type | None, loaded: type, real: type) -> Any:
         if a < half:
             add_to_matrix(matrix, out.width, series(left + a, n_groups, 4), columns, factor, upper)
         if a + half < n_groups:
-            add_to_matrix(
-                matrix, out.width, series(left + a + half, n_groups, 4), columns, factor, lower
-            )
+            lower_rows = series(left + a + half, n_groups, 4)
+            add_to_matrix(matrix, out.width, lower_rows, columns, factor, lower)
 
     return kernel(dense_gram)
 
@@ -165,6 +163,5 @@ def dense_gram(block: Any, job: Job, out: Operands, real: type) -> None:
     n_pairs, n_bytes = n_panels * (n_panels + 1) // 2, 2 * HEIGHT * PITCH * np.dtype(real).itemsize
     rows = job.last - job.first, LEAST_ROWS, MOST_ROWS
     grid = Grid(n_pairs * job.n_outputs, *rows, layout.n_threads, n_bytes)
-    block.channel.launch(
-        gram_kernel(block.stored, block.real, real), grid, block.X, layout, job, out
-    )
+    summing = gram_kernel(block.stored, block.real, real)
+    block.channel.launch(summing, grid, block.X, layout, job, out)

@@ -147,9 +147,8 @@ class CsrOps(BlockOps):
     def open_compact(self, panels: list[Any], space: Workspace) -> list[Any]:
         (own,), starts = panels, space["compact extents"]
         X = own.X._replace(data=space["compact data"], indices=space["compact indices"])
-        X = X._replace(
-            starts=starts, stops=starts + 8 * self.compact_rows, extent_size=8, is_compact=1
-        )
+        stops = starts + 8 * self.compact_rows
+        X = X._replace(starts=starts, stops=stops, extent_size=8, is_compact=1)
         copy = SparseBlock(X, (own.real, own.index, own.real), own.indices, own.table, own.channel)
         copy.slots = own.slots
         return [copy]
@@ -179,9 +178,8 @@ def column_height(n_rows: int, by_rows: bool) -> int:
 def _dense_room(like: Dense, address: int, n_rows: int) -> Dense:
     """Columns of one type, in the same order."""
     shape, size = (n_rows, like.size.n_columns), like.dtype.itemsize
-    strides = (
-        (size * shape[1], size) if like.by_rows else (size, size * column_height(n_rows, False))
-    )
+    height = column_height(n_rows, False)
+    strides = (size * shape[1], size) if like.by_rows else (size, size * height)
     return Dense([[DeviceArray(address, shape, strides, like.dtype, None)]])
 
 

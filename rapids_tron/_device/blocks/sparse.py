@@ -14,6 +14,7 @@ from ..primitives.intrinsics import add_warp_sum, atomic_add, kernel, part, poin
 from ..primitives.registers import each, gather, row_products, series
 from ..row_step import Operands, RowStep, settings_of
 from ..runtime.channel import Channel, Grid
+from . import frequent
 from .entries import (
     PIECE,
     CsrView,
@@ -26,15 +27,6 @@ from .entries import (
     piece_at,
     running_sum,
     tile_starts,
-)
-from .frequent import (
-    Slots,
-    add_entry,
-    choose_slots,
-    close_slots,
-    open_slots,
-    sample_of,
-    shared_bytes,
 )
 from .sparse_gram import sparse_gram
 
@@ -64,7 +56,7 @@ def _add_one(j: int, others: Any) -> int:
     slots, out, k, has_diagonal, (columns, values), u, d = others
     x = values[j]
     if x != type(x)(0):
-        add_entry(slots, out, k, columns[j], has_diagonal, u * x, d * x * x)
+        frequent.add_entry(slots, out, k, columns[j], has_diagonal, u * x, d * x * x)
     return 0
 
 
@@ -76,13 +68,13 @@ def sparse_pass(
     finds_scores, finds_sums = kind.finds_scores, kind.finds_sums
     has_settings = kind == EVALUATE
 
-    def sparse(X: CsrView, slots: Slots, job: Job, out: Operands) -> None:
+    def sparse(X: CsrView, slots: frequent.Slots, job: Job, out: Operands) -> None:
         k, has_intercept = int64(cuda.blockIdx.x), out.width > X.n_columns
         coefficients = pointer_at(out.coefficients + 8 * k * out.pitch, np.float64)
         intercept = real(coefficients[X.n_columns] if finds_scores and has_intercept else 0.0)
         settings = settings_of(job, k, real) if has_settings else None
         if finds_sums:
-            open_slots(slots, has_diagonal)
+            frequent.open_slots(slots, has_diagonal)
         loss = gradients = curvatures = 0.0
         start, leap = tile_starts(X, job)
         while start < job.last:
@@ -102,14 +94,13 @@ def sparse_pass(
                 d = from_lane(curvature, piece.owner) if has_diagonal else real(0)
                 if number < tile.n_pieces and (u != real(0) or d != real(0)):
                     entries = load_piece(X, stored, index, real, piece)
-                    each(
-                        _add_one, series(0, 1, PIECE), (slots, out, k, has_diagonal, entries, u, d)
-                    )
+                    context = (slots, out, k, has_diagonal, entries, u, d)
+                    each(_add_one, series(0, 1, PIECE), context)
                 first = int32(first + WARP)
             start += leap
         add_warp_sum(out.loss, loss)
         if finds_sums:
-            close_slots(out, k, has_diagonal)
+            frequent.close_slots(out, k, has_diagonal)
             add_intercept(out, k, X.n_columns, has_diagonal, gradients, curvatures)
 
     # Four blocks are half of a multiprocessor's threads. Untold, the assembler spills for a fifth.
@@ -193,21 +184,20 @@ class SparseBlock:
 
     @functools.cached_property
     def sample(self) -> np.ndarray:
-        return sample_of(self.indices, self.channel)
+        return frequent.sample_of(self.indices, self.channel)
 
     @functools.cached_property
-    def slots(self) -> Slots:
-        return choose_slots(self.sample, self.n_columns, self.table, self.channel)
+    def slots(self) -> frequent.Slots:
+        return frequent.choose_slots(self.sample, self.n_columns, self.table, self.channel)
 
     def run(
         self, kind: Pass, step: RowStep, job: Job, out: Operands, real: type, precise: bool
     ) -> None:
         has_diagonal = job.curvature == DIAGONAL
         fused = sparse_pass(kind, step, self.stored, self.index, real, has_diagonal)
-        grid = self._grid(job, shared_bytes(1 + has_diagonal) * kind.finds_sums)
-        self.channel.launch(
-            fused, grid, self.X, self.slots if kind.finds_sums else Slots(), job, out
-        )
+        grid = self._grid(job, frequent.shared_bytes(1 + has_diagonal) * kind.finds_sums)
+        own_slots = self.slots if kind.finds_sums else frequent.Slots()
+        self.channel.launch(fused, grid, self.X, own_slots, job, out)
         if job.curvature == GRAM:
             self.add_gram(job, out, precise)
 

@@ -59,9 +59,8 @@ def gram_kernel(stored: type | None, index: type, real: type) -> Any:
         while start < job.last:
             (tile, has_row), curvature = open_tile(X, job, start, 1), real(0)
             if has_row:
-                curvature = real(
-                    pointer_at(job.cached, np.float64)[k * job.cached_pitch + start + lane_id()]
-                )
+                cell = k * job.cached_pitch + start + lane_id()
+                curvature = real(pointer_at(job.cached, np.float64)[cell])
                 d_sum += max(curvature, real(0))
             for first in range(0, tile.n_pieces, WARP):
                 entry = int32(first + lane_id())
@@ -106,6 +105,5 @@ def sparse_gram(block: Any, job: Job, out: Operands, real: type) -> None:
         block.ranked = count
     rows = job.last - job.first, 2 * GRAM_THREADS // WARP * block.X.tile_rows, MOST_ROWS
     grid = Grid(job.n_outputs, *rows, GRAM_THREADS, SLOTS + itemsize * count * (count + 1) // 2)
-    block.channel.launch(
-        gram_kernel(block.stored, block.index, real), grid, block.X, ranks, job, out
-    )
+    summing = gram_kernel(block.stored, block.index, real)
+    block.channel.launch(summing, grid, block.X, ranks, job, out)

@@ -52,9 +52,8 @@ def table_filling(real: type) -> Any:
         (cells, first), at = _own(table, real), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         k = min(first + (at & (1 << table.shift) - 1), job.n_outputs - 1)
         while at < X.n_columns << table.shift:
-            cells[at] = pointer_at(out.coefficients, np.float64)[
-                k * out.pitch + (at >> table.shift)
-            ]
+            place = k * out.pitch + (at >> table.shift)
+            cells[at] = pointer_at(out.coefficients, np.float64)[place]
             at += cuda.gridDim.y * THREADS
 
     return kernel(fill_table)

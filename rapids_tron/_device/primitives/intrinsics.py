@@ -86,9 +86,8 @@ def shared_at(typing: Any, offset: Any, kind: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         memory = builder.module.globals.get("block_memory")
         if memory is None:
-            memory = ir.GlobalVariable(
-                builder.module, ir.ArrayType(I8, 0), "block_memory", SHARED_SPACE
-            )
+            unsized = ir.ArrayType(I8, 0)
+            memory = ir.GlobalVariable(builder.module, unsized, "block_memory", SHARED_SPACE)
             memory.linkage, memory.align = "external", 16
         first = builder.addrspacecast(memory, I8.as_pointer())
         element = context.get_value_type(kind.instance_type)
@@ -177,9 +176,8 @@ def atomic_max(typing: Any, address: Any, value: Any) -> Any:
     """Raise the int64 at `address` to `value`, if it is less."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.atomic_rmw(
-            "max", global_pointer(builder, arguments[0], I64), arguments[1], "monotonic"
-        )
+        target = global_pointer(builder, arguments[0], I64)
+        builder.atomic_rmw("max", target, arguments[1], "monotonic")
 
     return types.void(types.int64, types.int64), emit
 
@@ -211,9 +209,8 @@ def add_warp_sum(typing: Any, address: Any, value: Any) -> Any:
             for shift in (I64(0), I64(32)):
                 half = builder.trunc(builder.lshr(bits, shift), I32)
                 operands = [I32(EVERY_LANE), butterfly, half, I32(distance), I32(WARP - 1)]
-                half = builder.extract_value(
-                    call_llvm(builder, "llvm.nvvm.shfl.sync.i32", pair, operands), 0
-                )
+                shuffled = call_llvm(builder, "llvm.nvvm.shfl.sync.i32", pair, operands)
+                half = builder.extract_value(shuffled, 0)
                 other = builder.or_(other, builder.shl(builder.zext(half, I64), shift))
             total = builder.fadd(total, builder.bitcast(other, total.type))
         lane = call_llvm(builder, "llvm.nvvm.read.ptx.sreg.laneid", I32, [])

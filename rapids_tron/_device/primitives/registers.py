@@ -160,9 +160,8 @@ def _filled(builder: Any, values: list[Any], address: Any, rows: list[Any]) -> l
         bit = builder.add(mask, row)
         place = builder.select(has_mask, builder.lshr(bit, I64(3)), address)
         byte = builder.load(global_pointer(builder, place, I8))
-        is_set = builder.trunc(
-            builder.lshr(byte, builder.trunc(builder.and_(bit, I64(7)), I8)), has_mask.type
-        )
+        shift = builder.trunc(builder.and_(bit, I64(7)), I8)
+        is_set = builder.trunc(builder.lshr(byte, shift), has_mask.type)
         is_missing = builder.or_(
             builder.and_(has_mask, builder.not_(is_set)),
             builder.fcmp_unordered("uno", value, value),
@@ -298,9 +297,8 @@ def add_outer(typing: Any, sums: Any, left: Any, right: Any, index: Any) -> Any:
     """The 4 × 4 `sums`, flat, plus the outer product of four aligned values from each pointer."""
 
     def body(context: Any, builder: Any, sums: Any, left: Any, right: Any, index: Any) -> Any:
-        return _outer_added(
-            builder, sums, *(_aligned(builder, base, index) for base in (left, right))
-        )
+        xs_and_ys = (_aligned(builder, base, index) for base in (left, right))
+        return _outer_added(builder, sums, *(xs_and_ys))
 
     return sums(sums, left, right, types.int64), _on_lists(body)
 

@@ -120,9 +120,8 @@ class Workspace:
             if not _is_pool(resource):  # one call upstream, undone when the last buffer goes
                 resource = rmm.mr.PoolMemoryResource(resource, total(missing), total(missing))
             for name, size in missing.items():
-                self.buffers[name] = rmm.DeviceBuffer(
-                    size=rounded(size, ALIGNMENT), stream=stream, mr=resource
-                )
+                aligned = rounded(size, ALIGNMENT)
+                self.buffers[name] = rmm.DeviceBuffer(size=aligned, stream=stream, mr=resource)
         except MemoryError as error:
             for name in missing:
                 self.buffers.pop(name, None)

@@ -183,9 +183,8 @@ def _sweep(
         first += count
         for plane in range(len(sums)):
             if plane:
-                _square(
-                    scratch, count if X.by_rows else n_columns, n_columns if X.by_rows else count
-                )
+                n_vectors = count if X.by_rows else n_columns
+                _square(scratch, n_vectors, n_columns if X.by_rows else count)
             for k in range(job.n_outputs):
                 values = tile[plane, k]
                 intercept_sums[plane, k] += vector_sum(values, count)

@@ -89,9 +89,8 @@ def add_gram(
                     store(row_address(panel, depth), j - first, panel, values)
             elif root > 0.0:
                 for j in range(np.uint64(last - first)):
-                    panel[np.uint64(depth), j] = root * element_at(
-                        vectors[j + np.uint64(first)], i, like
-                    )
+                    value = element_at(vectors[j + np.uint64(first)], i, like)
+                    panel[np.uint64(depth), j] = root * value
             if last < first + width:
                 panel[depth, last - first] = root
             depth += root > 0.0  # an inactive row is overwritten by the next
@@ -99,9 +98,8 @@ def add_gram(
         for a in range(right, n_columns + 1, BLOCK):
             left = row_address(panels, a // width) + a % width * panels.itemsize
             out = row_address(gram, a) + right * gram.itemsize
-            _add_panel_product(
-                left, row_address(panels, right // width), depth, out, gram.shape[1], gram
-            )
+            other = row_address(panels, right // width)
+            _add_panel_product(left, other, depth, out, gram.shape[1], gram)
 
 
 @helper

@@ -6,14 +6,7 @@ from typing import Any
 
 from numba.extending import overload
 
-from ..._runtime.elementwise import (
-    LOG_2_HIGH,
-    LOG_2_LOW,
-    choose,
-    exp_of_negative,
-    log1p_of_fraction,
-    log1p_series,
-)
+from ..._runtime import elementwise
 from .intrinsics import nearest_integer, power_of_two
 
 LOG2_E = 1 / math.log(2)
@@ -23,23 +16,25 @@ E = tuple(1 / math.factorial(n) for n in range(14))
 OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
 
 
-@overload(exp_of_negative, target="cpu", jit_options=OPTIONS)
+@overload(elementwise.exp_of_negative, target="cpu", jit_options=OPTIONS)
 def _exp(x: Any) -> Callable[[Any], Any]:
     def exp(x: Any) -> Any:
-        x = choose(x < -700.0, -700.0, x)
+        x = elementwise.choose(x < -700.0, -700.0, x)
         n = nearest_integer(x * LOG2_E)
-        r = x - n * LOG_2_HIGH - n * LOG_2_LOW
+        r = x - n * elementwise.LOG_2_HIGH - n * elementwise.LOG_2_LOW
         r2 = r * r
         r4 = r2 * r2
         low = E[0] + E[1] * r + r2 * (E[2] + E[3] * r)
         middle = E[4] + E[5] * r + r2 * (E[6] + E[7] * r)
         high = E[8] + E[9] * r + r2 * (E[10] + E[11] * r) + r4 * (E[12] + E[13] * r)
         value = (low + r4 * (middle + r4 * high)) * power_of_two(n + ROUNDER)
-        return choose(x < -200.0, 0.0, value)  # smaller ones would breed slow subnormals
+        return elementwise.choose(
+            x < -200.0, 0.0, value
+        )  # smaller ones would breed slow subnormals
 
     return exp
 
 
-@overload(log1p_of_fraction, target="cpu", jit_options=OPTIONS)
+@overload(elementwise.log1p_of_fraction, target="cpu", jit_options=OPTIONS)
 def _log1p(x: float) -> Callable[[Any], Any]:
-    return log1p_series
+    return elementwise.log1p_series

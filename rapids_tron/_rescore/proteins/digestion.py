@@ -66,9 +66,8 @@ class Digestion(NamedTuple):
     @property
     def strict(self) -> "Digestion":
         """What a whole database is digested with."""
-        return self._replace(
-            longest=min(self.longest, 50), n_missed=min(self.n_missed, 2), specificity=FULL
-        )
+        n_missed = min(self.n_missed, 2)
+        return self._replace(longest=min(self.longest, 50), n_missed=n_missed, specificity=FULL)
 
     def digest(self, proteins: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
         """Each peptide's hash and its protein's place. A peptide may come twice."""
@@ -109,9 +108,8 @@ def without_flanks(peptides: Any) -> Any:
 def _bare(peptides: Any) -> tuple[np.ndarray, np.ndarray]:
     """Residues alone, with one flank on each side; and the edges."""
     peptides = hashing.as_strings(peptides)
-    peptides = pc.if_else(
-        has_flanks(peptides), peptides, pc.binary_join_element_wise("-.", peptides, ".-", "")
-    )
+    flanked = pc.binary_join_element_wise("-.", peptides, ".-", "")
+    peptides = pc.if_else(has_flanks(peptides), peptides, flanked)
     core = pc.replace_substring_regex(
         pc.utf8_slice_codeunits(peptides, 2, -2), r"\[[^\]]*\]|\([^)]*\)|[^A-Z]", ""
     )

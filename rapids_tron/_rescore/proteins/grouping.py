@@ -71,14 +71,12 @@ class _Index:
         self.counts = np.bincount((pairs & mask).astype(np.intp), minlength=len(sequences))
         is_repeat = (pairs[1:] ^ pairs[:-1]) <= mask
         # Only peptides that several proteins have are of further use.
-        self.pairs = pairs[
-            (np.append(is_repeat, False) | np.append(False, is_repeat))[: len(pairs)]
-        ]
+        is_shared = np.append(is_repeat, False) | np.append(False, is_repeat)
+        self.pairs = pairs[(is_shared)[: len(pairs)]]
         owners = (self.pairs & mask).astype(np.intp)
         n_shared = np.bincount(owners, minlength=len(sequences))
-        self.without_own_peptide = np.flatnonzero(
-            (n_shared == self.counts) & (n_shared > 0)
-        ).tolist()
+        are_all_shared = (n_shared == self.counts) & (n_shared > 0)
+        self.without_own_peptide = np.flatnonzero(are_all_shared).tolist()
         self.by_protein, self.ends = owners.argsort(), n_shared.cumsum()
         is_first = np.append(True, (self.pairs[1:] ^ self.pairs[:-1]) > mask)[: len(self.pairs)]
         self.peptide_of = is_first.cumsum() - 1

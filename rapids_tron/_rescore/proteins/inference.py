@@ -116,9 +116,8 @@ def infer_proteins(
     names, numbers, places = _memberships(matches, listed.rows, separator)
     absorbed: dict[str, Absorbed] = {}
     if database and names:
-        absorbed = _absorbed(
-            matches, listed.rows, set(names), with_decoys(database, prefix), options.enzyme
-        )
+        whole = with_decoys(database, prefix)
+        absorbed = _absorbed(matches, listed.rows, set(names), whole, options.enzyme)
     groups: dict[str, list[str]] = {}  # by representative: the members to name
     for name in names:
         head, is_duplicate = absorbed.get(name, (name, None))
@@ -154,9 +153,8 @@ def infer_proteins(
     rank_of = np.full(len(groups), -1)
     rank_of[found] = np.arange(len(found))
     ranks = np.where(is_unique, rank_of[owners], -1)
-    peptides = _peptide_lists(
-        matches, listed.rows[places[ranks >= 0]], ranks[ranks >= 0], len(found)
-    )
+    member_rows = listed.rows[places[ranks >= 0]]
+    peptides = _peptide_lists(matches, member_rows, ranks[ranks >= 0], len(found))
     return Proteins(ranking, pa.array(titles, pa.string()), peptides, counts)
 
 
@@ -167,8 +165,7 @@ def _peptide_lists(
     keys = matches.keys.column("peptide")[rows] + groups.astype(np.uint64) * np.uint64(2)
     firsts = np.sort(np.unique(keys, return_index=True)[1])
     firsts = firsts[groups[firsts].argsort(kind="stable")]
-    parts = [
-        without_flanks(table[0]) for _, table in matches.text.batches(rows[firsts], ["peptide"])
-    ]
+    batches = matches.text.batches(rows[firsts], ["peptide"])
+    parts = [without_flanks(table[0]) for _, table in batches]
     edges = groups[firsts].searchsorted(np.arange(n_groups + 1)).astype(np.int32)
     return pa.ListArray.from_arrays(edges, pa.chunked_array(parts, pa.string()).combine_chunks())

@@ -137,9 +137,8 @@ class DeviceRounds:
         states[:, SHIFT] = TOP_SHIFT
         self.channel.send(states, self.table.operands)
         self._clear("sums")
-        grid = Grid(
-            n, self.table.n_rows, 16 * THREADS, MOST_ROWS_A_BLOCK, shared_bytes=8 * (BINS + 1)
-        )
+        n_bytes = 8 * (BINS + 1)
+        grid = Grid(n, self.table.n_rows, 16 * THREADS, MOST_ROWS_A_BLOCK, shared_bytes=n_bytes)
         while (states[:, SHIFT] != DONE).any():
             for _ in range(STEPS_A_WAIT):
                 self.channel.launch(kernels.count_keys, grid, self.table)
@@ -154,9 +153,8 @@ class DeviceRounds:
         return states
 
     def _launch(self, kernel: Any, n_models: int, *arguments: Any) -> None:
-        self.channel.launch(
-            kernel, Grid(n_models, self.table.n_rows, THREADS), self.table, *arguments
-        )
+        grid = Grid(n_models, self.table.n_rows, THREADS)
+        self.channel.launch(kernel, grid, self.table, *arguments)
 
     def _clear(self, *names: str) -> None:
         for name in names:

@@ -63,9 +63,8 @@ class HostRounds:
                 2 * group_of(self.scans[rows].astype(np.int64), split) + self.is_target[rows]
             )
         moves = groups.argsort(kind="stable")
-        self.edges = groups[moves].searchsorted(
-            np.arange(2 * np.prod(split.shape) + 1, dtype=np.uint16)
-        )
+        every_group = np.arange(2 * np.prod(split.shape) + 1, dtype=np.uint16)
+        self.edges = groups[moves].searchsorted(every_group)
         for values in (self.order, *self.X):
             values[:] = values[moves]
 

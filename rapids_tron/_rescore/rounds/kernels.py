@@ -112,9 +112,8 @@ def count_keys(table: Table) -> None:
     cuda.syncthreads()
     for at in range(cuda.threadIdx.x, 2 * (BINS + 1), THREADS):
         if counts[at]:
-            atomic_add(
-                pointer_at(table.sums, np.float64), 2 * (BINS + 1) * model + at, float64(counts[at])
-            )
+            cell = 2 * (BINS + 1) * model + at
+            atomic_add(pointer_at(table.sums, np.float64), cell, float64(counts[at]))
 
 
 @kernel
@@ -224,9 +223,8 @@ def add_changes(table: Table, n_models: int) -> None:
             total += (sign if y > 0 else sign * ratio) * product
         first += 32 * cuda.gridDim.y
     if i < width and total != 0.0:
-        atomic_add(
-            pointer_at(table.sums, np.float64), model * (width * (width + 1) // 2) + entry, total
-        )
+        cell = model * (width * (width + 1) // 2) + entry
+        atomic_add(pointer_at(table.sums, np.float64), cell, total)
 
 
 @kernel

@@ -53,9 +53,8 @@ class Centring(NamedTuple):
     def refine_means(self, product: BlockProduct, columns: np.ndarray, d_sums: np.ndarray) -> None:
         """A long sum's rounding leaves a mean a little out, which would pass for variance."""
         for some, rows in self.rows(product, columns):
-            self.means[:, some] += np.nan_to_num(
-                rows[..., -1] / d_sums[:, None], posinf=0, neginf=0
-            )
+            errors = rows[..., -1] / d_sums[:, None]
+            self.means[:, some] += np.nan_to_num(errors, posinf=0, neginf=0)
 
     def refine_matrices(
         self, matrices: np.ndarray, product: BlockProduct, columns: np.ndarray

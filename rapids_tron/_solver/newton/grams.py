@@ -105,9 +105,8 @@ class WithGrams(LinearObjective):
         before = self.previous.decrement if self.previous else abs(point.value)
         is_slow = decrement > FAST * before and self.age >= self._steps_per_gram()
         is_slow &= not (self.loss.is_quadratic and point.details.query.curvature == GRAM)
-        self.note(
-            Event.SLOW_PROGRESS if is_slow or self.age >= MAX_UPDATES else Event.FAST_PROGRESS
-        )
+        is_due = is_slow or self.age >= MAX_UPDATES
+        self.note(Event.SLOW_PROGRESS if is_due else Event.FAST_PROGRESS)
         self.previous = Visit(point, decrement)
 
     def _diagonal_of(self, grams: Grams) -> np.ndarray:

@@ -168,9 +168,8 @@ class MatrixFree(LinearObjective):
     def _weighted_means(self, point: Point) -> Vector:
         """The product with a vector of intercepts alone is each column's sum under D."""
         self.ops.apply(formulas.intercepts_only, (intercepts := self.ops.empty(),))
-        column_sums = self.datafit.product(
-            replace(self._query_at(point), couples=False), intercepts
-        )
+        query = replace(self._query_at(point), couples=False)
+        column_sums = self.datafit.product(query, intercepts)
         return weighted_means(column_sums, self.ops)
 
     def _ridge_curvature(self, v: Vector) -> Scalar:

@@ -105,9 +105,8 @@ def _at_rest(gap: float, wanted: float, best: Point) -> FitStatus:
     """A gap that is still wide is held open by rounding; unless f is no more than that."""
     if gap <= max(WORST_RESOLUTION, wanted):
         return FitStatus(gap)
-    return (
-        FitStatus(0.0) if best.value <= SLACK * best.noise else FitStatus(gap, StopReason.ROUNDING)
-    )
+    is_zero = best.value <= SLACK * best.noise
+    return FitStatus(0.0) if is_zero else FitStatus(gap, StopReason.ROUNDING)
 
 
 def _stage(gap: float, max_iter: int) -> Stopping:

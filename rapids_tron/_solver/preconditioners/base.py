@@ -45,9 +45,8 @@ class Diagonal(Preconditioner):
         entries = diagonal(details.curvature, means, share * details.scale, ridges, ops)
         if means is None:
             return uncentred(entries, ops)
-        return (with_intercept if objective.has_intercept else without_intercept)(
-            entries, means, ops
-        )
+        centred = with_intercept if objective.has_intercept else without_intercept
+        return (centred)(entries, means, ops)
 
     def wants_means(self, objective: LinearObjective) -> bool:
         is_tall = objective.size.n_values >= MIN_VALUES_PER_COLUMN * objective.size.n_columns

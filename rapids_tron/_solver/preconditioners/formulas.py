@@ -134,9 +134,8 @@ def beside_diagonal(
 
     def solve(r: Vector) -> tuple[Vector, Scalar]:
         ops.apply(_centre, (centred := ops.empty(), r, means), (LastEntries(r),))
-        along = ops.apply(
-            _add_quotient, (z := inverse(centred), centred, diagonal, means), by_row=True
-        )
+        z = inverse(centred)
+        along = ops.apply(_add_quotient, (z, centred, diagonal, means), by_row=True)
         return z, ops.apply(_move_intercept, (z, r), (along,))
 
     return solve

@@ -64,9 +64,8 @@ class Kronecker(Preconditioner):
 
         means = scaling.means if objective.has_intercept else ops.zeros()
         penalties = width * objective.ridge, width * objective.intercept_ridge
-        return beside_diagonal(
-            inverse, diagonal(moments, means, width * scale, penalties, ops), means, ops
-        )
+        floor = diagonal(moments, means, width * scale, penalties, ops)
+        return beside_diagonal(inverse, floor, means, ops)
 
 
 def factored(objective: LinearObjective, point: Point) -> Kronecker | None:

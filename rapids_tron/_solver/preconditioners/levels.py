@@ -22,9 +22,8 @@ def flat_directions(size: Size, penalty: Penalty) -> Groups | None:
     counts = np.array(size.level_counts)
     shares, beta = 1 / counts, np.inf if penalty.intercept is None else penalty.intercept
     # The inverse of diag(counts) + β 11ᵀ, by Sherman and Morrison.
-    inverse = np.diag(shares) - np.outer(shares, shares) / (
-        (1 / beta if beta else np.inf) + shares.sum()
-    )
+    total = (1 / beta if beta else np.inf) + shares.sum()
+    inverse = np.diag(shares) - np.outer(shares, shares) / total
     directions = np.vstack([np.eye(len(counts)), np.full(len(counts), -float(beta < np.inf))])
     edges = size.n_columns - counts.sum() + np.cumsum([0, *counts, 1])
     return Groups(edges, directions @ inverse @ directions.T)

@@ -43,9 +43,8 @@ class Proposal(NamedTuple):
             return step
         share, curvature = radius / step.length, -2 * (step.slope + step.predicted)
         predicted = -share * (step.slope + share * curvature / 2)
-        return Step(
-            share * step.s, radius, predicted, step.n_products, True, slope=share * step.slope
-        )
+        slope = share * step.slope
+        return Step(share * step.s, radius, predicted, step.n_products, True, slope=slope)
 
 
 class Proximal(WithGrams):
@@ -152,9 +151,8 @@ class Proximal(WithGrams):
             along = point.slope + (penalty.ridge * flat) @ s - penalty.l1_change(flat, -s)
         bound = value if self.loss.is_nonnegative else math.inf
         if not self.is_centred and (penalty.ridge[penalty.lower < penalty.upper] > 0).all():
-            bound = min(
-                bound, np.sum(subgradient.ravel() ** 2 / penalty.ridge, where=penalty.ridge > 0) / 2
-            )
+            squares = np.sum(subgradient.ravel() ** 2 / penalty.ridge, where=penalty.ridge > 0)
+            bound = min(bound, squares / 2)
         return point._replace(
             value=value,
             gradient=subgradient,
@@ -176,9 +174,8 @@ class Proximal(WithGrams):
         return centred.ravel() + self.penalty.ridge * point.w.ravel()
 
     def _subgradient(self, point: Point) -> np.ndarray:
-        return self.penalty.subgradient(point.w.ravel(), self._gradient(point)).reshape(
-            point.w.shape
-        )
+        flat = self.penalty.subgradient(point.w.ravel(), self._gradient(point))
+        return flat.reshape(point.w.shape)
 
     def _block_product(self, point: Point) -> centring.BlockProduct:
         query = self._query_at(point)
@@ -208,9 +205,8 @@ class Proximal(WithGrams):
         return True
 
     def _set_variances(self, variances: np.ndarray, moments: np.ndarray) -> None:
-        self.is_constant = centring.is_constant(variances, moments, self.size.n_rows) & (
-            moments > 0
-        )
+        is_constant = centring.is_constant(variances, moments, self.size.n_rows)
+        self.is_constant = is_constant & (moments > 0)
         self.moments = moments
         self.variances = np.where(self.is_constant, 0.0, np.maximum(variances, 0.0))
 
@@ -349,9 +345,8 @@ class Proximal(WithGrams):
             penalty, s[at] = self.penalty.take(at), one.w - w[at]
             subgradient += gradient[at] @ s[at] + penalty.l1_change(w[at], s[at])
             changes_zeros |= bool((penalty.is_free(one.w) != penalty.is_free(w[at])).any())
-        gain, n_products = (
-            sum(getattr(one, n) for _, one in found) for n in ("gain", "n_products")
-        )
+        gain = sum(one.gain for _, one in found)
+        n_products = sum(one.n_products for _, one in found)
         if not gain > 0:
             return Step(self.ops.zeros(), 0.0, 0.0, n_products, False)
         s = self.centring.of_step(s.reshape(point.w.shape), -1.0)

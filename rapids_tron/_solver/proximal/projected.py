@@ -79,9 +79,8 @@ def minimum(
             return Minimum(v, r, gain, False, search.n_products)
         low, high = penalty.face(v, subgradient)
         room, is_free = (low - v, high - v), penalty.is_free(v) | (subgradient != 0)
-        s, Hs, more = search.along(
-            subgradient, *search.direction(subgradient, is_free, room, enough), room
-        )
+        direction = search.direction(subgradient, is_free, room, enough)
+        s, Hs, more = search.along(subgradient, *direction, room)
         v = np.where(s == room[0], low, np.where(s == room[1], high, v + s))
         r, gain = r + Hs, gain + more
         if not more:

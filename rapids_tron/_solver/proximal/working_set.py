@@ -72,9 +72,8 @@ class WorkingSet(Proximal):
         problem = replace(problem, is_compact=True).counted()
         inner = Proximal(problem, ops := Vectors((len(point.w), len(at))))
         inner.C, inner.is_hard = self.C, self.is_hard
-        inner.shortcuts = inner.shortcuts._replace(
-            float32=inner.shortcuts.float32 & self.shortcuts.float32
-        )
+        float32 = inner.shortcuts.float32 & self.shortcuts.float32
+        inner.shortcuts = inner.shortcuts._replace(float32=float32)
         first = inner.evaluate(point.w.take(at, axis=1))
         stopping = Stopping(math.sqrt(goal / abs(point.value)), MAX_STEPS)
         end, converged, n_iter, n_products, _, last = minimize(inner, first, stopping, ops)
