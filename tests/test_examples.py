@@ -79,6 +79,15 @@ def test_python_in_the_manual(path, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.gpu
+def test_the_manuals_new_loss_fits_on_the_device():
+    names = {"__name__": "manual", "__package__": "rapids_tron._estimators"}
+    exec(python_of(ROOT / "docs/internals/extending.md"), names)
+    names["PseudoHuber"].is_cacheable = False  # it has no file here
+    model = names["PseudoHuberRegressor"](C=1e6, backend="gpu").fit([[0], [1], [2]], [1, 3, 5])
+    assert model.coef_ == pytest.approx([2], abs=1e-4)
+
+
 @pytest.mark.real_gpu
 def test_the_readme_in_cudf():
     exec(python_of(PAGES[0], frames="cudf"), names := {})

@@ -34,16 +34,17 @@ def _like(value: Any, number: Any) -> Any:
     return converted
 
 
-def log1p(x: Any) -> Any:
-    return np.log1p(x)
+def _for_both(of_arrays: Any, of_one_value: Any) -> Any:
+    """A device kernel cannot call NumPy's functions."""
+
+    def function(x: Any) -> Any:
+        return of_arrays(x)
+
+    overload(function, jit_options=INLINE)(lambda x: lambda x: of_one_value(x))
+    return function
 
 
-@overload(log1p, jit_options=INLINE)
-def _log1p(x: Any) -> Any:
-    def of_one_value(x: Any) -> Any:
-        return math.log1p(x)
-
-    return of_one_value
+log1p, sqrt = _for_both(np.log1p, math.log1p), _for_both(np.sqrt, math.sqrt)
 
 
 # The host and the device each compile their fastest form of these two.
