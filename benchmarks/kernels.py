@@ -94,7 +94,7 @@ def _exercise():
     softmax = LogisticRegression(**options).fit(X, y)
     softmax.predict_proba(X), softmax.decision_function(X)
     for exercise in CHECKED:
-        if "plain hinge" in str(exercise) or isinstance(exercise, Task):
+        if isinstance(exercise, Task) or exercise.is_table or exercise.model == "plain hinge":
             exercise.run(True)
 
 

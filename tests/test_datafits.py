@@ -16,6 +16,7 @@ from support import on_device, problem
 
 from rapids_tron._data.blocks.arrays import Block, DeviceArray
 from rapids_tron._data.blocks.categorical import Categorical, Field
+from rapids_tron._data.blocks.dense import Dense
 from rapids_tron._data.encoding import Input
 from rapids_tron._data.matrix import Matrix
 from rapids_tron._device.runtime.placement import Placement
@@ -338,6 +339,11 @@ def block_and_columns(kind, n_rows=1100):
         codes = np.random.default_rng(0).integers(-1, 8, n_rows, dtype=np.int8)
         places = np.array([3, 1, 2, 0, -1, 4, 5, 6], np.int32)  # the last is null's
         return Categorical([Field(codes, None, places)], (7,)), places[codes, None] == np.arange(7)
+    if kind == "pieces":  # columns of two types, with missing values
+        X = np.random.default_rng(1).integers(5, size=(n_rows, 2)).astype(np.float32)
+        given = np.where(X[:, 0] == 4, np.nan, X[:, 0]), X[:, 1].astype(np.int16)
+        pieces = [[column[rows] for column in given] for rows in (slice(300), slice(300, None))]
+        return Dense(pieces, fills=np.array([4.0, np.nan])), X
     X = problem(n_rows, 9, density=0.3 if kind == "sparse" else None, seed=len(kind))[0]
     return as_input(X).matrix.blocks[0], X.toarray() if kind == "sparse" else X
 
@@ -355,6 +361,23 @@ def test_blocks_side_by_side(level, loss, kinds, stride):
         matrix = matrix.map(lambda array: DeviceArray.of(arrays.device_array(array)))
     X = np.hstack(columns, dtype=float)
     check(Input(matrix, "numpy"), X, LOSSES[loss], level, stride, has_gram=False)
+
+
+@pytest.mark.pairwise
+@pytest.mark.parametrize("level", LEVELS)
+@pytest.mark.parametrize("loss", ["hinge", "softmax"])
+@pytest.mark.parametrize("kinds", ["codes", "dense codes", "pieces dense", "dense pieces codes"])
+@pytest.mark.parametrize("stride", [1, 2])
+def test_the_gram_matrix_across_blocks(level, loss, kinds, stride):
+    blocks, columns = map(list, zip(*(block_and_columns(k) for k in kinds.split()), strict=True))
+    if "codes" in kinds:  # with a second field
+        (first,), codes = blocks[-1].fields, np.arange(1100, dtype=np.int32) % 3
+        second = Field(codes, None, np.array([7, 8, 9, -1], np.int32))
+        blocks[-1] = Categorical([first, second], (7, 3))
+        columns.append(codes[:, None] == np.arange(3))
+    check(
+        Input(Matrix(blocks), "numpy"), np.hstack(columns, dtype=float), LOSSES[loss], level, stride
+    )
 
 
 @pytest.mark.parametrize("level", LEVELS)

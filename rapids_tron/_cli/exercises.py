@@ -150,6 +150,7 @@ CHECKED: list[Exercise | Task] = [
     Exercise("logistic", "wide sparse", "f8", mean=1e9),
     Exercise("hinge", "narrow rows", "f8", backend="mixed"),
     Exercise("logistic", "narrow columns", "f8", is_table=True),
+    Exercise("logistic", "wide rows", "f4", is_table=True),
     Exercise("plain hinge", "narrow rows", "f8"),
     Task("standard errors", _standard_errors),
     Task("rescoring", _rescoring),

@@ -15,7 +15,10 @@ from .blocks.arrays import Array, Block, DeviceArray
 
 @dataclass(frozen=True)
 class Matrix:
-    """Blocks side by side, all on the host or all on the device."""
+    """Blocks side by side, all on the host or all on the device.
+
+    XᵀDX needs them as frames give them: dense ones, and then any categorical one.
+    """
 
     blocks: list[Block]
 
@@ -46,6 +49,19 @@ class Matrix:
             is_sparse=any(size.is_sparse for size in sizes),
             is_mixed=bool(others) or last.is_mixed,
         )
+
+    def joined_gram(self, of_numbers: np.ndarray, of_levels: np.ndarray) -> np.ndarray:
+        """Each output's XᵀDX, from that of the numbers and the intercept, and the levels' rows.
+
+        Such a row has the level's sums with those, and then half of its sums with the levels.
+        A stand-in for the numbers of a frame that has none is dropped.
+        """
+        width, n_levels = of_numbers.shape[1], of_levels.shape[1]
+        across, half = np.split(of_levels, [width], axis=2)
+        among = half + half.transpose(0, 2, 1)
+        gram = np.block([[of_numbers, across.transpose(0, 2, 1)], [across, among]])
+        order = np.r_[: self.size.n_columns - n_levels, width : width + n_levels, width - 1]
+        return gram.take(order, axis=1).take(order, axis=2)
 
     def map(self, move: Callable[[Any], Array]) -> "Matrix":
         return Matrix([block.map(move) for block in self.blocks])

@@ -277,10 +277,9 @@ class DeviceDataFit(DeviceBackend):
         self.channel.request(sums, inbox)
         self.X.scalars.settle()
         (n, width), curvature = self.shape, None
-        rows = inbox.reshape(-1, width)
+        gradient, rest = np.split(inbox, [n * width])
         if job.curvature == DIAGONAL:
-            curvature = rows[n:].copy()
+            curvature = rest.reshape(n, width).copy()
         elif job.curvature == GRAM:
-            half = rows[n:].reshape(n, width, width)
-            curvature = half + half.transpose(0, 2, 1)
-        return float(loss), rows[:n].copy(), curvature
+            curvature = self.X.whole_gram(rest, n)
+        return float(loss), gradient.reshape(n, width).copy(), curvature

@@ -104,7 +104,9 @@ def sum_factors(X: DeviceMatrix, loss: Loss, job: Job, query: Query, coefficient
         if loss.is_coupled:
             shares.add_product(chunk.staging, job.n_outputs, space["coupling"], n_rows)
         if query.curvature == GRAM:
-            X.blocks[0].add_gram(as_if_cached(chunk)._replace(n_outputs=1), out, query.precise)
+            X.add_gram(as_if_cached(chunk)._replace(n_outputs=1), out, query.precise)
     for name, values in sums.items():
         values += X.channel.read(_matrix(space[name], *values.shape))
-    return Factors(factors.coupling, factors.gram + factors.gram.T)
+    if factors.gram.size:
+        factors.gram = X.whole_gram(factors.gram.ravel(), 1)[0]
+    return factors

@@ -10,6 +10,7 @@ from .._model.datafit import DIAGONAL, GRAM, NO_CURVATURE
 from .._model.loss import Loss
 from .._model.passes import RUN
 from .._model.rows import Rows
+from .blocks.joined_gram import joined_table_bytes
 from .blocks.ops import OPS, BlockOps
 from .layout import MAX_FUSED_GRAM_WIDTH, N_VECTORS, rounded
 from .runtime.placement import ALIGNMENT, Buffers, Placement
@@ -107,6 +108,8 @@ class Footprint:
             buffers["multipliers"] = 8 * (2 + self.n_outputs * size.n_rows)
         if placement.backend == "mixed":
             return buffers | self.staging()
+        if size.is_mixed and direct:
+            buffers["joined table"] = joined_table_bytes(self.matrix)
         if placement.holds_vectors:
             buffers["vectors"] = N_VECTORS * rounded(8 * self.n_coefficients, ALIGNMENT)
         else:

@@ -1,5 +1,6 @@
 """Passes over a matrix on the device, whatever its blocks."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,8 @@ from .._model.loss import Loss
 from .._model.passes import CACHE, EVALUATE, PRODUCT, RUN, SCORE, TRANSPOSE, Job, Pass
 from .._runtime.threads import ThreadPool
 from .active import find_active
+from .blocks.joined_gram import JoinedGram, joined_table_bytes
+from .blocks.ops import DenseOps
 from .blocks.sparse_many import Tables
 from .footprint import Footprint, scalar_buffers
 from .layout import THREADS
@@ -58,9 +61,15 @@ class DeviceMatrix:
     ) -> None:
         """An evaluation or a product: on one read if that can be, and else in stages."""
         blocks = self.compacted if is_compact else self.blocks
+        is_joined = job.curvature == GRAM and self.size.is_mixed
+        of_blocks = NO_CURVATURE if is_joined else job.curvature
         if not self.footprint.is_staged:
-            for block, own in self._operands(blocks, out):
-                block.run(kind, step_of(kind, loss), job, own, self._real(precise), precise)
+            ((block, own),), step = self._operands(blocks, out), step_of(kind, loss)
+            block.run(
+                kind, step, job._replace(curvature=of_blocks), own, self._real(precise), precise
+            )
+            if is_joined:
+                self.add_gram(job, out, precise)
             return
         # Only the gradient decides where the fit ends, so the other sums need no float64.
         rough = np.float64 if precise else np.float32
@@ -73,9 +82,30 @@ class DeviceMatrix:
             self._score(blocks, chunk, out, precise)
             self._step(EVALUATE if kind == CACHE else kind, loss, chunk, out)
             if kind.finds_sums:
-                self._transposed_product(blocks, as_if_cached(chunk), out, precise, types)
+                last = as_if_cached(chunk)._replace(curvature=of_blocks)
+                self._transposed_product(blocks, last, out, precise, types)
+            if is_joined:
+                self.add_gram(as_if_cached(chunk), out, precise)
         for table, own in tables:
             table.empty(job, own, types)
+
+    def add_gram(self, job: Job, out: Operands, precise: bool) -> None:
+        """From the cached D."""
+        (self._joined if self.size.is_mixed else self.blocks[0]).add_gram(job, out, precise)
+
+    def whole_gram(self, sums: np.ndarray, n_outputs: int) -> np.ndarray:
+        """From the flat sums that kernels leave."""
+        if self.size.is_mixed:
+            return self._joined.whole(sums, n_outputs)
+        half = sums.reshape(n_outputs, -1, self.size.n_columns + 1)
+        return half + half.transpose(0, 2, 1)
+
+    @functools.cached_property
+    def _joined(self) -> JoinedGram:
+        matrix = self.footprint.matrix
+        self.space.reserve({"joined table": joined_table_bytes(matrix)})
+        dense = [ops.placed for ops in self.footprint.blocks if isinstance(ops, DenseOps)]
+        return JoinedGram(matrix, dense, self.blocks[-1], self.space["joined table"], self.channel)
 
     def chunks(self, job: Job) -> Iterator[Job]:
         """The parts of a job that the stages have room for."""

@@ -1,15 +1,19 @@
 """Passes over a matrix in host memory, whatever its blocks."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from .._data.blocks.arrays import address_of
+from .._data.blocks.dense import Dense, side_by_side
 from .._data.matrix import Matrix
-from .._model.datafit import NO_CURVATURE
+from .._model.datafit import GRAM, NO_CURVATURE
 from .._model.loss import Loss
 from .._model.passes import RUN, SCORE, TRANSPOSE, Job, Pass
 from .._runtime.threads import ThreadPool
+from .blocks.dense import DenseBlock
+from .blocks.level_gram import level_rows
 from .blocks.ops import OPS, HostBlock, Totals
 from .reference import is_small
 from .row_step import staged_step, step_of
@@ -26,7 +30,8 @@ class HostMatrix:
     def run(
         self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
     ) -> Totals:
-        if len(self.blocks) == 1:
+        is_joined = job.curvature == GRAM and self.size.is_mixed
+        if len(self.blocks) == 1 and not is_joined:
             return _run_block(self.blocks[0], kind, loss, job, coefficients, precise)
         if kind not in (SCORE, TRANSPOSE):
             step = max(STAGED_VALUES, 4 * coefficients.size) // job.n_outputs
@@ -36,6 +41,8 @@ class HostMatrix:
             )
             parts = (self._in_stages(kind, loss, chunk, coefficients, precise) for chunk in chunks)
             return functools.reduce(_added, parts)
+        if is_joined:
+            return self._with_joined_gram(loss, job, precise)
         totals = []
         for at, (block, start) in enumerate(zip(self.blocks, self.starts, strict=True)):
             own = coefficients[:, start : start + block.size.n_columns + 1].copy()
@@ -83,6 +90,28 @@ class HostMatrix:
         value = sum(self.threads.over(len(rows), middle, 10 * job.n_outputs))
         del fields
         return value, staging
+
+    @functools.cached_property
+    def _numbers(self) -> DenseBlock:
+        dense = [block for block in self.matrix.blocks if isinstance(block, Dense)]
+        zeros = Dense([[np.broadcast_to(np.float32(0), self.size.n_rows)]])
+        return DenseBlock(side_by_side(dense or [zeros]), self.threads)
+
+    def _with_joined_gram(self, loss: Loss | None, job: Job, precise: bool) -> Totals:
+        """The last stage of a pass that sums XᵀDX across the blocks."""
+        n, n_levels, numbers = job.n_outputs, sum(self.size.level_counts), self._numbers
+        step = step_of(TRANSPOSE, loss, fields := np.array(job))
+        unused = np.zeros((n, numbers.size.n_columns + 1))
+        _, gradient, gram = numbers.run(step, job, unused, precise)
+        assert gram is not None
+        if not n_levels:
+            return 0.0, gradient, gram
+        block: Any = self.blocks[-1]
+        gram = self.matrix.joined_gram(gram, level_rows(block, numbers.matrix, step, job))
+        del fields
+        job, unused = job._replace(curvature=NO_CURVATURE), np.zeros((n, n_levels + 1))
+        of_levels = _run_block(block, TRANSPOSE, loss, job, unused, precise)[1]
+        return 0.0, np.hstack([gradient[:, : self.starts[-1]], of_levels]), gram
 
     def _in_stages(
         self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool

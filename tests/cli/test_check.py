@@ -30,7 +30,7 @@ def test_every_kernel_is_compared_with_the_host(cli, monkeypatch):
     assert report.count("% of a plain copy") == 3
     texts = (path.read_text() for path in (ROOT / "rapids_tron").rglob("*.py"))
     sources = "".join(text for text in texts if "from numba import cuda" in text)
-    found = re.findall(r"@kernel\ndef (\w+)|return kernel\((\w+)", sources)
+    found = re.findall(r"@[\w.]*kernel\ndef (\w+)|return (?:\w+\.)?kernel\((\w+)", sources)
     assert launched == {decorated or made for decorated, made in found}
 
 

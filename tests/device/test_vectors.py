@@ -119,7 +119,7 @@ def test_a_dear_gram_matrix_only_confirms_the_optimum(monkeypatch, kind, is_hard
 
     # As dear as it would be at a width that takes the emulator minutes.
     costs = DEVICE_COSTS._replace(dense_gram_length=2)
-    monkeypatch.setattr("rapids_tron._placement.placed.DEVICE_COSTS", costs)
+    monkeypatch.setattr("rapids_tron._model.datafit.DEVICE_COSTS", costs)
     evaluate, kinds = DeviceDataFit.evaluate, []
     monkeypatch.setattr(
         DeviceDataFit,

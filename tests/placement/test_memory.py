@@ -12,6 +12,7 @@ from support import host, on_device, problem
 
 from rapids_tron import LinearSVC, LogisticRegression, LogisticRegressionCV
 from rapids_tron._device.runtime.placement import DeviceMemoryError, Placement, total
+from rapids_tron._model.datafit import BadIndicesError
 from rapids_tron._placement import placed
 from rapids_tron._placement.fallback import FallbackOrder, Resources, parse_bytes
 
@@ -308,7 +309,7 @@ def test_bad_indices_end_the_fit_even_if_the_host_cannot_name_them(monkeypatch):
     X, y = problem(density=0.5)
     X.indices[5] = 99
     monkeypatch.setattr(placed, "checked_host_input", lambda X, threads: X)
-    with pytest.raises(placed.BadIndicesError):
+    with pytest.raises(BadIndicesError):
         LogisticRegression().fit(on_device(X), y)
 
 

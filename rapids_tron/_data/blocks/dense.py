@@ -1,6 +1,7 @@
 """Columns of numbers, in any layout and of any types."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -131,3 +132,23 @@ def _describe(piece: list[Array]) -> np.ndarray:
     table[:, ADDRESS] = address_of(first) + first.strides[1] * np.arange(len(table))
     table[:, STRIDE:] = first.strides[0], type_code(first.dtype)
     return table
+
+
+def side_by_side(blocks: list[Dense]) -> Dense:
+    """One view of the columns of all, cut wherever any of them is."""
+    if len(blocks) == 1:
+        return blocks[0]
+    bounds = np.unique(np.concatenate([block.bounds for block in blocks])).tolist()
+    pieces: list[list[Array]] = [[] for _ in bounds[1:]]
+    masks: dict[int, Mask] = {}
+    fills = np.empty(0)
+    for block in blocks:
+        for piece, (first, last) in zip(pieces, itertools.pairwise(bounds), strict=True):
+            at = int(block.bounds.searchsorted(first, "right")) - 1
+            arrays, start = block.pieces[at], int(block.bounds[at])
+            columns: Any = arrays if arrays[0].ndim == 1 else arrays[0].T
+            piece += [columns[j][first - start : last - start] for j in range(len(columns))]
+        masks |= {len(fills) + j: mask for j, mask in block.masks.items()}
+        none = np.full(block.size.n_columns, np.nan)
+        fills = np.append(fills, none if block.fills is None else block.fills)
+    return Dense(pieces, masks, None if np.isnan(fills).all() else fills)

@@ -50,7 +50,7 @@ def _any_code(field: Any, row: int) -> int:
 
 
 @intrinsics.part
-def _column_of(field: Any, row: int) -> int:
+def column_of(field: Any, row: int) -> int:
     """The column in which a row has the field's 1, or -1."""
     address, plain_size = field[0], field[PLAIN_SIZE]
     if plain_size == 1:
@@ -84,7 +84,7 @@ def categorical_pass(kind: Pass, made_with: RowStep, real: type, has_diagonal: b
         while position < job.last:
             row, z, field = row_at(job, position, 0), intercept, X.table
             while finds_scores and field < X.end:
-                column = _column_of(intrinsics.pointer_at(field, np.int64), row)
+                column = column_of(intrinsics.pointer_at(field, np.int64), row)
                 field += 8 * FIELD_WORDS
                 if column >= 0:
                     z += real(coefficients[column])
@@ -92,7 +92,7 @@ def categorical_pass(kind: Pass, made_with: RowStep, real: type, has_diagonal: b
             loss, gradients, curvatures = loss + value, gradients + gradient, curvatures + curvature
             field = X.table
             while finds_sums and field < X.end:
-                column = _column_of(intrinsics.pointer_at(field, np.int64), row)
+                column = column_of(intrinsics.pointer_at(field, np.int64), row)
                 field += 8 * FIELD_WORDS
                 if column >= 0:
                     add_entry(slots, out, k, column, has_diagonal, gradient, curvature)
@@ -128,8 +128,11 @@ class CategoricalBlock:
 
     @functools.cached_property
     def slots(self) -> Slots:
-        sample = np.concatenate([self._sample(field) for field in self.given.fields])
-        return choose_slots(sample.astype(np.int64), self.n_columns, self.table, self.channel)
+        return choose_slots(self.sample.ravel(), self.n_columns, self.table, self.channel)
+
+    @functools.cached_property
+    def sample(self) -> np.ndarray:
+        return np.array([self._sample(field) for field in self.given.fields], np.int64)
 
     def _sample(self, field: Field) -> np.ndarray:
         """The columns of the first rows. Taking a null for a level costs only a slot."""

@@ -92,6 +92,7 @@ class DenseOps(BlockOps):
             sent, address = self._sender(space, threads), space[f"data {self.at}"]
             masks = {j: mask.map(sent) for j, mask in block.masks.items()}
             block = Dense(_uploaded(block, address, space, threads).pieces, masks, block.fills)
+        self.placed = block
         return dense_blocks(block, self.edges, self.is_last, table, space.channel, is_compact=False)
 
     def compact_buffers(self) -> Buffers:

@@ -27,7 +27,7 @@ def _clipped(codes: np.ndarray, count: int, field: np.ndarray, cells: np.ndarray
 
 
 @helper
-def _find_cells(field: np.ndarray, start: int, count: int, cells: np.ndarray) -> None:
+def find_cells(field: np.ndarray, start: int, count: int, cells: np.ndarray) -> None:
     address = field[ADDRESS] + start * field[SIZE]
     if field[SIZE] == 1:
         _clipped(pointer_at(address, np.uint8), count, field, cells)
@@ -62,7 +62,7 @@ def _sweep(
     while first < last:
         start, count = next_tile(job, first, last, RUN)
         for f in range(len(fields)):
-            _find_cells(fields[f], start, count, cells[f])
+            find_cells(fields[f], start, count, cells[f])
         for k in range(job.n_outputs if step.finds_scores else 0):
             w, scores = coefficients[k], tile[SCORES, k]
             scores[:count] = w[intercept]
