@@ -40,7 +40,7 @@ class Size(NamedTuple):
     n_columns: int
     n_values: int  # stored values: all of them, unless sparse
     is_sparse: bool
-    is_mixed: bool = False  # it has codes or several blocks, of which no kernel sums XᵀDX
+    is_mixed: bool = False  # it has codes or several blocks
     level_counts: tuple[int, ...] = ()  # of the categorical columns, whose levels come last
 
 
@@ -199,6 +199,9 @@ class Forwarding(DataFit):
     def factors(self, query: Query) -> Factors:
         return self.forward(lambda inner, own: inner.factors(own), query)
 
+    def reduce(self, statistic: Callable[[DataFit, Query], T], query: Query) -> T:
+        return self.forward(lambda inner, own: inner.reduce(statistic, own), query)
+
 
 class Facts(NamedTuple):
     """What a plan may know of the data."""
@@ -215,8 +218,15 @@ class InMemory(Forwarding):
 
     rows: Rows
 
+    def reduce(self, statistic: Callable[[DataFit, Query], T], query: Query) -> T:
+        return statistic(self, query)
+
     @abstractmethod
     def facts(self) -> Facts: ...
+
+    @abstractmethod
+    def levels(self) -> list[np.ndarray]:
+        """For each categorical column, the level of each row that has a weight; on the host."""
 
     @abstractmethod
     def with_rows(self, rows: Rows) -> "InMemory":

@@ -26,7 +26,9 @@ class Loss:
     is_coupled: ClassVar[bool] = False  # a row's loss is no sum over its outputs
     is_nonnegative: ClassVar[bool] = True  # so f itself bounds what is left to gain
     is_likelihood: ClassVar[bool] = False  # it is -log p, so classical standard errors hold
-    can_separate: ClassVar[bool] = False  # with no penalty, f may fall to 0 as w grows without end
+    can_separate: ClassVar[bool] = (
+        False  # with no penalty, f may keep falling as w grows without end
+    )
     has_active_set: ClassVar[bool] = False  # D is 0 in many rows, and jumps from row to row
     is_vectorised: ClassVar[bool] = True  # `derivatives` also takes NumPy's arrays
     is_cacheable: ClassVar[bool] = True  # its source is ours, so an edit of it is noticed

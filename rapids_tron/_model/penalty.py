@@ -15,10 +15,31 @@ class Penalty(NamedTuple):
     scales: np.ndarray | None = None  # σ, for each column: the penalty is that of σw
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether it is a ridge or nothing, with no bounds."""
+        return self.bounds is None and not (self.l1_ratio and math.isfinite(self.C))
+
+    @property
     def is_plain(self) -> bool:
         """Whether it is ½‖w‖² or nothing, with no bounds."""
-        is_ridge = not self.l1_ratio and self.factors is None and self.scales is None
-        return self.bounds is None and (is_ridge or not math.isfinite(self.C))
+        return self.is_smooth and np.isscalar(self.column_ridges)
+
+    @property
+    def has_free_columns(self) -> bool:
+        return not math.isfinite(self.C) or (self.factors is not None and not self.factors.all())
+
+    @property
+    def is_strongly_convex(self) -> bool:
+        """In the columns' coefficients."""
+        return self.l1_ratio < 1 and not self.has_free_columns
+
+    @property
+    def column_ridges(self) -> Any:
+        """The factors of ½wⱼ², if it is smooth: one number for all, or an array."""
+        if not self.ridge or (self.factors is None and self.scales is None):
+            return self.ridge
+        factors = 1.0 if self.factors is None else self.factors
+        return factors * (1.0 if self.scales is None else self.scales) ** 2
 
     @property
     def is_present(self) -> bool:
@@ -26,12 +47,12 @@ class Penalty(NamedTuple):
 
     @property
     def ridge(self) -> float:
-        """The factor of ½‖w‖², if it is plain."""
+        """1, or 0 if there is no penalty."""
         return float(math.isfinite(self.C))
 
     @property
     def intercept_ridge(self) -> float:
-        """The factor of ½b², if it is plain."""
+        """The factor of ½b², if it is smooth."""
         return self.ridge * (self.intercept or 0.0)
 
     def of_columns(self, columns: np.ndarray) -> "Penalty":

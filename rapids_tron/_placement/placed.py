@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from .._model.rows import Rows
 from .._runtime.threads import ThreadPool
 from .._tron.vectors import Vectors
 from .fallback import Failure, FallbackOrder
-from .moves import host_input
+from .moves import host_array, host_input
 from .targets import host_rows
 from .vectors import PlacedVectors
 
@@ -162,6 +163,12 @@ class PlacedDataFit(datafit.InMemory):
             can_compact=has_kernels,
             can_sweep=has_kernels and backend.can_sweep,
         )
+
+    def levels(self) -> list[np.ndarray]:
+        block: Any = self.matrix.X.matrix.blocks[-1].map(host_array)
+        weights = host_rows(replace(self.rows, y=None)).sample_weight
+        rows, firsts = ... if weights is None else weights > 0, np.cumsum([0, *block.level_counts])
+        return [own.columns()[rows] - at for own, at in zip(block.fields, firsts, strict=False)]
 
     def with_rows(self, rows: Rows) -> "PlacedDataFit":
         return PlacedDataFit(self.matrix, rows)

@@ -1,6 +1,9 @@
 """The data of one `fit`, from which each of its problems is posed."""
 
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from .._model.datafit import Facts
 from .._model.penalty import Penalty
@@ -26,7 +29,8 @@ class Training(NamedTuple):
             has_host_vectors=self.spec.has_host_vectors or planned.needs_host_vectors,
         )
         weight = None if loss.classifies else self.stats.weight
-        return Problem.of(self.source.place(spec), size, loss, penalty, weight)
+        problem = Problem.of(self.source.place(spec), size, loss, penalty, weight)
+        return replace(problem, is_float32=self.stats.dtype == np.float32)
 
     def with_host_vectors(self) -> "Training":
         return self._replace(spec=self.spec._replace(has_host_vectors=True))
@@ -34,7 +38,7 @@ class Training(NamedTuple):
     def in_memory(self) -> Part:
         if not isinstance(self.source, Part):
             raise TypeError(
-                "With a Dataset, only least squares on up to 1023 columns of numbers is "
+                "With a Dataset, only least squares on up to 1023 columns or levels is "
                 "cross-validated, by a count of folds and no scorer. Anything else needs X in "
                 "memory."
             )

@@ -6,6 +6,7 @@ that row is a little further on the right side. So the curvature is measured aga
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,10 +23,13 @@ SLACK = 10  # by this factor an estimate of the gap may be out
 REACH, MAX_REACH = 8, 1e3
 MAX_DOUBTS = 30
 WORST_RESOLUTION = 1e-5  # of f; or else the fit is exact, with f within EXACT of its resolution
-EXACT = 1e3
+EXACT, LEFT = 1e3, 1e-6  # and has left at most this share of f(0)
 
 
-def confirm(run: Run, stopping: Stopping) -> FitStatus:
+def confirm(
+    run: Run, stopping: Stopping, explain: Callable[[], FitStatus | None] | None = None
+) -> FitStatus:
+    """`explain` may find that a collapse of the curvature ends the fit."""
     objective, is_repeated, column, stuck = run.objective, False, None, None
     before: Point | None = None  # the leaps that have gained nothing yet
     for _ in range(MAX_DOUBTS):
@@ -46,6 +50,9 @@ def confirm(run: Run, stopping: Stopping) -> FitStatus:
         if (column := _collapsed_column(objective, run.point, ahead, goal)) is None:
             break
         objective.note(Event.DOUBT)
+        if explain and (status := explain()):
+            return status
+        ahead = _ahead(run, goal) if explain and run.result.step else ahead
         before, is_repeated = before or without_sums(run.point), False
         diagonal = objective.diagonal(run.point) if objective.centres_diagonal else None
         run.move_to(ahead)
@@ -74,12 +81,14 @@ def judge(run: Run, stopping: Stopping) -> FitStatus:
     if step and not step.cut_short:
         gap = min(gap, step.predicted)
     gap = min(gap + point.resolution, value) / value if value else 0.0
+    # Coefficients that have run off resolve f no better, but they leave much of it.
+    is_exact = value <= EXACT * point.resolution and value <= LEFT * abs(objective.value_at_zero())
+    if is_exact and (result.converged or objective.loss.is_nonnegative):
+        return FitStatus(0.0)
     if not result.converged and result.n_iter >= stopping.max_iter:
         return FitStatus(gap, StopReason.MAX_ITER)
     if not result.converged:
         return FitStatus(gap, StopReason.NO_DESCENT, _largest(objective.moments_at_zero()))
-    if value <= EXACT * point.resolution:
-        return FitStatus(0.0)
     if step and gap > max(WORST_RESOLUTION, SLACK * stopping.tol**2):
         terms = objective.diagonal(point) * objective.ops.to_host(point.w) ** 2
         is_intercept = terms[:, -1].sum() > SLACK * terms[:, :-1].sum()
@@ -91,7 +100,7 @@ def _ahead(run: Run, goal: float) -> Vector:
     step, ops = run.result.step, run.objective.ops
     assert step is not None
     reach = REACH * math.sqrt(max(goal / step.predicted, 1.0)) if step.predicted > 0 else 0.0
-    return ops.add(run.point.w, ops.scaled(min(reach, MAX_REACH), step.s))
+    return run.objective.feasible(ops.add(run.point.w, ops.scaled(min(reach, MAX_REACH), step.s)))
 
 
 def _collapsed_column(

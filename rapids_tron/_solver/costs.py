@@ -31,6 +31,10 @@ def block_passes(size: Size, loss: Loss, n_directions: int) -> float:
 
 
 def summing_passes(size: Size, costs: Costs) -> float:
+    if n_fields := len(size.level_counts):
+        n_numbers = size.n_columns - sum(size.level_counts)
+        of_levels = n_fields * (n_fields + n_numbers / 2) / costs.sparse_gram_length
+        return (n_numbers**2 / costs.dense_gram_length + of_levels) / (n_numbers + n_fields)
     length = costs.sparse_gram_length if size.is_sparse else costs.dense_gram_length
     return size.n_values / size.n_rows / length
 
@@ -54,8 +58,7 @@ def matrix_passes(size: Size, loss: Loss, n_entries: int) -> float:
 def has_gram(size: Size, loss: Loss, is_compact: bool = False) -> bool:
     """Whether XᵀDX can be had."""
     width, most = size.n_columns + 1, MAX_COMPACT_WIDTH if is_compact else MAX_DIRECT_WIDTH
-    is_small = width <= ALWAYS_DIRECT_WIDTH or width * math.sqrt(loss.n_outputs) <= most
-    return is_small and not size.is_mixed
+    return width <= ALWAYS_DIRECT_WIDTH or width * math.sqrt(loss.n_outputs) <= most
 
 
 def is_direct(size: Size, loss: Loss) -> bool:
@@ -79,7 +82,7 @@ def kronecker_passes(size: Size, loss: Loss, costs: Costs) -> float:
     """Summing and decomposing the columns' factor; infinite if applying it outweighs a pass."""
     width = size.n_columns + 1
     is_small = width <= MAX_KRONECKER_WIDTH and width**2 <= size.n_values
-    if loss.n_outputs == 1 or size.is_mixed or not is_small:
+    if loss.n_outputs == 1 or not is_small:
         return math.inf
     length = 1.5 + loss.n_outputs / 8  # of a pass, beside one for a single output
     summing = summing_passes(size, costs) / factor_stride(size, loss) / length

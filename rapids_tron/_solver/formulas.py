@@ -2,8 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._runtime.elementwise import choose
-from .._tron.vectors import formula
+from .._tron.vectors import Formula, Scalar, Vectors, formula
+
+
+def apply_by_column(
+    ops: Vectors, function: Formula, vectors: tuple, by_column: Any, *constants: Any
+) -> Scalar:
+    """The formula's operand after the vectors is a number or, for vectors on the host, another."""
+    if np.isscalar(by_column):
+        return ops.apply(function, vectors, (by_column, *constants))
+    return ops.apply(function, (*vectors, by_column), constants)
 
 
 @formula
@@ -13,7 +24,7 @@ def weighted_squares(is_last: Any, x: Any, weight: Any, last_weight: Any) -> Any
 
 @formula
 def penalised(
-    is_last: Any, out: Any, v: Any, scale: Any, last_scale: Any, ridge: Any, last_ridge: Any
+    is_last: Any, out: Any, v: Any, ridge: Any, last_ridge: Any, scale: Any, last_scale: Any
 ) -> Any:
     out = choose(is_last, last_scale, scale) * out + choose(is_last, last_ridge, ridge) * v
     return out, out * out
@@ -25,11 +36,13 @@ def sensitivity(is_last: Any, moment: Any, w: Any) -> Any:
 
 
 @formula
-def centred_squares(is_last: Any, r: Any, mean: Any, shift: Any, d_sum: Any, scale: Any) -> Any:
+def centred_squares(
+    is_last: Any, r: Any, mean: Any, weight: Any, shift: Any, d_sum: Any, scale: Any
+) -> Any:
     """The means may be from an older D, so centring may make an entry larger, never smaller."""
     centred = r - shift * mean
     larger = choose(abs(centred) > abs(r), centred, r)
-    return r, larger * larger / choose(is_last, scale * d_sum + 1e-300, 1.0)
+    return r, larger * larger * choose(is_last, 1 / (scale * d_sum + 1e-300), weight)
 
 
 @formula

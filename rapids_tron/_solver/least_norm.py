@@ -1,20 +1,28 @@
-"""Where least squares has many optima, the one of least norm, which is what its users expect."""
+"""Where there are many optima, the one of least norm.
+
+Users of least squares expect it. With levels, it also gives an unseen level the mean effect.
+"""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, cg, lsqr
 
-from .._model.datafit import GRAM, Query
-from .._tron.subproblem import MAX_STEPS
-from .costs import has_gram
+from .._model.datafit import DIAGONAL, GRAM, Query
+from .._tron.subproblem import MAX_STEPS, Operator
+from .costs import MAX_BLOCK_VALUES, has_gram
 from .linalg.centring import Centring, cancelled_columns, is_constant, means_of
+from .linalg.components import null_directions
 from .objective import NEGLIGIBLE
+from .plan import StartMethod
 from .problem import Problem
 from .solution import Solution, Start
+from .status import StopReason
 
 FLAT = 1e-12  # an eigenvalue of XᵀX with a unit diagonal, over the largest
+EXACT_FIT = 1e-22  # of the squares of the scores' terms: an f that is as good as 0
+SPARE_VECTORS = 8
 
 
 def least_norm_start(problem: Problem) -> Start:
@@ -41,35 +49,107 @@ def with_least_norm(
     problem: Problem, solution: Solution, solve: Callable[[Start], Solution]
 ) -> Solution:
     """Needlessly large coefficients round the scores, so the fit may then have more to gain."""
-    shorter, point = _shortened(problem, solution), solution.result.point
-    if shorter.coefficients is solution.coefficients or point.noise <= NEGLIGIBLE * point.value:
-        return shorter
-    return _shortened(problem, solve(Start(shorter.coefficients)))
-
-
-def _shortened(problem: Problem, solution: Solution) -> Solution:
-    """Take from the coefficients their part along the directions that change no score."""
-    datafit, size, penalty = problem.datafit, problem.size, problem.penalty
-    w, grams = solution.coefficients, solution.grams
-    if not has_gram(size, problem.loss) or (grams and not grams.precise):  # so it is not singular
+    if not (shorten := _shortening(problem, solution)):
         return solution
-    query = Query(w, GRAM)
+    shorter, point = shorten(solution.coefficients), solution.result.point
+    if not problem.loss.is_smooth:  # whose directions are exact
+        return solution._replace(coefficients=shorter)
+    if problem.loss.is_quadratic and point.noise > NEGLIGIBLE * point.value:
+        solution = solve(Start(shorter)) if _is_optimal(problem, solution, shorter) else solution
+        shorter = shorten(solution.coefficients)
+    is_optimal = _is_optimal(problem, solution, shorter)
+    return solution._replace(coefficients=shorter) if is_optimal else solution
+
+
+def _is_optimal(problem: Problem, solution: Solution, w: np.ndarray) -> bool:
+    """Nearly collinear columns only look flat, which f then shows."""
+    point, penalty = solution.result.point, problem.penalty
+    value = float(problem.datafit.evaluate(Query(w)).loss)
+    value = penalty.C * value + np.square(w[:, :-1]).sum() / 2 if penalty.ridge else value
+    slack = NEGLIGIBLE * abs(point.value) + 10 * point.noise + EXACT_FIT * point.details.sensitivity
+    return value <= point.value + slack
+
+
+def _shortening(problem: Problem, solution: Solution) -> Operator | None:
+    """What takes from coefficients their part along the directions that move no score."""
+    size, loss = problem.size, problem.loss
+    # Neither the intercept nor a coefficient with no finite optimum counts in the norm.
+    counts = np.arange(size.n_columns + 1) < size.n_columns
+    if solution.status.reason is StopReason.PARTLY_SEPARABLE:
+        counts[list(solution.status.separating)] = False
+    if has_gram(size, loss) and (loss.is_quadratic or not loss.has_active_set):
+        if (flat := _flat_directions(problem, solution)) is None:
+            return None
+        inverse = np.linalg.pinv(flat * counts[:, None], 1e-9)
+        return lambda w: w - w @ inverse.T @ np.transpose(flat)
+    if loss.is_quadratic and size.n_rows <= size.n_columns:
+        return _onto_rows(problem, solution)
+    if not size.level_counts:
+        return None
+    sparse = null_directions(problem.datafit, size, problem.penalty.intercept is not None)
+
+    def shortened(w: np.ndarray) -> np.ndarray:
+        return w - [sparse @ lsqr(sparse[counts], own[counts], 0, 1e-14, 1e-14)[0] for own in w]
+
+    return shortened if sparse.size else None
+
+
+def _flat_directions(problem: Problem, solution: Solution) -> np.ndarray | None:
+    """From XᵀDX at zero, where every row has curvature. They are the columns of the result."""
+    datafit, size, penalty = problem.datafit, problem.size, problem.penalty
+    grams = solution.grams if problem.loss.is_quadratic else None
+    if grams and not grams.precise:  # so it is not singular
+        return None
+    query = Query(np.zeros_like(solution.coefficients), GRAM)
     gram = grams.matrices if grams else datafit.evaluate(query).curvature
     centring = Centring(means_of(gram[:, -1]) * (penalty.intercept is not None))
-    matrices, moments = centring.of_matrices(gram), gram[0].diagonal()
-    cancelled = cancelled_columns(matrices[0].diagonal()[None], moments[None], precise=True)
-    centring.refine_means(product := partial(datafit.block_product, query), cancelled, moments[-1:])
+    matrices, moments = centring.of_matrices(gram), gram.diagonal(axis1=1, axis2=2)
+    cancelled = cancelled_columns(matrices.diagonal(axis1=1, axis2=2), moments, precise=True)
+    centring.refine_means(
+        product := partial(datafit.block_product, query), cancelled, moments[:, -1]
+    )
     centring.refine_matrices(matrices, product, cancelled)
     variances = matrices[0].diagonal()[:-1]
-    varies = (variances > 0) & ~is_constant(variances, moments[:-1], size.n_rows)
+    varies = (variances > 0) & ~is_constant(variances, moments[0, :-1], size.n_rows)
     scales = np.sqrt(np.where(varies, variances, 1.0))
     values, vectors = np.linalg.eigh(matrices[0, :-1, :-1] * np.outer(*[varies / scales] * 2))
     if not (is_flat := values <= FLAT * max(values[-1], 1.0)).any():
-        return solution
+        return None
     flat = np.linalg.qr(vectors[:, is_flat] / scales[:, None])[0]
-    shorter = w - centring.of_step(np.append(flat @ (w[0, :-1] @ flat), 0.0)[None], -1.0)
-    # Nearly collinear columns only look flat, which f then shows.
-    point, value = solution.result.point, datafit.evaluate(Query(shorter)).loss
-    value = penalty.C * value + np.square(shorter[:, :-1]).sum() / 2 if penalty.ridge else value
-    is_optimal = value <= (1 + NEGLIGIBLE) * point.value + 10 * point.noise
-    return solution._replace(coefficients=shorter) if is_optimal else solution
+    return np.vstack([flat, -centring.means[0, :-1] @ flat])
+
+
+def _onto_rows(problem: Problem, solution: Solution) -> Operator | None:
+    """For more columns than rows, if Newton steps have had to leave the rows' span.
+
+    Products with random vectors find that span (Halko, Martinsson and Tropp 2011).
+    """
+    datafit, (n_rows, n_columns, *_) = problem.datafit, problem.size
+    is_start = solution.plan.start is StartMethod.ROW_SPAN and _gained_nothing(solution)
+    if is_start or n_rows * n_columns > MAX_BLOCK_VALUES:
+        return None
+    query = Query(np.zeros((1, n_columns + 1)), DIAGONAL, products_follow=True)
+    moments, intercept = datafit.evaluate(query).curvature, np.eye(1, n_columns + 1, n_columns)
+    has_intercept = problem.penalty.intercept is not None
+    centring = Centring(means_of(datafit.product(query, intercept)) * has_intercept)
+    scales = np.sqrt(np.maximum(centring.of_diagonal(moments), 1e-14 * moments))[0, :-1]
+    scales[scales == 0] = 1.0
+    noise = np.zeros((1, n_rows + SPARE_VECTORS, n_columns + 1))
+    noise[..., :-1] = np.random.default_rng(0).normal(size=noise[..., :-1].shape) / scales
+    images = centring.of_gradient(datafit.block_product(query, centring.of_step(noise, -1.0)))
+    _, values, axes = np.linalg.svd(images[0, :, :-1] / scales, full_matrices=False)
+    span = np.linalg.qr((axes[values > FLAT * values[0]] * scales).T)[0]
+
+    def shortened(w: np.ndarray) -> np.ndarray:
+        outside = w[0, :-1] - span @ (w[0, :-1] @ span)
+        return w - centring.of_step(np.append(outside, 0.0)[None], -1.0)
+
+    return shortened
+
+
+def _gained_nothing(solution: Solution) -> bool:
+    """Beside the squares of the scores."""
+    history, point = solution.result.history, solution.result.point
+    return (
+        sum(step.actual for step in history if step.accepted) <= 1e-14 * point.details.sensitivity
+    )

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from .._tron.loop import Point
 from .._tron.subproblem import Operator, Precondition, Step, Subproblem
 from .._tron.vectors import LastEntries, Scalar, Vector, Vectors
 from . import formulas
-from .linalg.basis import Curvature
+from .linalg.basis import LEAST_ROWS, Curvature
+from .linalg.centring import means_of
+from .outer.damping import Damping
 from .problem import Problem
 from .shortcuts import Event, Shortcuts, after
 
@@ -49,6 +52,9 @@ class Probe(NamedTuple):
 
 class LinearObjective(ABC):
     centre: Centre | None = None  # as of the latest model
+    damping: Any = 0.0  # for each column and the intercept: a ridge that only the model has
+    _damper: Damping | None = None
+    at_zero: float | None = None  # f there
     centres_diagonal = False  # so that no large mean can hide a collapse of the curvature from it
 
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
@@ -56,6 +62,9 @@ class LinearObjective(ABC):
         self.plan, penalty = problem.plan(), problem.penalty
         self.problem, self.ops, self.stride = problem, ops, stride
         self.ridge, self.intercept_ridge = penalty.ridge, penalty.intercept_ridge
+        self.column_ridges = own = penalty.column_ridges if penalty.is_smooth else 0.0
+        if not np.isscalar(own):
+            self.column_ridges = np.tile(np.append(own, 1.0), (ops.shape[0], 1))
         self.has_intercept = penalty.intercept is not None
         self.C = penalty.C if self.ridge else 1.0
         self.shortcuts = Shortcuts(float32=self.size.n_values >= MIN_FLOAT32_VALUES)
@@ -68,8 +77,6 @@ class LinearObjective(ABC):
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point: ...
     @abstractmethod
     def model(self, point: Point) -> tuple[Point, Subproblem]: ...
-    @abstractmethod
-    def learn(self, step: Step) -> None: ...
 
     @abstractmethod
     def diagonal(self, point: Point) -> np.ndarray:
@@ -79,32 +86,61 @@ class LinearObjective(ABC):
     def probes(self, w: Vector) -> Iterator[Probe]:
         """The curvature at w, by ever dearer means. The last reads all rows."""
 
+    def learn(self, step: Step) -> None:
+        if self._damper:
+            self._damper.expect(step.predicted)
+
     def dual_norm(self, gradient: Vector, squares: Scalar) -> Scalar:
-        """Twice the duality gap: ‖g‖², whatever the curvature does.
+        """Twice the duality gap: Σ gⱼ² / ρⱼ, whatever the curvature does.
 
         A free intercept is first moved to its own optimum. That takes μⱼ times its gradient from
         each column's, which a mean μⱼ can make the larger part.
         """
-        if self.ridge and not self.has_intercept:
+        if not self.ridge or self.problem.penalty.has_free_columns:
+            return math.inf
+        if not self.has_intercept and np.isscalar(self.column_ridges):
             return squares
-        if self.intercept_ridge:
-            weights = 1.0, 1 / self.intercept_ridge
-            return self.ops.apply(formulas.weighted_squares, (gradient,), weights)
-        if not self.ridge or self.centre is None:
+        weights, apply = 1 / self.column_ridges, partial(formulas.apply_by_column, self.ops)
+        if self.intercept_ridge or not self.has_intercept:
+            last_weight = self.intercept_ridge and 1 / self.intercept_ridge
+            return apply(formulas.weighted_squares, (gradient,), weights, last_weight)
+        if self.centre is None:
             return math.inf
         means, d_sums = self.centre
         constants = LastEntries(gradient), d_sums, CURVATURE_KEPT * self.C
-        return self.ops.apply(formulas.centred_squares, (gradient, means), constants)
+        return apply(formulas.centred_squares, (gradient, means), weights, *constants)
+
+    @property
+    def model_ridges(self) -> Any:
+        """`column_ridges`, with any damping."""
+        if np.isscalar(self.damping):
+            return self.column_ridges
+        return np.full(self.ops.shape, self.damping) + self.column_ridges
+
+    def ridge_curvature(self, v: Vector, of_model: bool = False) -> Scalar:
+        ridges = self.model_ridges if of_model else self.column_ridges, self.intercept_ridge
+        return formulas.apply_by_column(self.ops, formulas.weighted_squares, (v,), *ridges)
 
     def note(self, event: Event) -> None:
         self.shortcuts = after(event, self.shortcuts)
 
     def set_C(self, C: float) -> None:
         self.C = C
+        if self._damper:
+            self._damper.enough = -math.inf
 
     def penalty_at(self, w: Vector) -> float:
-        ridges = self.ridge, self.intercept_ridge
-        return float(self.ops.apply(formulas.weighted_squares, (w,), ridges)) / 2
+        return float(self.ridge_curvature(w)) / 2
+
+    def feasible(self, w: Vector) -> Vector:
+        return w
+
+    def unhindered_step(self, w: Vector, goal: float) -> np.ndarray:
+        """The Newton step from w's own curvature, in the entries that nothing would ever stop."""
+        self.note(Event.DOUBT)
+        point, model = self.model(self.evaluate(w))
+        step = self.ops.to_host(model.step(point.gradient, math.inf, goal, self.ops).s)
+        return step * (self.ridges() == 0)
 
     def unresolved_column(self, point: Point) -> int | None:
         """One whose mean this method cannot cope with."""
@@ -130,22 +166,20 @@ class LinearObjective(ABC):
         query = Query(w, curvature, products_follow, precise, self.stride)
         sums = self.datafit.evaluate(query)
         scale = self.C * self.size.n_rows / max(sums.n_rows, 1)
-        squares = self._penalise(w, scale, sums.gradient)
+        squares = self._penalise(w, scale, sums.gradient, self.column_ridges)
         if curvature == DIAGONAL:
             sensitivity = ops.apply(formulas.sensitivity, (sums.curvature, w))
         else:
             sensitivity = self._gram_sensitivity(w, sums.curvature)
-        penalty = ops.apply(formulas.weighted_squares, (w,), (self.ridge, self.intercept_ridge))
+        penalty = self.ridge_curvature(w)
         dual_norm = self.dual_norm(sums.gradient, squares)
         slope = 0.0 if step is None else ops.dot(sums.gradient, step)
         loss = scale * float(sums.loss)
         # Near a hard margin, a step that only lets go of some rows gains no more than their
         # tiny loss, yet opens the way to a large one.
-        decrease_scale = (
-            10 * loss
-            if self.loss.has_active_set and self.ridge and self.loss.is_smooth
-            else math.inf
-        )
+        has_margin = self.loss.has_active_set and self.loss.is_smooth
+        has_margin &= bool(self.ridge or not self.loss.is_quadratic)
+        decrease_scale = 10 * loss if has_margin and self.problem.penalty.ridge else math.inf
         value, sensitivity = float(penalty) / 2 + loss, scale * float(sensitivity)
         epsilon = FLOAT32_EPSILON if sums.rounding > NEGLIGIBLE else EPSILON
         if epsilon == FLOAT32_EPSILON and epsilon**2 * sensitivity > NEGLIGIBLE * abs(value):
@@ -162,11 +196,45 @@ class LinearObjective(ABC):
             float(slope),
             EPSILON**2 * sensitivity,
             min(float(dual_norm) / 2, value if self.loss.is_nonnegative else math.inf),
+            math.inf if self.loss.is_nonnegative else self._scale(w, value),
         )
+
+    def _scale(self, w: Vector, value: float) -> float:
+        """The size of f whatever the loss's constant: 1 a row, or what the fit has gained."""
+        of_rows = self.C * (self.problem.total_weight or self.size.n_rows)
+        if self.stride > 1:
+            return of_rows
+        if self.at_zero is None:
+            self.at_zero = self.value_at_zero() if float(self.ops.dot(w, w)) else value
+        return min(of_rows, abs(self.at_zero - value))
+
+    def _damp(self, point: Point) -> None:
+        """At a point that has a curvature of its own."""
+        if not self.plan.is_damped:
+            return
+        curvature = point.details.curvature
+        is_gram = curvature.ndim == 3
+        if not self._damper:
+            datafit: Any = self.datafit
+            intercepts = np.zeros(self.ops.shape)
+            intercepts[:, -1] = 1.0
+            sums = (
+                curvature[:, -1] if is_gram else datafit.product(self._query_at(point), intercepts)
+            )
+            self._damper = Damping(datafit.smoothing.width / 2, means_of(sums.sum(axis=0)[None])[0])
+        moments = curvature.diagonal(axis1=1, axis2=2) if is_gram else curvature
+        gradient = point.gradient
+        if not self.centres_diagonal:
+            gradient = gradient - gradient[:, -1:] * self._damper.means
+        self.damping = self._damper.ridges(point.value, gradient, moments.sum(axis=0))
 
     def _gram_sensitivity(self, w: np.ndarray, matrices: np.ndarray | None) -> float:
         """Of the data fit alone, if the evaluation has no diagonal."""
         return 0.0
+
+    def _least_residual(self, point: Point) -> float:
+        """The Σ gⱼ² / Hⱼⱼ that rounding explains. To solve on would follow it where H is flat."""
+        return 10 * EPSILON**2 * max(self.size.n_rows, LEAST_ROWS) * abs(point.value)
 
     def _noise(self, loss: float, score_errors: float) -> float:
         """What rounding the scores does to f: to first order, where most cancels, and second."""
@@ -174,7 +242,9 @@ class LinearObjective(ABC):
         return uncancelled * math.sqrt(2 * abs(loss) * score_errors) + score_errors
 
     def ridges(self) -> np.ndarray:
-        return np.append(np.full(self.size.n_columns, self.ridge), self.intercept_ridge)
+        """The model's."""
+        of_columns = np.broadcast_to(self.column_ridges, self.ops.shape)[0, :-1]
+        return np.append(of_columns, self.intercept_ridge) + self.damping
 
     def _with_ridge(self, moments: np.ndarray) -> np.ndarray:
         """The Hessian's diagonal from the data fit's."""
@@ -200,21 +270,21 @@ class LinearObjective(ABC):
             self.size.n_rows,
         )
 
-    def _penalise(self, v: Vector, scale: float, out: Vector) -> Scalar:
+    def _penalise(self, v: Vector, scale: float, out: Vector, ridges: Any) -> Scalar:
         """Turn the data fit's derivative into f's, in place; return its squared norm."""
-        constants = scale, scale * self.has_intercept, self.ridge, self.intercept_ridge
-        return self.ops.apply(formulas.penalised, (out, v), constants)
+        constants = ridges, self.intercept_ridge, scale, scale * self.has_intercept
+        return formulas.apply_by_column(self.ops, formulas.penalised, (out, v), *constants)
 
     def _query_at(self, point: Point) -> Query:
         precise = not self.shortcuts.float32
         return replace(point.details.query, precise=precise)
 
     def _product_at(self, point: Point) -> Operator:
-        query, scale = self._query_at(point), point.details.scale
+        query, scale, ridges = self._query_at(point), point.details.scale, self.model_ridges
 
         def product(v: Vector) -> Vector:
             out = self.datafit.product(query, v)
-            self._penalise(v, scale, out)
+            self._penalise(v, scale, out, ridges)
             return out
 
         return product

@@ -4,7 +4,7 @@ import math
 from enum import Enum, auto
 from typing import NamedTuple
 
-from .._model.datafit import Facts
+from .._model.datafit import Facts, Size
 from .._model.families import Hinge, SquaredHinge
 from .._model.loss import Loss
 from .._model.penalty import Penalty
@@ -52,6 +52,8 @@ class Plan(NamedTuple):
     start: StartMethod
     preconditioners: frozenset[Preconditioning]
     is_least_norm: bool  # there may be many optima, and that of least norm is wanted
+    has_many_ridges: bool  # the columns' differ
+    is_damped: bool  # see `damping`
 
     @property
     def is_direct(self) -> bool:
@@ -59,7 +61,8 @@ class Plan(NamedTuple):
 
     @property
     def needs_host_vectors(self) -> bool:
-        return self.is_least_norm or self.step not in (StepMethod.DIRECT, StepMethod.MATRIX_FREE)
+        is_proximal = self.step not in (StepMethod.DIRECT, StepMethod.MATRIX_FREE)
+        return is_proximal or self.is_least_norm or self.has_many_ridges or self.is_damped
 
     def __str__(self) -> str:
         end = "to the optimum of least norm" * self.is_least_norm
@@ -69,20 +72,46 @@ class Plan(NamedTuple):
 def plan(facts: Facts, loss: Loss, penalty: Penalty, has_start: bool = False) -> Plan:
     step, preconditioners = _step(facts, loss, penalty), set()
     # Proximal steps would need the softmax's whole Hessian, not only each class's block of it.
-    if has_gram(facts.size, loss, facts.is_compact) and (penalty.is_plain or not loss.is_coupled):
+    if has_gram(facts.size, loss, facts.is_compact) and (penalty.is_smooth or not loss.is_coupled):
         preconditioners.add(Preconditioning.GRAM)
-    if penalty.is_plain and math.isfinite(kronecker_passes(facts.size, loss, facts.costs)):
+    if penalty.is_smooth and math.isfinite(kronecker_passes(facts.size, loss, facts.costs)):
         preconditioners.add(Preconditioning.KRONECKER)
-    is_faint = penalty.is_plain and penalty.C >= FAINT_PENALTY and not penalty.intercept_ridge
-    is_least_norm = bool(loss.is_quadratic and is_faint)
-    start = StartMethod.GIVEN if has_start else _start(facts, loss, penalty, is_least_norm)
-    return Plan(step, _outer(loss, penalty), start, frozenset(preconditioners), is_least_norm)
+    start = StartMethod.GIVEN if has_start else _start(facts, loss, penalty, step)
+    is_least_norm = _is_least_norm(facts.size, loss, penalty)
+    has_many_ridges = penalty.is_smooth and not penalty.is_plain
+    is_damped = not (loss.is_smooth or penalty.is_strongly_convex)
+    return Plan(
+        step,
+        _outer(loss, penalty),
+        start,
+        frozenset(preconditioners),
+        is_least_norm,
+        has_many_ridges,
+        is_damped,
+    )
+
+
+def _is_least_norm(size: Size, loss: Loss, penalty: Penalty) -> bool:
+    if not penalty.is_plain or penalty.intercept_ridge:
+        return False
+    return (
+        bool(penalty.C >= FAINT_PENALTY) if loss.is_quadratic else _has_free_levels(size, penalty)
+    )
+
+
+def _has_free_levels(size: Size, penalty: Penalty) -> bool:
+    return bool(size.level_counts) and penalty.has_free_columns
 
 
 def _step(facts: Facts, loss: Loss, penalty: Penalty) -> StepMethod:
-    if penalty.is_plain:
-        return StepMethod.DIRECT if is_direct(facts.size, loss) else StepMethod.MATRIX_FREE
-    if is_direct(facts.size, loss) and not loss.is_coupled:
+    size = facts.size
+    # A factor finds the directions that move no score, where conjugate gradient would crawl.
+    is_wide = size.n_rows <= size.n_columns and _is_least_norm(size, loss, penalty)
+    is_singular = is_wide or _has_free_levels(size, penalty)
+    sums_gram = is_direct(size, loss) or (is_singular and has_gram(size, loss))
+    if penalty.is_smooth:
+        return StepMethod.DIRECT if sums_gram else StepMethod.MATRIX_FREE
+    if sums_gram and not loss.is_coupled:
         return StepMethod.PROXIMAL_DIRECT
     # A copy could not work out the multipliers of a non-smooth loss.
     copies = facts.can_compact and loss.is_smooth and not facts.is_compact
@@ -92,27 +121,28 @@ def _step(facts: Facts, loss: Loss, penalty: Penalty) -> StepMethod:
 def _outer(loss: Loss, penalty: Penalty) -> OuterMethod:
     if not loss.is_smooth:
         return OuterMethod.MULTIPLIERS
-    if penalty.is_present:
-        has_margin = loss.has_active_set and not loss.is_quadratic
-        return OuterMethod.CONTINUATION if has_margin else OuterMethod.NONE
-    return OuterMethod.SEPARATION if loss.can_separate else OuterMethod.NONE
+    if penalty.is_present and loss.has_active_set and not loss.is_quadratic:
+        return OuterMethod.CONTINUATION
+    may_separate = loss.can_separate and penalty.has_free_columns
+    return OuterMethod.SEPARATION if may_separate else OuterMethod.NONE
 
 
-def _start(facts: Facts, loss: Loss, penalty: Penalty, is_least_norm: bool) -> StartMethod:
+def _start(facts: Facts, loss: Loss, penalty: Penalty, step: StepMethod) -> StartMethod:
     size, is_wide = facts.size, facts.size.n_rows <= facts.size.n_columns
-    if is_direct(size, loss):
+    if is_direct(size, loss) or step in (StepMethod.DIRECT, StepMethod.PROXIMAL_DIRECT):
         if loss.is_quadratic:  # one step does it all
             return StartMethod.ZERO
-        if penalty.is_plain and gram_passes(size, facts.costs) > PASSES_PER_SOLVE:
+        is_dear = gram_passes(size, facts.costs) > PASSES_PER_SOLVE
+        if is_dear and penalty.is_smooth and not _has_free_levels(size, penalty):
             return StartMethod.CONJUGATE_GRADIENT
         return StartMethod.SAMPLES if sample_strides(size, loss) else StartMethod.ZERO
-    if is_least_norm and is_wide and not has_gram(size, loss):
+    if is_wide and loss.is_quadratic and _is_least_norm(size, loss, penalty):
         return StartMethod.ROW_SPAN
-    if not (penalty.is_plain and penalty.ridge):  # with no penalty, a sample may be separable
+    if not penalty.is_smooth or penalty.has_free_columns:  # then a sample may be separable
         return StartMethod.ZERO
     if kronecker_passes(size, loss, facts.costs) <= CHEAP_FACTORS:
         is_tall = factor_stride(size, loss) >= LEAST_STRIDE
         return StartMethod.ROUGH_SAMPLE if is_tall else StartMethod.ZERO
     has_dual = isinstance(loss, Hinge) or (isinstance(loss, SquaredHinge) and is_wide)
-    sweeps = has_dual and facts.can_sweep and loss.n_outputs == 1
+    sweeps = has_dual and penalty.is_plain and facts.can_sweep and loss.n_outputs == 1
     return StartMethod.DUAL if sweeps else StartMethod.ZERO

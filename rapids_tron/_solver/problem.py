@@ -29,6 +29,7 @@ class Problem:
     total_weight: float | None = None  # of the rows. A regression with a non-smooth loss needs it
     local: InMemory | None = None  # what lies under the wrappers of `datafit`, if it is in memory
     is_compact: bool = False  # that is a copy of some columns, on the host
+    is_float32: bool = False  # X is, and so are the coefficients if that costs little
     counter: PassCounter = field(default_factory=PassCounter)
 
     @classmethod

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._host.vectors import HostVectors
+from .._model.datafit import Query
 from .._runtime.host_memory import require
 from .._runtime.threads import ThreadPool
 from .._tron.loop import Stopping
@@ -23,7 +24,7 @@ from .problem import Problem
 from .run import Observer, Run, without_sums
 from .solution import Solution, Start
 from .start import begin
-from .status import FitStatus
+from .status import FitStatus, StopReason
 
 FLOAT32_LOSS = 1e-7  # of f: the most that rounding the coefficients may cost
 MAX_COEFFICIENTS, LEAST_VECTORS = 2_000_000_000, 9
@@ -72,7 +73,27 @@ def solve(
         solution = (
             with_least_norm(problem, fit(start), fit) if planned.is_least_norm else fit(start)
         )
+        # The curvature does not tell what rounding costs at a kink, or in rows that are separated.
+        is_unknown = (
+            solution.status.reason is StopReason.PARTLY_SEPARABLE or not problem.loss.is_smooth
+        )
+        if problem.is_float32 and is_unknown and not solution.needs_float64:
+            solution = solution._replace(
+                needs_float64=_is_spoilt_by_float32(problem, solution, ops)
+            )
     return solution._replace(n_passes=problem.counter.n_passes)
+
+
+def _is_spoilt_by_float32(problem: Problem, solution: Solution, ops: Vectors) -> bool:
+    w, penalty = solution.coefficients.astype(np.float32).astype(float), problem.penalty
+    if isinstance(problem.datafit, Smoothed):
+        loss = problem.datafit.update(ops.from_host(w), w)
+    else:
+        loss = float(problem.datafit.evaluate(Query(ops.from_host(w))).loss)
+    value = penalty.per_coefficient(len(w), problem.size.n_columns).value(w.ravel())
+    value += loss * (penalty.C if penalty.ridge else 1.0)
+    least = solution.result.point
+    return value - least.value > FLOAT32_LOSS * min(abs(least.value), least.scale)
 
 
 def _fit(
@@ -91,7 +112,7 @@ def _fit(
     status = status or confirm(run, stopping)
     objective, point = run.objective, run.point
     rounding = FLOAT32_EPSILON**2 * point.details.sensitivity / 2
-    needs_float64 = rounding > FLOAT32_LOSS * abs(point.value)
+    needs_float64 = rounding > FLOAT32_LOSS * min(abs(point.value), point.scale)
     step = run.result.step
     if problem.loss.is_quadratic and status.converged and step and not step.is_worth_a_pass:
         # Here the model is f itself, so its last step needs no trial.
@@ -100,7 +121,7 @@ def _fit(
     # A solution outlives the backend's own vectors.
     point = without_sums(point)._replace(w=ops.to_host(point.w))
     penalty = problem.penalty
-    if problem.loss.is_coupled and not (penalty.is_plain or penalty.intercept_ridge):
+    if problem.loss.is_coupled and not (penalty.is_smooth or penalty.intercept_ridge):
         point.w[:, -1] -= point.w[:, -1].mean()  # which changes no probability
     result = run.result._replace(point=point, converged=status.converged, step=None)
     grams = objective.grams if isinstance(objective, WithGrams) else None

@@ -45,7 +45,7 @@ def begin(
     observe: Observer | None,
 ) -> tuple[LinearObjective, Point]:
     kind = OBJECTIVES[planned.step]
-    if start and problem.loss.is_coupled and problem.penalty.is_plain:
+    if start and problem.loss.is_coupled and problem.penalty.is_smooth:
         start = start._replace(coefficients=start.coefficients - start.coefficients.mean(axis=0))
     match StartMethod.GIVEN if start else planned.start:
         case StartMethod.SAMPLES:

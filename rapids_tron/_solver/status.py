@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
+MAX_NAMED = 8  # columns
+
 
 class StopReason(Enum):
     MAX_ITER = auto()
@@ -11,24 +13,41 @@ class StopReason(Enum):
     COLLAPSE = auto()  # of the curvature, again and again
     ROUNDING = auto()
     SEPARABLE = auto()  # which is no failure to converge
+    PARTLY_SEPARABLE = auto()  # nor is this
 
 
 class FitStatus(NamedTuple):
     gap: float  # estimated, as a share of f
     reason: StopReason | None = None
     column: int | None = None  # the likely cause
+    separating: tuple[int, ...] = ()  # the columns whose coefficients have no finite optimum
 
     @property
     def converged(self) -> bool:
-        return self.reason in (None, StopReason.SEPARABLE)
+        return self.reason is None or self.is_separated
+
+    @property
+    def is_separated(self) -> bool:
+        return self.reason in (StopReason.SEPARABLE, StopReason.PARTLY_SEPARABLE)
 
     def describe(self, names: Sequence[str] | None, out_of_steps: str) -> str:
         """`out_of_steps` is the cause and the advice for MAX_ITER, in the caller's own terms."""
-        gap, reason, at = self
+        gap, reason, at, separating = self
+        titles = [repr(names[j]) if names else str(j) for j in separating[:MAX_NAMED]]
+        n_more = len(separating) - len(titles)
+        named = ", ".join(titles) + f" and {n_more:,} more" * (n_more > 0)
+        named = f"column{'s' * (len(titles) > 1)} {named}" if titles else "the intercept"
+        if reason is StopReason.PARTLY_SEPARABLE:
+            return (
+                f"Some rows are separable, by {named}, so with no penalty on that there is no "
+                "optimum. The size of those coefficients is arbitrary, and the others are those "
+                "of the limit. Set a finite C, or leave those rows out."
+            )
         if reason is StopReason.SEPARABLE:
             return (
-                "The rows are separable, so with no penalty there is no optimum. The model "
-                "separates them, but the size of its coefficients is arbitrary. Set a finite C."
+                f"The rows are separable, by {named}, so with no penalty there is no optimum. The "
+                "model separates them, but the size of its coefficients is arbitrary. Set a "
+                "finite C."
             )
         column = "y" if at is None else f"column {names[at]!r}" if names else f"column {at}"
         causes: dict[StopReason | None, str] = {

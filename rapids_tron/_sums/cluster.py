@@ -167,8 +167,6 @@ class Cluster(Forwarding, Source):
             raise ValueError("X has no rows.")
         return total
 
-    reduce = forward  # type: ignore[assignment]
-
     def report(self) -> dict[str, Any]:
         """That of the partition which stepped down furthest, with the busiest worker's peak."""
         self.reports = reports = self._sum(_finish) or []

@@ -167,8 +167,6 @@ class Stream(Forwarding, Source):
                 raise ValueError("The Dataset has no rows.")
             return functools.reduce(operator.add, sums, first)
 
-    reduce = forward  # type: ignore[assignment]
-
     def _part(self, table: pa.Table, first_row: int) -> Part:
         rows = self.rows.map(lambda at: table.select(at) if isinstance(at, list) else table[at])
         options: Any = {"first_row": first_row, "reading": self.reading}

@@ -22,6 +22,7 @@ class Point(NamedTuple):
     slope: float = 0.0  # along the step that led here
     resolution: float = 0.0  # the gap that may come of rounding w itself
     bound: float = math.inf  # the most that the gap can be
+    scale: float = math.inf  # what `tol` is relative to, if it is less than |f|
 
 
 class Objective(Protocol):
@@ -73,7 +74,7 @@ class Stopping(NamedTuple):
     rule: Callable[[Point], bool] | None = None
 
     def goal(self, point: Point) -> float:
-        return max(self.tol**2 * abs(point.value), point.resolution)
+        return max(self.tol**2 * min(abs(point.value), point.scale), point.resolution)
 
     def or_when(self, rule: Callable[[Point], bool]) -> "Stopping":
         return self._replace(rule=lambda point: rule(point) or bool(self.rule and self.rule(point)))

@@ -28,6 +28,7 @@ class Model(NamedTuple):
     dual_norm: Callable[[Vector, Scalar], Scalar] = lambda gradient, squares: math.inf
     forcing: float = FORCING
     most_gain: float = math.inf  # that f can make. Where H is singular, the model has no minimum
+    least_residual: float = 0.0  # an rᵀM⁻¹r that is only the gradient's rounding
 
     def step(self, gradient: Vector, radius: float, goal: float, ops: Vectors) -> "Step":
         return solve(self, gradient, radius, goal, ops)
@@ -77,7 +78,7 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
         z, next_rz = model.precondition(residual)
         rz, curvature, rr, next_rz = map(float, (rz, curvature, rr, next_rz))
         if n_products == 1:
-            if not rz > 0:
+            if not rz > model.least_residual:
                 return Step(s, 0.0, 0.0, 0, False)
             first_rz, first = rz, (rz - float(known), curvature - float(known))
             # The M-inner products of the step s and the direction d = -uphill follow by recurrence.
@@ -102,7 +103,7 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
         forcing = model.forcing if predicted > goal else FINAL_FORCING
         if not model.is_truncated and rr > 0.2 * predicted:
             forcing = FULL_FORCING
-        if next_rz <= forcing**2 * first_rz or rr <= goal:
+        if next_rz <= max(forcing**2 * first_rz, model.least_residual) or rr <= goal:
             return Step(s, math.sqrt(ss), predicted, n_products, False, first)
         beta, rz = next_rz / rz, next_rz
         sd, dd = beta * (sd + alpha * dd), rz + beta * beta * dd

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from invariances import CHANGES, KINDS, MODELS, benign, ill_scaled, optimum
@@ -167,7 +168,8 @@ def test_a_light_row_on_the_wrong_side_is_not_taken_for_separation():
 def test_a_level_with_one_class_keeps_a_moderate_coefficient():
     X, y = problem(500, 3)
     level = (np.arange(500) < 40) & (y == 1)
-    model = LogisticRegression(C=np.inf).fit(np.column_stack([X, level]), y)
+    with pytest.warns(ConvergenceWarning, match="Some rows are separable, by column 3,"):
+        model = LogisticRegression(C=np.inf).fit(np.column_stack([X, level]), y)
     least = optimum("logistic", X[~level], y[~level], np.inf)[0]
     assert model.fit_report_.objective == pytest.approx(least, rel=1e-7)
     assert 5 < model.coef_[0, -1] < 40
@@ -231,3 +233,25 @@ def test_doubts_that_do_not_end_name_their_column(monkeypatch):
     X[y.argmax(), 2] = 1e30 * np.sign(np.cov(X[:, 2], y)[0, 1])
     with pytest.warns(ConvergenceWarning, match="rule column 2"):
         assert not LogisticRegression().fit(X, y).fit_report_.converged
+
+
+@pytest.mark.parametrize("constant", [0.0, -1e9, 1e12])
+@pytest.mark.parametrize("level", [1, 13])
+def test_a_losss_constant_changes_nothing(constant, level):
+    def poisson(count, z):
+        return np.exp(z) - count * z + constant, np.exp(z) - count, np.exp(z)
+
+    X = problem(2000, 3)[0]
+    y = np.random.default_rng(0).poisson(np.exp(level + X @ [0.5, -0.3, 0])).astype(float)
+    truth = sm.GLM(y, sm.add_constant(X), sm.families.Poisson()).fit(tol=1e-12)
+    model = CustomLossRegressor(poisson, penalty=None).fit(X, y)
+    assert (abs(np.append(model.intercept_, model.coef_) - truth.params) < 0.01 * truth.bse).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_float32_costs_a_hinge_no_more_than_any_loss(seed):
+    X, y = problem(40, 80, seed=seed)
+    model = LinearSVC(loss="hinge", C=20, l1_ratio=0.5, fit_intercept=False)
+    w = model.fit(X := X.astype("f4"), y).coef_[0].astype(float)
+    value = w @ w / 4 + abs(w).sum() / 2 + 20 * np.maximum(1 - (2 * y - 1) * (X @ w), 0).sum()
+    assert value == pytest.approx(model.fit_report_.objective, rel=1e-7)

@@ -203,7 +203,21 @@ def test_the_quadratic_solvers_find_scipys_bounded_minimum(seed, n_rows, width, 
     penalty, H, w = CoefPenalty(0 * lasso, lasso, 0 * lasso, upper + 1e-9), A.T @ A, np.zeros(width)
     with np.errstate(all="ignore"):
         for _ in range(8 if by_products else 0):
-            w = projected.minimum(H.dot, H.diagonal(), H @ w - b @ A, w, penalty, np.inf, 2000).w
+            w = projected.minimum(H.dot, H.diagonal(), H @ w - b @ A, w, penalty, np.inf, 0, 2000).w
         if not by_products:
             w = quadratic.minimum(H, -b @ A, w, penalty, lambda *a: descent.descend(*a, 1), 0.0).w
     assert_allclose(w, truth, atol=1e-6)
+
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("shape", [(400, 8, 3), (300, 70, 3), (60, 1100, 2)])
+def test_a_diagonal_ridge_is_the_plain_one_on_scaled_columns(place, shape):
+    X, y = problem(*shape)
+    scales = np.geomspace(0.1, 10, X.shape[1])
+    plain = fit_on(place, rt.LogisticRegression(), X, y).fit_report_
+    ours = fit_on(
+        place, rt.LogisticRegression(penalty_factors=scales**2), X * scales, y
+    ).fit_report_
+    assert ours.objective == pytest.approx(plain.objective, rel=1e-7)
+    assert ours.method == plain.method
+    assert ours.n_passes <= 1.3 * plain.n_passes + 2

@@ -22,6 +22,7 @@ LEAST_ROWS = 10_000
 # curvature is so many times that of the scores' rounding.
 HELD = 1e4
 REAL_SLOPE = 1e10  # likewise, and so far above the rounding of a sum over any number of rows
+SUM_ERROR = 2e-15  # of an entry of the gradient, over √(f Hⱼⱼ)
 SETTLED = 1e-3  # the least pivot of a round that needs no other
 FIRST_SHIFT = 1e-14
 
@@ -48,6 +49,8 @@ def orthonormalise(
 ) -> Basis:
     """Make each direction orthogonal to those before it, and to the orthonormal ones `known`."""
     flat = np.finfo(float).eps ** 2 * max(curvature.n_rows, LEAST_ROWS)
+    # A column with no curvature needs some, or its traces of others would be scaled up without end.
+    sizes = np.where(curvature.diagonal, abs(curvature.diagonal), 1.0)
     for _ in range(MAX_ROUNDS):
         products = curvature.product(span)
         if not np.isfinite(products).all():
@@ -56,7 +59,7 @@ def orthonormalise(
         # so removed along with the overlap.
         overlaps = products @ span.transpose(0, 2, 1)
         own = overlaps.diagonal(axis1=1, axis2=2).copy()
-        floor = flat * np.einsum("kmj,kmj,kj->km", span, span, abs(curvature.diagonal))
+        floor = flat * np.einsum("kmj,kmj,kj->km", span, span, sizes)
         is_flat = (own - span**2 @ curvature.ridges <= floor) & (own <= HELD * floor)
         is_flat = is_flat[..., None]
         if known is not None:
@@ -75,6 +78,15 @@ def orthonormalise(
     is_real = stand_in > REAL_SLOPE * floor[..., None]
     weights = np.where(is_flat, np.where(is_real, stand_in**-0.5, 0.0), 1.0)
     return Basis(span * weights, _divided(factors, products / norms) * ~is_flat, span)
+
+
+def rounding_gains(directions: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """Twice what the gradient's rounding seems to gain along orthonormal directions, over f.
+
+    It matters where columns nearly cancel on all rows that still have curvature: w would run off.
+    """
+    gains = SUM_ERROR**2 * np.einsum("kmj,kmj,kj->km", directions, directions, diagonal)
+    return (gains * (gains > np.finfo(float).eps))[..., None]
 
 
 def _shifted_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

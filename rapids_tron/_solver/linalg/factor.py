@@ -1,10 +1,12 @@
 """Solving with the Hessians of a direct fit, one matrix for each output."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..._tron.subproblem import Operator
-from .basis import Curvature, orthonormalise
+from .basis import Curvature, orthonormalise, rounding_gains
 
 # The least pivot of a matrix with a unit diagonal that stands clear of each precision's rounding.
 FLOAT32_PIVOT, FLOAT64_PIVOT = 3e-5, 1e-10
@@ -21,8 +23,11 @@ def cholesky(matrix: np.ndarray, least_pivot: float) -> Operator | None:
     return lambda r: blas.dtrsv(factor, blas.dtrsv(factor, r, lower=True), lower=True, trans=1)
 
 
-def refined(matrices: np.ndarray, curvature: Curvature) -> Operator:
-    """H⁻¹r for matrices that rounding has left singular. Products find what has cancelled."""
+def refined(matrices: np.ndarray, curvature: Curvature, value: Callable[[], float]) -> Operator:
+    """H⁻¹r for matrices that rounding has left singular. Products find what has cancelled.
+
+    `value` gives |f| at the point that a solve is for, which may be a later one.
+    """
     scales = np.sqrt(matrices.diagonal(axis1=1, axis2=2))[:, None, :]
     values, vectors = np.linalg.eigh(matrices / scales / scales.transpose(0, 2, 1))
     directions = vectors.transpose(0, 2, 1) / scales
@@ -30,9 +35,18 @@ def refined(matrices: np.ndarray, curvature: Curvature) -> Operator:
     directions[..., -1] *= curvature.diagonal[:, -1:] != 0  # or there is no intercept
     basis = np.where(is_cancelled, 0.0, directions / np.sqrt(values[..., None]))
     if n_cancelled := is_cancelled.sum(axis=1).max():
-        found = orthonormalise((directions * is_cancelled)[:, :n_cancelled], curvature, basis)
-        basis[:, :n_cancelled] += found.directions
-    return lambda r: ((basis @ r.reshape(len(basis), -1, 1)).transpose(0, 2, 1) @ basis).ravel()
+        # The flattest come last, or one would pass for the curved direction that it has a trace of.
+        found = orthonormalise(
+            (directions * is_cancelled)[:, n_cancelled - 1 :: -1], curvature, basis
+        )
+        basis[:, :n_cancelled] += found.directions[:, ::-1]
+    noise = rounding_gains(basis, curvature.diagonal)
+
+    def solve(r: np.ndarray) -> np.ndarray:
+        along = basis @ r.reshape(len(basis), -1, 1)
+        return ((along * (along**2 > noise * value())).transpose(0, 2, 1) @ basis).ravel()
+
+    return solve
 
 
 def blockwise(solvers: list[Operator]) -> Operator:

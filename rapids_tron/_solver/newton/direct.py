@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._model.datafit import DIAGONAL, GRAM, NotFiniteError
 from ..._tron.loop import Point
-from ..._tron.subproblem import Model, Operator, Precondition, Step
+from ..._tron.subproblem import Model, Operator, Precondition
 from ..._tron.vectors import Vectors
 from ..costs import sample_strides, summing_passes
 from ..linalg import factor
@@ -26,6 +26,7 @@ class Direct(WithGrams):
 
     solve: Operator  # H⁻¹r, of flat vectors
     first_solve: Operator  # before any BFGS update
+    value = 0.0  # |f| at the latest model's point
 
     def _take(self, grams: Grams) -> bool:
         if solve := self._factor(grams):
@@ -33,7 +34,9 @@ class Direct(WithGrams):
         return bool(solve)
 
     def model(self, point: Point) -> tuple[Point, Model]:
+        self.value = abs(point.value)
         if point.details.curvature is not None:
+            self._damp(point)
             point, self.grams, self.solve = self._renewed(point)
             self.first_solve, self.age = self.solve, 0
         elif self.previous:
@@ -47,9 +50,6 @@ class Direct(WithGrams):
             return point, Model(precondition, self._product_at(point), dual_norm=self.dual_norm)
         self._note_progress(point, float(precondition(point.gradient)[1]))
         return point, Model(precondition)
-
-    def learn(self, step: Step) -> None:
-        """The decrement in `model` has told all that a solve can."""
 
     def probes(self, w: np.ndarray) -> Iterator[Probe]:
         """A sample's curvature is a part of all rows', so what holds for it holds for them."""
@@ -82,8 +82,8 @@ class Direct(WithGrams):
         hessians = self._hessians(grams, point)
         if not np.isfinite(hessians).all():
             raise NotFiniteError
-        solve = factor.refined(hessians, self.curvature_at(point, self._diagonal_of(grams)))
-        return point, grams, solve
+        curvature = self.curvature_at(point, self._diagonal_of(grams))
+        return point, grams, factor.refined(hessians, curvature, lambda: self.value)
 
     def _factor(self, grams: Grams, point: Point | None = None) -> Operator | None:
         pivot = factor.FLOAT64_PIVOT if grams.precise else factor.FLOAT32_PIVOT
@@ -113,7 +113,7 @@ def gram_probe(objective: LinearObjective, w: np.ndarray, stride: int) -> Iterat
     """A new XᵀDX at w, which changes nothing in `objective`. None comes if the loss overflows."""
     other = Direct(objective.problem, Vectors(w.shape), stride)
     other.C, other.shortcuts = objective.C, after(Event.POOR_STEP, objective.shortcuts)
-    point = other.evaluate(w)
+    other.damping, point = objective.damping, other.evaluate(w)
     renewed = other._renewed(point) if np.isfinite(point.value) else None
     if renewed:
         _, grams, solve = renewed

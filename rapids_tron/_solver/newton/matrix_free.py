@@ -47,6 +47,7 @@ class MatrixFree(LinearObjective):
         _, _, moments, sensitivity, _ = point.details
         if not math.isfinite(sensitivity):
             raise NotFiniteError
+        self._damp(point)
         if self._factors_are_due():
             self._factor(point)
         if self.preconditioner.wants_means(self) and not self.shortcuts.old_means:
@@ -56,31 +57,40 @@ class MatrixFree(LinearObjective):
                 self._count_large_means(point)
         if not self.shortcuts.plain_columns:
             self.note(Event.COLUMNS_SEEN)
-            self.preconditioner = self._upgraded(point)
+            held, self.preconditioner = self.preconditioner, self._upgraded(point)
+            if isinstance(held, Kronecker) and held is not self.preconditioner:
+                self.factored_at = math.inf
         if self.scaling.means is not None and self.has_intercept:
             self.centre = Centre(self.scaling.means, d_sums(moments, self.ops))
         solve = self.preconditioner.at(self, point, self.scaling)
-        if self._levels and not self.preconditioner.is_exact and abs(point.value) < MAX_FLAT_VALUE:
+        knows_levels = self.preconditioner.is_exact or isinstance(self.preconditioner, Kronecker)
+        if self._levels and not knows_levels and abs(point.value) < MAX_FLAT_VALUE:
             solve = levels.corrected(solve, self._levels, self.ops)
         return point, Model(
             self._among_optima(solve),
             self._product_at(point),
             HARD_STEPS if self.shortcuts.float32 else int(min(self._cg_budget(), MAX_STEPS)),
             self.shortcuts.truncated_solve,
-            self._ridge_curvature,
+            functools.partial(self.ridge_curvature, of_model=True),
             self.dual_norm,
             self.preconditioner.forcing,
             # With no row within the smoothing's width, a free intercept has no curvature.
             (not self.loss.is_smooth and abs(point.value)) or math.inf,
+            self._least_residual(point),
         )
 
     def learn(self, step: Step) -> None:
+        super().learn(step)
         if is_long := step.n_products >= self.preconditioner.long_solve:
             self.preconditioner.after_long_solve()
         self.note(Event.LONG_SOLVE if is_long else Event.SHORT_SOLVE)
         self._heed_large_means()
-        self.n_steps = step.n_products
-        if step.n_products >= HARD_STEPS:
+        # With no ridge, rows keep joining the active set, and a run of cut solves is one long one.
+        goes_on = (
+            step.cut_short and self.loss.has_active_set and self.problem.penalty.has_free_columns
+        )
+        self.n_steps = step.n_products + self.n_steps * goes_on
+        if self.n_steps >= HARD_STEPS:
             self.note(Event.DOUBT)
         modelled, found = step.first_curvatures
         if found > 0:
@@ -96,6 +106,10 @@ class MatrixFree(LinearObjective):
         if math.isfinite(point.value + point.details.sensitivity):
             precondition = self.model(point)[1].precondition
             yield Probe(self.diagonal(point), precondition, self.ops.to_host(point.gradient))
+
+    def unhindered_step(self, w: Vector, goal: float) -> np.ndarray:
+        self.note(Event.HARD_MARGIN)
+        return super().unhindered_step(w, goal)
 
     @functools.cached_property
     def _levels(self) -> Groups | None:
@@ -154,7 +168,10 @@ class MatrixFree(LinearObjective):
         self.note(Event.LONG_SOLVE if factors else Event.DOUBT)
 
     def _count_large_means(self, point: Point) -> None:
-        moments, least = point.details.curvature, self.ridge / LARGE_MEAN / point.details.scale
+        moments, least = (
+            point.details.curvature,
+            float(np.min(self.column_ridges)) / LARGE_MEAN / point.details.scale,
+        )
         self.n_large = n_large_means(moments, self.scaling.means, least, self.ops)
         if isinstance(self.n_large, float):  # a device's count comes with the solve's own waits
             self._heed_large_means()
@@ -171,6 +188,3 @@ class MatrixFree(LinearObjective):
         query = replace(self._query_at(point), couples=False)
         column_sums = self.datafit.product(query, intercepts)
         return weighted_means(column_sums, self.ops)
-
-    def _ridge_curvature(self, v: Vector) -> Scalar:
-        return self.ops.apply(formulas.weighted_squares, (v,), (self.ridge, self.intercept_ridge))

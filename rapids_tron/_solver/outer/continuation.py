@@ -26,7 +26,10 @@ def minimize_by_continuation(run: Run, stopping: Stopping) -> None:
     objective, C = run.objective, run.objective.C
     objective.note(Event.HARD_MARGIN)
     # The loss's curvature for a mean row over the penalty's. The first stage brings it to 1.
-    stiffness = C * objective.moments_at_zero().sum(axis=1).mean() / objective.size.n_rows
+    ridges = np.where(objective.ridges() > 0, objective.ridges(), 1.0)
+    stiffness = (
+        C * (objective.moments_at_zero() / ridges).sum(axis=1).mean() / objective.size.n_rows
+    )
     if STAGE_RATIO**2 < stiffness < math.inf:
         n_stages = min(int(math.log(stiffness, STAGE_RATIO)), MAX_STAGES)
         for stage, smaller in enumerate(np.geomspace(C / stiffness, C, n_stages + 1)[:-1]):

@@ -8,7 +8,7 @@ the dual: f less that minimum is the duality gap.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from .continuation import minimize_by_continuation
 T = TypeVar("T")
 FIRST_WIDTH = 2.0  # in margins; for regression, in mean losses of a row
 MAX_STAGES = 200
+ZERO = 1e-14  # of f at the start
 STUCK = 0.9  # the ratio between successive gaps at which rounding is taken to have stopped them
 
 
@@ -60,7 +61,7 @@ def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
     datafit: Any = objective.datafit
     total_weight = objective.problem.total_weight
     best, lower = without_sums(run.point)._replace(value=math.inf), 0.0  # f's minimum is between
-    gap, is_last = 0.1, False
+    gap, is_last, zero = 0.1, False, ZERO * abs(run.point.value)
     for number in range(MAX_STAGES):
         stage, n_steps = _stage(max(gap, wanted), stopping.max_iter), len(run.result.history)
         if number or not objective.problem.penalty.is_present:
@@ -75,6 +76,9 @@ def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
         if status.converged:
             lower = point.value - status.gap * abs(point.value)
         before, gap = gap, float(np.clip(1 - lower / best.value, 0, 1)) if best.value else 0.0
+        if best.value <= zero + _score_rounding(run):
+            status = FitStatus(0.0)
+            break
         if best.value - max(point.value - point.bound, 0.0) <= wanted * best.value:
             status = FitStatus(gap)  # by the penalty's own bound, which is proof
             break
@@ -90,8 +94,8 @@ def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
             width *= NARROWING[1]
         elif not is_close:
             width /= np.clip(EASY_STEPS / max(len(run.result.history) - n_steps, 1), *NARROWING)
-        if total_weight and loss:
-            width = min(width, FIRST_WIDTH * loss / total_weight)
+        if total_weight and value:  # not the loss alone, which is 0 if all rows lie within ε
+            width = min(width, FIRST_WIDTH * value / objective.C / total_weight)
         datafit.smoothing = datafit.smoothing._replace(width=float(width))
         objective.set_C(objective.C)  # which drops what was learnt of the last stage
         run.move_to(point.w)
@@ -99,6 +103,13 @@ def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
         status = status._replace(reason=StopReason.NO_DESCENT)
     run.result = run.result._replace(point=best)
     return status if status.converged else status._replace(gap=gap)
+
+
+def _score_rounding(run: Run) -> float:
+    """What may be left of an f whose optimum is 0: at a kink, a score's error counts in full."""
+    objective, width = run.objective, cast(Smoothed, run.objective.datafit).smoothing.width
+    weight = objective.C * (objective.problem.total_weight or objective.size.n_rows)
+    return SLACK * math.sqrt(weight * width * run.point.resolution)
 
 
 def _at_rest(gap: float, wanted: float, best: Point) -> FitStatus:

@@ -1,35 +1,160 @@
-"""With no penalty, separable classes have no optimum: f falls to zero as w grows without end."""
+"""Separation: a direction with no penalty along which some rows' losses fall, and none rises.
 
+There is then no optimum (Albert and Anderson 1984). Newton's method converges in all other
+directions, so its last step is that direction, and moves the nearest of those rows by about 1.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._model.datafit import DIAGONAL, Query
 from ..._tron.loop import Point, Stopping
+from ..._tron.vectors import Vector
+from ..convergence import confirm
+from ..objective import LinearObjective
 from ..run import Run
+from ..shortcuts import Event
 from ..status import FitStatus, StopReason
 
 # Of a mean row's loss at w = 0: with f below that, no such row is on the wrong side.
 ALL_RIGHT = 0.1
 SEPARATED = 1e-12  # of f(0)
 MAX_DOUBLINGS = 6
+# At this `tol` the other directions have converged, and the step still stands clear of rounding.
+CLEAR_TOL = 1e-5
+LINEAR = 0.2  # a ratio between the gains of successive steps; that of separation is 1/e
+REACH = 40  # steps, after which the separated rows have less curvature than float64 can hold
+COLLAPSED = 1e-3  # the share of its curvature there, under which a column has only such rows
+GONE = 1e-13  # of a mean row's curvature at zero: what they are left with when the fit ends
+FLAT = 1e-8  # of f: the most that it may change on the way there, or have left to gain
+LEAST_MOVE = 0.01  # of the scores, in norm, by a column that has a part in the separation
 
 
 def minimize_until_separated(run: Run, stopping: Stopping) -> FitStatus | None:
-    """None, unless the rows are separable. A Newton step divides f by e; doubling w squares it."""
+    """None if the fit's end is yet to be checked."""
+    first = stopping._replace(tol=max(stopping.tol, CLEAR_TOL))
+    if status := _until_all_are_separated(run, first):
+        return status
+    if not run.objective.loss.has_active_set:  # such a loss reaches 0, and so has an optimum
+        explain = partial(_partly_separated, run, stopping.max_iter)
+        status = (_is_linear(run) and explain()) or confirm(run, first, explain)
+    if first == stopping or (status and status.reason):
+        return status
+    run.move_to(run.point.w)
+    run.minimize(stopping)
+    return None
+
+
+def _is_linear(run: Run) -> bool:
+    """Whether the fit has converged only linearly, as Newton's method does if rows separate."""
+    gains = np.array([step.predicted for step in run.result.history if step.accepted][-4:])
+    return run.result.converged and len(gains) == 4 and gains[-1] > LINEAR**3 * gains[0]
+
+
+def _until_all_are_separated(run: Run, stopping: Stopping) -> FitStatus | None:
+    """A Newton step divides f by e; doubling w squares it."""
     objective, ops = run.objective, run.objective.ops
     is_zero = not float(ops.dot(run.point.w, run.point.w))
     at_zero = run.point.value if is_zero else objective.value_at_zero()
-
-    def is_all_right(held: Point) -> bool:
-        return 0 <= held.value < ALL_RIGHT * at_zero / objective.size.n_rows
-
-    run.minimize(stopping.or_when(is_all_right))
-    if not is_all_right(run.point):
-        return None
-    w = run.point.w
-    for _ in range(MAX_DOUBLINGS):
-        value = run.point.value
-        run.move_to(ops.scaled(2.0, run.point.w))
-        if not 0 <= run.point.value <= value:
-            break
-        if run.point.value <= SEPARATED * at_zero:
-            return FitStatus(0.0, StopReason.SEPARABLE)
-    run.move_to(w)
+    for share in (ALL_RIGHT / objective.size.n_rows, SEPARATED):
+        is_low = partial(_is_within, share * at_zero)
+        run.minimize(stopping.or_when(is_low))
+        if not is_low(run.point):
+            return None
+        w = run.point.w
+        for _ in range(MAX_DOUBLINGS):
+            if _is_separated(run, at_zero):
+                break
+            value, doubled = run.point.value, 2 * ops.to_host(run.point.w) * _is_free(objective)
+            run.move_to(objective.feasible(ops.from_host(doubled)))
+            if not _is_within(value, run.point):
+                break
+        if _is_separated(run, at_zero):
+            columns = _moving_columns(
+                _moments(objective),
+                ops.to_host(run.point.w) * _is_free(objective),
+                objective.size.n_rows,
+            )
+            return FitStatus(0.0, StopReason.SEPARABLE, separating=columns)
+        run.move_to(w)
     run.minimize(stopping)
     return None
+
+
+def _is_separated(run: Run, at_zero: float) -> bool:
+    """Where it takes penalised columns to separate the rows, f is mostly their penalty."""
+    is_low = _is_within(SEPARATED * at_zero, run.point)
+    return is_low and run.objective.penalty_at(run.point.w) <= run.point.value / 2
+
+
+def _is_within(most: float, point: Point) -> bool:
+    return 0 <= point.value <= most
+
+
+def _is_free(objective: LinearObjective) -> np.ndarray:
+    own = objective.problem.penalty.per_coefficient(1, objective.size.n_columns)
+    return own.ridge + own.lasso == 0
+
+
+def _partly_separated(run: Run, max_iter: int) -> FitStatus | None:
+    """If so, the fit ends far along the direction. If not, it has only gone on for a while."""
+    objective, ops = run.objective, run.objective.ops
+    objective.note(Event.DOUBT)
+    run.move_to(run.point.w)
+    run.minimize(stopping := Stopping(CLEAR_TOL, max_iter))
+    if not run.result.converged:
+        return None
+    step = objective.unhindered_step(w := run.point.w, stopping.goal(run.point))
+    far, here = _Along.of(objective, w, step, REACH), _Along.of(objective, w, step, 0)
+    # Often each separating column has no other rows. The rest of the step may then be only error.
+    own = step * (far.diagonal < COLLAPSED * here.diagonal).any(axis=0)
+    if own.any() and far.curvature(step - own) >= here.curvature(step - own) / 2:
+        far = _Along.of(objective, w, step := own, REACH)
+    columns = _moving_columns(moments := _moments(objective), step, objective.size.n_rows)
+    slack = FLAT * min(abs(run.point.value), run.point.scale) + run.point.noise
+    # Beyond a huge cell, its column's other rows come to light, and have something to gain.
+    if not (far.value <= run.point.value + slack and far.gains[:, columns].sum() <= slack):
+        return None
+    if not far.curvature(step) < (curvature := here.curvature(step)) / 2:
+        return None
+    n_steps = np.clip(np.log(curvature / (GONE * moments[:, -1].mean())), 0, REACH)
+    run.move_to(ops.add(w, ops.from_host(n_steps * step)))
+    return FitStatus(CLEAR_TOL**2, StopReason.PARTLY_SEPARABLE, separating=columns)
+
+
+class _Along(NamedTuple):
+    """A point some steps along a direction. Arrays are on the host."""
+
+    value: float
+    diagonal: np.ndarray
+    gains: np.ndarray  # of a Newton step in each coefficient alone
+    curvature: Callable[[np.ndarray], float]
+
+    @classmethod
+    def of(cls, objective: LinearObjective, w: Vector, step: np.ndarray, n_steps: int) -> "_Along":
+        ops, datafit = objective.ops, objective.datafit
+        query = Query(ops.add(w, ops.from_host(n_steps * step)), DIAGONAL, products_follow=True)
+        sums = datafit.evaluate(query)
+        gradient, diagonal = ops.to_host(sums.gradient), ops.to_host(sums.curvature)
+        gains = np.divide(gradient**2, diagonal, out=0 * diagonal, where=diagonal > 0)
+
+        def curvature(direction: np.ndarray) -> float:
+            return float(ops.dot(v := ops.from_host(direction), datafit.product(query, v)))
+
+        value = objective.C * float(sums.loss) + objective.penalty_at(query.coefficients)
+        return cls(value, diagonal, objective.C * gains, curvature)
+
+
+def _moments(objective: LinearObjective) -> np.ndarray:
+    """Of a mean row, at zero."""
+    return objective.moments_at_zero() / objective.size.n_rows
+
+
+def _moving_columns(moments: np.ndarray, direction: np.ndarray, n_rows: int) -> tuple[int, ...]:
+    """Those that move the scores most come first."""
+    squares = n_rows * moments / moments[:, -1:] * direction**2
+    moves = np.sqrt(squares[:, :-1].max(axis=0))
+    return tuple(np.argsort(-moves, kind="stable")[: np.sum(moves > LEAST_MOVE)].tolist())

@@ -41,7 +41,7 @@ class Diagonal(Preconditioner):
 
     def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
         (means, share), ops, details = scaling, objective.ops, point.details
-        ridges = objective.ridge, objective.intercept_ridge
+        ridges = objective.model_ridges, objective.intercept_ridge
         entries = diagonal(details.curvature, means, share * details.scale, ridges, ops)
         if means is None:
             return uncentred(entries, ops)

@@ -12,7 +12,7 @@ import numpy as np
 from ..._model.datafit import Size
 from ..._tron.loop import Point
 from ..._tron.subproblem import Precondition
-from ..linalg.basis import Basis, Curvature, orthonormalise
+from ..linalg.basis import Basis, Curvature, orthonormalise, rounding_gains
 from ..objective import LinearObjective
 from .base import Preconditioner, Scaling, on_host
 from .formulas import LARGE_MEAN
@@ -20,6 +20,7 @@ from .formulas import LARGE_MEAN
 MAX_ILL_SCALED, LEAST_ROOM = 32, 4  # columns
 HUGE = 1e3  # a second moment, over that of the largest column which the block has no room for
 CANCELLED = 1e-10  # a share of the second moment below which a subtraction cannot find the variance
+SPANNED = 1e-22  # and one that is only rounding: the block spans such a column
 N_PROBES, PROBE_ROUNDS = 4, 2
 
 
@@ -39,7 +40,12 @@ class Balancing(Preconditioner):
             left = _left_over(basis, curvature, is_rest)
             rest = ridges + scaling.share * np.maximum(left - ridges, 0.0)
         inverse = np.where(is_rest & (rest > 0), 1 / rest, 0.0)[:, None]
-        B, HB, self.span = basis
+        noise = rounding_gains(basis.directions, curvature.diagonal) * curvature.value
+        is_real, self.span = (
+            (basis.directions @ curvature.gradient[..., None]) ** 2 >= noise,
+            basis.span,
+        )
+        B, HB = basis.directions * is_real, basis.products * is_real
 
         def solve(r: np.ndarray) -> np.ndarray:
             exact = r[:, None] @ B.transpose(0, 2, 1)
@@ -55,7 +61,7 @@ def ill_scaled_columns(diagonal: np.ndarray, explained: np.ndarray, size: Size) 
     # Applying the block should cost no more than a pass.
     room = int(np.clip(size.n_values // size.n_columns, LEAST_ROOM, MAX_ILL_SCALED))
     order = np.argsort(-diagonal, kind="stable")
-    is_huge = diagonal > HUGE * diagonal[order[min(room, len(order) - 1)]]
+    is_huge = diagonal > HUGE * diagonal[order[min(room, len(order) // 2)]]
     is_ill_scaled = is_huge | (explained > (1 - 2 * LARGE_MEAN) * diagonal)
     return order[is_ill_scaled[order]][:room]
 
@@ -106,4 +112,4 @@ def _left_over(basis: Basis, curvature: Curvature, is_rest: np.ndarray) -> np.nd
         images = curvature.product(probes - probes @ HB.transpose(0, 2, 1) @ B)
         images -= images @ B.transpose(0, 2, 1) @ HB
         left = np.where(is_cancelled, np.sqrt(left * np.mean(images**2, axis=1)), left)
-    return left
+    return left * (left > SPANNED * diagonal)

@@ -11,6 +11,7 @@ from typing import Any
 from ..._runtime.elementwise import choose
 from ..._tron.subproblem import Operator, Precondition
 from ..._tron.vectors import LastEntries, Scalar, Vector, Vectors, formula
+from ..formulas import apply_by_column
 
 LEAST_VARIANCE = 0.1  # as a share of the second moment, since the means may be from an older D
 LARGE_MEAN = 2e-3  # a column with a smaller share is too badly served by that
@@ -55,10 +56,10 @@ def _diagonal(
     _: Any,
     moment: Any,
     mean: Any,
-    d_sum: Any,
-    scale: Any,
     ridge: Any,
     last_ridge: Any,
+    d_sum: Any,
+    scale: Any,
 ) -> Any:
     variance = moment - d_sum * mean * mean
     variance = choose(variance > LEAST_VARIANCE * moment, variance, LEAST_VARIANCE * moment)
@@ -68,14 +69,14 @@ def _diagonal(
 
 
 def diagonal(
-    moments: Vector, means: Vector | None, scale: float, ridges: tuple[float, float], ops: Vectors
+    moments: Vector, means: Vector | None, scale: float, ridges: tuple[Any, float], ops: Vectors
 ) -> Vector:
     """The columns' ridge, or the intercept's, + scale × the variances under D.
 
     With no means, the moments Σ Dᵢxᵢ² stand in for those.
     """
     means, d_sum = (ops.zeros(), 0.0) if means is None else (means, LastEntries(moments))
-    ops.apply(_diagonal, (out := ops.empty(), moments, means), (d_sum, scale, *ridges))
+    apply_by_column(ops, _diagonal, (out := ops.empty(), moments, means), *ridges, d_sum, scale)
     return out
 
 

@@ -63,7 +63,7 @@ class Kronecker(Preconditioner):
             return ops.turned(divide(ops.turned(r, Q, U), divisors, ops), Q, U, back=True)
 
         means = scaling.means if objective.has_intercept else ops.zeros()
-        penalties = width * objective.ridge, width * objective.intercept_ridge
+        penalties = width * objective.column_ridges, width * objective.intercept_ridge
         floor = diagonal(moments, means, width * scale, penalties, ops)
         return beside_diagonal(inverse, floor, means, ops)
 
@@ -105,9 +105,9 @@ def column_factor(
     if failed or not (L[at] ** 2 > (FLOAT64_PIVOT if precise else FLOAT32_PIVOT) * uncentred).all():
         return None
     U = lapack.dtrtri(L, lower=True, overwrite_c=True)[0].T
-    if ridges[0]:
+    if largest := ridges[:-1].max():
         inner = U[:-1, :-1]  # the intercept stays apart
-        single = inner.astype(np.float32)
+        single = (inner * np.sqrt(ridges[:-1, None] / largest)).astype(np.float32)
         inner[:] = inner @ eigh(single.T @ single, driver="evd", check_finite=False)[1]
     own = np.einsum("j,jm,jm->m", ridges, U, U)
     return Columns(U, np.maximum(1 - own, 0) / d_sum, own)

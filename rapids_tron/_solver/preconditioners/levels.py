@@ -17,15 +17,17 @@ MAX_FIELDS = 2048
 
 def flat_directions(size: Size, penalty: Penalty) -> Groups | None:
     """The groups are each categorical column's levels, and the intercept."""
-    if not (penalty.ridge and 0 < len(size.level_counts) <= MAX_FIELDS):
+    if not 0 < len(counts := np.array(size.level_counts)) <= MAX_FIELDS:
         return None
-    counts = np.array(size.level_counts)
-    shares, beta = 1 / counts, np.inf if penalty.intercept is None else penalty.intercept
-    # The inverse of diag(counts) + β 11ᵀ, by Sherman and Morrison.
+    edges = size.n_columns - counts.sum() + np.cumsum([0, *counts, 1])
+    ridges = np.add.reduceat(np.broadcast_to(penalty.column_ridges, size.n_columns), edges[:-2])
+    if not ridges.all():
+        return None
+    shares, beta = 1 / ridges, np.inf if penalty.intercept is None else penalty.intercept
+    # The inverse of diag(ridges) + β 11ᵀ, by Sherman and Morrison.
     total = (1 / beta if beta else np.inf) + shares.sum()
     inverse = np.diag(shares) - np.outer(shares, shares) / total
     directions = np.vstack([np.eye(len(counts)), np.full(len(counts), -float(beta < np.inf))])
-    edges = size.n_columns - counts.sum() + np.cumsum([0, *counts, 1])
     return Groups(edges, directions @ inverse @ directions.T)
 
 

@@ -58,7 +58,9 @@ class Proximal(WithGrams):
 
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
         super().__init__(problem, ops, stride)
-        self.ridge = self.intercept_ridge = 0.0  # the base class is left the data fit
+        self.ridge = self.column_ridges = self.intercept_ridge = (
+            0.0  # the base class is left the data fit
+        )
         self.penalty = problem.penalty.per_coefficient(ops.shape[0], self.size.n_columns)
         self.sums_grams = self.plan.is_direct
         self.can_sum_grams = Preconditioning.GRAM in self.plan.preconditioners
@@ -85,6 +87,8 @@ class Proximal(WithGrams):
             self.sums_grams = True
             point = self.evaluate(point.w)
         point = self.measure(point)
+        if point.details.curvature is not None:
+            self._damp(point)
         find = self._by_matrices if self.sums_grams else self._by_products
         return point, Proposal(lambda goal: find(point, goal))
 
@@ -94,6 +98,7 @@ class Proximal(WithGrams):
         return point._replace(gradient=self._subgradient(point))
 
     def learn(self, step: Step) -> None:
+        super().learn(step)
         self.note(Event.LONG_SOLVE if step.n_products >= RECENTRE_STEPS else Event.SHORT_SOLVE)
 
     def diagonal(self, point: Point) -> np.ndarray:
@@ -103,19 +108,41 @@ class Proximal(WithGrams):
         return self.penalty.value(w.ravel())
 
     def ridges(self) -> np.ndarray:
-        return self.penalty.ridge[: self.size.n_columns + 1]
+        return self.penalty.ridge[: self.size.n_columns + 1] + self.damping
 
     def probes(self, w: np.ndarray) -> Iterator[Probe]:
         for stride in [*sample_strides(self.size, self.loss), 1]:
             other = Proximal(self.problem, self.ops, stride)
             other.sums_grams &= summing_passes(self.size, self.costs) <= 1
-            other.C = self.C
+            other.C, other.damping = self.C, self.damping
             other.shortcuts = other.shortcuts._replace(float32=self.shortcuts.float32)
             point = other.evaluate(w)
             if is_finite := math.isfinite(point.value + point.details.sensitivity):
                 point = other.measure(point)
             if is_finite:
                 yield Probe(other.diagonal(point), None, point.gradient if stride == 1 else None)
+
+    def feasible(self, w: np.ndarray) -> np.ndarray:
+        """The intercept makes up for what the bounds take from columns with a mean."""
+        clipped = w.clip(*(bound.reshape(w.shape) for bound in self.penalty[2:]))
+        return w + self.centring.of_step(clipped - w, -1.0) if self.is_centred else clipped
+
+    def unhindered_step(self, w: np.ndarray, goal: float) -> np.ndarray:
+        own, flat = self.penalty, w.ravel()
+        is_free = (own.ridge == 0) & (own.lasso == 0)
+        # With a little room, an entry counts as free, and so can move with the others.
+        room = is_free * 1e-8 * abs(flat)
+        lower = np.where(
+            is_free & np.isinf(own.lower), own.lower, np.maximum(own.lower, flat - room)
+        )
+        upper = np.where(
+            is_free & np.isinf(own.upper), own.upper, np.minimum(own.upper, flat + room)
+        )
+        self.penalty = own._replace(lower=lower, upper=upper)
+        try:
+            return super().unhindered_step(w, goal)
+        finally:
+            self.penalty = own
 
     def unresolved_column(self, point: Point) -> int | None:
         """With no free intercept, two nearly constant columns cannot be told apart."""
@@ -264,9 +291,7 @@ class Proximal(WithGrams):
         self._note_progress(point, 2 * step.predicted)
         if pivot < factor.FLOAT32_PIVOT and not self.grams.precise:
             self.note(Event.DOUBT)
-            return (
-                step._replace(cut_short=True) if step.predicted > goal else self._again(point, goal)
-            )
+            return self._again(point, goal)
         return step
 
     def _again(self, point: Point, goal: float) -> Step:
@@ -279,7 +304,10 @@ class Proximal(WithGrams):
         w, gradient = point.w.ravel(), self._gradient(point)
         diagonal, found = self._positive_diagonal(point), []
         for at, matrix in blocks:
-            np.fill_diagonal(H := matrix.copy(), diagonal[at])
+            own_diagonal = matrix.diagonal() + self.ridges()[at % point.w.shape[1]]
+            np.fill_diagonal(
+                H := matrix.copy(), np.where(own_diagonal > 0, own_diagonal, diagonal[at])
+            )
             own = gradient[at], self._origin(w)[at], self.penalty.take(at)
             found.append((at, quadratic.minimum(H, *own, self.sweeps, ROUND_GAIN * goal)))
         return self._step(point, gradient, found), min(one.least_pivot for _, one in found)
@@ -300,7 +328,7 @@ class Proximal(WithGrams):
         found = projected.minimum(
             lambda p: product(p) + penalty.ridge * p,
             *(self._positive_diagonal(point)[at], gradient[at], w[at], penalty),
-            *(goal, int(min(budget, MAX_STEPS))),
+            *(goal, self._least_residual(point), int(min(budget, MAX_STEPS))),
         )
         if not found.is_reached:
             self.is_hard = True

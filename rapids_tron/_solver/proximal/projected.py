@@ -65,6 +65,7 @@ def minimum(
     w: np.ndarray,
     penalty: CoefPenalty,
     goal: float,
+    least_residual: float,
     max_products: int,
 ) -> Minimum:
     """Roughly, unless it gains less than `goal`, and so would end the fit."""
@@ -72,7 +73,7 @@ def minimum(
     first = (subgradient := penalty.subgradient(w, r)) @ (subgradient / diagonal)
 
     def enough(more: float) -> float:
-        return first * (FORCING if gain + more > goal else FINAL_FORCING) ** 2
+        return max(first * (FORCING if gain + more > goal else FINAL_FORCING) ** 2, least_residual)
 
     while subgradient @ (subgradient / diagonal) > enough(0.0):
         if search.n_products >= max_products:

@@ -39,6 +39,10 @@ class WorkingSet(Proximal):
             self.measure(point)
         return super().diagonal(point)
 
+    def unhindered_step(self, w: np.ndarray, goal: float) -> np.ndarray:
+        self.copies = False  # a copy's fit would know only the penalty's own bounds
+        return super().unhindered_step(w, goal)
+
     def _overlap(self, point: Point) -> float:
         """The curvature along the first direction, over what the diagonal alone would give."""
         diagonal, subgradient = self._positive_diagonal(point), point.gradient.ravel()

@@ -1,0 +1,55 @@
+"""The directions in which categorical columns move no score, from which levels share rows.
+
+For two columns, take the graph whose nodes are their levels and whose edges are the rows. In each
+of its connected components, one column's levels can all rise as the other's fall (Abowd, Creecy
+and Kramarz 2002). The intercept counts as a column with one level.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from ..._model.datafit import DataFit, Query, Size
+
+
+def _roots(n_nodes: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For each node, the first of its component."""
+    graph = sp.coo_array((np.ones(len(a), bool), (a, b)), (n_nodes, n_nodes))
+    labels = connected_components(graph, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+@dataclass
+class Components:
+    """Those of the parts of a data set add up."""
+
+    roots: list[np.ndarray]  # for each pair of columns, of the first's levels and then the second's
+
+    def __add__(self, other: "Components") -> "Components":
+        pairs = zip(self.roots, other.roots, strict=True)
+        return Components([_roots(len(a), np.r_[: len(a), a], np.r_[a, b]) for a, b in pairs])
+
+
+def _components(datafit: Any, query: Query) -> Components:
+    levels, counts = datafit.levels(), (*datafit.facts().size.level_counts, 1)
+    levels, roots = [*levels, np.zeros_like(levels[0])], []
+    for a, b in itertools.combinations(range(len(counts)), 2):
+        roots.append(_roots(counts[a] + counts[b], levels[a], counts[a] + levels[b]))
+    return Components(roots)
+
+
+def null_directions(datafit: DataFit, size: Size, has_intercept: bool) -> Any:
+    """As the columns of a sparse matrix. They need not be independent."""
+    counts, width = (*size.level_counts, 1), size.n_columns + 1
+    places = np.split(np.arange(width - sum(counts), width), np.cumsum(counts)[:-1])
+    found, directions = datafit.reduce(_components, Query(None)), [sp.csc_array((width, 0))]
+    for (a, b), roots in zip(itertools.combinations(places, 2), found.roots, strict=True):
+        if has_intercept or b is not places[-1]:
+            _, labels, sizes = np.unique(roots, return_inverse=True, return_counts=True)
+            values = np.repeat([1.0, -1.0], [len(a), len(b)]) / np.sqrt(sizes[labels])
+            directions.append(sp.csc_array((values, (np.r_[a, b], labels)), (width, len(sizes))))
+    return sp.hstack(directions, "csr")
