@@ -7,6 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
@@ -122,3 +123,23 @@ def liblinear_optimum(kind, X, y, C, free_intercept=False):
     model = kind(C=C)
     model.coef_, model.intercept_, model.classes_ = np.array([w]), np.array([b]), np.array([-1, 1])
     return objective(model, X, y)
+
+
+def census():
+    return pd.read_csv(data_file("adult.data"), skipinitialspace=True)
+
+
+def panel(n_rows=1200):
+    """Counties lie within states, and each shop serves two states. Also X one-hot, and a target."""
+    random = np.random.default_rng(0)
+    county, x = random.integers(12, size=n_rows), random.normal(size=n_rows)
+    codes = {"county": county, "state": county // 3, "shop": county // 6 * 2 + (x > 1)}
+    levels = {name: [f"{name[0]}{code:02}" for code in own] for name, own in codes.items()}
+    frame = pd.DataFrame({"x": x} | levels)
+    y = x + random.normal(size=12)[county] / 2 + random.logistic(size=n_rows)
+    return frame, pd.get_dummies(frame, dtype=float).to_numpy(), y
+
+
+def least_norm(X, y, fit_intercept=True):
+    y = np.asarray(y)
+    return np.linalg.pinv(X - fit_intercept * X.mean(0), 1e-12) @ (y - fit_intercept * y.mean())

@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from invariances import KINDS, ill_scaled
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
-from support import problem
+from support import panel, problem
 
 import rapids_tron
 from rapids_tron import dask as distributed_tron
@@ -384,3 +384,32 @@ def test_a_gpu_in_each_worker_and_one_pool_too_small(monkeypatch):
                 assert model.fit_report_.partitions == {"cpu": 1, "gpu": 1}
                 assert not any(client.run(device_bytes).values())
             assert_same_optimum(model, X, y)
+
+
+@pytest.mark.parametrize("n_ids", [0, 1100])
+def test_levels_with_no_penalty(client, n_ids):
+    """No partition has all the links. The ids, which lie within counties, leave no Gram matrix."""
+    frame, _, y = panel(4000)
+    order = np.argsort(frame.x.to_numpy())
+    frame, y = frame.iloc[order].reset_index(drop=True), y[order]
+    if n_ids:
+        frame["id"] = frame.county + (frame.index % (n_ids // 11)).astype(str)
+    parts = dd.from_pandas(frame.assign(y=y), 3)
+    model = distributed_tron.LinearRegression(client=client).fit(parts.drop(columns="y"), parts.y)
+    assert ("Gram" in model.fit_report_.method) == (not n_ids)
+    one_hot = pd.get_dummies(frame, dtype=float).to_numpy()
+    one_hot -= one_hot.mean(axis=0)
+    truth = np.linalg.pinv(one_hot.T @ one_hot, 1e-10, hermitian=True) @ one_hot.T @ y
+    assert_allclose(model.coef_, truth, atol=1e-4)
+
+
+def test_a_separated_level_is_named(client):
+    frame, _, scores = panel()
+    parts = dd.from_pandas(frame.assign(y=(scores > 0) & (frame.county != "c02")), 3)
+    X, model = (
+        parts[["x", "county"]],
+        distributed_tron.LogisticRegression(penalty=None, client=client),
+    )
+    with pytest.warns(ConvergenceWarning, match="by column 'county=c02',"):
+        table = model.fit(X, parts.y).summary(X, parts.y)
+    assert list(table.terms[table.status == "separated"]) == ["county=c02"]

@@ -33,7 +33,7 @@ from .._solver.solve import solve
 from .._tron.loop import Iteration, Point, Stopping
 from .columns import mixed_names
 from .fitted import Fitted
-from .parameters import Kind, Rule, check_parameters, with_parameters
+from .parameters import Kind, Rule, check_parameters, one_of, with_parameters
 from .penalty import bounds_of, l1_share, penalty_factors
 from .report import fit_report, print_progress, warn_unless_optimal
 
@@ -110,6 +110,8 @@ class LinearModel(CallbackSupportMixin, Fitted):
         dtype = np.float64 if solution.needs_float64 or rounds_a_bound else stats.dtype
         self._set_fitted(solution.coefficients, dtype, stats.classes, stats.names, stats.encoding)
         self._training = {"n_rows": stats.size.n_rows, "scales": scales, "labels": mixed_names(X)}
+        if solution.status.is_separated:
+            self._training["separating"] = list(solution.status.separating)
         self._fit_kind = stats.kind if stats.kind in DEVICE_KINDS and not is_proxy(X) else "numpy"
         self.fit_report_ = fit_report(solution, placement, threads.size)
         self._set_n_iter(solution.result.n_iter)
@@ -233,6 +235,10 @@ class LinearModel(CallbackSupportMixin, Fitted):
             A weight is a count of identical rows. If not, it is a row's precision.
         """
         check_is_fitted(self)
+        if not one_of(True, False, None, "HC0")[0](robust):
+            raise ValueError(f"robust must be True, for HC0 errors, or False; not {robust!r}.")
+        if not one_of(True, False, None)[0](frequency_weights):
+            raise ValueError(f"frequency_weights must be True or False, not {frequency_weights!r}.")
         request = Request(bool(robust), level, frequency_weights)
         return self._summary((X, Rows(y, sample_weight)), request)
 

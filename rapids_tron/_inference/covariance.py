@@ -5,74 +5,83 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model import information as kinds
-from .._model.information import Information
 from .._model.loss import Loss
-from .._model.penalty import Penalty
-from .._solver.linalg.centring import is_constant
+from .whitening import Whitened, refuse_concave
 
 MAX_COEFFICIENTS = 4096
 FLAT = 1e-12  # an eigenvalue of the Hessian with a unit diagonal, over the largest
+SEPARATED = 1e-9  # the mean D of the rows that a direction moves
 IDENTIFIED = 1e-5  # the most of a combination that may lie along flat directions
 
 
-def weightings_of(loss: Loss, meat: int | None) -> np.ndarray:
-    """For each pair of outputs: the Hessian's, and then those of the sandwich's meat."""
+def weightings_of(loss: Loss, meat: int | None, is_separated: bool) -> np.ndarray:
+    """One for the columns' basis. Then for each pair of outputs: the Hessian's, and the meat's.
+
+    The Hessian of one output serves for the basis too, unless its flat directions are of interest.
+    """
     curvature = kinds.SOFTMAX_CURVATURE if loss.is_coupled else kinds.CURVATURE
     pairs = np.transpose(np.triu_indices(loss.n_outputs))
-    return np.array([(kind, *pair) for kind in (curvature, meat) if kind for pair in pairs])
+    own = [(kind, *pair) for kind in (curvature, meat) if kind for pair in pairs]
+    return np.array([(kinds.WEIGHT, 0, 0)] * (loss.is_coupled or is_separated) + own)
 
 
 class Covariance(NamedTuple):
     """Of some linear combinations of the coefficients, taking the loss for -log likelihood."""
 
     matrix: np.ndarray
-    is_identified: np.ndarray
+    status: np.ndarray  # of each: "", "not identified" or "separated"
     n_parameters: float  # the rank, or with a penalty the trace of the hat matrix
     to_optimum: np.ndarray  # how much a Newton step would change each combination
+    gain: float  # and how much it would lower the objective
 
     @classmethod
     def of(
-        cls, found: Information, w: np.ndarray, penalty: Penalty, combinations: np.ndarray
+        cls,
+        found: Whitened,
+        w: np.ndarray,
+        ridges: np.ndarray,
+        combinations: np.ndarray,
+        is_separated: bool,
     ) -> "Covariance":
         """`combinations` is (any, outputs, columns + 1)."""
-        (n_outputs, width), has_intercept = w.shape, penalty.intercept is not None
-        found = found if has_intercept else found.about(np.zeros(width))
-        hessian, *meats = _whole_matrices(found, n_outputs, has_intercept)
-        # The sums are in coordinates in which the intercept is b + μᵀw. This leads back from them.
-        back: np.ndarray = np.eye(width)
-        back[-1] = back[-1] * has_intercept - found.means
-        back = np.kron(np.eye(n_outputs), back)
-        ridges = penalty.per_coefficient(n_outputs, width - 1).ridge / penalty.C
-        total = hessian + back.T @ (ridges[:, None] * back)
-        scales = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), 1.0))
+        n_outputs, basis = len(w), found.basis
+        hessian, *meats = _whole(found.matrices[int(n_outputs > 1 or is_separated) :], n_outputs)
+        total = hessian + np.kron(np.eye(n_outputs), (basis * ridges) @ basis.T)
+        is_scaled = (total.diagonal() > 0) & (not is_separated)
+        scales = np.sqrt(np.where(is_scaled, total.diagonal(), 1.0))
         values, vectors = np.linalg.eigh(total / np.outer(scales, scales))
-        if values[0] < -np.sqrt(FLAT) * values[-1]:
-            raise ValueError(
-                "The loss is not convex at these coefficients, so they have no errors."
-            )
-        is_flat = values <= FLAT * values[-1]
-        rows = combinations.reshape(len(combinations), -1) @ back / scales
-        unknown = np.linalg.norm(rows @ vectors[:, is_flat], axis=1)
-        unknown[rows[:, total.diagonal() <= 0].any(axis=1)] = np.inf  # whose scale is arbitrary
+        refuse_concave(values)
+        is_flat = values <= (SEPARATED if is_separated else FLAT * values.max(initial=0))
+        rows = (combinations @ basis.T).reshape(len(combinations), -1) / scales
+        status = np.full(len(rows), "", object)
+        unknown = "separated" if is_separated else "not identified"
+        status[_has_part(rows, vectors.T[is_flat])] = unknown
+        status[_has_part(combinations @ found.standardise.T, found.null)] = "not identified"
+        terms = abs(combinations) @ abs(found.constant.T)
+        status[(abs(combinations @ found.constant.T) > FLAT * terms).any(axis=(1, 2))] = (
+            "not identified"
+        )
         root = vectors[:, ~is_flat] / np.sqrt(values[~is_flat]) / scales[:, None]
         half = (rows * scales) @ root
-        gradients = found.gradient.ravel() + (ridges * w.ravel()) @ back
+        gradient = (found.gradient + (ridges * w) @ basis.T).ravel() @ root
         return cls(
             half @ (root.T @ meats[0] @ root) @ half.T if meats else half @ half.T,
-            unknown <= IDENTIFIED * np.linalg.norm(rows, axis=1),
-            np.vdot(root, hessian @ root) if penalty.is_present else root.shape[1],
-            -half @ (gradients @ root),
+            status,
+            np.vdot(root, hessian @ root) if ridges.any() else root.shape[1],
+            -half @ gradient,
+            gradient @ gradient / 2,
         )
 
 
-def _whole_matrices(found: Information, n_outputs: int, has_intercept: bool) -> np.ndarray:
-    """From their blocks. A column that only rounding keeps from being constant has none."""
-    width, (a, b) = len(found.means), np.triu_indices(n_outputs)
-    blocks = found.matrices.reshape(-1, len(a), width, width)
-    variances = abs(blocks[0, 0].diagonal())
-    varies = ~is_constant(variances, variances[-1] * found.means**2, found.n_rows)
-    varies[-1] = has_intercept
-    blocks = (blocks + blocks.swapaxes(2, 3)) / 2 * np.outer(varies, varies)
-    whole = np.empty((len(blocks), n_outputs, n_outputs, width, width))
+def _has_part(combinations: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    own, along = (x.reshape(len(x), -1) for x in (combinations, combinations @ directions.T))
+    return np.linalg.norm(along, axis=1) > IDENTIFIED * np.linalg.norm(own, axis=1)
+
+
+def _whole(blocks: np.ndarray, n_outputs: int) -> np.ndarray:
+    """Matrices of all outputs, from the blocks on and above their diagonals."""
+    rank, (a, b) = blocks.shape[1], np.triu_indices(n_outputs)
+    blocks = blocks.reshape(len(blocks) // len(a), len(a), rank, rank)
+    whole = np.empty((len(blocks), n_outputs, n_outputs, rank, rank))
     whole[:, a, b] = whole[:, b, a] = blocks
-    return whole.swapaxes(2, 3).reshape(len(blocks), n_outputs * width, -1)
+    return whole.swapaxes(2, 3).reshape(len(blocks), n_outputs * rank, n_outputs * rank)

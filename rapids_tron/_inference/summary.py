@@ -23,7 +23,7 @@ class Summary:
     outputs : the class or the target of each term; None if the model has only one
     coef, std_err, statistic, p_value, lower, upper
         The statistic is z, or t if `df` is finite. All but `coef` are NaN if `status` is not "".
-    status : "", "reference" or "not identified"
+    status : "", "reference", "not identified" or "separated"
     covariance : shape (n_terms, n_terms); NaN between different targets
     df, level, n_rows, robust
     notes : what the figures mean for this model

@@ -1,5 +1,6 @@
 """Standard errors, against statsmodels."""
 
+import json
 import pickle
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 import scipy.sparse as sp
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from support import GPU, PLACES, fit_on, on_device, problem, real_data
+from support import GPU, PLACES, data_file, fit_on, on_device, panel, problem, real_data
 
 import rapids_tron as rt
 from rapids_tron.plot import CoefficientDisplay
@@ -195,3 +196,57 @@ def test_device_data(arrays, counted):
     data = on_device(X), arrays.cupy_array(y)
     table = rt.LogisticRegression(**EXACT, memory_resource=counted).fit(*data).summary(*data)
     assert_same(table, logistic_peer(sm.add_constant(X), y, None, False))
+
+
+NIST = "Norris Pontius NoInt1 NoInt2 Filip Longley Wampler1 Wampler2 Wampler3 Wampler4 Wampler5"
+
+
+@pytest.mark.parametrize("place", ["cpu", pytest.param("auto", marks=pytest.mark.numpy), GPU])
+@pytest.mark.parametrize("name", NIST.split())
+def test_nists_certified_values(name, place):
+    case = json.loads(data_file("nist_strd.json").read_text())[name]
+    has_intercept, y = not name.startswith("NoInt"), np.array(case["y"])
+    X = np.array(case["x"], float).reshape(len(y), -1)
+    X = X if name == "Longley" else X ** np.arange(1, len(case["coef"]) + (not has_intercept))
+    table = summary_on(place, rt.LinearRegression(fit_intercept=has_intercept), X, y)
+    assert_allclose(table.coef, case["coef"], rtol=1e-5)
+    assert_allclose(table.std_err, case["std_err"], rtol=1e-5)
+    assert table.df == len(y) - len(table.coef)
+
+
+@pytest.mark.parametrize("place", ["cpu", GPU, "stream"])
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_cubic_in_the_year_has_the_errors_of_a_centred_one(place, robust):
+    year, (other, noise) = np.repeat(np.arange(2005.0, 2025), 3), problem(60, 2)[0].T
+    y = 0.01 * (year - 2015) ** 3 + other + 0.1 * noise
+    X, centred = (np.c_[t, t**2, t**3, other] for t in (year, year - 2015))
+    table = summary_on(place, rt.LinearRegression(), X, y, robust=robust)
+    truth = sm.OLS(y, sm.add_constant(centred)).fit(cov_type=COVARIANCES[robust])
+    assert_allclose(table.std_err[3:], truth.bse[3:], rtol=1e-5)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("slope", [0, 1 / 3])
+def test_an_exact_fit_has_no_p_values(robust, dtype, slope):
+    X = problem(100, 4)[0].astype(dtype)
+    y = 0.3 + slope * X[:, 0].astype(float)
+    table = rt.LinearRegression().fit(X, y).summary(X, y, robust=robust)
+    assert np.isnan(table.p_value).all()
+    assert "exact" in table.notes[0]
+
+
+@pytest.mark.parametrize("options", [{"robust": "HC3"}, {"robust": 2}, {"frequency_weights": "no"}])
+def test_an_unknown_option_is_refused(options):
+    X, y = problem()
+    with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
+        rt.LinearRegression().fit(X, y).summary(X, y, **options)
+
+
+def test_the_reference_level_has_a_weight():
+    frame, _, y = panel()
+    X, kept = frame[["x", "county"]], (frame.county != "c00").to_numpy()
+    table = rt.LinearRegression().fit(X, y, kept).summary(X, y, kept)
+    design = sm.add_constant(pd.get_dummies(X[kept], drop_first=True, dtype=float))
+    assert list(table.status[2:4]) == ["not identified", "reference"]
+    assert_allclose(table.std_err[table.status == ""], sm.OLS(y[kept], design).fit().bse)
