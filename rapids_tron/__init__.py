@@ -1,6 +1,7 @@
 """Linear models trained by the trust-region Newton method, on a GPU or on host threads."""
 
 import importlib
+import threading
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -41,12 +42,15 @@ _HOMES = {
     "_rescore.api": ("rescore",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
+# Threads that enter scikit-learn's circular imports by different modules can find them half done.
+_importing = threading.RLock()
 
 
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
-            globals()[name] = getattr(importlib.import_module(f".{home}", __name__), name)
+            with _importing:
+                globals()[name] = getattr(importlib.import_module(f".{home}", __name__), name)
             return globals()[name]
     if name in ("linear_model", "svm"):
         return importlib.import_module(f".{name}", __name__)

@@ -1,7 +1,5 @@
 """The same estimators, where `cuml.svm` has them."""
 
-from ._estimators.classifiers import LinearSVC
-from ._estimators.cv import LinearSVCCV
-from ._estimators.regressors import LinearSVR
+from . import LinearSVC, LinearSVCCV, LinearSVR
 
 __all__ = ["LinearSVC", "LinearSVCCV", "LinearSVR"]

@@ -91,3 +91,22 @@ def test_works_where_no_cache_can_be_written():
         return lambda function: function
 
     assert disk_cached(decorator, lambda: 7)() == 7
+
+
+FIRST_USE = """
+from concurrent.futures import ThreadPoolExecutor
+import importlib
+
+def fit(path):
+    module, _, name = f"rapids_tron.{path}".rpartition(".")
+    getattr(importlib.import_module(module), name)().fit([[0.0], [1], [2], [3]], [0, 1, 0, 1])
+
+with ThreadPoolExecutor(4) as pool:
+    list(pool.map(fit, ["LogisticRegression", "svm.LinearSVC", "Lasso", "linear_model.Ridge"]))
+"""
+
+
+def test_first_use_from_several_threads():
+    for _ in range(3):  # it is a race
+        run = subprocess.run([sys.executable, "-c", FIRST_USE], capture_output=True, text=True)
+        assert run.returncode == 0, run.stderr

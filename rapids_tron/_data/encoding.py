@@ -34,6 +34,7 @@ class Encoding:
     levels: dict[int, Any] = field(default_factory=dict)  # see `levels`
     means: np.ndarray | None = None  # of the numbers, if missing ones are imputed
     counts: np.ndarray | None = None  # of the values in each mean; None once the model is fitted
+    decoded: set[int] = field(default_factory=set)  # categories that are read as their numbers
 
     @property
     def is_plain(self) -> bool:
@@ -113,9 +114,15 @@ class Encoding:
         return Categorical(fields, self.level_counts)
 
     def review(self, n_rows: int, columns: Any) -> None:
-        """Refuse too many levels, and warn of a column that has nearly one for each row."""
+        """Refuse too many levels, and warn of columns that may not be read as they were meant."""
         if (n_levels := sum(self.level_counts)) > MAX_LEVELS:
             raise ValueError(f"X has {n_levels:,} levels, and the limit is {MAX_LEVELS:,}.")
+        if names := [columns[at] if columns else at for at in sorted(self.decoded)]:
+            warnings.warn(
+                f"The categories of {names} are numbers, so each such column has one coefficient. "
+                "For one a level, list it in categorical_features; or else make it plain numbers.",
+                stacklevel=4,
+            )
         for at, levels in self.levels.items():
             if n_rows >= LEAST_ID_ROWS and len(levels) > ID_SHARE * n_rows:
                 warnings.warn(

@@ -58,6 +58,7 @@ class Frame:
     columns: list[Any] | None = None
     row_index: Any = None
     first_row: int = 0  # within a larger data set, for messages
+    categories: set[int] = field(default_factory=set)  # by their type; even if read as numbers
 
     @property
     def names(self) -> list[str] | None:

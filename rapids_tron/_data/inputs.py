@@ -35,8 +35,8 @@ def is_proxy(data: Any) -> bool:
 
 
 def unwrapped(data: Any) -> Any:
-    if not is_proxy(data):
-        return data
+    if not is_proxy(data):  # it may be one of wrapt's, as formulaic's matrices are
+        return data if type(data) is data.__class__ else getattr(data, "__wrapped__", data)
     try:
         return data.as_gpu_object()
     except Exception:  # cudf.pandas too falls back on any failure, such as a type that cuDF lacks
@@ -151,6 +151,8 @@ def _table_frame(X: Any, library: str, reading: Reading) -> Frame:
     frame = Frame("pandas", X.shape[0], X.shape[1], columns=column_names(X), row_index=X.index)
     named = reading.positions(frame.columns, frame.n_columns)
     dtypes = set(X.dtypes.tolist())
+    if any(dtype.name == "category" for dtype in dtypes):
+        frame.categories = {at for at, dtype in enumerate(X.dtypes) if dtype.name == "category"}
     if not named and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
         frame.numbers = _sparse_columns([series.array for _, series in X.items()])
         return frame

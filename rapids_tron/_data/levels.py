@@ -59,10 +59,29 @@ def used_codes(codes: np.ndarray, is_valid: Any, n_codes: int) -> np.ndarray:
     return used
 
 
+def _in_other_precision(levels: Any, kind: Any) -> Any:
+    """What the levels would be in a column of floats of this type: 0.1 is the same level in all."""
+    if not (pa.types.is_floating(kind) and is_number(levels.type)):
+        return levels
+    if kind != pa.float64():
+        return levels.cast(kind, safe=False).cast(pa.float64())
+    if levels.type != pa.float64():
+        return levels
+    singles = levels.cast(pa.float32(), safe=False)
+    were_single = singles.cast(levels.type).equals(levels)
+    return singles.cast(pa.string()).cast(kind) if were_single else levels
+
+
 def _places(values: Any, levels: Any, first: int, what: str) -> np.ndarray:
     """The column of each value and then of null, from `first` on; -1 if it is no level."""
-    values, levels = _alike(_plain(values), levels, what)
-    found = pc.index_in(pa.concat_arrays([values, pa.nulls(1, values.type)]), levels)
+
+    def among(known: Any) -> Any:
+        own, known = _alike(_plain(values), known, what)
+        return pc.index_in(pa.concat_arrays([own, pa.nulls(1, own.type)]), known)
+
+    found = among(levels)
+    if found[:-1].null_count and pa.types.is_floating(values.type):
+        found = pc.coalesce(found, among(_in_other_precision(levels, values.type)))
     places = found.fill_null(-1).to_numpy()
     return np.where(places < 0, -1, places + first).astype(np.int32)
 
@@ -73,7 +92,8 @@ def field_of(column: Coded, levels: Any, first: int, what: str) -> Field:
         return Field(codes, mask, _places(dictionary, levels, first, what))
     _alike(pa.array([0]), levels, what)
     # Some casts are inexact. They only add keys, each of which is then matched by its own value.
-    known = levels.drop_null().to_numpy(zero_copy_only=False)
+    spellings = levels, _in_other_precision(levels, pa.from_numpy_dtype(codes.dtype))
+    known = np.concatenate([own.drop_null().to_numpy(zero_copy_only=False) for own in spellings])
     with np.errstate(all="ignore"):
         known = np.append(known.astype(codes.dtype), np.array([0.0, -0.0]).astype(codes.dtype))
     keys = np.unique(known.view(f"u{known.itemsize}").astype(np.int64))

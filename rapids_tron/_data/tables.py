@@ -157,6 +157,8 @@ def fill(frame: Frame, columns: Iterable[Any], reading: Reading, named: set[int]
             frame.lists[at] = _lists(column, what, reading.imputes)
         elif is_number(value_type(column)):
             numbers.append(_numbers(column))
+            if pa.types.is_dictionary(column.type):
+                frame.categories.add(at)
             refuse_nulls(0 if reading.imputes else numbers[-1].null_count, what, MEAN_ADVICE)
         else:
             raise not_readable(what, column.type)

@@ -11,12 +11,12 @@ PREDICTIONS = {"predict", "predict_proba", "predict_log_proba", "decision_functi
 OF_FRAMES = {"iloc", "loc", "values", "to_numpy", "index", "columns", "rename", "to_pandas"}
 
 
-def called_by_sklearn() -> bool:
+def called_by_sklearn(module: str = "sklearn.") -> bool:
     """Its scorers, calibrators and pipelines index a result as an array, even if X was a frame."""
     frame: Any = inspect.currentframe()
     while frame and _passes_on(frame):
         frame = frame.f_back
-    return bool(frame and frame.f_globals.get("__name__", "").startswith("sklearn."))
+    return bool(frame and frame.f_globals.get("__name__", "").startswith(module))
 
 
 def _passes_on(frame: Any) -> bool:

@@ -82,7 +82,8 @@ class ElasticNetCV(AlphaSearch):
         fits = self._fits(training, penalty, self._tests(training, params))
         weight = training.stats.weight
         kinds = [penalty._replace(l1_ratio=float(ratio)) for ratio in np.ravel(self.l1_ratio)]
-        grids = np.array([self._grid(fits.gradient(), kind, weight) for kind in kinds])
+        gradient = fits.gradient()
+        grids = np.array([self._grid(gradient, kind, weight) for kind in kinds])
 
         def penalties(fold: int) -> list[list[Penalty]]:
             own, pairs = fits.training_weight(fold), zip(kinds, grids, strict=True)

@@ -118,6 +118,12 @@ class Fitted(BaseEstimator, CommonParameters):
 
     @property
     def coef_(self) -> Any:
+        is_selecting = "_columns" in vars(self) and called_by_sklearn("sklearn.feature_selection.")
+        if is_selecting and not self._encoding().is_plain:
+            raise ValueError(
+                "A feature selector takes each coefficient for a column of X, but columns of "
+                "levels or lists have several. Give it an importance_getter, or one-hot encode X."
+            )
         return self._attribute("_coef")
 
     @coef_.setter

@@ -1,5 +1,6 @@
 """Any input as a frame, and what its columns hold, found where they lie."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -35,6 +36,7 @@ def open_frame(X: Any, reading: frames.Reading, resources: Resources) -> frames.
         is_coded = dtype == "category"
         if is_coded and at not in named and dtype.categories.dtype.kind in "biuf":
             series, is_coded = cudf_calls.decoded_numbers(series), False
+            frame.categories.add(at)
         column, kind = cudf_columns.column_of(series), series.dtype.kind
         if is_coded or column.type().id().name == "STRING":
             frame.coded[at] = _coded(series if is_coded else cudf_calls.factorised(series))
@@ -107,13 +109,14 @@ def own_encoding(
 ) -> Encoding:
     lengths = {at: block.size.n_columns for at, block in frame.lists.items()}
     levels = {at: _levels(column, resources) for at, column in frame.coded.items()}
+    encoding = Encoding(frame.n_columns, lengths, levels, decoded=frame.categories - set(levels))
     if not imputes or isinstance(frame.numbers, Csr):  # in which a NaN is refused
-        return Encoding(frame.n_columns, lengths, levels)
+        return encoding
     totals = (_totals(block, threads, resources) for block in frame.blocks)
     sums, counts = np.hstack([np.empty((2, 0)), *totals])
     # An infinity is left for the first pass to find.
     means = np.nan_to_num(sums / np.maximum(counts, 1), nan=0, posinf=0, neginf=0)
-    return Encoding(frame.n_columns, lengths, levels, means, counts)
+    return replace(encoding, means=means, counts=counts)
 
 
 def _levels(column: frames.Coded, resources: Resources) -> Any:

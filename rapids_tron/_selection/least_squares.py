@@ -1,6 +1,7 @@
 """The folds of least squares: fit by fit, or all from their moments if XᵀX can be had."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +19,19 @@ from .path import FoldFits, Minimise, checked_weight
 
 class SquaresFits(FoldFits):
     def gradient(self) -> np.ndarray:
-        """Of all rows' squares, with no coefficients but the best intercept."""
+        """Of all rows' squares, with no coefficients but the best of those with no penalty."""
+        if (penalty := self.problem.penalty).factors is None or penalty.factors.all():
+            return self._gradient_at_mean()
+        lower, upper = penalty.bounds or (-np.inf, np.inf)
+        pinned, is_free = np.clip(0.0, lower, upper), penalty.factors == 0
+        bounds = np.where(is_free, lower, pinned), np.where(is_free, upper, pinned)
+        penalty = penalty._replace(C=np.inf, bounds=bounds)
+        solution = self.minimise(replace(self.problem, penalty=penalty), None)
+        self.counter.n_passes += solution.n_passes
+        datafit = self.problem.counted(self.counter).datafit
+        return datafit.evaluate(Query(solution.coefficients)).gradient[0]
+
+    def _gradient_at_mean(self) -> np.ndarray:
         return self._at_mean(self.problem)[self.problem.penalty.intercept is not None].gradient[0]
 
     def training_weight(self, fold: int) -> float:
@@ -84,7 +97,7 @@ class MomentFits(SquaresFits):
                 return False
         return bool(np.all(tested == 1))
 
-    def gradient(self) -> np.ndarray:
+    def _gradient_at_mean(self) -> np.ndarray:
         return self.whole.centred_gradient(self.origin)
 
     def training_weight(self, fold: int) -> float:

@@ -13,6 +13,7 @@ from .._data.blocks.dense import CHUNK_VALUES, Dense
 from .._data.matrix import Matrix
 from .._runtime.host_memory import require
 
+ALONE = 1e-9  # 1 - hᵢᵢ with no penalty, at which only rounding is left of it
 Errors = Iterator[tuple[slice, np.ndarray]]  # some rows, and their (rows, targets, alphas) y - z
 
 
@@ -40,7 +41,21 @@ class LeaveOneOut:
             spreads = turned**2 @ self.gains
             leverages = self.weights[rows, None] * spreads + self.shares[rows, None]
             residuals = self.y[rows, :, None] - (values @ self.coefficients).transpose(1, 2, 0)
-            yield rows, residuals / (1 - leverages[:, None])
+            errors = residuals / np.maximum(1 - leverages[:, None], ALONE * ALONE)
+            is_alone = (
+                self.weights[rows] * (turned**2 @ self.inverse) + self.shares[rows] > 1 - ALONE
+            )
+            errors[is_alone] = self._errors_alone(turned[is_alone], self.weights[rows][is_alone])
+            yield rows, errors
+
+    def _errors_alone(self, turned: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of rows that a fit with no penalty passes through, such as a level's only one.
+
+        Their residual and 1 - hᵢᵢ are both the penalty's doing alone, so neither need cancel.
+        """
+        lost = self.gains * self.inverse[:, None]  # 1/σ² - 1/(σ² + alpha), over alpha
+        residuals = np.einsum("ik,ka,kt->ita", turned, lost, self.sums, optimize=True)
+        return residuals / (weights[:, None] * (turned**2 @ lost))[:, None]
 
     def _chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
         if isinstance(self.X, Dense):
@@ -60,9 +75,12 @@ class LeaveOneOut:
         # By way of a square root, as columns of unlike scales would lose the small eigenvalues.
         scales = np.sqrt(gram.diagonal()) + (gram.diagonal() == 0)
         values, vectors = np.linalg.eigh(gram / scales / scales[:, None])
-        self.axes, singular, _ = np.linalg.svd(scales[:, None] * vectors * np.sqrt(values.clip(0)))
+        is_real = values > 8 * np.finfo(float).eps * len(values) ** 0.5 * values[-1]
+        root = scales[:, None] * vectors[:, is_real] * np.sqrt(values[is_real])
+        self.axes, singular, _ = np.linalg.svd(root, full_matrices=False)
+        self.inverse, self.sums = singular**-2, self.axes.T @ sums
         self.gains = 1 / (singular[:, None] ** 2 + self.alphas)
-        return self.axes @ (self.gains.T[:, :, None] * (self.axes.T @ sums))
+        return self.axes @ (self.gains.T[:, :, None] * self.sums)
 
     def _by_rows(self) -> np.ndarray:
         X, shares, roots = self.X, self.shares, np.sqrt(self.weights)[:, None]

@@ -3,7 +3,9 @@
 import functools
 import pickle
 import tracemalloc
+import warnings
 
+import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -16,6 +18,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model
 from sklearn.compose import make_column_transformer
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import OneHotEncoder
 from support import GPU, MIXED, data_file, host, objective, problem
@@ -407,3 +410,44 @@ def test_text_numbers_and_intervals_in_cudf():
     models = [rt.LinearSVC().fit(X, y) for X in (frame, cudf.from_pandas(frame))]
     assert_array_equal(models[0].coef_names_, models[1].coef_names_)
     assert_allclose(host(models[1].coef_), models[0].coef_, atol=1e-4)
+
+
+def shops(kind, column):
+    frame = pd.DataFrame({"shop": column})
+    return pa.Table.from_pandas(frame) if kind == "arrow" else frame
+
+
+@pytest.mark.parametrize("kind", ["pandas", "arrow"])
+def test_a_category_of_numbers_draws_a_warning_unless_it_is_named(kind):
+    X, y = shops(kind, pd.Categorical([7, 8, 9, 7])), [1.0, 5, 2, 1]
+    with pytest.warns(UserWarning, match=r"\['shop'\].*categorical_features"):
+        assert list(rt.Ridge().fit(X, y).coef_names_) == ["shop"]
+    with warnings.catch_warnings(action="error"):
+        assert len(rt.Ridge(categorical_features=["shop"]).fit(X, y).coef_) == 3
+
+
+@pytest.mark.parametrize("place", ["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.mark.parametrize(("fitted", "given"), [("f8", "f4"), ("f4", "f8"), ("i8", "f4")])
+def test_levels_match_across_number_types(place, fitted, given):
+    levels = np.array([1, 2, 3, 2**24 + 1] if fitted == "i8" else [0.1, 0.2, 0.3, 7.0])[:, None]
+    model = rt.LinearRegression(categorical_features=[0], output_type="numpy")
+    X = model.fit(levels.astype(fitted), y := [3.0, -2, 5, 0]) and levels.astype(given)
+    if place == "gpu":
+        from gpu_emulator import arrays
+
+        X = arrays.cupy_array(X)
+    assert_allclose(model.predict(X), y, atol=1e-5)
+
+
+def test_formulaics_matrix_keeps_its_names():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 3)), columns=["a", "b", "y"])
+    y, X = formulaic.model_matrix("y ~ 0 + a * b", data)
+    model = rt.LinearRegression().fit(X, y)
+    assert list(model.summary(X, y).terms) == ["intercept", "a", "b", "a:b"]
+
+
+@pytest.mark.parametrize("selector", [RFE, SelectFromModel])
+def test_a_selector_is_not_given_levels_for_columns(selector):
+    X = np.c_[np.arange(40) % 3, np.random.default_rng(0).normal(size=(40, 2))]
+    with pytest.raises(ValueError, match="importance_getter"):
+        selector(rt.Ridge(categorical_features=[0])).fit_transform(X, X[:, 2])

@@ -212,3 +212,35 @@ def test_a_gap_is_named(model):
     X[150, 2] = np.nan
     with pytest.raises(ValueError, match="NaN in row 150, column 2"):
         model.fit(X, y)
+
+
+@pytest.mark.parametrize("n_columns", [6, 1100])
+def test_the_alphas_start_once_the_free_columns_are_fitted(n_columns):
+    random = np.random.default_rng(5)
+    free = random.normal(size=60)
+    others = random.normal(size=(60, n_columns)) + 0.5 * free[:, None]
+    y = 3000 * free + others[:, 0] + 0.3 * random.normal(size=60)
+    model = rt.LassoCV(penalty_factors={0: 0}, alphas=2, eps=0.5, cv=2).fit(np.c_[free, others], y)
+    rest = y - np.polyval(np.polyfit(free, y, 1), free)
+    assert model.alphas_[0] == pytest.approx(abs(others.T @ rest).max() / 60, rel=1e-5)
+
+
+@pytest.mark.parametrize("alpha", [1e-14, 1e-6, 1.0])
+@pytest.mark.parametrize("kind", ["square", "a flag of one row"])
+def test_leaving_out_rows_that_the_fit_passes_through(alpha, kind):
+    random = np.random.default_rng(6)
+    X, y, errors = random.normal(size=(40, 39)), random.normal(size=40), []
+    X = X if kind == "square" else np.c_[X[:, :3], np.arange(40) == 7]
+    for row in range(40):
+        A, b = np.delete(X, row, 0), np.delete(y, row)
+        U, s, Vt = np.linalg.svd(A - A.mean(0), full_matrices=False)
+        w = (s * (s > 1e-12) / (s**2 + alpha) * (U.T @ (b - b.mean()))) @ Vt
+        errors.append((y[row] - b.mean() - (X[row] - A.mean(0)) @ w) ** 2)
+    assert -rt.RidgeCV([alpha]).fit(X, y).best_score_ == pytest.approx(np.mean(errors), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_exact_fit_has_converged(seed):
+    random = np.random.default_rng(seed)
+    X, y = sp.csr_array(random.normal(size=(60, 200))), random.normal(size=60)
+    assert_allclose(rt.LinearRegression().fit(X, y).predict(X), y, atol=1e-9)
