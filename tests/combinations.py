@@ -1,0 +1,291 @@
+"""Seeded draws over the settings that meet in a fit, each held against Clarabel, through cvxpy.
+
+`python tests/combinations.py 0 2000` runs those draws, and lists the faults and the dearest fits.
+A new feature adds itself to `Draw`, and to the objective in `Truth`.
+"""
+
+import math
+import sys
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset as ds
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+import rapids_tron as rt
+from rapids_tron._host import reference
+from rapids_tron._solver import costs
+
+CLASSIFIERS = "logistic", "squared_hinge", "hinge"
+REGRESSORS = "squares", "squared_epsilon_insensitive", "epsilon_insensitive", "poisson"
+PLACES = {"cpu": 9, "numpy": 7, "stream": 1, "gpu": 2, "mixed": 1}
+MAX_PASSES = 5000
+
+
+def poisson(y, z):
+    """With a constant, which must change nothing."""
+    return math.exp(z) - y * z + 1e4, math.exp(z) - y, math.exp(z)
+
+
+class Draw:
+    """`design` is the matrix that the model stands for: imputed, one-hot and in float64."""
+
+    def __init__(self, seed):
+        self.random = random = np.random.default_rng(seed)
+        self.seed, self.tags, self.options = seed, [], {}
+        self.loss = self.one_of(*CLASSIFIERS * 2, "logistic", "squares", *REGRESSORS)
+        self.place = self.one_of(*np.repeat(list(PLACES), list(PLACES.values())))
+        self.n_classes = self.one_of(2, 2, 3) if self.loss in CLASSIFIERS else 0
+        self.n_rows = int(random.choice([30, 60, 150, 300]))
+        self.tags.append(f"{self.n_rows} rows")
+        self._draw_columns()
+        self._draw_rows()
+        self._draw_penalty()
+        self.is_matrix_free = self.maybe("as if too wide for a Gram matrix", 0.2)
+
+    def __str__(self):
+        return ", ".join(map(str, self.tags))
+
+    def one_of(self, *choices):
+        self.tags.append(choice := choices[self.random.integers(len(choices))])
+        return choice
+
+    def maybe(self, tag, chance):
+        if is_drawn := self.random.random() < chance:
+            self.tags.append(tag)
+        return is_drawn
+
+    def _draw_columns(self):
+        random, n_rows = self.random, self.n_rows
+        storage = self.one_of("dense", "sparse", "levels", "levels")
+        n_numbers = 70 if self.maybe("70 columns", 0.12) else int(random.integers(2, 9))
+        X = random.normal(size=(n_rows, n_numbers))
+        X *= random.random(X.shape) < (0.3 if storage == "sparse" else 1)
+        self.signal = X[:, :4] @ random.normal(size=(min(n_numbers, 4), 3))
+        if self.maybe("units", 0.25):
+            X *= 10.0 ** random.integers(-2, 3, n_numbers)
+        if storage != "sparse" and self.maybe("offset", 0.2):
+            X[:, 0] += 1e3 * X[:, 0].std()
+        if self.maybe("collinear", 0.2):
+            X[:, -1] = 2 * X[:, 0]
+        X = X.astype(self.one_of("float64", "float64", "float32"))
+        self.design, self.owners = X.astype(float), list(range(n_numbers))
+        if storage != "sparse" and self.maybe("missing", 0.15):
+            X[(rows := random.random(n_rows) < 0.1), 1] = np.nan
+            self.design[rows, 1] = X.dtype.type(np.nanmean(X[:, 1], dtype=float))
+            self.options["missing"] = "mean"
+        frame = pd.DataFrame(X).add_prefix("x")
+        if storage == "levels":
+            county = random.integers(random.choice([3, 8, 25]), size=n_rows)
+            other = county // 3 if self.maybe("nested", 0.4) else random.integers(3, size=n_rows)
+            self.signal += random.normal(size=(25, 3))[county]
+            for name, codes in [("county", county), ("other", other)][: random.integers(1, 3)]:
+                frame[name] = [f"{name} {code:02}" for code in codes]
+                one_hot = codes[:, None] == np.unique(codes)
+                self.design = np.hstack([self.design, one_hot])
+                self.owners += [frame.shape[1] - 1] * one_hot.shape[1]
+        self.X = {"dense": X, "sparse": sp.csr_array(X), "levels": frame}[storage]
+        self.frame = frame
+
+    def _draw_rows(self):
+        random, n_rows = self.random, self.n_rows
+        noise = 0.1 if self.maybe("little noise", 0.2) else 1.5
+        if self.n_classes:
+            scores = self.signal[:, : self.n_classes]
+            self.y = (scores + noise * random.gumbel(size=scores.shape)).argmax(axis=1)
+            self.y[: self.n_classes] = range(self.n_classes)
+        elif self.loss == "poisson":
+            self.y = random.poisson(np.exp(self.signal[:, 0] / 4)).astype(float)
+            self.y[0] += 1
+        else:
+            self.y = 3 + self.signal[:, 0] + noise * random.normal(size=n_rows)
+        self.weights = None
+        if self.maybe("weights", 0.35):
+            self.weights = random.choice([0, 0.3, 1, 4], n_rows)
+            self.weights[:3] = 1
+
+    def _draw_penalty(self):
+        random, options, n_columns = self.random, self.options, self.frame.shape[1]
+        self.penalty = self.one_of("none", "none", "l2", "l2", "l1", "elasticnet")
+        self.l1_ratio = {"l1": 1.0, "elasticnet": 0.5}.get(self.penalty, 0.0)
+        self.C = math.inf if self.penalty == "none" else self.one_of(0.05, 1.0, 30.0)
+        options["fit_intercept"] = not self.maybe("no intercept", 0.2)
+        if self.penalty != "none":
+            if self.maybe("factors", 0.3):
+                options["penalty_factors"] = random.choice([0, 0.2, 1, 1, 5], n_columns)
+            if self.maybe("standardization", 0.15):
+                options["standardization"] = True
+            if self.loss != "squares" and options["fit_intercept"]:
+                options["penalized_intercept"] = self.maybe("penalized intercept", 0.15)
+        if self.maybe("bounds", 0.2):
+            sides = [-np.inf, -0.5, 0], [np.inf, np.inf, 0.3]
+            options["bounds"] = tuple(random.choice(side, n_columns) for side in sides)
+        if self.loss.endswith("insensitive"):
+            options["epsilon"] = self.one_of(0.0, 0.1, 1.0)
+
+    def model(self):
+        options = self.options | {
+            "backend": self.place if self.place in ("gpu", "mixed") else "cpu"
+        }
+        if self.loss == "squares":
+            if self.penalty == "none":
+                return rt.LinearRegression(**options)
+            weight = self.n_rows if self.weights is None else self.weights.sum()
+            return rt.ElasticNet(1 / (2 * self.C * weight), l1_ratio=self.l1_ratio, **options)
+        options |= {"penalty": None} if self.penalty == "none" else {"C": self.C}
+        options |= {"l1_ratio": self.l1_ratio}
+        if self.loss == "logistic":
+            return rt.LogisticRegression(**options)
+        if self.loss == "poisson":
+            return rt.CustomLossRegressor(poisson, **options)
+        return (rt.LinearSVC if self.n_classes else rt.LinearSVR)(loss=self.loss, **options)
+
+    def fit(self):
+        """The model, and its warnings."""
+        data = self.X, self.y, self.weights
+        if self.place == "stream":
+            named = {"y": self.y} | ({} if self.weights is None else {"s": self.weights})
+            table = pa.Table.from_pandas(self.frame.assign(**named))
+            data = ds.dataset(table), *named
+        with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            patch.setattr(reference, "MAX_VALUES", (self.place in ("numpy", "stream")) << 17)
+            for limit in ("ALWAYS_DIRECT_WIDTH", "MAX_DIRECT_WIDTH") * self.is_matrix_free:
+                patch.setattr(costs, limit, 0)
+            return self.model().fit(*data), [str(one.message) for one in caught]
+
+
+class Truth:
+    """The objective from its definition. Coefficients are (columns + 1, outputs)."""
+
+    def __init__(self, draw):
+        self.draw, options, n_rows = draw, draw.options, draw.n_rows
+        weights = np.ones(n_rows) if draw.weights is None else draw.weights
+        self.weights, self.y = weights[weights > 0], draw.y[weights > 0]
+        self.X = X = np.c_[draw.design, np.ones(n_rows)][weights > 0]
+
+        def by_coefficient(setting, of_intercept):
+            return np.append(
+                np.broadcast_to(setting, draw.frame.shape[1])[draw.owners], of_intercept
+            )
+
+        means = np.average(X, 0, self.weights)
+        deviations = np.sqrt(np.average((X - means) ** 2, 0, self.weights) * n_rows / (n_rows - 1))
+        deviations[np.ptp(X, axis=0) == 0] = 1.0
+        self.scales = deviations if options.get("standardization") else np.ones(len(means))
+        factors = options.get("penalty_factors", 1.0), options.get("penalized_intercept", 0)
+        self.factors = by_coefficient(*factors) * (draw.penalty != "none")
+        reach, (lower, upper) = np.inf, options.get("bounds", (-np.inf, np.inf))
+        reach = reach if options["fit_intercept"] else 0.0
+        self.lower, self.upper = by_coefficient(lower, -reach), by_coefficient(upper, reach)
+        # The solvers work on standardised columns, from which this leads back.
+        self.back = np.diag(1 / deviations)
+        self.back[-1, :-1] = -means[:-1] / deviations[:-1] * options["fit_intercept"]
+        self.n_outputs = draw.n_classes if draw.n_classes > 2 else 1
+        self.signs = np.where(
+            self.y[:, None] == np.arange(draw.n_classes)[-self.n_outputs :], 1, -1
+        )
+
+    def objective(self, w, z):
+        draw, y = self.draw, self.y[:, None]
+        if draw.loss == "logistic" and self.n_outputs > 1:
+            own = cp.sum(cp.multiply(self.signs > 0, z), axis=1)
+            losses = cp.log_sum_exp(z, axis=1) - own
+        elif draw.loss == "logistic":
+            losses = cp.logistic(-cp.multiply(self.signs, z))
+        elif draw.loss == "poisson":
+            losses = cp.exp(z) - cp.multiply(y, z)
+        elif draw.n_classes:
+            losses = cp.pos(1 - cp.multiply(self.signs, z))
+        else:
+            losses = cp.pos(cp.abs(z - y) - draw.options.get("epsilon", 0.0))
+        losses = cp.square(losses) if draw.loss.startswith("square") else losses
+        value = cp.sum(self.weights @ losses)
+        if not self.factors.any():
+            return value if draw.penalty == "none" else draw.C * value
+        scaled = cp.multiply(self.scales[:, None], w)
+        parts = (1 - draw.l1_ratio) / 2 * cp.square(scaled) + draw.l1_ratio * cp.abs(scaled)
+        return cp.sum(self.factors @ parts) + draw.C * value
+
+    def value(self, w):
+        return float(self.objective(cp.Constant(w), cp.Constant(self.X @ w)).value)
+
+    def optimum(self):
+        u = cp.Variable((len(self.back), self.n_outputs))
+        w, low, high = self.back @ u, np.isfinite(self.lower), np.isfinite(self.upper)
+        bounds = [w[low] >= self.lower[low, None]] if low.any() else []
+        bounds += [w[high] <= self.upper[high, None]] if high.any() else []
+        problem = cp.Problem(cp.Minimize(self.objective(w, self.X @ self.back @ u)), bounds)
+        for step in (0.99, 0.8, 0.5):  # shorter ones get it past a stall
+            with warnings.catch_warnings(action="ignore"):
+                try:
+                    problem.solve(cp.CLARABEL, max_step_fraction=step, max_iter=500)
+                except cp.SolverError:
+                    continue
+            return w.value.clip(self.lower[:, None], self.upper[:, None])
+        raise AssertionError("Clarabel has failed")
+
+    def is_separated(self):
+        """Whether a direction with no penalty or bound lowers some rows' losses and raises none."""
+        X, y, n, level = self.X, self.y, self.n_outputs, np.zeros((0, self.X.shape[1]))
+        if self.draw.loss == "poisson":
+            margins, level = -X[y == 0], X[y > 0]
+        elif n == 1:
+            margins = self.signs * X
+        else:
+            pairs = [(i, k) for i in range(len(X)) for k in range(n) if k != y[i]]
+            margins = np.array([np.kron(np.eye(n)[y[i]] - np.eye(n)[k], X[i]) for i, k in pairs])
+            level = np.zeros((0, margins.shape[1]))
+        is_free = self.factors == 0
+        ends = [np.where(is_free & np.isinf(side), side, 0) for side in (self.lower, self.upper)]
+        if not len(margins):
+            return False
+        limits = np.vstack([-margins, margins]), np.repeat([0, 1], len(margins))
+        bounds = np.tile(ends, n).T
+        found = linprog(-margins.sum(axis=0), *limits, level, np.zeros(len(level)), bounds)
+        return found.status == 0 and found.fun < -0.5
+
+
+def faults(draw):
+    """What is wrong with the draw's fit; and the count of its passes."""
+    (model, messages), truth = draw.fit(), Truth(draw)
+    w = np.c_[np.atleast_2d(model.coef_), np.broadcast_to(model.intercept_, truth.n_outputs)]
+    w, best, report = w.T.astype(float), truth.optimum(), model.fit_report_
+    value, least, at_zero = map(truth.value, (w, best, 0 * w))
+    scale = abs(least) if draw.loss != "poisson" else at_zero
+    says_separable = any("separable" in text for text in messages)
+    if draw.loss in ("logistic", "poisson"):
+        is_separated = truth.is_separated()
+    else:  # the squared hinge has an optimum, but no one size, if it gets every row right
+        is_separated = draw.loss == "squared_hinge" and says_separable and least < 1e-6 * at_zero
+    sizes = [abs(truth.X).max(axis=0) @ abs(own).max(axis=1) for own in (w, best)]
+    checks = {
+        "not converged": not report.converged,
+        f"gap {(value - least) / (scale or 1):.1e}": value > least + 1e-6 * scale + 1e-11 * at_zero,
+        "out of bounds": ((truth.lower > w.T) | (truth.upper < w.T)).any(),
+        f"size {sizes[0]:.1e}": sizes[0] > (1e5 if is_separated else 1e3) * (sizes[1] + 1),
+        f"is separated: {is_separated}": is_separated != says_separable,
+        f"{report.n_passes:.0f} passes": report.n_passes > MAX_PASSES,
+    }
+    checks |= {text: "separable" not in text and "like an id" not in text for text in messages}
+    return [fault for fault, is_there in checks.items() if is_there], report.n_passes
+
+
+if __name__ == "__main__":
+    import conftest  # noqa: F401  (starts the emulator, if there is no GPU)
+
+    counts = []
+    for draw in map(Draw, range(*map(int, sys.argv[1:]))):
+        try:
+            found, n_passes = faults(draw)
+        except Exception as error:
+            found, n_passes = [repr(error)], 0
+        counts.append(n_passes)
+        if found or n_passes > 500:
+            print("FAULT" if found else "DEAR", draw.seed, round(n_passes), draw, found, flush=True)
+    print("Passes: median, 99% and most", np.percentile(counts, [50, 99, 100]).round())
