@@ -109,12 +109,14 @@ def _partly_separated(run: Run, max_iter: int) -> FitStatus | None:
         return None
     step = objective.unhindered_step(w := run.point.w, stopping.goal(run.point))
     far, here = _Along.of(objective, w, step, REACH), _Along.of(objective, w, step, 0)
+    slack = FLAT * min(abs(run.point.value), run.point.scale) + run.point.noise
     # Often each separating column has no other rows. The rest of the step may then be only error.
     own = step * (far.diagonal < COLLAPSED * here.diagonal).any(axis=0)
     if own.any() and far.curvature(step - own) >= here.curvature(step - own) / 2:
-        far = _Along.of(objective, w, step := own, REACH)
+        cleaner = _Along.of(objective, w, own, REACH)
+        if cleaner.value <= far.value + slack:
+            step, far = own, cleaner
     columns = _moving_columns(moments := _moments(objective), step, objective.size.n_rows)
-    slack = FLAT * min(abs(run.point.value), run.point.scale) + run.point.noise
     # Beyond a huge cell, its column's other rows come to light, and have something to gain.
     if not (far.value <= run.point.value + slack and far.gains[:, columns].sum() <= slack):
         return None

@@ -41,10 +41,9 @@ class Balancing(Preconditioner):
             rest = ridges + scaling.share * np.maximum(left - ridges, 0.0)
         inverse = np.where(is_rest & (rest > 0), 1 / rest, 0.0)[:, None]
         noise = rounding_gains(basis.directions, curvature.diagonal) * curvature.value
-        is_real, self.span = (
-            (basis.directions @ curvature.gradient[..., None]) ** 2 >= noise,
-            basis.span,
-        )
+        is_real = (basis.directions @ curvature.gradient[..., None]) ** 2 >= noise
+        if objective.problem.penalty.is_strongly_convex or not objective.loss.has_active_set:
+            self.span = basis.span  # or, as the flat directions change, it would lose its rank
         B, HB = basis.directions * is_real, basis.products * is_real
 
         def solve(r: np.ndarray) -> np.ndarray:
