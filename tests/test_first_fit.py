@@ -214,3 +214,20 @@ def test_with_no_folder_to_write_to_fits_work_and_compile_says_so(monkeypatch):
     assert Path(cache.folder()).is_dir()
     with pytest.raises(RuntimeError, match="NUMBA_CACHE_DIR"):
         compile.run(None)
+
+
+def test_a_damaged_or_full_cache_costs_a_compilation(tmp_path):
+    def compiles(before=""):
+        settings = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+        return python(before + COMPILES, tmp_path, **settings)[0] > 0
+
+    assert compiles("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))\n")
+    assert compiles()
+    for path in tmp_path.rglob("*.nbc"):
+        content = path.read_bytes()
+        path.write_bytes(content[:900] + bytes([content[900] ^ 1]) + content[901:])
+    assert compiles()
+    for path in tmp_path.rglob("*.nbi"):
+        path.write_bytes(b"")
+    assert compiles()
+    assert not compiles()

@@ -3,9 +3,11 @@
 import atexit
 import functools
 import os
+import pickle
 import shutil
 import sys
 import tempfile
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -87,6 +89,45 @@ class Locator:
         return numba.__version__
 
 
+def make_forgiving(module: Any) -> None:
+    """Have one of Numba's modules take any fault in our kernels' files for a miss."""
+
+    class Files(module.IndexDataCacheFile):
+        def save(self, key: Any, data: Any) -> None:
+            with suppress(OSError):  # such as a full disk
+                super().save(key, data)
+
+        def _load_index(self) -> dict:
+            try:
+                return super()._load_index()
+            except Exception:  # unpickling can raise anything
+                return {}
+
+        def _dump(self, value: Any) -> bytes:
+            """A wrong bit in machine code would go unnoticed. Pickle ignores what follows it."""
+            return (content := super()._dump(value)) + _checksum(content)
+
+        def _load_data(self, name: str) -> Any:
+            content = Path(self._data_path(name)).read_bytes()
+            return (
+                pickle.loads(content)
+                if content[-4:] == _checksum(content[:-4]) and content[4:]
+                else None
+            )
+
+    theirs = module.IndexDataCacheFile
+
+    def files(cache_path: str, *others: Any, **named: Any) -> Any:
+        kind = Files if Path(cache_path).name.startswith("rapids_tron.") else theirs
+        return kind(cache_path, *others, **named)
+
+    module.IndexDataCacheFile = files
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4)
+
+
 def is_watched() -> bool:
     """Whether a person sees standard error: on a terminal, or in a notebook."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
@@ -112,3 +153,4 @@ class Notice(event.Listener):
 notice = Notice()
 event.register("numba:run_pass", notice)
 caching.CacheImpl._locator_classes.insert(0, Locator)
+make_forgiving(caching)

@@ -16,7 +16,7 @@ from numba.cuda.core import caching, event
 from numba.cuda.extending import intrinsic, overload, register_jitable
 
 from ..._runtime.addresses import emit_read
-from ..._runtime.cache import Locator, notice
+from ..._runtime.cache import Locator, make_forgiving, notice
 from ..._runtime.elementwise import exp_of_negative, log1p_of_fraction, log1p_series
 from ..._runtime.jit import disk_cached
 from ..layout import WARP
@@ -32,6 +32,7 @@ class _Notice(event.Listener):  # Numba-CUDA has events of its own
 
 event.register("numba-cuda:run_pass", _Notice())
 caching.CacheImpl._locator_classes.insert(0, Locator)
+make_forgiving(caching)
 # A part of a kernel. It stays a plain function, which Numba's cache can name in a closure.
 part = register_jitable(forceinline=True)
 
