@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import itertools
 import os
 import pickle
@@ -265,7 +266,7 @@ def test_a_moved_partition_keeps_its_data_and_its_threads(client, n_jobs, n_thre
     )
     (moved,) = client.gather(fit.partitions)  # unpickled outside any task, as after a spill
     fit.close()
-    assert moved.part.threads.size == n_threads
+    assert moved.opened(Reading()).threads.size == n_threads
     assert moved.part.stats(wants_totals=False).size.n_rows == len(y)
 
 
@@ -295,12 +296,12 @@ def test_a_killed_worker_costs_only_time(client, monkeypatch, n_columns, density
 
 
 def test_a_worker_that_dies_within_a_pass_costs_only_time(client, monkeypatch, tmp_path):
-    def evaluate_or_die(part, spec, call, query):
+    def evaluate_or_die(partition, reading, spec, call, query):
         if query.coefficients.any():
             with contextlib.suppress(FileExistsError):
                 (tmp_path / "died").touch(exist_ok=False)
                 os.kill(os.getpid(), signal.SIGKILL)
-        return clusters._ask(part, spec, call, query)
+        return clusters._ask(partition, reading, spec, call, query)
 
     monkeypatch.setattr(clusters, "_ask", evaluate_or_die)  # only here, not on the workers
     X, y = problem()
@@ -413,3 +414,85 @@ def test_a_separated_level_is_named(client):
     with pytest.warns(ConvergenceWarning, match="by column 'county=c02',"):
         table = model.fit(X, parts.y).summary(X, parts.y)
     assert list(table.terms[table.status == "separated"]) == ["county=c02"]
+
+
+@pytest.mark.parametrize("step", ["join", "sample", "files", "array"])
+def test_rows_keep_their_labels(client, tmp_path, step):
+    rows = pd.DataFrame(problem(2000, 2)[0], columns=["a", "b"])
+    lazy = dd.from_pandas(rows.assign(id=rows.index, y=2 * rows.a - rows.b), 8)
+    if step == "join":
+        lazy = lazy.drop(columns="y").merge(lazy[["id", "y"]], on="id", shuffle_method="disk")
+    elif step == "files":
+        lazy.to_parquet(tmp_path, compute_kwargs={"scheduler": client})
+        lazy = dd.read_parquet(tmp_path)
+    else:
+        lazy = lazy.map_partitions(lambda part: part.sample(frac=0.5))
+    givens = [(lazy[["a", "b"]], lazy.y), (lazy[["a", "y", "b"]], "y")]
+    if step == "array":
+        values = lazy[["a", "b", "y"]].to_dask_array()
+        givens = [(values[:, :2], values[:, 2])]
+    for data in givens:
+        model = distributed_tron.LinearRegression(client=client).fit(*data)
+        assert_allclose(model.coef_, [2, -1], atol=1e-6)
+        assert model.score(*data) == pytest.approx(1)
+
+
+def test_targets_and_weights_by_name(client):
+    rows = pd.DataFrame(abs(problem(100, 4)[0]), columns=list("xuvs"))
+    model = distributed_tron.Ridge(client=client).fit(
+        lazy := dd.from_pandas(rows, 3), ["u", "v"], "s"
+    )
+    truth = rapids_tron.Ridge().fit(*(data := (rows[["x"]], rows[["u", "v"]], rows.s)))
+    assert_allclose(model.coef_, truth.coef_)
+    assert model.score(lazy, ["u", "v"], "s") == pytest.approx(truth.score(*data))
+    with pytest.raises(ValueError, match="y names 'z', which is no column"):
+        model.fit(lazy, "z")
+
+
+@pytest.mark.parametrize("missing", ["error", "mean"])
+def test_a_partition_whose_text_is_all_null(client, missing):
+    X, y = problem(90, 1)
+    rows = pd.DataFrame(
+        {"x": X[:, 0], "city": pd.Series([None] * 30 + ["a", "b"] * 30, dtype=object)}
+    )
+    with dask.config.set({"dataframe.convert-string": False}):
+        lazy = dd.from_pandas(rows.assign(y=y), 3)
+        model = distributed_tron.LogisticRegression(client=client, missing=missing, **TIGHT)
+        assert_same_optimum(model.fit(lazy, "y"), rows, y)
+
+
+def test_partitions_spill():
+    X, y = problem(40_000, 20)
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    limits = {"target": 1e-4, "spill": False, "pause": False}  # of 10 GB: a partition or two
+    settings = {f"distributed.worker.memory.{name}": share for name, share in limits.items()}
+    with (
+        dask.config.set(settings),
+        Client(processes=False, memory_limit="10GB", **options) as client,
+    ):
+        model = distributed_tron.LogisticRegression(**TIGHT)
+        assert_same_optimum(
+            model.fit(blocks(X, range(4000, 40_000, 4000)), blocks(y, range(4000, 40_000, 4000))),
+            X,
+            y,
+        )
+        (worker,) = client.cluster.workers.values()
+        assert worker.data.cumulative_metrics["disk-read", "count"] > 20
+
+
+def test_a_failed_fit_leaves_no_partition_alive(client):
+    def n_alive():
+        return sum(isinstance(one, clusters.Partition) for one in gc.get_objects())
+
+    X, y = problem()
+    X[250, 1] = np.nan
+    client.run(lambda: (gc.collect(), gc.disable()))
+    try:
+        with pytest.raises(ValueError, match="NaN"):
+            distributed_tron.LogisticRegression(client=client).fit(
+                blocks(X, [100]), blocks(y, [100])
+            )
+        assert_released(client)
+        assert not any(client.run(n_alive).values())
+    finally:
+        client.run(gc.enable)

@@ -7,106 +7,89 @@ import functools
 import operator
 import os
 import socket
-import uuid
-from collections.abc import Callable
-from typing import Any
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, cast
 
-import dask
-import dask.array as da
-import numpy as np
+from dask.sizeof import sizeof
 from distributed import Client, Future, Worker, get_worker, wait
 
 from .._data.frames import Reading
+from .._data.inputs import library_of, lies_on_device
 from .._model.datafit import DataFit, Forwarding, Query
 from .._model.rows import Rows
 from .._placement.fallback import BACKENDS, Resources
-from .._placement.sources import AS_IT_IS, DataStats, FitSpec, Part, Source
+from .._placement.sources import DataStats, FitSpec, Part, Source
 from .._runtime.threads import ThreadPool, thread_count
+from .blocks import aligned_blocks, tasks_on, unpacked
 
 FAN_IN = 8  # of the tree that sums the workers' results
 
 
-def blocks_of(collection: Any, name: str) -> list[Any]:
-    """The delayed row blocks of a Dask frame, series or array."""
-    if not dask.is_dask_collection(collection):
-        raise TypeError(f"{name} must be a Dask collection, not {type(collection).__name__}.")
-    if isinstance(collection, da.Array):
-        return list(whole_rows(collection).to_delayed().ravel())
-    return list(collection.to_delayed())
-
-
-def whole_rows(array: da.Array) -> da.Array:
-    return array.rechunk({1: -1}) if array.ndim == 2 and array.numblocks[1] > 1 else array
-
-
-def aligned_blocks(X: Any, rows: Rows) -> list[tuple[Any, dict[str, Any]]]:
-    """For each partition: X, and the fields of its `Rows`, which Dask can look into as a dict."""
-    blocks, columns = blocks_of(X, "X"), {}
-    for name, vector in rows.given().items():
-        are_arrays = isinstance(X, da.Array) and isinstance(vector, da.Array | np.ndarray)
-        if are_arrays and np.isfinite([X.shape[0], vector.shape[0]]).all():
-            if len(vector) != len(X):
-                raise ValueError(f"X has {len(X)} rows, {name} has {len(vector)}.")
-            vector = da.asarray(vector).rechunk({0: X.chunks[0]})
-        columns[name] = own = blocks_of(vector, name)
-        if len(own) != len(blocks):
-            raise ValueError(f"X has {len(blocks)} partitions, {name} has {len(own)}.")
-    return [(X, {name: own[at] for name, own in columns.items()}) for at, X in enumerate(blocks)]
-
-
-def tasks_on(blocks: list[tuple[Any, ...]], function: Callable[..., Any], *rest: Any) -> list[Any]:
-    """`function(block, *rest)` for each block, to be run where that lies."""
-    # Under one name the tasks of many calls would pass for roots, which Dask places anywhere.
-    name, delayed = f"{function.__name__}-{uuid.uuid4().hex}", dask.delayed(function)
-    return [delayed(block, *rest, dask_key_name=(name, n)) for n, block in enumerate(blocks)]
-
-
 class Partition:
-    """Lives on a worker. Only its raw data travels, so it can be moved, or rebuilt after a loss."""
+    """Lives on a worker. Only its raw data travels, so it can be moved, spilled or rebuilt."""
 
-    def __init__(
-        self, block: tuple, resources: Resources, n_threads: int, reading: Reading = AS_IT_IS
-    ) -> None:
-        self.arguments = block, resources, n_threads, reading
-        self.number, X, rows = block
-        self.is_empty = not X.shape[0] and not len(rows["y"])
+    def __init__(self, block: tuple, resources: Resources, n_threads: int) -> None:
+        self.arguments = block, resources, n_threads
+        self.number, self.X, self.fields = block
+        self.is_empty = not self.X.shape[0] and not len(self.fields["y"])
+        self.part: Part | None = None
 
     def __reduce__(self) -> Any:
         return Partition, self.arguments
 
-    @functools.cached_property
-    def part(self) -> Part:
-        (_, X, rows), resources, n_threads, reading = self.arguments
-        return Part(X, Rows(**rows), ThreadPool(n_threads), resources, reading=reading)
+    def __sizeof__(self) -> int:
+        """By which Dask decides what to spill from the host's memory."""
+        return sum(
+            sizeof(one) for one in (self.X, *self.fields.values()) if not lies_on_device(one)
+        )
 
-    def run(self, call: Callable[..., Any], *arguments: Any) -> Any:
-        try:
-            return call(self.part, *arguments)
-        except ValueError as error:
-            raise ValueError(f"In partition {self.number}: {error}") from None
+    def opened(self, reading: Reading) -> Part:
+        if self.part is None:
+            _, resources, n_threads = self.arguments
+            threads = ThreadPool(n_threads)
+            self.part = Part(self.X, Rows(**self.fields), threads, resources, reading=reading)
+        return self.part
 
 
-def _partition(
-    block: tuple, resources: Resources, n_jobs: int | None, reading: Reading
-) -> Partition:
+def _partition(block: tuple, resources: Resources, n_jobs: int | None) -> Partition:
     """Only a task can ask for its worker, and a partition is also unpickled outside of one."""
-    return Partition(block, resources, thread_count(n_jobs, get_worker().state.nthreads), reading)
+    n_threads = thread_count(n_jobs, get_worker().state.nthreads)
+    return Partition((block[0], *unpacked(*block[1:])), resources, n_threads)
 
 
-def _stats(part: Part, wants_totals: bool) -> DataStats:
-    return part.stats(wants_totals)
+def _text_columns(partition: Partition, reading: Reading) -> list[int]:
+    """Where such a column is all null, its type no longer shows that it has levels."""
+    if library_of(X := partition.X) != "pandas" or not hasattr(X, "columns"):
+        return []
+    found = list(reading.positions(list(X.columns), X.shape[1]))
+    for at, (_, column) in enumerate(X.items()):
+        if column.dtype.kind == "O" and (is_there := column.notna().to_numpy()).any():
+            found += [at] * isinstance(column.iloc[is_there.argmax()], str)
+    return found
 
 
-def _ask(part: Part, spec: FitSpec, call: Callable[[DataFit, Query], Any], query: Query) -> Any:
-    return call(part.place(spec), query)
+def _stats(partition: Partition, reading: Reading, wants_totals: bool) -> DataStats:
+    return partition.opened(reading).stats(wants_totals)
 
 
-def _finish(part: Part) -> list[dict[str, Any]]:
-    reports = (
-        [part.report() | {"worker": (socket.gethostname(), os.getpid())}] if part.datafit else []
-    )
+def _ask(
+    partition: Partition,
+    reading: Reading,
+    spec: FitSpec,
+    call: Callable[[DataFit, Query], Any],
+    query: Query,
+) -> Any:
+    return call(partition.opened(reading).place(spec), query)
+
+
+def _finish(partition: Partition, reading: Reading) -> list[dict[str, Any]]:
+    part, partition.part = partition.part, None
+    if not (part and part.datafit):
+        return []
+    report = part.report() | {"worker": (socket.gethostname(), os.getpid())}
     part.close()
-    return reports
+    return [report]
 
 
 def _total(values: Any) -> Any:
@@ -114,17 +97,47 @@ def _total(values: Any) -> Any:
     return functools.reduce(operator.add, present) if present else None
 
 
-def _on_worker(partitions: list[Partition], call: Callable[..., Any], *arguments: Any) -> Any:
+def _on_worker(partitions: Iterable[Partition], call: Callable[..., Any], *arguments: Any) -> Any:
     total = None
     for partition in partitions:
-        if not partition.is_empty:
-            total = _total([total, partition.run(call, *arguments)])
+        try:
+            total = total if partition.is_empty else _total([total, call(partition, *arguments)])
+        except Exception as error:
+            # A traceback would keep the data alive for as long as anything holds the error.
+            cause: BaseException | None = error
+            while cause:
+                traceback.clear_frames(cause.__traceback__)
+                cause = cause.__context__
+            number, partition, partitions = partition.number, None, ()  # type: ignore[assignment]
+            if isinstance(error, ValueError):
+                raise ValueError(f"In partition {number}: {error}") from None
+            raise
     return total
+
+
+def _held(worker: Worker, keys: list[Any]) -> Iterator[Partition]:
+    """One at a time, so that the others can stay spilled. Those in memory come first."""
+    in_memory, loop = getattr(worker.data, "fast", worker.data), cast(Any, worker.loop).asyncio_loop
+
+    async def read_back(key: Any) -> Any:
+        # The worker checks its memory too seldom for a pass, and then pauses only tasks.
+        await worker.memory_manager.memory_monitor(worker)
+        return worker.data[key]
+
+    for key in sorted(keys, key=lambda key: key not in in_memory):
+        if key in in_memory:
+            yield cast(Partition, worker.data[key])
+        else:
+            yield asyncio.run_coroutine_threadsafe(read_back(key), loop).result()
+
+
+def _by_keys(keys: list[Any], *work: Any) -> Any:
+    return _on_worker(_held(get_worker(), keys), *work)
 
 
 async def _directly(keys: dict[str, list[Any]], *work: Any, dask_worker: Worker) -> Any:
     """Runs on the worker's event loop, and so hands the work to its threads."""
-    partitions = [dask_worker.data[key] for key in keys[dask_worker.address]]
+    partitions = _held(dask_worker, keys[dask_worker.address])
     return await asyncio.wrap_future(dask_worker.executor.submit(_on_worker, partitions, *work))
 
 
@@ -145,12 +158,15 @@ class Cluster(Forwarding, Source):
                 "memory_resource cannot be sent to workers; each uses its current one."
             )
         blocks = [(n, *data) for n, data in enumerate(aligned_blocks(X, rows))]
-        self.client = client
-        self.partitions = client.compute(tasks_on(blocks, _partition, resources, n_jobs, reading))
+        self.client, self.reading = client, reading
+        self.has_objects = any(kind.kind == "O" for kind in getattr(X, "dtypes", ()))
+        self.partitions = client.compute(tasks_on(blocks, _partition, resources, n_jobs))
         self.reports: list[dict[str, Any]] | None = None
 
     def stats(self, wants_totals: bool) -> DataStats:
         self._wait()
+        if self.has_objects and (found := self._sum(_text_columns)):
+            self.reading = self.reading._replace(categorical=sorted(set(found)))
         stats = self._sum(_stats, wants_totals)
         if stats is None:
             raise ValueError("X has no rows.")
@@ -202,24 +218,32 @@ class Cluster(Forwarding, Source):
     def _sum(self, call: Callable[..., Any], *arguments: Any) -> Any:
         """One call a worker: direct if no tree is needed, as that skips the scheduler's delays.
 
-        After a loss it is a task, which Dask moves to wherever it rebuilds the partitions.
+        After a loss it is a task for each partition, which Dask runs wherever it rebuilds that.
         """
         holders, groups = self.client.who_has(self.partitions), collections.defaultdict(list)
         for partition in self.partitions:
             groups[min(holders.get(partition.key) or [""])].append(partition)
-        if len(groups) <= FAN_IN and "" not in groups:
-            keys = {at: [one.key for one in group] for at, group in groups.items()}
-            # The worker has gone, is closing or lacks a partition. Any other cause will recur.
-            with contextlib.suppress(OSError, RuntimeError, KeyError):
-                sums = self.client.run(_directly, keys, call, *arguments, workers=list(keys))
+        submit = functools.partial(self.client.submit, pure=False)
+        work = call, self.reading, *arguments
+        keys = {at: [one.key for one in group] for at, group in groups.items()}
+        # The worker has gone, is closing or lacks a partition. Any other cause will recur.
+        with contextlib.suppress(OSError, RuntimeError, KeyError):
+            if "" not in keys and len(keys) <= FAN_IN:
+                sums = self.client.run(_directly, keys, *work, workers=list(keys))
                 return _total(sums[at] for at in keys)
-        where = [{"workers": [at], "allow_other_workers": True} if at else {} for at in groups]
-        return self._gather_total(
-            [
-                self.client.submit(_on_worker, group, call, *arguments, pure=False, **options)
-                for group, options in zip(groups.values(), where, strict=True)
-            ]
-        )
+            if "" not in keys:
+                return self._gather_total(
+                    [
+                        submit(
+                            functools.partial(_by_keys, own),
+                            *work,
+                            workers=[at],
+                            allow_other_workers=True,
+                        )
+                        for at, own in keys.items()
+                    ]
+                )
+        return self._gather_total([submit(_on_worker, [one], *work) for one in self.partitions])
 
     def _gather_total(self, futures: list[Future]) -> Any:
         level = futures

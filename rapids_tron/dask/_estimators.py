@@ -18,7 +18,8 @@ from .._inference.summarise import Request, summarise
 from .._inference.summary import Summary
 from .._model.prediction import LABELS, SCORES, Prediction
 from .._model.rows import Rows
-from .._sums.cluster import Cluster, aligned_blocks, tasks_on, whole_rows
+from .._sums.blocks import aligned_blocks, tasks_on, unpacked, whole_rows
+from .._sums.cluster import Cluster
 
 
 def _predict_block(block: Any, model: LinearModel, prediction: Prediction, width: int) -> Any:
@@ -31,8 +32,8 @@ def _predict_block(block: Any, model: LinearModel, prediction: Prediction, width
 
 
 def _score_block(block: tuple, model: Any) -> Tally:
-    X, rows = block[0], Rows(**block[1])
-    y, weights = rows.y, rows.sample_weight
+    X, fields = unpacked(*block)
+    y, weights = fields["y"], fields.get("sample_weight")
     if not X.shape[0]:
         return Tally()
     if tally := model._tally_on_device(X, y, weights):
@@ -74,7 +75,10 @@ class _Distributed(LinearModel):
                 yield own
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """X, y and sample_weight are Dask collections with the same row partitions."""
+        """X, y and sample_weight are Dask collections with the same row partitions.
+
+        If X is a frame, y and sample_weight may instead name its columns.
+        """
         with self._connected() as client:
             cluster = functools.partial(Cluster, client, n_jobs=self.n_jobs)
             return self._fit(X, Rows(y, sample_weight), cluster)
@@ -157,7 +161,11 @@ class _Distributed(LinearModel):
         scores = []
         with self._connected() as client:
             for own, truth in model._by_target(y):
-                tasks = tasks_on(aligned_blocks(X, Rows(truth, sample_weight)), _score_block, own)
+                others = [name for name in y if name != truth] if isinstance(y, list) else []
+                features = X.drop(columns=others) if others else X
+                tasks = tasks_on(
+                    aligned_blocks(features, Rows(truth, sample_weight)), _score_block, own
+                )
                 tally = functools.reduce(Tally.merged, client.compute(tasks, sync=True))
                 scores.append(tally.score(self._classifies))
         return float(np.mean(scores))
