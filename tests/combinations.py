@@ -6,18 +6,23 @@ A new feature adds itself to `Draw`, and to the objective in `Truth`.
 
 import math
 import sys
+import tempfile
 import warnings
+from contextlib import ExitStack
 
 import cvxpy as cp
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
 import scipy.sparse as sp
+from distributed import Client
 from scipy.optimize import linprog
 
 import rapids_tron as rt
+import rapids_tron.dask
 from rapids_tron._host import reference
 from rapids_tron._solver import costs
 
@@ -25,6 +30,7 @@ CLASSIFIERS = "logistic", "squared_hinge", "hinge"
 REGRESSORS = "squares", "squared_epsilon_insensitive", "epsilon_insensitive", "poisson"
 PLACES = {"cpu": 9, "numpy": 7, "stream": 1, "gpu": 2, "mixed": 1}
 MAX_PASSES = 5000
+CLUSTER = {"processes": False, "n_workers": 1, "dashboard_address": None, "set_as_default": False}
 
 
 def poisson(y, z):
@@ -47,6 +53,8 @@ class Draw:
         self._draw_rows()
         self._draw_penalty()
         self.is_matrix_free = self.maybe("as if too wide for a Gram matrix", 0.2)
+        sources = ["memory"] * 12 + ["folder"] + ["dask"] * (self.loss != "poisson")
+        self.source = self.one_of(*sources) if self.place in ("cpu", "numpy") else "memory"
 
     def __str__(self):
         return ", ".join(map(str, self.tags))
@@ -147,17 +155,28 @@ class Draw:
 
     def fit(self):
         """The model, and its warnings."""
-        data = self.X, self.y, self.weights
-        if self.place == "stream":
-            named = {"y": self.y} | ({} if self.weights is None else {"s": self.weights})
-            table = pa.Table.from_pandas(self.frame.assign(**named))
-            data = ds.dataset(table), *named
-        with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
+        model, data = self.model(), (self.X, self.y, self.weights)
+        named = {"y": self.y} | ({} if self.weights is None else {"s": self.weights})
+        whole = self.frame.assign(**named)
+        with ExitStack() as stack:
+            if self.place == "stream":
+                data = ds.dataset(pa.Table.from_pandas(whole)), *named
+            elif self.source == "folder":  # with an index, which is no feature
+                data = (folder := stack.enter_context(tempfile.TemporaryDirectory())), *named
+                for at in range(3):
+                    whole.sample(frac=1, random_state=0)[at::3].to_parquet(f"{folder}/{at}.parquet")
+            elif self.source == "dask":  # each run of the graph orders the rows anew
+                lazy = dd.from_pandas(whole, 3).map_partitions(lambda part: part.sample(frac=1))
+                data = lazy[list(self.frame)], *(lazy[name] for name in named)
+                kind = getattr(rapids_tron.dask, type(model).__name__)
+                model = kind(client=stack.enter_context(Client(**CLUSTER)), **model.get_params())
+            patch = stack.enter_context(pytest.MonkeyPatch.context())
+            caught = stack.enter_context(warnings.catch_warnings(record=True))
             warnings.simplefilter("always")
             patch.setattr(reference, "MAX_VALUES", (self.place in ("numpy", "stream")) << 17)
             for limit in ("ALWAYS_DIRECT_WIDTH", "MAX_DIRECT_WIDTH") * self.is_matrix_free:
                 patch.setattr(costs, limit, 0)
-            return self.model().fit(*data), [str(one.message) for one in caught]
+            return model.fit(*data), [str(one.message) for one in caught]
 
 
 class Truth:

@@ -26,12 +26,15 @@ PREDICT_EXAMPLES = """examples:
 
 
 def _add_table_options(parser: Parser, trains: bool) -> None:
-    add = parser.add_argument_group("Parquet, Arrow, CSV and TSV").add_argument
+    add = parser.add_argument_group("Parquet, ORC, Arrow, CSV and TSV").add_argument
     add("--label", metavar="COLUMN", help="a name, or a position counted from 0 (-1 is the last)")
     add("--ignore", metavar="COLUMNS", action="append", default=[], help="with commas, or repeated")
     if trains:
         levels = "those with a coefficient for each level, beside columns of text"
         add("--categorical", metavar="COLUMNS", action="append", default=[], help=levels)
+    else:
+        kept = "write these beside the predictions: as CSV, or to a name that ends in .parquet"
+        add("--keep", metavar="COLUMNS", action="append", default=[], help=kept)
     add("--header", action=argparse.BooleanOptionalAction, help="if the file leaves it unclear")
     add(
         "--decimal", choices=(".", ","), metavar="MARK", help=". or , if the file leaves it unclear"

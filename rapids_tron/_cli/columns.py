@@ -7,11 +7,13 @@ from typing import Any
 import pyarrow.compute as pc
 
 from .._data.encoding import Encoding
+from .._data.levels import plain_times
 from .._data.tables import as_text, is_text
 from .._files import cells
 from .._files.delimited import Table
+from .._files.stored.table import StoredTable
 from .._files.streams import FileError
-from .._files.tables import find_column, listing, match_names
+from .._files.tables import find_column, in_memory, listing, match_names
 
 SHOWN_COLUMNS = 30
 
@@ -35,9 +37,15 @@ def _warn_of_index(table: Table, arguments: Namespace, label: str | None) -> Non
 
 
 def for_training(
-    table: Table, arguments: Namespace, classifies: bool
+    source: StoredTable | Table, arguments: Namespace, classifies: bool
 ) -> tuple[Any, Any, dict, list[str]]:
     """X, y, the layout that the model is to remember, and the columns that --categorical names."""
+
+    def used(table: Table) -> list[Any]:
+        features, label = _split(table, arguments)
+        return [label, *set(features).difference(table.hidden)] if label else []
+
+    table = in_memory(source, used)
     (features, label), named = _split(table, arguments), _listed(table, arguments.categorical)
     features = [name for name in features if name not in table.hidden]
     _warn_of_index(table, arguments, label)
@@ -55,10 +63,39 @@ def for_training(
     return X, y, {"columns": columns, "label": label, "named": table.has_header}, named
 
 
-def for_prediction(table: Table, arguments: Namespace, model: Any) -> cells.Cells:
-    wanted, encoding = list(getattr(model, "feature_names_in_", [])), model._encoding()
+def for_prediction(
+    source: StoredTable | Table, arguments: Namespace, model: Any
+) -> tuple[cells.Cells, Any]:
+    """Also returns the columns that --keep names, as the file has them."""
+
+    def used(table: Table) -> list[Any]:
+        features, label = _models_columns(table, arguments, model)
+        return [*features, label, *_listed(table, arguments.keep)]
+
+    table, encoding = in_memory(source, used), model._encoding()
+    features, label = _models_columns(table, arguments, model)
+    if table.has_header and not _layout(model)["named"]:
+        cause = "the model has no column names, so the columns are taken by their order"
+        warnings.warn(f"{table.name}: {cause}", stacklevel=1)
+    _warn_of_index(table, arguments, label)
+    if len(features) != model.n_features_in_:
+        cause = f"{len(features)} feature columns, but the model has {model.n_features_in_}"
+        raise FileError(table.name, f"{cause}; give --label and --ignore")
+    read_label = cells.spelled_labels if model._classifies else cells.targets
+    kinds, imputes = cells.kinds_of(encoding, features), encoding.means is not None
+    found = cells.convert(table, kinds, label, read_label, arguments.decimal, imputes)
+    _warn_of_unseen(found.X, encoding, table.name)
+    return found, table.columns.select(list(dict.fromkeys(_listed(table, arguments.keep))))
+
+
+def _layout(model: Any) -> dict[str, Any]:
     layout = getattr(model, "_origin", {}).get("layout")
-    layout = layout or {"columns": [], "label": None, "named": bool(wanted)}
+    return layout or {"columns": [], "label": None, "named": hasattr(model, "feature_names_in_")}
+
+
+def _models_columns(table: Table, arguments: Namespace, model: Any) -> tuple[list[str], str | None]:
+    """The features, and the label if it is there."""
+    wanted, layout = list(getattr(model, "feature_names_in_", [])), _layout(model)
     features, label = _split(table, arguments)
     if table.has_header and layout["named"]:
         matched = match_names(table, wanted)
@@ -70,21 +107,9 @@ def for_prediction(table: Table, arguments: Namespace, model: Any) -> cells.Cell
         label = label or (layout["label"] and match_names(table, [layout["label"]])[0])
     else:
         features = [name for name in features if name not in table.hidden]
-        if table.has_header:
-            cause = "the model has no column names, so the columns are taken by their order"
-            warnings.warn(f"{table.name}: {cause}", stacklevel=1)
         if not (label or arguments.ignore):
             features, label = _as_in_training(features, layout, wanted)
-    _warn_of_index(table, arguments, label)
-    if len(features) != model.n_features_in_:
-        cause = f"{len(features)} feature columns, but the model has {model.n_features_in_}"
-        raise FileError(table.name, f"{cause}; give --label and --ignore")
-    kinds = {name: _kind(encoding, at) for at, name in enumerate(features)}
-    read_label = cells.spelled_labels if model._classifies else cells.targets
-    imputes = encoding.means is not None
-    found = cells.convert(table, kinds, label, read_label, arguments.decimal, imputes)
-    _warn_of_unseen(found.X, encoding, table.name)
-    return found
+    return features, label
 
 
 def _as_in_training(
@@ -101,14 +126,6 @@ def _as_in_training(
     return names, None
 
 
-def _kind(encoding: Encoding, at: int) -> str:
-    if at not in encoding.levels:
-        return cells.NUMBERS
-    if is_text(encoding.levels[at].type):
-        return cells.TEXT
-    return cells.NUMBERED
-
-
 def warn_of_lookalikes(encoding: Encoding, names: list[str]) -> None:
     for at, levels in encoding.levels.items():
         if is_text(levels.type) and (pair := cells.lookalikes(levels)):
@@ -121,7 +138,9 @@ def _warn_of_unseen(X: Any, encoding: Encoding, file: str) -> None:
     for at, levels in encoding.levels.items():
         if is_text(levels.type):
             column = as_text(X.column(at))
-            unseen = column.filter(pc.invert(pc.is_in(column, levels)))
+            unseen = column.filter(
+                pc.invert(pc.is_in(plain_times(column, levels), plain_times(levels, levels)))
+            )
             if 2 * len(unseen) > len(column):
                 cause = f"in column {X.schema.names[at]!r}, {len(unseen):,} of {len(column):,} rows"
                 cause += f" have a level that the model does not know, such as {unseen[0]!s}"

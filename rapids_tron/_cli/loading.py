@@ -22,6 +22,7 @@ class Data(NamedTuple):
     zero_based: bool = False
     layout: dict[str, Any] | None = None  # of a table: its columns, label and whether it has names
     reading: Reading = Reading()
+    kept: Any = None  # an Arrow table of the columns that --keep names
 
 
 def _load(
@@ -31,14 +32,21 @@ def _load(
     from_libsvm: Callable[[Reader], Data],
 ) -> Data:
     try:
+        names = [
+            name for name in [*known, arguments.label or "0"] if not re.fullmatch(r"-?\d+", name)
+        ]
         if os.path.isdir(arguments.data):
-            from .._files.folders import read_folder
+            from .._files.stored.opening import open_path
 
-            return from_table(read_folder(arguments.data))
+            return from_table(
+                open_path(arguments.data, names, arguments.header, arguments.encoding)
+            )
         with Reader(arguments.data, arguments.encoding, progress=not arguments.quiet) as reader:
-            if table := _table(reader, arguments, known):
-                return from_table(table)
-            return from_libsvm(reader)
+            if not _is_table(reader, arguments, known):
+                return from_libsvm(reader)
+            from .._files.stored.opening import open_file
+
+            return from_table(open_file(reader, names, arguments.header))
     except MemoryError as error:
         raise FileError(arguments.data, f"memory is too short to read it ({error})") from None
 
@@ -48,9 +56,14 @@ def _has_cells(head: str) -> bool:
     return any(":" not in line and re.search(r"\S[,;|\s]+\S", line[:1000]) for line in lines)
 
 
-def _table(reader: Reader, arguments: Namespace, known: list[str]) -> Any:
-    """None for LIBSVM text."""
-    lists = arguments.ignore or getattr(arguments, "categorical", None) or None
+def _is_table(reader: Reader, arguments: Namespace, known: list[str]) -> bool:
+    """If not, it is LIBSVM text."""
+    lists = (
+        arguments.ignore
+        or getattr(arguments, "keep", None)
+        or getattr(arguments, "categorical", None)
+        or None
+    )
     options = (arguments.label, lists, arguments.header, arguments.decimal)
     has_options = any(o is not None for o in options)
     if reader.format == "text":
@@ -60,12 +73,8 @@ def _table(reader: Reader, arguments: Namespace, known: list[str]) -> Any:
             raise FileError(reader.name, "this looks like a table: give --label")
         if is_libsvm and has_options:
             raise FileError(reader.name, "this is LIBSVM text, to which table options do not apply")
-        if is_libsvm or not is_meant:
-            return None
-    from .._files.tables import read_table
-
-    names = [name for name in [*known, arguments.label or "0"] if not re.fullmatch(r"-?\d+", name)]
-    return read_table(reader, names, arguments.header)
+        return bool(is_meant and not is_libsvm)
+    return True
 
 
 def training_data(arguments: Namespace, classifies: bool, threads: ThreadPool) -> Data:
@@ -102,6 +111,7 @@ def data_to_predict(arguments: Namespace, model: Any, threads: ThreadPool) -> Da
     def from_table(table: Any) -> Data:
         from .columns import for_prediction
 
-        return Data(*for_prediction(table, arguments, model))
+        (X, y), kept = for_prediction(table, arguments, model)
+        return Data(X, y, kept=kept)
 
     return _load(arguments, wanted, from_table, from_libsvm)

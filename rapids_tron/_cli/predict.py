@@ -6,6 +6,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import closing
 from typing import IO, Any
 
 import numpy as np
@@ -46,6 +47,34 @@ def _write(file: IO[bytes], line: str, columns: list[np.ndarray]) -> None:
         file.write("".join(line % row for row in rows).encode())
 
 
+class _Lines:
+    """LIBLINEAR's output."""
+
+    def __init__(self, file: IO[bytes], labels: Any, has_probabilities: bool) -> None:
+        self.file, spelled = file, [_spelled(label, has_probabilities) for label in labels or ()]
+        self.names = np.array(spelled, object)
+        if has_probabilities:
+            file.write(f"labels {' '.join(spelled)}\n".encode())
+
+    def write(self, first: int, predictions: np.ndarray, probabilities: Any) -> None:
+        if not len(self.names):
+            _write(self.file, "%.17g\n", [predictions])
+            return
+        line = "%s" + " %g" * len(probabilities) + "\n"
+        _write(self.file, line, [self.names[predictions], *probabilities])
+
+    def close(self) -> None:
+        pass
+
+
+def _writer(file: IO[bytes], arguments: Namespace, kept: Any, labels: Any) -> Any:
+    if (is_parquet := arguments.output.lower().endswith(".parquet")) or arguments.keep:
+        from .._files.scores import ScoreTable
+
+        return ScoreTable(file, is_parquet, kept, labels)
+    return _Lines(file, labels, arguments.probabilities)
+
+
 def _blocks(X: Any, estimator: Any, step: int) -> Iterator[Input]:
     encoding = estimator._encoding()
     for first in range(0, X.shape[0], step):
@@ -60,28 +89,20 @@ def run(arguments: Namespace) -> None:
     model, prediction = to_liblinear(estimator), Prediction(SCORES, np.dtype(float))
     if arguments.probabilities and not model.is_logistic:
         raise ValueError("probability output is only supported for logistic regression")
-    spelled = [_spelled(label, arguments.probabilities) for label in model.labels or ()]
-    names = np.array(spelled, object)
     squash = Prediction(PROBABILITIES, prediction.dtype, one_vs_rest=estimator._is_one_vs_rest())
     step, predictions = max(BLOCK_VALUES, model.coefficients.size) // len(model.coefficients), []
     linear = Linear(model.coefficients[:, :-1], model.coefficients[:, -1])
     with outputs.atomic_output(arguments.output) as file:
         with open_threads(arguments.n_jobs) as threads:
-            X, truth, *_ = data_to_predict(arguments, estimator, threads)
-        if arguments.probabilities:
-            file.write(f"labels {' '.join(names)}\n".encode())
-        for block in _blocks(X, estimator, step):
-            scores = predict(block, linear, prediction, "numpy", Resources(), arguments.n_jobs)
-            scores = np.atleast_2d(scores.T)
-            if model.labels is None:
-                predictions.append(scores[0])
-                _write(file, "%.17g\n", [scores[0]])
-                continue
-            predictions.append(label_places(scores))
-            columns = [names[predictions[-1]]]
-            if arguments.probabilities:
-                columns += list(squash.apply(-scores if len(scores) == 1 else scores))
-            _write(file, "%s" + " %g" * (len(columns) - 1) + "\n", columns)
+            X, truth, *_, kept = data_to_predict(arguments, estimator, threads)
+        with closing(_writer(file, arguments, kept, model.labels)) as writer:
+            for block in _blocks(X, estimator, step):
+                scores = predict(block, linear, prediction, "numpy", Resources(), arguments.n_jobs)
+                scores, chances = np.atleast_2d(scores.T), []
+                predictions.append(scores[0] if model.labels is None else label_places(scores))
+                if arguments.probabilities:
+                    chances = list(squash.apply(-scores if len(scores) == 1 else scores))
+                writer.write(block.first_row, predictions[-1], chances)
     if truth is not None:
         summary = _summary(np.concatenate(predictions), truth, model.labels, arguments.data)
         if not arguments.quiet:

@@ -21,7 +21,9 @@ from .._model.rows import Rows
 from .._placement.fallback import Resources, parse_bytes, warn_of_shortage
 from .._placement.sources import FitSpec, Part
 from .._placement.training import Training
+from .._runtime.host_memory import require
 from .._runtime.threads import ThreadPool, open_threads
+from .._solver.solve import check_model_size
 from . import validation
 from .loading import Data, training_data
 from .trainer import Settings, Trainer
@@ -157,6 +159,8 @@ def _train(
         labels = [label if isinstance(label, str) else int(label) for label in part.classes[order]]
         targets = np.argsort(order).astype(code_type(len(order)))[targets]
         class_weights = _class_weights(arguments.weights, labels)
+    if labels and len(labels) > 2:  # each class is fitted alone, so no fit sees the whole
+        require(8 * len(labels) * size.n_columns, check_model_size(size.n_columns, len(labels)))
     logs = not (arguments.quiet or arguments.search)
     settings = Settings(
         arguments.tolerance or tolerance, share, l1_ratio, arguments.bias, arguments.free_bias, logs

@@ -53,7 +53,7 @@ class Frame:
     n_rows: int
     n_columns: int
     numbers: Dense | Csr | None = None
-    lists: dict[int, Dense] = field(default_factory=dict)  # by position
+    lists: dict[int, Dense | Csr] = field(default_factory=dict)  # by position
     coded: dict[int, Coded] = field(default_factory=dict)
     columns: list[Any] | None = None
     row_index: Any = None

@@ -1,6 +1,7 @@
 """Any frame or array as a matrix view. Libraries are recognised by name, so none is imported."""
 
 import functools
+import os
 import sys
 from typing import Any
 
@@ -82,8 +83,19 @@ def column_names(X: Any) -> list[Any]:
     return names.tolist() if library_of(names) == "pandas" else list(names)
 
 
-def is_dataset(data: Any) -> bool:
-    return library_of(data) == "pyarrow" and hasattr(data, "scanner")
+def is_stored(X: Any, y: Any = None) -> bool:
+    """Whether X is a table whose columns are read by their names, as y then names one."""
+    if library_of(X) == "pyarrow":
+        return hasattr(X, "scanner") or _is_named(X, y)
+    return isinstance(X, str | os.PathLike) or getattr(type(X), "is_stored", False)
+
+
+def _is_named(X: Any, y: Any) -> bool:
+    """A list of text is the names of several targets, unless it could be a label for each row."""
+    if not (isinstance(y, list) and y and isinstance(y[0], str)):
+        return isinstance(y, str)
+    schema = getattr(X, "projected_schema", None) or X.schema
+    return len(set(y)) == len(y) != getattr(X, "num_rows", -1) and set(y) <= set(schema.names)
 
 
 def check_frame(X: Any) -> None:

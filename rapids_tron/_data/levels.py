@@ -3,6 +3,7 @@
 They are text or numbers, and match by value.
 """
 
+import re
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .frames import Coded
 from .tables import is_number
 
 NULL = pa.nulls(1)
+TIME = r"\d{4}-\d\d-\d\d( |$)|\d\d:\d\d:\d\d"
 
 
 def _plain(values: Any) -> Any:
@@ -72,16 +74,26 @@ def _in_other_precision(levels: Any, kind: Any) -> Any:
     return singles.cast(pa.string()).cast(kind) if were_single else levels
 
 
+def plain_times(texts: Any, levels: Any) -> Any:
+    """If the levels are times, the texts without the zeros that only tell of their unit."""
+    if not (len(levels) and re.match(TIME, str(levels[0].as_py()))):
+        return texts
+    texts = pc.replace_substring_regex(texts, r"(?:(\.\d*[1-9])0+|\.0+)($|[Z+-])", r"\1\2")
+    return pc.replace_substring_regex(texts, " 00:00:00$", "")
+
+
 def _places(values: Any, levels: Any, first: int, what: str) -> np.ndarray:
     """The column of each value and then of null, from `first` on; -1 if it is no level."""
 
-    def among(known: Any) -> Any:
-        own, known = _alike(_plain(values), known, what)
+    def among(known: Any, spelling: Any = lambda own: own) -> Any:
+        own, known = map(spelling, _alike(_plain(values), known, what))
         return pc.index_in(pa.concat_arrays([own, pa.nulls(1, own.type)]), known)
 
     found = among(levels)
     if found[:-1].null_count and pa.types.is_floating(values.type):
         found = pc.coalesce(found, among(_in_other_precision(levels, values.type)))
+    elif found[:-1].null_count and levels.type == pa.large_string():
+        found = pc.coalesce(found, among(levels, lambda own: plain_times(own, levels)))
     places = found.fill_null(-1).to_numpy()
     return np.where(places < 0, -1, places + first).astype(np.int32)
 

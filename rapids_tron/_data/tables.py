@@ -9,6 +9,7 @@ import pyarrow as pa
 from .blocks.arrays import Mask, readable
 from .blocks.dense import Dense
 from .frames import MEAN_ADVICE, Coded, Frame, Reading, not_readable, refuse_nulls, uneven_lists
+from .vectors import is_vector, vector_block
 
 LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
 
@@ -101,7 +102,9 @@ def _lists(column: Any, what: str, imputes: bool) -> Dense:
 
 def _from_objects(values: np.ndarray, what: str, is_categorical: bool) -> Any:
     """Arrow's view of text, lists and levels; or else floats."""
-    is_compound = (isinstance(value, str | bytes | list | tuple | np.ndarray) for value in values)
+    is_compound = (
+        isinstance(value, str | bytes | list | tuple | dict | np.ndarray) for value in values
+    )
     try:
         if is_categorical or any(is_compound):
             return pa.array(values, from_pandas=True)
@@ -155,6 +158,8 @@ def fill(frame: Frame, columns: Iterable[Any], reading: Reading, named: set[int]
             frame.coded[at] = _coded(column, what)
         elif isinstance(column.type, LISTS):
             frame.lists[at] = _lists(column, what, reading.imputes)
+        elif is_vector(column.type):
+            frame.lists[at] = vector_block(column, what, frame.n_columns == 1)
         elif is_number(value_type(column)):
             numbers.append(_numbers(column))
             if pa.types.is_dictionary(column.type):

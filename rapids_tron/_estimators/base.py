@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from .. import _blank
 from .._compat.callbacks import ATTACHED, CallbackSupportMixin, Tasks, with_callbacks
 from .._data.frames import Reading
-from .._data.inputs import is_dataset, is_proxy
+from .._data.inputs import is_proxy, is_stored
 from .._data.outputs import DEVICE_KINDS
 from .._inference.summarise import Request, summarise
 from .._inference.summary import Summary
@@ -54,10 +54,19 @@ def public(kind: Kind) -> Kind:
 def local_source(
     X: Any, rows: Rows, threads: ThreadPool, resources: Resources, reading: Reading
 ) -> Source:
-    if is_dataset(X):
-        from .._sums.stream import Stream
+    if is_stored(X, rows.y):
+        from .._files.cells import LEVELS
+        from .._files.stored.opening import open_table
+        from .._sums.stream import Stream, column_names, rows_in
 
-        return Stream(X, rows, threads, reading)
+        labels = dict.fromkeys(name for name in rows.given().values() if isinstance(name, str))
+        named = [] if reading.categorical is None else reading.categorical
+        table = open_table(X, labels | {name: LEVELS for name in named if isinstance(name, str)})
+        if not table.is_in_memory:
+            return Stream(table, rows, threads, reading)
+        features, others = column_names(table, rows)
+        whole = table.read(features + others)
+        X, rows = whole.select(features), rows_in(whole, rows)
     return Part(X, rows, threads, resources, reading=reading)
 
 
@@ -73,7 +82,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
 
     @with_callbacks
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. If X is a `pyarrow.dataset.Dataset`, y and sample_weight name columns."""
+        """Fit the model. If X is a path or a table of Arrow's, y and the weights name columns."""
         return self._fit(X, Rows(y, sample_weight))
 
     def _fit(
@@ -240,7 +249,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
         if not one_of(True, False, None)[0](frequency_weights):
             raise ValueError(f"frequency_weights must be True or False, not {frequency_weights!r}.")
         request = Request(bool(robust), level, frequency_weights)
-        return self._summary((X, Rows(y, sample_weight)), request)
+        return self._summary((self._opened(X, y), Rows(y, sample_weight)), request)
 
     def _summary(self, data: tuple, request: Request) -> Summary:
         return summarise(self, data, request, local_source)

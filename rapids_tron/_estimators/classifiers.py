@@ -42,6 +42,7 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of `predict(X)`."""
+        X = self._opened(X, y)
         if tally := self._tally_on_device(X, y, sample_weight):
             return tally.score(self._classifies)
         truth, weights = self._truth(X, y, sample_weight)

@@ -40,7 +40,7 @@ class PathSearch(Search, Classifier):
         """The score by `scoring`, which is accuracy by default."""
         if self.scoring is None and not params:
             return super().score(X, y, sample_weight)
-        truth, weights = self._truth(X, y, sample_weight)
+        truth, weights = self._truth(X := self._opened(X, y), y, sample_weight)
         scores = self._predict(X, SCORES, output="numpy").reshape(len(truth), -1)
         metadata = self._metadata("score", weights, params)
         return self._judge(scores, truth, self.classes_, metadata.scorer)

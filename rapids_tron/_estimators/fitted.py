@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.encoding import Encoding, Input, Names
-from .._data.inputs import as_table, is_dataset, is_on_device, is_proxy, lies_on_device, unwrapped
+from .._data.inputs import as_table, is_on_device, is_proxy, is_stored, lies_on_device, unwrapped
 from .._data.outputs import DEVICE_KINDS, as_proxy, chosen_kind
 from .._data.targets import Tally
 from .._device.runtime import probe
@@ -146,8 +146,8 @@ class Fitted(BaseEstimator, CommonParameters):
         output: str | None = None,
     ) -> Any:
         self._check_fitted()
-        if is_dataset(X):
-            return self._predict_dataset(X, kind, labels, output)
+        if is_stored(X):
+            return self._predict_stored(self._opened(X), kind, labels, output)
         data = self._input(X)
         passes_for_host = is_proxy(X) or not data.matrix.on_device
         own_kind = "numpy" if passes_for_host and called_by_sklearn() else data.kind
@@ -170,13 +170,26 @@ class Fitted(BaseEstimator, CommonParameters):
         """Whether this is LIBLINEAR's model of many classes, which is no softmax."""
         return len(getattr(self, "_origin", {}).get("labels") or ()) > 2
 
-    def _predict_dataset(self, dataset: Any, kind: int, labels: Any, output: str | None) -> Any:
+    def _opened(self, X: Any, y: Any = None) -> Any:
+        """A `StoredTable`, if X is one to be read by its columns' names; or else X."""
+        if not is_stored(X, y):
+            return X
+        from .._files.cells import kinds_of
+        from .._files.stored.opening import open_table
+
+        self._check_fitted()
+        return open_table(
+            X, kinds_of(self._encoding(), list(getattr(self, "feature_names_in_", ())))
+        )
+
+    def _predict_stored(self, stored: Any, kind: int, labels: Any, output: str | None) -> Any:
         from .._sums.stream import read_tables
 
-        names = list(getattr(self, "feature_names_in_", dataset.schema.names))
-        if missing := [name for name in names if name not in dataset.schema.names]:
+        features = [name for name in stored.names if name not in stored.hidden]
+        names = list(getattr(self, "feature_names_in_", features))
+        if missing := [name for name in names if name not in stored.types]:
             raise ValueError(f"The Dataset lacks the model's columns {missing}.")
-        tables = read_tables(dataset, names)
+        tables = read_tables(stored, names)
         parts = [self._predict(table, kind, labels, "numpy") for table in tables]
         if not parts:
             raise ValueError("The Dataset has no rows.")
@@ -187,7 +200,7 @@ class Fitted(BaseEstimator, CommonParameters):
 
     def _tally_on_device(self, X: Any, y: Any, weights: Any) -> Tally | None:
         check_is_fitted(self)
-        if is_dataset(X) or not is_on_device(y := unwrapped(y)):
+        if is_stored(X) or not is_on_device(y := unwrapped(y)):
             return None
         if not lies_on_device(X):
             return None
@@ -200,8 +213,10 @@ class Fitted(BaseEstimator, CommonParameters):
         return [(self, y)]
 
     def _truth(self, X: Any, y: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        if is_dataset(X):
-            y, weights = (X.to_table([v])[0] if isinstance(v, str) else v for v in (y, weights))
+        if is_stored(X):
+            if lacking := [v for v in (y, weights) if isinstance(v, str) and v not in X.types]:
+                raise ValueError(f"The table has no column {lacking[0]!r}: it has {X.names}.")
+            y, weights = (X.read([v])[0] if isinstance(v, str) else v for v in (y, weights))
         weights = None if weights is None else host_vector(weights, "sample_weight")
         return host_vector(y, "y"), weights
 

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from .._data.inputs import as_table, is_dataset
+from .._data.inputs import as_table
 from .._model.families import SQUARES, CustomLoss, EpsilonInsensitive, SquaredEpsilonInsensitive
 from .._model.loss import Derivatives, Loss
 from .._placement.sources import DataStats
@@ -30,7 +30,7 @@ class Regressor(RegressorMixin, LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The R² of `predict(X)`; with several targets, the mean of theirs."""
-        X = X if is_dataset(X) else as_table(X)  # a reader can be read only once
+        X = as_table(self._opened(X, y))  # a reader can be read only once
         scores = [own._score(X, truth, sample_weight) for own, truth in self._by_target(y)]
         return float(np.mean(scores))
 

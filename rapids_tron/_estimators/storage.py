@@ -1,6 +1,7 @@
 """Saving and loading estimators, in the library's own format or in LIBLINEAR's."""
 
 import io
+import lzma
 import os
 import warnings
 import zipfile
@@ -97,7 +98,9 @@ def load_model(path: str | os.PathLike) -> Any:
         zlib.error,
         AttributeError,
         EOFError,
+        lzma.LZMAError,
         KeyError,
+        OSError,
         RuntimeError,
         TypeError,
         ValueError,

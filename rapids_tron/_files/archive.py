@@ -3,6 +3,9 @@
 Reading it runs no code and imports nothing that the file names.
 """
 
+import datetime
+import decimal
+import io
 import json
 import math
 import warnings
@@ -19,6 +22,14 @@ SPLITTERS = {
     name: getattr(model_selection, name)
     for name in model_selection.__all__
     if name.endswith(("Fold", "Split", "Out")) and not name.startswith(("Base", "Repeated"))
+}
+# Labels that are stored as text: their type, how to spell one, and how to read it.
+SPELLED: dict[str, tuple[type, Any, Any]] = {
+    "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "datetime": (datetime.datetime, str, datetime.datetime.fromisoformat),
+    "date": (datetime.date, str, datetime.date.fromisoformat),
+    "time": (datetime.time, str, datetime.time.fromisoformat),
 }
 
 
@@ -43,6 +54,9 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"float": str(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    for kind, (own_type, spell, _) in SPELLED.items():
+        if isinstance(value, own_type):
+            return {kind: spell(value)}
     if isinstance(value, list | tuple | range):
         return {"tuple": each(value)} if isinstance(value, tuple) else each(value)
     if isinstance(value, dict):
@@ -76,8 +90,9 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
     ((kind, content),) = value.items()
     content = decode(content, archive)
     if kind == "array":
-        with archive.open(f"{content}.npy") as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
+        # A member's checksum is looked at only once it has been read to its end.
+        member = io.BytesIO(archive.read(f"{content}.npy"))
+        return np.lib.format.read_array(member, allow_pickle=False)
     if kind == "random_state":
         random = np.random.RandomState()
         random.set_state(tuple(content))
@@ -94,4 +109,4 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
         "objects": lambda items: np.array(items, object),
         "sparse": sp.csr_matrix,
     }
-    return makers[kind](content)
+    return (SPELLED[kind][2] if kind in SPELLED else makers[kind])(content)

@@ -10,7 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._data.encoding import Encoding
 from .._data.tables import LISTS, as_text, is_number, is_text, value_type
+from .._data.vectors import is_vector
 from .delimited import Table
 from .numerals import decimal_mark, to_floats
 from .streams import FileError
@@ -65,6 +67,12 @@ def convert(
     return Cells(pa.table(columns, list(features)), y)
 
 
+def kinds_of(encoding: Encoding, names: list[str]) -> dict[str, str | None]:
+    """What the columns of a fitted model hold."""
+    kinds = {at: TEXT if is_text(own.type) else NUMBERED for at, own in encoding.levels.items()}
+    return {name: kinds.get(at, NUMBERS) for at, name in enumerate(names)}
+
+
 def _decimal_mark(table: Table, names: list[str]) -> str:
     mark, doubt = decimal_mark([table.columns[name] for name in names], table.separator or "")
     if doubt:
@@ -97,7 +105,7 @@ def _feature(table: Table, name: str, kind: str | None, decimal: str, imputes: b
     if table.separator:
         return _from_text(column, name, kind, decimal, imputes)
     stored = value_type(column)
-    if isinstance(stored, LISTS) and is_number(stored.value_type):
+    if (isinstance(stored, LISTS) and is_number(stored.value_type)) or is_vector(stored):
         return column
     if is_text(stored) and kind in (NUMBERS, NUMBERED):
         raise CellError(None, f"column {name!r} holds text, but the model has numbers there")

@@ -22,6 +22,10 @@ ROW_NAMES = "(row names)"  # stands for the name that a first column lacks
 Record = tuple[int, int, list[str]]  # first line, last line, cells
 
 
+class NoRowsError(FileError):
+    pass
+
+
 class Table(NamedTuple):
     name: str
     columns: pa.Table
@@ -126,7 +130,7 @@ def read_delimited(reader: Reader, known: Collection[str], header: bool | None) 
         text = text.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
     records = _head(text, separator)
     if not records:
-        raise FileError(name, "the file has no rows")
+        raise NoRowsError(name, "the file has no rows")
     width = Counter(len(cells) for _, _, cells in records[len(records) // 2 :]).most_common(1)[0][0]
     if width > MAX_COLUMNS:
         raise FileError(name, f"{width:,} columns, and the limit is {MAX_COLUMNS:,}")
@@ -143,7 +147,7 @@ def read_delimited(reader: Reader, known: Collection[str], header: bool | None) 
         return next(itertools.islice(lines, row, None), skipped + 1)
 
     if next(data_records(), None) is None:
-        raise FileError(name, "the file has a header but no rows")
+        raise NoRowsError(name, "the file has a header but no rows")
     try:
         columns = _cells(memoryview(text)[_after_lines(text, skipped) :], separator, width)
     except pa.ArrowInvalid as error:

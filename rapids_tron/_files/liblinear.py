@@ -1,5 +1,6 @@
 """LIBLINEAR's model file."""
 
+import warnings
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -109,6 +110,9 @@ def read_liblinear(reader: Reader) -> Model:
     ]
     if zero_based:
         columns.insert(0, _numbers(reader.name, first, n_read + n_lines + 1, 1, width))
+    if reader.lacks_line_end and not lines[-2][-1:].isspace():
+        cause = "the last line has no end, so its weight may have been cut short"
+        warnings.warn(f"{reader.name}: {cause}", stacklevel=1)
     coefficients = np.concatenate(columns).T
     if n_classes == 2 == width:
         coefficients = coefficients[:1]  # as LIBLINEAR predicts

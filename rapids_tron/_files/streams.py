@@ -74,6 +74,13 @@ class FileError(ValueError):
         return ValueError, self.args
 
 
+def binary_format(start: bytes) -> str | None:
+    """From a file's first bytes. A header of text may begin as ORC does."""
+    if start.startswith(b"ORC") and re.search(rb"[\0-\x08]", start[:64]):
+        return "ORC"
+    return next((name for magic, name in BINARY_FORMATS.items() if start.startswith(magic)), None)
+
+
 def progress_bar(description: str, total: int | None, shown: bool, **options: Any) -> tqdm:
     """Drawn only on a terminal, and only once the work has taken a second."""
     hidden = None if shown else True
@@ -88,6 +95,7 @@ class Reader:
         self.name = "standard input" if self.path == "-" else self.path
         self.encoding, self.progress = encoding, progress
         self.is_held = False  # the caller keeps all that it reads, and is yet to convert it
+        self.lacks_line_end = False  # its last line does, once `blocks` has come to it
         self._n_read = 0
 
     def __enter__(self) -> "Reader":
@@ -107,10 +115,7 @@ class Reader:
             self._source = stack.enter_context(opener(raw)) if opener else raw
             self.is_plain_file = bool(size) and not opener
             self._first = self._read()
-            formats = BINARY_FORMATS.items()
-            self.format = next(
-                (name for magic, name in formats if self._first.startswith(magic)), "text"
-            )
+            self.format = binary_format(self._first) or "text"
             self._wide_encoding = _wide_encoding(self._first)
             self._stack = stack.pop_all()
         return self
@@ -150,6 +155,7 @@ class Reader:
                 line += int(np.count_nonzero(np.frombuffer(lines, np.uint8) == ord("\n")))
             rest += block[end:] + held
         if rest := rest.rstrip(b"\r\x1a"):  # DOS marks the end of a file with Ctrl-Z
+            self.lacks_line_end = True
             yield rest + b"\n", line
 
     def utf8_blocks(self) -> Iterator[tuple[bytes, int]]:

@@ -1,63 +1,34 @@
-"""Parquet, Arrow, CSV and TSV files as tables, and their columns by name."""
+"""A table in memory, as the commands take it, and its columns by name."""
 
 import re
 from collections import Counter
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
 
 import pyarrow as pa
 
-from .._runtime.host_memory import require
-from .delimited import MAX_COLUMNS, Table, read_delimited
+from .delimited import MAX_COLUMNS, Table
+from .stored.opening import open_file
+from .stored.table import UNNAMED_INDEX, StoredTable
 from .streams import FileError, Reader
 
 SHOWN_COLUMNS = 12
-VALUE_BYTES = {"DOUBLE": 8, "INT64": 8, "FLOAT": 4}
 
 
 def read_table(reader: Reader, known: Collection[str] = (), header: bool | None = None) -> Table:
-    if reader.format == "text":
-        return checked(read_delimited(reader, {name.casefold() for name in known}, header))
-    if "Excel" in reader.format:
-        cause = f"this is a {reader.format} file; save the sheet as CSV, or zip one file alone"
-        raise FileError(reader.name, cause)
-    return checked(read_stored(reader))
+    return in_memory(open_file(reader, known, header), lambda table: table.columns.schema.names)
 
 
-def read_stored(reader: Reader) -> Table:
-    """A Parquet or Arrow file."""
-    source = reader.path if reader.is_plain_file else pa.BufferReader(reader.everything())
-    try:
-        if reader.format == "Parquet":
-            import pyarrow.parquet as pq
-
-            file = pq.ParquetFile(source)
-            require(_least_bytes(file.metadata), "the table")
-            table = file.read()
-        else:
-            opener = pa.ipc.open_file if reader.format == "Arrow" else pa.ipc.open_stream
-            table = opener(source).read_all()
-        table.validate(full=True)
-    except MemoryError:
-        raise
-    except (pa.ArrowException, OSError) as error:
-        raise FileError(reader.name, f"the {reader.format} file is damaged ({error})") from None
-    # pandas and Dask store a frame's index as a column, which is no feature.
-    unnamed = [
-        name
-        for name in table.schema.names
-        if re.fullmatch(r"__(index_level_\d+|null_dask_index)__", name)
-    ]
-    index = (table.schema.pandas_metadata or {}).get("index_columns", ())
-    hidden = tuple(name for name in index if isinstance(name, str) and name not in unnamed)
-    return Table(reader.name, table.drop_columns(unnamed), hidden=hidden)
-
-
-def _least_bytes(parquet: Any) -> int:
-    """What the values take once read, by a Parquet file's own counts."""
-    groups = map(parquet.row_group, range(parquet.num_row_groups))
-    chunks = (group.column(j) for group in groups for j in range(group.num_columns))
-    return sum(chunk.num_values * VALUE_BYTES.get(chunk.physical_type, 1) for chunk in chunks)
+def in_memory(source: StoredTable | Table, used: Callable[[Table], Collection[str]]) -> Table:
+    """`used` names the columns to read, from a table that has no values. The others are null."""
+    if isinstance(source, Table):
+        return checked(source)
+    names = [name for name in source.names if not UNNAMED_INDEX.fullmatch(name)]
+    hidden, nulls = tuple(source.hidden & set(names)), pa.nulls(source.n_rows)
+    table = checked(Table(source.name, pa.table([nulls] * len(names), names), hidden=hidden))
+    wanted = set(used(table))
+    found = source.read([name for name in names if name in wanted])
+    columns = [found[name] if name in wanted else nulls for name in names]
+    return table._replace(columns=pa.table(columns, names))
 
 
 def checked(table: Table) -> Table:

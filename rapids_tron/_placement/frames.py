@@ -140,16 +140,18 @@ def _levels(column: frames.Coded, resources: Resources) -> Any:
     return levels_of(dictionary.filter(found[:-1]), found[-1])
 
 
-def _totals(block: Dense, threads: ThreadPool, resources: Resources) -> np.ndarray:
+def _totals(block: Dense | Csr, threads: ThreadPool, resources: Resources) -> np.ndarray:
     """Each column's sum and count of the values that are there."""
     n_rows, n_columns, *_ = block.size
+    if isinstance(block, Csr):  # which has no missing values
+        return np.outer([0, n_rows], np.ones(n_columns))
     if (found := _try_on_device("column_totals", resources, block.arrays, block)) is not None:
         return found
-    block = block.map(host_array)
+    on_host = block.map(host_array)
 
     def add_up(rows: slice) -> np.ndarray:
         totals = np.zeros((2, n_columns))
-        for _, values in block.chunks(rows):
+        for _, values in on_host.chunks(rows):
             is_there = values == values
             with np.errstate(all="ignore"):
                 totals += values.sum(axis=0, dtype=float, where=is_there), is_there.sum(axis=0)

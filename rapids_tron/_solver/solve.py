@@ -37,13 +37,17 @@ OUTER_METHODS: dict[OuterMethod, Callable[[Run, Stopping], FitStatus | None]] = 
 }
 
 
-def solver_vectors(problem: Problem, threads: ThreadPool) -> Vectors:
-    size, loss = problem.size, problem.loss
-    n_outputs, width = shape = loss.n_outputs, size.n_columns + 1
-    classes = f" and {n_outputs:,} classes" * (n_outputs > 1)
-    model = f"A model of {size.n_columns:,} columns" + classes
-    if n_outputs * width > MAX_COEFFICIENTS:
+def check_model_size(n_columns: int, n_outputs: int) -> str:
+    """Returns the model's description."""
+    model = f"A model of {n_columns:,} columns" + f" and {n_outputs:,} classes" * (n_outputs > 1)
+    if n_outputs * (n_columns + 1) > MAX_COEFFICIENTS:
         raise ValueError(f"{model} is over the limit of {MAX_COEFFICIENTS:,} coefficients.")
+    return model
+
+
+def solver_vectors(problem: Problem, threads: ThreadPool) -> Vectors:
+    n_outputs, width = shape = problem.loss.n_outputs, problem.size.n_columns + 1
+    model = check_model_size(width - 1, n_outputs)
     if own := problem.local and problem.local.own_vectors():
         return own
     require(8 * LEAST_VECTORS * n_outputs * width, model)

@@ -1,4 +1,4 @@
-"""An Arrow dataset larger than memory, read again batch by batch for every pass."""
+"""A stored table larger than memory, read again batch by batch for every pass."""
 
 import functools
 import math
@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.dataset as ds
-import pyarrow.parquet as pq
 
 from .._data.frames import Reading
-from .._data.tables import LISTS
+from .._data.tables import as_text, is_text, value_type
+from .._data.vectors import MAX_DENSE_WIDTH
+from .._files.stored.table import StoredTable
 from .._model.datafit import DataFit, Evaluation, Forwarding, Query
 from .._model.rows import Rows
 from .._placement.fallback import FallbackOrder
@@ -26,51 +26,30 @@ from .._runtime.threads import ThreadPool
 T = TypeVar("T")
 
 BATCH_VALUES = 1 << 22
-SAMPLE_VALUES = 1 << 25  # at most this many stay in memory, to warm the fit up on
+SAMPLE_VALUES = 1 << 23  # at most this many stay in memory, to warm the fit up on
 SAMPLE_STRIDE = 16
+LEAST_SPARSE_VALUES = 64  # that a row of wide sparse vectors is taken to have
 HOST_REASON = "streamed data would cross the bus on every pass"
 
 
-def row_length(dataset: Any, columns: list[str]) -> int:
-    """The values of the first row, in which a list counts as many as it holds."""
-    lists = [name for name in columns if isinstance(dataset.schema.field(name).type, LISTS)]
-    first: Any = next(_batches(dataset, lists, 1), []) if lists else []
-    lengths = [len(column[0].as_py() or ()) for column in first.columns] if len(first) else []
-    return len(columns) + sum(lengths)
+def row_length(table: StoredTable, columns: list[str]) -> int:
+    """The values of the first row, in which a list or a vector counts as many as it holds."""
+    lists = [name for name in columns if pa.types.is_nested(table.types[name])]
+    first: Any = next(table.tables(lists, 1), None) if lists else None
+    cells = [column[0].as_py() or () for column in first.columns] if first else []
+    return len(columns) + sum(map(_length, cells))
 
 
-def read_tables(dataset: Any, columns: list[str]) -> Iterator[pa.Table]:
-    """Tables of about one batch each, in order. Files with tiny batches have theirs joined."""
-    n_rows, held = max(1024, BATCH_VALUES // row_length(dataset, columns)), []
-    for batch in _batches(dataset, columns, n_rows):
-        held.append(batch)
-        if 2 * sum(map(len, held)) > n_rows:
-            table, held = pa.Table.from_batches(held), []
-            yield table
-    if sum(map(len, held)):
-        yield pa.Table.from_batches(held)
+def _length(cell: Any) -> int:
+    if not isinstance(cell, dict):
+        return len(cell)
+    size, n_values = cell.get("size") or 0, len(cell.get("values") or ())
+    return max(size if size <= MAX_DENSE_WIDTH else LEAST_SPARSE_VALUES, n_values)
 
 
-def _batches(dataset: Any, columns: list[str], n_rows: int) -> Iterator[pa.RecordBatch]:
-    # Arrow's scanner reads far ahead of a slow consumer, so plain Parquet files are read directly.
-    is_plain = (
-        isinstance(dataset, ds.FileSystemDataset)
-        and isinstance(dataset.format, ds.ParquetFileFormat)
-        and not dataset._scan_options
-    )
-    options = {"columns": columns, "batch_size": n_rows, "batch_readahead": 1}
-    if not is_plain:
-        yield from dataset.to_batches(fragment_readahead=1, **options)
-        return
-    wanted = [dataset.schema.field(name) for name in columns]
-    for fragment in dataset.get_fragments():
-        is_whole = fragment.num_row_groups == fragment.metadata.num_row_groups
-        if is_whole and all(field in fragment.physical_schema for field in wanted):
-            with fragment.open() as source:
-                file = pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False)
-                yield from file.iter_batches(n_rows, columns=columns)
-        else:
-            yield from fragment.to_batches(schema=dataset.schema, **options)
+def read_tables(table: StoredTable, columns: list[str]) -> Iterator[pa.Table]:
+    """Of about one batch each, in order."""
+    return table.tables(columns, max(1024, BATCH_VALUES // row_length(table, columns)))
 
 
 def _ahead(items: Iterator[T], discard: Callable[[T], None]) -> Iterator[T]:
@@ -97,29 +76,42 @@ def _within(query: Query, datafit: PlacedDataFit) -> Query:
     return replace(query, rows=range(*ends.clip(0, datafit.matrix.X.matrix.size.n_rows).tolist()))
 
 
-def column_names(dataset: Any, rows: Rows) -> tuple[list[str], list[str]]:
+def column_names(table: StoredTable, rows: Rows) -> tuple[list[str], list[str]]:
     """Those of the features, and those that `rows` names."""
     named = []
     for role, given in rows.given().items():
         for name in given if role == "y" and isinstance(given, list) and given else [given]:
-            if not isinstance(name, str) or name not in dataset.schema.names:
+            if not isinstance(name, str) or name not in table.types:
                 raise ValueError(
-                    f"With a Dataset, {role} must name one of its columns: {dataset.schema.names}."
+                    f"With a Dataset or a path, {role} must name one of its columns: {table.names}."
                 )
             named.append(name)
-    return [name for name in dataset.schema.names if name not in named], sorted(set(named))
+    left_out = {*named, *table.hidden}
+    return [name for name in table.names if name not in left_out], sorted(set(named))
+
+
+def rows_in(table: pa.Table, names: Rows) -> Rows:
+    return names.map(lambda at: table.select(at) if isinstance(at, list) else table[at])
+
+
+def _sampled(table: pa.Table, is_taken: np.ndarray) -> pa.Table:
+    """With text decoded, or each batch's sample would keep that batch's whole dictionary."""
+    columns = [as_text(c) if is_text(value_type(c)) else c for c in table.filter(is_taken).columns]
+    return pa.table(columns, table.schema.names).combine_chunks()
 
 
 class Stream(Forwarding, Source):
-    def __init__(self, dataset: Any, rows: Rows, threads: ThreadPool, reading: Reading) -> None:
-        self.dataset, self.rows, self.reading = dataset, rows, reading
-        self.features, self.named = column_names(dataset, rows)
+    def __init__(
+        self, table: StoredTable, rows: Rows, threads: ThreadPool, reading: Reading
+    ) -> None:
+        self.table, self.rows, self.reading = table, rows, reading
+        self.features, self.named = column_names(table, rows)
         self.threads = threads
         self.sample: Part | None = None
 
     def stats(self, wants_totals: bool) -> DataStats:
         """The first pass. It also keeps a row sample, of about one in 16 rows or 16² or more."""
-        n_values = self.dataset.count_rows() * row_length(self.dataset, self.features)
+        n_values = self.table.n_rows * row_length(self.table, self.features)
         if not n_values:
             raise ValueError("The Dataset has no rows, or no column besides the labels.")
         level = math.ceil(math.log(max(n_values / SAMPLE_VALUES, 2), SAMPLE_STRIDE))
@@ -129,7 +121,7 @@ class Stream(Forwarding, Source):
         with closing(_ahead(self._parts(), lambda pair: None)) as parts:  # type: ignore[type-var]
             for table, part in parts:
                 totals = [functools.reduce(operator.add, totals, part.stats(wants_totals))]
-                samples.append(table.filter(random.integers(self.stride, size=len(table)) == 0))
+                samples.append(_sampled(table, random.integers(self.stride, size=len(table)) == 0))
         sample = pa.concat_tables(samples)
         self.sample = self._part(sample, 0) if len(sample) else None
         self.whole = totals[0]
@@ -168,7 +160,7 @@ class Stream(Forwarding, Source):
             return functools.reduce(operator.add, sums, first)
 
     def _part(self, table: pa.Table, first_row: int) -> Part:
-        rows = self.rows.map(lambda at: table.select(at) if isinstance(at, list) else table[at])
+        rows = rows_in(table, self.rows)
         options: Any = {"first_row": first_row, "reading": self.reading}
         try:
             return Part(table.select(self.features), rows, self.threads, **options)
@@ -177,7 +169,7 @@ class Stream(Forwarding, Source):
 
     def _parts(self) -> Iterator[tuple[pa.Table, Part]]:
         first_row = 0
-        for table in read_tables(self.dataset, self.features + self.named):
+        for table in read_tables(self.table, self.features + self.named):
             yield table, self._part(table, first_row)
             first_row += len(table)
 
