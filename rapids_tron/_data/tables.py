@@ -9,7 +9,7 @@ import pyarrow as pa
 from .blocks.arrays import Mask, readable
 from .blocks.dense import Dense
 from .frames import MEAN_ADVICE, Coded, Frame, Reading, not_readable, refuse_nulls, uneven_lists
-from .vectors import is_vector, vector_block
+from .vectors import FIELDS, is_vector, vector_block
 
 LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
 
@@ -100,11 +100,14 @@ def _lists(column: Any, what: str, imputes: bool) -> Dense:
     return Dense([[piece.astype(dtype, copy=False)] for (piece,) in pieces])
 
 
+def _is_compound(value: Any) -> bool:
+    is_sparks = isinstance(value, dict) and value.keys() == FIELDS
+    return is_sparks or isinstance(value, str | bytes | list | tuple | np.ndarray)
+
+
 def _from_objects(values: np.ndarray, what: str, is_categorical: bool) -> Any:
     """Arrow's view of text, lists and levels; or else floats."""
-    is_compound = (
-        isinstance(value, str | bytes | list | tuple | dict | np.ndarray) for value in values
-    )
+    is_compound = map(_is_compound, values)
     try:
         if is_categorical or any(is_compound):
             return pa.array(values, from_pandas=True)

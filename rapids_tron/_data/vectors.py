@@ -10,14 +10,14 @@ from .blocks.dense import Dense
 from .blocks.sparse import Csr
 from .frames import refuse_nulls, uneven_lists
 
+FIELDS = {"type", "size", "indices", "values"}
 # Beside other columns, XᵀDX needs a dense block. No fit sums that matrix beyond this width.
 MAX_DENSE_WIDTH = 4096
 MAX_DENSITY = 0.25  # of a column on its own that stays sparse
 
 
 def is_vector(kind: Any) -> bool:
-    fields = {"type", "size", "indices", "values"}
-    return pa.types.is_struct(kind) and {field.name for field in kind} == fields
+    return pa.types.is_struct(kind) and {field.name for field in kind} == FIELDS
 
 
 def _flat(lists: Any, kind: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -225,6 +225,7 @@ def test_sparks_vectors(place, width, density, is_alone):
     truth = rt.LogisticRegression(tol=1e-6).fit(X, y)
     assert_allclose(model.coef_, truth.coef_, atol=1e-4)
     assert model.score(table, "y") == truth.score(X, y)
+    assert (model.predict(table.drop_columns("y").to_pandas()) == truth.predict(X)).all()
 
 
 @pytest.mark.parametrize("bad", [{"indices": [4]}, {"indices": [0, 1]}, {"size": 5}, None])

@@ -40,7 +40,7 @@ TABLE = [
     (EMBEDDINGS, HOST, Softmax(10), NONE, "MATRIX_FREE SEPARATION ZERO KRONECKER"),
     (LEVELS, HOST, Logistic(2), L2, "DIRECT NONE ZERO GRAM"),
     (LEVELS, HOST, Logistic(2), NONE, "DIRECT SEPARATION ZERO GRAM least-norm"),
-    (SMALL, HOST, Softmax(3), L2._replace(scales=np.ones(6)), "DIRECT NONE ZERO GRAM"),
+    (SMALL, HOST, Softmax(3), L2._replace(scales=np.ones(6)), "DIRECT NONE ZERO GRAM KRONECKER"),
     (SMALL, HOST, Logistic(2), L2._replace(factors=np.arange(6)), "DIRECT SEPARATION ZERO GRAM"),
     (TEXT, HOST, Logistic(2), L2, "MATRIX_FREE NONE ZERO"),
     (TEXT, HOST, SquaredHinge(2), L2, "MATRIX_FREE CONTINUATION DUAL"),
@@ -56,7 +56,8 @@ TABLE = [
 @pytest.mark.parametrize(("size", "backend", "loss", "penalty", "wanted"), TABLE)
 def test_the_plan(size, backend, loss, penalty, wanted):
     found = plan(facts := Facts(size, **backend), loss, penalty)
-    names = [part.name for part in (*found[:3], *found.preconditioners)]
+    names = [part.name for part in found[:3]]
+    names += sorted(one.name for one in found.preconditioners)
     assert names + ["least-norm"] * found.is_least_norm == wanted.split()
     assert plan(facts, loss, penalty, has_start=True) == found._replace(start=StartMethod.GIVEN)
 
