@@ -300,3 +300,13 @@ def test_train_keeps_the_limit_on_coefficients(tmp_path, capsys):
     )
     assert main(["train", "-q", str(tmp_path / "rows"), str(tmp_path / "model")]) == 1
     assert "over the limit" in capsys.readouterr().err
+
+
+def test_a_dataset_casts_types_that_do_not_widen(tmp_path):
+    y = [0.0, 1.0] * 2
+    write(tmp_path, {"0": {"shop": ["7", "a"] * 2, "y": y}, "1": {"shop": [7, 8] * 2, "y": y}})
+    model = rt.Ridge().fit(ds.dataset(tmp_path), "y")
+    assert list(model.coef_names_) == ["shop=7", "shop=8", "shop=a"]
+    write(tmp_path, {"0": {"shop": [7, 8] * 2, "y": y}, "1": {"shop": ["7", "a"] * 2, "y": y}})
+    with pytest.raises(ValueError, match="1: column 'shop' is no int64"):
+        rt.Ridge().fit(ds.dataset(tmp_path), "y")

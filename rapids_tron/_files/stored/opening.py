@@ -113,8 +113,11 @@ def _of_dataset(dataset: Any, name: str) -> StoredTable:
             stacklevel=2,
         )
     inferred = dict(zip(first.names, first.types, strict=True))
+    # Where the files' types have no common one, each is cast to the Dataset's, as Arrow would.
+    widened = {name: kind for name, kind in table.types.items() if name not in table.faults}
+    table.faults.clear()
     table.types = {
-        name: table.types.get(name, kind) if inferred.get(name) == kind else kind
+        name: widened.get(name, kind) if inferred.get(name) == kind else kind
         for name, kind in zip(given.names, given.types, strict=True)
     }
     return table
