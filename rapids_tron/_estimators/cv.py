@@ -20,7 +20,7 @@ from .._selection.path import FoldFits
 from .._solver.solution import Solution, Start
 from .base import local_source, public
 from .classifiers import Classifier, HingeClassifier, LogisticClassifier
-from .parameters import PenaltyParameters, Rule, one_of
+from .parameters import PenaltyParameters, Rule, one_of, with_parameters
 from .penalty import l1_share
 from .search import KnownScores, Metadata, Search, told_the_classes
 
@@ -149,8 +149,21 @@ class PathSearch(Search, Classifier):
         """`n_iter_` holds the counts of the path; `fit_report_` has that of the last fit."""
 
 
+@with_parameters
+class SearchParameters(PenaltyParameters):
+    """Of the classifiers that choose C."""
+
+    Cs: Any = 10
+    cv: Any = None
+    scoring: Any = None
+    refit: bool = True
+    use_legacy_attributes: bool = True
+    class_weight: Any = None
+    penalty: str = "l2"
+
+
 @public
-class LogisticRegressionCV(PathSearch, LogisticClassifier, PenaltyParameters):
+class LogisticRegressionCV(PathSearch, LogisticClassifier, SearchParameters):
     """`LogisticRegression` with C chosen by cross-validation, along a warm-started path.
 
     Parameters
@@ -178,13 +191,6 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier, PenaltyParameters):
     """
 
     _rules: ClassVar[dict[str, Rule]] = LogisticClassifier._rules | PENALTY_RULE
-    Cs: Any = 10
-    cv: Any = None
-    scoring: Any = None
-    refit: bool = True
-    use_legacy_attributes: bool = True
-    class_weight: Any = None
-    penalty: str = "l2"
     l1_ratios: Any = None
     solver: str = "tron"
     multi_class: str = "auto"
@@ -193,7 +199,7 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier, PenaltyParameters):
 
 
 @public
-class LinearSVCCV(PathSearch, HingeClassifier, PenaltyParameters):
+class LinearSVCCV(PathSearch, HingeClassifier, SearchParameters):
     """`LinearSVC` with C chosen by cross-validation, as in `LogisticRegressionCV`.
 
     Examples
@@ -204,13 +210,6 @@ class LinearSVCCV(PathSearch, HingeClassifier, PenaltyParameters):
     """
 
     _rules: ClassVar[dict[str, Rule]] = HingeClassifier._rules | PENALTY_RULE
-    Cs: Any = 10
-    cv: Any = None
-    scoring: Any = None
-    refit: bool = True
-    use_legacy_attributes: bool = True
-    class_weight: Any = None
-    penalty: str = "l2"
     loss: str = "squared_hinge"
     dual: bool | str = "auto"
     random_state: Any = None
