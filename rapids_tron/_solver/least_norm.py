@@ -55,7 +55,9 @@ def with_least_norm(
     if not problem.loss.is_smooth:  # whose directions are exact
         return solution._replace(coefficients=shorter)
     if problem.loss.is_quadratic and point.noise > NEGLIGIBLE * point.value:
-        solution = solve(Start(shorter)) if _is_optimal(problem, solution, shorter) else solution
+        if not _is_optimal(problem, solution, shorter):
+            return solution
+        solution = solve(Start(shorter))
         shorter = shorten(solution.coefficients)
     is_optimal = _is_optimal(problem, solution, shorter)
     return solution._replace(coefficients=shorter) if is_optimal else solution
@@ -63,9 +65,8 @@ def with_least_norm(
 
 def _is_optimal(problem: Problem, solution: Solution, w: np.ndarray) -> bool:
     """Nearly collinear columns only look flat, which f then shows."""
-    point, penalty = solution.result.point, problem.penalty
-    value = float(problem.datafit.evaluate(Query(w)).loss)
-    value = penalty.C * value + np.square(w[:, :-1]).sum() / 2 if penalty.ridge else value
+    point = solution.result.point
+    value = problem.value(w, float(problem.datafit.evaluate(Query(w)).loss))
     slack = NEGLIGIBLE * abs(point.value) + 10 * point.noise + EXACT_FIT * point.details.sensitivity
     return value <= point.value + slack
 

@@ -47,6 +47,11 @@ class Problem:
     def plan(self, has_start: bool = False) -> Plan:
         return plan(self.facts(), self.loss, self.penalty, has_start)
 
+    def value(self, w: np.ndarray, loss: float) -> float:
+        """f at w, given the data fit there."""
+        penalty = self.penalty.per_coefficient(len(w), self.size.n_columns).value(w.ravel())
+        return penalty + loss * (self.penalty.C if self.penalty.ridge else 1.0)
+
     def with_rows(self, rows: Rows) -> "Problem":
         assert self.local is not None
         return replace(self, datafit=(local := self.local.with_rows(rows)), local=local)

@@ -89,15 +89,13 @@ def solve(
 
 
 def _is_spoilt_by_float32(problem: Problem, solution: Solution, ops: Vectors) -> bool:
-    w, penalty = solution.coefficients.astype(np.float32).astype(float), problem.penalty
+    w = solution.coefficients.astype(np.float32).astype(float)
     if isinstance(problem.datafit, Smoothed):
         loss = problem.datafit.update(ops.from_host(w), w)
     else:
         loss = float(problem.datafit.evaluate(Query(ops.from_host(w))).loss)
-    value = penalty.per_coefficient(len(w), problem.size.n_columns).value(w.ravel())
-    value += loss * (penalty.C if penalty.ridge else 1.0)
     least = solution.result.point
-    return value - least.value > FLOAT32_LOSS * min(abs(least.value), least.scale)
+    return problem.value(w, loss) - least.value > FLOAT32_LOSS * least.magnitude
 
 
 def _fit(
@@ -116,7 +114,7 @@ def _fit(
     status = status or confirm(run, stopping)
     objective, point = run.objective, run.point
     rounding = FLOAT32_EPSILON**2 * point.details.sensitivity / 2
-    needs_float64 = rounding > FLOAT32_LOSS * min(abs(point.value), point.scale)
+    needs_float64 = rounding > FLOAT32_LOSS * point.magnitude
     step = run.result.step
     if problem.loss.is_quadratic and status.converged and step and not step.is_worth_a_pass:
         # Here the model is f itself, so its last step needs no trial.

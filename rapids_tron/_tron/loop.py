@@ -24,6 +24,11 @@ class Point(NamedTuple):
     bound: float = math.inf  # the most that the gap can be
     scale: float = math.inf  # what `tol` is relative to, if it is less than |f|
 
+    @property
+    def magnitude(self) -> float:
+        """What shares of f are taken of."""
+        return min(abs(self.value), self.scale)
+
 
 class Objective(Protocol):
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point: ...
@@ -74,7 +79,7 @@ class Stopping(NamedTuple):
     rule: Callable[[Point], bool] | None = None
 
     def goal(self, point: Point) -> float:
-        return max(self.tol**2 * min(abs(point.value), point.scale), point.resolution)
+        return max(self.tol**2 * point.magnitude, point.resolution)
 
     def or_when(self, rule: Callable[[Point], bool]) -> "Stopping":
         return self._replace(rule=lambda point: rule(point) or bool(self.rule and self.rule(point)))

@@ -73,11 +73,8 @@ def _until_all_are_separated(run: Run, stopping: Stopping) -> FitStatus | None:
             if not _is_within(value, run.point):
                 break
         if _is_separated(run, at_zero):
-            columns = _moving_columns(
-                _moments(objective),
-                ops.to_host(run.point.w) * _is_free(objective),
-                objective.size.n_rows,
-            )
+            direction = ops.to_host(run.point.w) * _is_free(objective)
+            columns = _moving_columns(_moments(objective), direction, objective.size.n_rows)
             return FitStatus(0.0, StopReason.SEPARABLE, separating=columns)
         run.move_to(w)
     run.minimize(stopping)
@@ -109,7 +106,7 @@ def _partly_separated(run: Run, max_iter: int) -> FitStatus | None:
         return None
     step = objective.unhindered_step(w := run.point.w, stopping.goal(run.point))
     far, here = _Along.of(objective, w, step, REACH), _Along.of(objective, w, step, 0)
-    slack = FLAT * min(abs(run.point.value), run.point.scale) + run.point.noise
+    slack = FLAT * run.point.magnitude + run.point.noise
     # Often each separating column has no other rows. The rest of the step may then be only error.
     own = step * (far.diagonal < COLLAPSED * here.diagonal).any(axis=0)
     if own.any() and far.curvature(step - own) >= here.curvature(step - own) / 2:
