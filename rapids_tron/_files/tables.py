@@ -1,14 +1,13 @@
 """A table in memory, as the commands take it, and its columns by name."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Collection
 
 import pyarrow as pa
 
 from .delimited import MAX_COLUMNS, Table
 from .stored.opening import open_file
-from .stored.table import UNNAMED_INDEX, StoredTable
+from .stored.table import UNNAMED_INDEX, StoredTable, refuse_repeats
 from .streams import FileError, Reader
 
 SHOWN_COLUMNS = 12
@@ -34,9 +33,7 @@ def in_memory(source: StoredTable | Table, used: Callable[[Table], Collection[st
 def checked(table: Table) -> Table:
     if (n_columns := table.columns.num_columns) > MAX_COLUMNS:
         raise FileError(table.name, f"{n_columns:,} columns, and the limit is {MAX_COLUMNS:,}")
-    for name, count in Counter(table.columns.schema.names).most_common(1):
-        if count > 1:
-            raise FileError(table.name, f"two columns are named {name!r}")
+    refuse_repeats(table.name, table.columns.schema.names)
     if not table.columns.num_rows:
         raise FileError(table.name, "the file has no rows")
     return table

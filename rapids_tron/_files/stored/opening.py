@@ -103,7 +103,7 @@ def _of_dataset(dataset: Any, name: str) -> StoredTable:
     table = StoredTable(name, parts or [Scanned(dataset)], may_lack=True)
     files = getattr(dataset, "files", [])
     _warn_of_log(dataset, files)
-    held = {*table.names, *(key for file in files for key in folders.keys_in(_below(file, files)))}
+    held = {*table.names, *_folder_keys(files)}
     first = parts[0].describe()[0] if parts else given
     # Arrow takes the schema from the first file. One that has less than that has been chosen.
     if unseen := sorted(held - {*given.names, *first.names, *table.hidden}):
@@ -123,9 +123,10 @@ def _of_dataset(dataset: Any, name: str) -> StoredTable:
     return table
 
 
-def _below(file: str, files: list[str]) -> str:
-    """The path below the folder that holds all the files."""
-    return file[len(os.path.commonpath([files[0], files[-1]])) :]
+def _folder_keys(files: list[str]) -> set[str]:
+    """Those below the folder that holds all the files."""
+    depth = len(os.path.commonpath([files[0], files[-1]])) if files else 0
+    return {key for file in files for key in folders.keys_in(file[depth:])}
 
 
 def _warn_of_log(dataset: Any, files: list[str]) -> None:

@@ -23,6 +23,12 @@ def index_columns(schema: pa.Schema) -> set[str]:
     return {name for name in schema.names if name in named or UNNAMED_INDEX.fullmatch(name)}
 
 
+def refuse_repeats(file: str, names: list[str]) -> None:
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise FileError(file, f"two columns are named {name!r}")
+
+
 class StoredTable:
     """A column's fault is raised only once that column is asked for."""
 
@@ -41,26 +47,23 @@ class StoredTable:
             schema, n_rows = part.describe()
             if not n_rows:
                 continue
-            for column, count in Counter(schema.names).most_common(1):
-                if count > 1:
-                    raise FileError(part.name, f"two columns are named {column!r}")
+            refuse_repeats(part.name, schema.names)
             own = dict(zip(schema.names, schema.types, strict=True))
             own |= {key: value.type for key, value in part.keys.items() if key not in own}
             self.hidden |= index_columns(schema)
             self.parts.append(part)
             self.n_rows += n_rows
-            for column in (
-                (own.keys() ^ owners.keys()) - self.hidden if owners and not may_lack else ()
-            ):
-                lacks, has = (
-                    (self.parts[0].name, part.name)
-                    if column in own
-                    else (part.name, owners[column])
-                )
-                cause = f"this part lacks the column {column!r}, which {has} has"
-                self.faults.setdefault(column, FileError(lacks, cause))
+            if owners and not may_lack:
+                self._note_lacking(part.name, own, owners)
             for column, kind in own.items():
                 self._widen(column, kind, part.name, owners.setdefault(column, part.name))
+
+    def _note_lacking(self, part: str, own: dict[str, Any], owners: dict[str, str]) -> None:
+        """`owners` names the first part that has each of the columns so far."""
+        for column in (own.keys() ^ owners.keys()) - self.hidden:
+            lacks, has = (self.parts[0].name, part) if column in own else (part, owners[column])
+            cause = f"this part lacks the column {column!r}, which {has} has"
+            self.faults.setdefault(column, FileError(lacks, cause))
 
     def _widen(self, column: str, kind: Any, part: str, owner: str) -> None:
         if (known := self.types.setdefault(column, kind)) != kind:
