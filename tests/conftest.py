@@ -1,6 +1,7 @@
 """GPU tests run on a real GPU if there is one, and otherwise on the emulator."""
 
 import collections
+import contextlib
 import functools
 import gc
 import importlib.util
@@ -19,7 +20,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-HAS_RAPIDS = all(importlib.util.find_spec(name) for name in ("cudf", "cupy", "numba_cuda", "rmm"))
+HAS_RAPIDS = all(importlib.util.find_spec(name) for name in ("cupy", "numba_cuda", "rmm"))
 # In another process, because the emulator must be the first CUDA driver that this one loads.
 FIND_GPU = "import ctypes, sys; sys.exit(ctypes.CDLL('libcuda.so.1').cuInit(0))"
 IS_EMULATED = HAS_RAPIDS and bool(
@@ -83,10 +84,41 @@ def pytest_runtest_setup(item):
         if os.environ.get("RAPIDS_TRON_HOST_ONLY"):
             pytest.skip("RAPIDS_TRON_HOST_ONLY is set")
         missing("RAPIDS is not installed: add the extra cu13")
+    for mark in item.iter_markers("needs"):
+        if not importlib.util.find_spec(*mark.args):
+            missing(f"{mark.args[0]} is not installed")
     if "emulator" in marks and not IS_EMULATED:
         pytest.skip("only the emulator counts launches and bytes")
     if "real_gpu" in marks and IS_EMULATED:
         pytest.skip("the emulator cannot run cuDF's own kernels")
+
+
+@contextlib.contextmanager
+def skipping_what_is_missing():
+    """A borrowed GPU may lack cuDF, cuML or a peer. What imports one is skipped by its name."""
+    try:
+        yield
+    except (ModuleNotFoundError, pytest.Collector.CollectError) as error:
+        name = getattr(error.__cause__ or error, "name", None)
+        if name in (None, "rapids_tron") or "." in name:
+            raise
+        missing(f"{name} is not installed")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    with skipping_what_is_missing():
+        return (yield)
+
+
+class Module(pytest.Module):
+    def collect(self):
+        with skipping_what_is_missing():
+            return super().collect()
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return Module.from_parent(parent, path=module_path)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Data and independent references that tests share."""
 
 import functools
+import importlib
 import os
 import shutil
 from pathlib import Path
@@ -38,7 +39,14 @@ def every_loss():
 
 
 def missing(reason):
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason, allow_module_level=True)
+
+
+def polars():
+    """Imported late, so that a module's GPU tests run where it is not installed."""
+    return importlib.import_module("polars")
 
 
 def program(name):

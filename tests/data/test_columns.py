@@ -8,7 +8,6 @@ import warnings
 import formulaic
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
@@ -21,7 +20,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import OneHotEncoder
-from support import GPU, MIXED, data_file, host, objective, problem
+from support import GPU, MIXED, data_file, host, objective, polars, problem
 
 import rapids_tron as rt
 from benchmarks.tables import click_log, one_hot
@@ -80,8 +79,10 @@ def as_cudf(columns, first=0):
 FORMS = {
     "arrow": lambda columns: columns,
     "chunks": lambda columns: pa.concat_tables([columns[:5], columns[5:5], columns[5:]]),
-    "polars": pl.from_arrow,
-    "views": lambda columns: pl.from_arrow(columns).to_arrow(compat_level=pl.CompatLevel.newest()),
+    "polars": lambda columns: polars().from_arrow(columns),
+    "views": lambda columns: (
+        polars().from_arrow(columns).to_arrow(compat_level=polars().CompatLevel.newest())
+    ),
     "pandas": as_pandas,
     "objects": lambda columns: as_pandas(columns).astype(object),
     "cudf": as_cudf,
@@ -370,7 +371,7 @@ def test_public_tables(name, label):
     means = X.mean(axis=0)  # its solver fails on a column of years
     peer = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-9).fit(X - means, y)
     peer.intercept_ -= peer.coef_ @ means
-    for data in (frame, pl.from_pandas(frame), pa.table(frame)):
+    for data in (frame, polars().from_pandas(frame), pa.table(frame)):
         model = rt.LogisticRegression(missing="mean").fit(data, y)
         assert objective(model, X, y) == pytest.approx(objective(peer, X, y), rel=1e-8)
 

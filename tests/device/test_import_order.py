@@ -61,6 +61,7 @@ def run(script):
 
 
 @pytest.mark.gpu
+@pytest.mark.needs("cudf")
 def test_fits_when_cudf_is_imported_before_numba_has_a_context():
     run(CUDF_FIRST)
 

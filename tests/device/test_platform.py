@@ -46,6 +46,7 @@ def fresh_status():
     probe.status.cache_clear()
 
 
+@pytest.mark.needs("cudf")
 def test_cudf_refuses_a_column_twice_and_an_empty_partition_needs_none(monkeypatch):
     from rapids_tron._model.prediction import PROBABILITIES, Prediction
     from rapids_tron.dask._estimators import _predict_block
@@ -239,6 +240,7 @@ def spillable(arrays):
         spill_manager.set_global_manager(before)
 
 
+@pytest.mark.needs("cudf")
 def test_spillable_columns_are_locked_only_during_the_call(spillable, monkeypatch):
     import cudf
 

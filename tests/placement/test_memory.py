@@ -220,6 +220,7 @@ def test_vectors_follow_the_fit_down_from_any_launch(monkeypatch, counted, kind,
         assert report.objective == pytest.approx(undisturbed.objective, rel=1e-9)
 
 
+@pytest.mark.needs("cudf")
 def test_full_pool_with_the_input_in_it(arrays, counted):
     import rmm
 
@@ -240,6 +241,7 @@ def test_full_pool_with_the_input_in_it(arrays, counted):
     assert_allclose(probabilities, truth.predict_proba(X))
 
 
+@pytest.mark.needs("cudf")
 def test_result_stays_on_the_device_if_only_it_fits():
     X, y = problem(1000)
     model = LogisticRegression(backend="cpu").fit(X, y).set_params(backend="auto")

@@ -1,10 +1,9 @@
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow.compute as pc
 import pytest
 from numpy.testing import assert_allclose
-from support import host
+from support import host, polars
 
 from benchmarks.support.simulation import search
 from rapids_tron import LinearSVC, rescore
@@ -46,11 +45,13 @@ def test_ties_in_the_competition_do_not_favour_targets():
     assert result.peptides is None
 
 
-@pytest.mark.parametrize("convert", [lambda table: table.to_pandas(), pl.DataFrame])
+@pytest.mark.parametrize(
+    "convert", [lambda table: table.to_pandas(), lambda table: polars().DataFrame(table)]
+)
 def test_tables_come_back_in_their_kind(convert):
     result, expected = rescore(convert(TABLE), **QUICK), rescore(TABLE, **QUICK)
     for name in ("psms", "decoy_psms", "peptides", "decoy_peptides"):
-        assert isinstance(result[name], pd.DataFrame | pl.DataFrame)
+        assert isinstance(result[name], pd.DataFrame | polars().DataFrame)
         assert list(result[name]["PSMId"]) == expected[name]["PSMId"].to_pylist()
     assert result.weights.shape == (3, 19)
 
@@ -77,6 +78,7 @@ def numeric_frame(arrays):
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("backend", ["gpu", "mixed"])
+@pytest.mark.needs("cudf")
 def test_cudf_table_on_the_device(arrays, counted, backend):
     frame = numeric_frame(arrays)
     result = rescore(frame, backend=backend, memory_resource=counted, **QUICK)

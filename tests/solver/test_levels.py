@@ -201,6 +201,7 @@ def test_a_search_of_least_squares_takes_its_one_hot_forms_few_passes(data_on, p
 
 
 @pytest.mark.gpu
+@pytest.mark.needs("cudf")
 def test_least_norm_of_codes_and_weights_that_lie_on_the_device(method, arrays):
     frame, one_hot, y = panel()
     codes = {name: frame[name].str[1:].to_numpy(np.int16) for name in frame.columns[1:]}
