@@ -210,7 +210,10 @@ def test_memory_is_released_after_a_fit_and_after_an_error(client):
         model.fit(da.from_array(X), y[1:])
 
 
-def test_with_no_client_a_local_one_is_started_and_closed():
+@pytest.mark.parametrize("is_full", [False, True])
+def test_with_no_client_a_local_one_is_started_and_closed(monkeypatch, is_full):
+    if is_full:  # the process itself holds more than the worker's limit
+        monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 50 << 20)
     X, y = problem()
     assert_same_optimum(
         distributed_tron.LinearSVC(**TIGHT).fit(da.from_array(X, (70, -1)), y), X, y
@@ -223,7 +226,8 @@ def test_more_workers_than_one_sum_takes():
     n_workers = clusters.FAN_IN + 1
     X, y = problem(30 * n_workers)
     options = {"threads_per_worker": 1, "processes": False, "dashboard_address": None}
-    with Client(n_workers=n_workers, **options) as client:
+    # Each worker would hold this whole process against its share of the memory, and pause.
+    with Client(n_workers=n_workers, memory_limit=0, **options) as client:
         model = distributed_tron.LogisticRegression(**TIGHT)
         assert_same_optimum(model.fit(spread(client, X), spread(client, y)), X, y)
 

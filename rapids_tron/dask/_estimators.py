@@ -71,7 +71,11 @@ class _Distributed(LinearModel):
         if client:
             yield client
         else:  # threads, since the kernels release the GIL and a script then needs no main guard
-            with Client(processes=False, n_workers=1, dashboard_address=None) as own:
+            # The worker counts the caller's memory as its own, so a pause might never end.
+            with (
+                dask.config.set({"distributed.worker.memory.pause": False}),
+                Client(processes=False, n_workers=1, dashboard_address=None) as own,
+            ):
                 yield own
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
