@@ -112,9 +112,9 @@ def launched_kernels():
         warnings.simplefilter("ignore")
         _exercise()
     return [
-        Launched(_name(kernel.py_func), ptx, grid.n_threads, grid.shared_bytes)
+        Launched(_name(kernel.function), ptx, grid.n_threads, grid.shared_bytes)
         for kernel, grid in found.items()
-        for ptx in kernel.inspect_asm().values()
+        for ptx in kernel.compiler.inspect_asm().values()
     ]
 
 

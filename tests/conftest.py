@@ -33,6 +33,7 @@ if IS_EMULATED:
     # A context keeps the allocator it is made with. Importing cuDF picks one for Numba that needs
     # the CUDA runtime, so the context is made now, and not by whichever test comes first.
     cuda.current_context()
+    importlib.import_module("gpu_emulator.arrays")  # which stands in for cuDF's kernels
 else:
     collect_ignore = ["gpu_emulator"]
 

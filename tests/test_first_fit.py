@@ -119,7 +119,7 @@ def test_a_log_gets_no_line_and_a_notebook_does(tmp_path):
 
 @pytest.mark.gpu
 def test_the_devices_compiler_says_so_too(monkeypatch, capsys):
-    from rapids_tron._device.primitives.intrinsics import kernel
+    from rapids_tron._device.runtime.kernels import kernel
 
     monkeypatch.setattr(cache.notice, "is_wanted", True)
     monkeypatch.setattr(cache, "is_watched", lambda: True)

@@ -46,11 +46,9 @@ def _copy_rate(n_bytes: int) -> float:
 
 
 def measure(name: str) -> str:
-    from numba import cuda
+    from .._device.runtime.context import attribute, current_device
 
-    from .._device.runtime.context import current_device
-
-    n_bytes = BYTES_PER_MULTIPROCESSOR * cuda.gpus[current_device()].MULTIPROCESSOR_COUNT
+    n_bytes = BYTES_PER_MULTIPROCESSOR * attribute(current_device(), "MULTIPROCESSOR_COUNT")
     random, is_sparse = np.random.default_rng(0), name.startswith("sparse")
     n_rows = n_bytes // N_COLUMNS // (8 if is_sparse else 4)
     X: Any = random.random((n_rows, N_COLUMNS), np.float32)

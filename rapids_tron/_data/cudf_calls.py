@@ -1,36 +1,45 @@
-"""The only calls that run cuDF's own kernels. Their tests need a real GPU."""
+"""The only calls that run cuDF's own kernels. They take cuDF's columns, in the data's context."""
 
 from typing import Any
 
 import numpy as np
 
 
-def factorised(series: Any) -> Any:
-    """A column of text as a categorical one, on the device."""
-    return series.astype("category")
+def factorised(column: Any) -> tuple[Any, Any]:
+    """The codes, and the sorted categories. A null gets the code after the last of those.
+
+    `astype("category")` would misplace the nulls of a slice.
+    """
+    import pylibcudf as plc
+
+    with column.access(mode="read", scope="internal"):
+        keys, codes = plc.transform.encode(plc.Table([column.plc_column]))
+    (keys,) = keys.columns()
+    count = keys.size() - keys.null_count()
+    if keys.null_count():
+        keys = plc.Column(keys.type(), count, keys.data(), None, 0, keys.offset(), keys.children())
+    return codes, type(column).create(keys, column.dtype)
 
 
-def text_categories(categories: Any) -> np.ndarray:
-    return np.asarray(categories.to_pandas())
+def gathered(values: Any, codes: Any) -> Any:
+    """The value of each code, as pylibcudf's column. What a null code gets is arbitrary."""
+    import pylibcudf as plc
+
+    lenient = plc.copying.OutOfBoundsPolicy.NULLIFY
+    with values.access(mode="read", scope="internal"), codes.access(mode="read", scope="internal"):
+        indices = codes.plc_column.with_mask(None, 0)
+        return plc.copying.gather(plc.Table([values.plc_column]), indices, lenient).columns()[0]
 
 
-def category_list(categories: Any) -> list[Any]:
-    """Of those that are neither numbers nor text, such as intervals."""
-    return list(categories.to_pandas())
-
-
-def decoded_numbers(series: Any) -> Any:
-    """The numbers that a categorical series stands for."""
-    return series.astype(series.dtype.categories.dtype)
+def to_pandas(column: Any) -> Any:
+    return column.to_pandas()
 
 
 def decoded(codes: Any, labels: np.ndarray) -> Any:
     """The text that a series of codes stands for."""
-    import cudf
-
-    text = cudf.Series(labels).take(codes)
-    text.index = codes.index
-    return text
+    text = text_series(labels, None)._column
+    column = type(text).create(gathered(text, codes._column), text.dtype)
+    return type(codes)._from_column(column, index=codes.index)
 
 
 def text_series(labels: np.ndarray, index: Any) -> Any:
@@ -46,8 +55,8 @@ def moved_index(index: Any) -> Any:
     return index.to_pandas() if hasattr(index, "to_pandas") else cudf.from_pandas(index)
 
 
-def column_to_arrow(series: Any) -> Any:
-    return series.to_arrow()
+def column_to_arrow(column: Any) -> Any:
+    return column.to_arrow()
 
 
 def series_from_arrow(column: Any) -> Any:

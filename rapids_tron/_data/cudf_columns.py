@@ -22,10 +22,15 @@ def column_of(source: Any) -> Any:
     return source._column.plc_column
 
 
+def is_spilled(column: Any) -> bool:
+    """Of one of cuDF's own columns."""
+    return getattr(getattr(column.plc_column.data(), "owner", None), "is_spilled", False)
+
+
 def values_of(column: Any) -> DeviceArray:
     dtype, held = np.dtype(column.type().typestr), _Held(column, column.data())
     address = held.address + column.offset() * dtype.itemsize
-    return DeviceArray.packed(address, (column.size(),), dtype, held)
+    return DeviceArray(address, (column.size(),), (dtype.itemsize,), dtype, held)
 
 
 def _bytes_of(column: Any, buffer: Any, n_bytes: int) -> DeviceArray:
@@ -46,3 +51,9 @@ def offsets_of(column: Any) -> DeviceArray:
 
 def characters_of(column: Any, n_bytes: int) -> DeviceArray:
     return _bytes_of(column, column.data(), n_bytes)
+
+
+def first_byte(column: Any) -> DeviceArray:
+    """Of its data, which tells its GPU. It is empty if there is none."""
+    data = (column.child(0) if column.num_children() else column).data()
+    return _bytes_of(column, data, int(bool(data and data.size)))

@@ -53,12 +53,11 @@ def host_result(values: np.ndarray, is_flat: bool, kind: str, index: Any) -> Any
     return result
 
 
-def device_result(values: DeviceArray, is_flat: bool, kind: str, index: Any) -> Any:
+def device_result(values: DeviceArray, is_flat: bool, kind: str, index: Any, device: int) -> Any:
     if kind == "cupy":
         import cupy
-        from numba import cuda
 
-        view, device = values[0] if is_flat else values.T, int(cuda.current_context().device.id)
+        view = values[0] if is_flat else values.T
         memory = cupy.cuda.UnownedMemory(view.address, view.nbytes, view.owner, device_id=device)
         pointer = cupy.cuda.MemoryPointer(memory, 0)
         return cupy.ndarray(view.shape, view.dtype, pointer, view.strides)

@@ -6,14 +6,8 @@ from numba import cuda, int64, uint32
 from .._model.passes import Job
 from .blocks.entries import from_lane, lane_id
 from .layout import THREADS
-from .primitives.intrinsics import (
-    EVERY_LANE,
-    add_warp_sum,
-    atomic_add,
-    kernel,
-    pointer_at,
-    read_integer,
-)
+from .primitives.intrinsics import EVERY_LANE, add_warp_sum, atomic_add, pointer_at, read_integer
+from .runtime.kernels import kernel
 
 
 @kernel

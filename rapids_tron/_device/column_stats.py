@@ -7,8 +7,8 @@ from .._data.blocks.arrays import DeviceArray, Mask
 from .._data.blocks.dense import Dense
 from .._data.targets import Labels
 from .layout import THREADS
-from .primitives.intrinsics import add_warp_sum, is_present, kernel, pointer_at, read, read_integer
-from .runtime.channel import Grid
+from .primitives.intrinsics import add_warp_sum, is_present, pointer_at, read, read_integer
+from .runtime.kernels import Grid, kernel
 from .runtime.memory import Workspace
 from .targets import LEAST_ROWS, Column, find_labels, scratch
 

@@ -32,7 +32,7 @@ from .footprint import Footprint, row_buffers
 from .layout import THREADS, rounded
 from .matrix import DeviceMatrix
 from .row_step import Operands, cache_row_weights
-from .runtime.channel import Grid
+from .runtime.kernels import Grid
 from .runtime.memory import Workspace
 from .targets import derive
 from .vectors import DeviceVectors
@@ -274,12 +274,14 @@ class DeviceDataFit(DeviceBackend):
         if isinstance(sums, list):
             return loss, sums[0], sums[1] if job.curvature else None
         inbox = self.inbox[: self.footprint.sums(job.curvature) // 8]
+        if job.curvature == GRAM:
+            self.X.finish_gram(sums + self.footprint.sums(NO_CURVATURE), self.shape[0])
         self.channel.request(sums, inbox)
         self.X.scalars.settle()
         (n, width), curvature = self.shape, None
-        gradient, rest = np.split(inbox, [n * width])
+        gradient, rest = inbox[: n * width], inbox[n * width :]
         if job.curvature == DIAGONAL:
             curvature = rest.reshape(n, width).copy()
         elif job.curvature == GRAM:
-            curvature = self.X.whole_gram(rest, n)
+            curvature = self.X.whole_gram(rest.copy(), n)
         return float(loss), gradient.reshape(n, width).copy(), curvature

@@ -18,9 +18,8 @@ from .blocks.dense import dense_blocks, dense_table_bytes
 from .blocks.dense_many import add_sums
 from .layout import THREADS
 from .matrix import DeviceMatrix, as_if_cached
-from .primitives.intrinsics import kernel
 from .row_step import Operands, planes_of
-from .runtime.channel import Grid
+from .runtime.kernels import Grid, kernel
 from .runtime.memory import Workspace
 
 
@@ -105,8 +104,8 @@ def sum_factors(X: DeviceMatrix, loss: Loss, job: Job, query: Query, coefficient
             shares.add_product(chunk.staging, job.n_outputs, space["coupling"], n_rows)
         if query.curvature == GRAM:
             X.add_gram(as_if_cached(chunk)._replace(n_outputs=1), out, query.precise)
-    for name, values in sums.items():
-        values += X.channel.read(_matrix(space[name], *values.shape))
+    factors.coupling = X.channel.read(_matrix(space["coupling"], *factors.coupling.shape))
     if factors.gram.size:
-        factors.gram = X.whole_gram(factors.gram.ravel(), 1)[0]
+        X.finish_gram(space["gram"], 1)
+        factors.gram = X.whole_gram(X.channel.read(_matrix(space["gram"], factors.gram.size)), 1)[0]
     return factors

@@ -18,9 +18,9 @@ from .._model.prediction import LABELS, LOG_PROBABILITIES, SCORES, Prediction, i
 from .footprint import Footprint
 from .layout import THREADS
 from .matrix import DeviceMatrix
-from .primitives.intrinsics import add_warp_sum, kernel, part, pointer_at, read
-from .runtime.channel import Grid
+from .primitives.intrinsics import add_warp_sum, part, pointer_at, read
 from .runtime.context import device_of
+from .runtime.kernels import Grid, kernel
 from .runtime.memory import Workspace, result_array
 from .runtime.placement import Buffers, DeviceMemoryError, total
 from .targets import Column, Lookup, place_of, send_table

@@ -24,8 +24,9 @@ from .._model.passes import (
 from .._model.row_step import row_step
 from .._model.softmax import softmax, softmax_block_product, softmax_diagonal, softmax_product
 from .layout import THREADS
-from .primitives.intrinsics import add_warp_sum, array_at, kernel, part, pointer_at
+from .primitives.intrinsics import add_warp_sum, array_at, part, pointer_at
 from .primitives.registers import gather, series
+from .runtime.kernels import kernel
 
 
 class Operands(NamedTuple):

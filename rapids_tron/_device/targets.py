@@ -15,19 +15,20 @@ from .._runtime.addresses import type_code
 from .layout import THREADS
 from .primitives.intrinsics import (
     atomic_add,
+    claim_word,
     is_present,
-    kernel,
     part,
     pointer_at,
     read,
     read_integer,
 )
-from .runtime.channel import Channel, Grid
+from .runtime.channel import Channel
+from .runtime.kernels import Grid, kernel
 from .runtime.memory import Workspace
 
 LEAST_ROWS = 8 * THREADS  # of a block
-PROBES = 4096  # labels that are looked at first, which mostly finds every class
 LEAST_UNSEEN = 256  # slots for labels that are not among the keys yet
+MAX_PROBES = 4  # of those slots, for one label
 FIBONACCI = 0x61C8864680B583EB  # 2⁶⁴ / φ², for Knuth's multiplicative hash
 COPIES = 512  # of all the totals together, so that few atomics meet
 
@@ -65,7 +66,7 @@ class Findings(NamedTuple):
 
     entries: int = 0
     entry_size: int = 0
-    unseen: int = 0  # pairs of a flag and a key, by the key's hash
+    unseen: int = 0  # keys by their hash; then flags for the key 0, and for one with no room
     unseen_mask: int = 0
     totals: int = 0  # (keys, copies), then flags for an entry that is negative, and one not finite
     copies: int = 0
@@ -85,6 +86,15 @@ def place_of(labels: Column, lookup: Lookup, row: int) -> Any:
     return key, place if count and keys[place] == key else -1
 
 
+@part
+def _note_unseen(found: Findings, key: int) -> None:
+    slot = (key ^ key >> 32) * FIBONACCI >> 32
+    for probe in range(MAX_PROBES if key else 0):
+        if claim_word(found.unseen + 8 * (slot + probe & found.unseen_mask), key) == key:
+            return
+    claim_word(found.unseen + 8 * (found.unseen_mask + 1 + (key != 0)), 1)
+
+
 @kernel
 def look_up(labels: Column, factors: Column, lookup: Lookup, found: Findings) -> None:
     """Work out each row's entry, the value of its label times its factor."""
@@ -92,10 +102,7 @@ def look_up(labels: Column, factors: Column, lookup: Lookup, found: Findings) ->
     while row < lookup.n_rows:
         key, place = place_of(labels, lookup, row)
         if place < 0 and is_present(labels.mask, row):
-            # Of keys that share a slot, one stays, and the others wait for the next round.
-            slot = (key ^ key >> 32) * FIBONACCI >> 32 & found.unseen_mask
-            unseen = pointer_at(found.unseen + 16 * slot, np.int64)
-            unseen[0], unseen[1] = 1, key
+            _note_unseen(found, key)
         elif place >= 0:
             entry = pointer_at(lookup.table, np.float64)[lookup.n_keys + place]
             if factors.address:
@@ -157,25 +164,21 @@ def find_labels(
     mask: Mask | None = None,
 ) -> Labels | None:
     """The distinct labels; or None, as soon as the values found so far are hopeless."""
-    labels, n_rows = Labels(column, np.empty(0, np.int64), mask), len(column)
-    probes = column if mask else column[:: max(1, n_rows // PROBES)]
-    while not is_hopeless(labels.values):
-        n_slots = max(LEAST_UNSEEN, 2 << len(labels.keys).bit_length())
-        looked_at = labels._replace(column=column if len(labels.keys) else probes)
-        vector = Derived(looked_at, np.zeros(len(labels.keys)))
-        unseen = scratch(space, 16 * n_slots + vector.table_bytes)
-        _launch(
-            vector,
-            unseen + 16 * n_slots,
-            Findings(unseen=unseen, unseen_mask=n_slots - 1),
-            space.channel,
-        )
-        slots = DeviceArray.packed(unseen, (n_slots, 2), np.int64, None)
-        is_used, keys = space.channel.read(slots).T
-        if not is_used.any():
+    labels = Labels(column, np.empty(0, np.int64), mask)
+    while True:
+        n_slots = max(LEAST_UNSEEN, 4 << len(labels.keys).bit_length())
+        vector, n_bytes = Derived(labels, np.zeros(len(labels.keys))), 8 * (n_slots + 2)
+        unseen = scratch(space, n_bytes + vector.table_bytes)
+        found = Findings(unseen=unseen, unseen_mask=n_slots - 1)
+        _launch(vector, unseen + n_bytes, found, space.channel)
+        slots = space.channel.fetch(unseen, n_bytes).view(np.int64)
+        keys, has_zero, has_more = slots[:-2], *slots[-2:].tolist()
+        keys = np.concatenate([labels.keys, keys[keys != 0], np.zeros(has_zero, np.int64)])
+        labels = labels._replace(keys=np.sort(keys))
+        if is_hopeless(labels.values):
+            return None
+        if not has_more:
             return labels
-        labels = labels._replace(keys=np.union1d(labels.keys, keys[is_used != 0]))
-    return None
 
 
 class Totals(NamedTuple):

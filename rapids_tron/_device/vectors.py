@@ -9,13 +9,12 @@ from numba import cuda, int64, types
 from numba.core import cgutils
 from numba.cuda.extending import intrinsic
 
-from .._data.blocks.arrays import DeviceArray
 from .._runtime.addresses import DOUBLE
-from .._tron.vectors import Formula, Groups, LastEntries, Scalar, Vector, Vectors
+from .._tron.vectors import Formula, Groups, LastEntries, Scalar, Vector, Vectors, store
 from .factors import Turner
 from .layout import N_VECTORS, THREADS, rounded
-from .primitives.intrinsics import I64, add_warp_sum, global_pointer, kernel, pointer_at
-from .runtime.channel import Grid
+from .primitives.intrinsics import I64, add_warp_sum, global_pointer, pointer_at
+from .runtime.kernels import Grid, kernel
 from .runtime.memory import Workspace
 from .runtime.placement import ALIGNMENT
 from .runtime.scalars import Pending, Scalars
@@ -53,35 +52,44 @@ def _entries_at(typing: Any, addresses: Any, index: Any) -> Any:
 
 
 @intrinsic
-def _constants_at(typing: Any, constants: Any, row: Any) -> Any:
-    """Each has a value, an address that overrides it unless 0, and a stride for the rows."""
-    result = types.Tuple([types.float64] * len(constants))
+def _constants_at(typing: Any, values: Any, places: Any, row: Any) -> Any:
+    """A place is an address that overrides the value unless it is 0, and a stride for the rows."""
+    result = types.Tuple([types.float64] * len(values))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        slots = []
-        for constant in cgutils.unpack_tuple(builder, arguments[0], len(constants)):
-            value, address, stride = cgutils.unpack_tuple(builder, constant, 3)
+        slots, words = [], cgutils.unpack_tuple(builder, arguments[1], len(places))
+        for at, value in enumerate(cgutils.unpack_tuple(builder, arguments[0], len(values))):
+            address, stride = words[2 * at : 2 * at + 2]
             slots.append(cgutils.alloca_once_value(builder, value))
             with builder.if_then(builder.icmp_unsigned("!=", address, I64(0))):
-                place = builder.add(address, builder.mul(stride, arguments[1]))
+                place = builder.add(address, builder.mul(stride, arguments[2]))
                 builder.store(builder.load(global_pointer(builder, place, DOUBLE)), slots[-1])
         return context.make_tuple(builder, result, [builder.load(slot) for slot in slots])
 
-    return result(constants, types.int64), emit
+    return result(values, places, types.int64), emit
 
 
 @functools.cache
-def formula_kernel(function: Formula) -> Any:
-    def apply(vectors: tuple, constants: tuple, width: int, sums: int, sums_stride: int) -> None:
-        row, out, total = int64(cuda.blockIdx.x), pointer_at(vectors[0], np.float64), 0.0
-        fixed, j = _constants_at(constants, row), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+def formula_kernel(function: Formula, n_vectors: int, n_constants: int) -> Any:
+    def apply(
+        vectors: tuple, values: tuple, places: tuple, width: int, sums: int, sums_stride: int
+    ) -> None:
+        row, total = int64(cuda.blockIdx.x), 0.0
+        out, other = pointer_at(vectors[0], np.float64), pointer_at(vectors[-1], np.float64)
+        fixed = _constants_at(values, places, row)
+        j = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         while j < width:
             at = row * width + j
-            out[at], term = function(j == width - 1, *(_entries_at(vectors, at) + fixed))
-            total += term
+            found = function(j == width - 1, *(_entries_at(vectors, at) + fixed))
+            total += store(found, out, other, at)
             j += cuda.gridDim.y * THREADS
         add_warp_sum(sums + row * sums_stride, total)
 
+    apply.__annotations__ |= {
+        "vectors": (int,) * n_vectors,
+        "values": (float,) * n_constants,
+        "places": (int, int) * n_constants,
+    }
     return kernel(apply)
 
 
@@ -126,19 +134,22 @@ class DeviceVectors(Vectors):
     def __init__(self, shape: tuple[int, int], space: Workspace, scalars: Scalars) -> None:
         super().__init__(shape)
         self.space, self.channel, self.scalars = space, space.channel, scalars
-        self.n_bytes = 8 * shape[0] * shape[1]
-        pitch = rounded(self.n_bytes, ALIGNMENT)
-        self.free = [space["vectors"] + at * pitch for at in range(N_VECTORS)]
+        self.n_bytes, self.grid = 8 * shape[0] * shape[1], Grid(*shape, LEAST_ENTRIES)
+        self.pitch, self.free = rounded(self.n_bytes, ALIGNMENT), list[int]()
+        self._add_room(space["vectors"])
         self.live: weakref.WeakSet[DeviceVector] = weakref.WeakSet()
         self.groups: Groups | None = None  # those that the device has
 
     def empty(self) -> Vector:
-        if not self.free:  # a caller holds more than the solver does
-            name = f"vector{len(self.space.buffers)}"
-            self.space.reserve({name: self.n_bytes})
-            self.free.append(self.space[name])
+        if not self.free:  # proximal steps hold more than Newton's do
+            name = f"vectors {len(self.space.buffers)}"
+            self.space.reserve({name: N_VECTORS * self.pitch})
+            self._add_room(self.space[name])
         self.live.add(vector := DeviceVector(self.free.pop(), self.free))
         return vector
+
+    def _add_room(self, address: int) -> None:
+        self.free += range(address, address + N_VECTORS * self.pitch, self.pitch)
 
     def zeros(self) -> Vector:
         self.channel.clear((vector := self.empty()).address, self.n_bytes)
@@ -149,7 +160,7 @@ class DeviceVectors(Vectors):
         return vector
 
     def to_host(self, x: Vector) -> np.ndarray:
-        return self.channel.read(DeviceArray.packed(x.address, self.shape, float, None))
+        return self.channel.fetch(x.address, self.n_bytes).view(float).reshape(self.shape)
 
     def centred(self, x: Vector) -> Vector:
         grid, out = Grid(1, self.shape[1], THREADS), self.empty()
@@ -183,11 +194,15 @@ class DeviceVectors(Vectors):
     ) -> Scalar:
         n_rows, width = self.shape
         self.scalars.make_room(n_rows * (len(constants) + 1))  # so that no address below moves
-        operands = tuple(x.address for x in vectors), tuple(map(self._located, constants))
+        values, places = [], []
+        for constant in constants:
+            value, *place = self._located(constant)
+            values.append(value)
+            places += place
+        operands = tuple([x.address for x in vectors]), tuple(values), tuple(places)
         sums = self.scalars.claim(n_rows if by_row else 1)
-        grid = Grid(n_rows, width, LEAST_ENTRIES)
-        applying = formula_kernel(function)
-        self.channel.launch(applying, grid, *operands, width, sums.address, 8 * by_row)
+        applying = formula_kernel(function, len(vectors), len(constants))
+        self.channel.launch(applying, self.grid, *operands, width, sums.address, 8 * by_row)
         return sums
 
     def evacuate(self) -> None:
@@ -197,6 +212,8 @@ class DeviceVectors(Vectors):
             vector.values = self.to_host(vector)
 
     def _located(self, constant: Any) -> tuple[float, int, int]:
+        if isinstance(constant, float):
+            return constant, 0, 0
         if isinstance(constant, LastEntries):
             return 0.0, constant.vector.address + 8 * (self.shape[1] - 1), 8 * self.shape[1]
         if isinstance(constant, Pending) and constant.values is None:

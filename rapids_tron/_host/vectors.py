@@ -8,7 +8,7 @@ import numpy as np
 from .._data.blocks.arrays import address_of
 from .._runtime.jit import kernel
 from .._runtime.threads import ThreadPool
-from .._tron.vectors import Formula, Scalar, Vector, Vectors, as_column
+from .._tron.vectors import Formula, Scalar, Vector, Vectors, as_column, store
 from .simd.intrinsics import doubles_at, entries_at
 
 MIN_COMPILED_SIZE = 2048  # on fewer entries NumPy is as quick, and waits for no compiler
@@ -21,16 +21,16 @@ def formula_kernel(function: Formula) -> Any:
         vectors: tuple, constants: tuple, width: int, first: int, last: int, sums: np.ndarray
     ) -> None:
         """Entries `first` to `last` of each row. Vectors and constants are addresses."""
-        out = doubles_at(vectors[0])
+        out, other = doubles_at(vectors[0]), doubles_at(vectors[-1])
         for row in range(len(sums)):
             fixed, start, total = entries_at(constants, row), row * width, 0.0
             for at in range(start + first, start + min(last, width - 1)):
-                out[at], term = function(False, *(entries_at(vectors, at) + fixed))
-                total += term
+                found = function(False, *(entries_at(vectors, at) + fixed))
+                total += store(found, out, other, at)
             if last == width:
                 at = start + width - 1
-                out[at], term = function(True, *(entries_at(vectors, at) + fixed))
-                total += term
+                found = function(True, *(entries_at(vectors, at) + fixed))
+                total += store(found, out, other, at)
             sums[row] = total
 
     return kernel(apply)

@@ -3,7 +3,7 @@
 Coefficients are a (outputs, columns + 1) float64 array, with the intercept last.
 """
 
-import uuid
+import os
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -68,7 +68,7 @@ class Query:
     smoothing: Smoothing | None = None
     rows: range | None = None  # only these; not with a sample, nor on a cluster
     # Tells a backend whether the D it cached is this one's.
-    token: Any = field(default_factory=uuid.uuid4)
+    token: Any = field(default_factory=lambda: os.urandom(16))
 
 
 @dataclass
@@ -129,9 +129,10 @@ class Costs(NamedTuple):
 
 # Timed with `python -m benchmarks limits` and LAPACK's Cholesky factorisation.
 HOST_COSTS = Costs(200, 10, 1 / 40, 2e5)
-# The lengths are counted by `python -m benchmarks device`, for an A100's rates. Its memory is some
-# 50 times as fast as the host's, which makes the same factoring and the same fixed cost so dear.
-DEVICE_COSTS = Costs(55, 10, 50 / 40, 50 * 2e5)
+# The lengths are counted by `python -m benchmarks device`. The rest is the host's time, in which an
+# A100 is rated to read so many entries: 10 ms to fetch and factor a matrix of 785 columns, and
+# 0.25 ms for the launches and the wait of one step of conjugate gradient.
+DEVICE_COSTS = Costs(55, 10, 8, 1e8)
 
 
 class InitialPoint(NamedTuple):

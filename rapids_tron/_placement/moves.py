@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
 from .._data import cudf_calls
 from .._data.blocks.arrays import Array, DeviceArray
+from .._data.cudf_columns import first_byte, values_of
 from .._data.encoding import Input
 from .._data.frames import refuse_nulls
 from .._data.inputs import device_array, is_on_device, library_of, unwrapped
@@ -41,15 +43,35 @@ def _one_column(values: Any, name: str) -> Any:
     return values
 
 
+def is_categorical(column: Any) -> bool:
+    return hasattr(column.dtype, "ordered")
+
+
+def on_its_gpu(column: Any) -> AbstractContextManager[None]:
+    """cuDF runs its kernels on the thread's GPU, wherever their data lies."""
+    require_gpu("Reading device data")
+    from .._device.runtime.context import device_of, entered
+
+    return entered(device_of(X=[first_byte(column.plc_column)]))
+
+
+def codes_and_categories(column: Any) -> tuple[Any, Any]:
+    """Of one of cuDF's own columns. The codes are pylibcudf's."""
+    if is_categorical(column):
+        return column.plc_column, column.categories
+    with on_its_gpu(column):
+        return cudf_calls.factorised(column)
+
+
 def device_vector(values: Any, name: str) -> tuple[DeviceArray, np.ndarray | None] | None:
     """Numbers on the device, or codes and the values that they stand for; None on the host."""
     values = _one_column(values, name)
     if library_of(values) == "cudf" and values.dtype.kind not in "biuf":
-        coded = values if values.dtype == "category" else cudf_calls.factorised(values)
-        codes, categories = device_array(coded, name), coded.dtype.categories
+        codes, categories = codes_and_categories(values._column)
         if categories.dtype.kind in "biuf":
-            return codes, host_vector(categories, name)
-        return codes, cudf_calls.text_categories(categories)
+            return values_of(codes), host_array(values_of(categories.plc_column))
+        with on_its_gpu(values._column):
+            return values_of(codes), np.asarray(cudf_calls.to_pandas(categories))
     return (device_array(values, name), None) if is_on_device(values) else None
 
 
@@ -91,7 +113,7 @@ def deliver(
             warnings.warn(f"The result is {on_host}, not {kind}: {error}.", stacklevel=2)
             return host_result(host_array(values), is_flat, on_host, index)
     with entered(device):
-        return device_result(values, is_flat, kind, index)
+        return device_result(values, is_flat, kind, index, device)
 
 
 def host_kind(kind: str) -> str:

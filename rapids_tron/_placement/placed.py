@@ -58,7 +58,7 @@ class PlacedMatrix:
             except BrokenDeviceError as error:
                 failure = BrokenDeviceError(str(error))
             finally:
-                if self.space is not None:
+                if self.space is not None and self.space.n_bytes != self.accounted:
                     self.fallback.account(self.space.n_bytes - self.accounted)
                     self.accounted = self.space.n_bytes
             self._step_down(failure)
@@ -113,6 +113,7 @@ class PlacedMatrix:
         columns = {name: getattr(vector, "columns", ()) for name, vector in rows.given().items()}
         device = device_of(self.fallback.device, X=matrix.arrays, **columns)
         self.space = Workspace(resources.resource, resources.limit, device)
+        self.space.beside(matrix.arrays)
         self.space.reserve(footprint.placement(self.placement, loss, rows, self.is_direct))
         try:
             if self.placement.backend == "mixed":

@@ -69,12 +69,22 @@ def on_device(work: Callable[[Any], T], resources: Resources, **inputs: Iterable
         return None
 
 
+def try_on_device(name: str, resources: Resources, arrays: list[Any], *arguments: Any) -> Any:
+    """Call one of `column_stats`. None if the arrays are on the host, or the pool is full."""
+    if resources.backend == "cpu" or not isinstance(arrays[0], DeviceArray):
+        return None
+    probe.require_gpu("Reading device data")
+    from .._device import column_stats
+
+    return on_device(partial(getattr(column_stats, name), *arguments), resources, X=arrays)
+
+
 def distinct_labels(columns: DeviceColumns, space: Any) -> tuple[Any, np.ndarray] | None:
     """The `Labels`, and what each key stands for; None if they cannot be classes."""
     from .._device.targets import find_labels
 
     def is_hopeless(values: np.ndarray) -> bool:
-        return not np.isfinite(values).all() or is_continuous(np.unique(values))
+        return not np.isfinite(values).all() or is_continuous(values)
 
     if not (labels := find_labels(columns.y, space, is_hopeless)):
         return None

@@ -4,14 +4,15 @@ import math
 
 from .._model.datafit import HOST_COSTS, Costs, Size
 from .._model.loss import Loss
-from .tuning import MAX_FACTORING_PASSES, MAX_SUMMING_PASSES
+from .tuning import CHEAP_FACTORS, MAX_FACTORING_PASSES, MAX_SUMMING_PASSES
 
 ALWAYS_DIRECT_WIDTH, MAX_DIRECT_WIDTH = 64, 1024
 MAX_COMPACT_WIDTH = 3000  # of a working set that is solved exactly
 SAMPLE_RATIO = 16  # between the sizes of successive samples
 MAX_BLOCK_VALUES = 1 << 24  # of the directions that wide data has solved exactly
 MAX_KRONECKER_WIDTH = 4097
-EIGEN_OVER_CHOLESKY = 40  # in time, with LAPACK
+INVERSE_OVER_CHOLESKY, EIGEN_OVER_CHOLESKY = 2, 38  # in time, with LAPACK
+MANY_LAUNCHES = 2  # a step for many outputs has so many times the launches of a step for one
 
 
 def sample_strides(size: Size, loss: Loss) -> list[int]:
@@ -30,13 +31,19 @@ def block_passes(size: Size, loss: Loss, n_directions: int) -> float:
     return work / max(size.n_values, HOST_COSTS.shortest_pass)
 
 
-def summing_passes(size: Size, costs: Costs) -> float:
+def summing_reads(size: Size, costs: Costs) -> float:
+    """The work of summing XᵀDX, in reads of X."""
     if n_fields := len(size.level_counts):
         n_numbers = size.n_columns - sum(size.level_counts)
         of_levels = n_fields * (n_fields + n_numbers / 2) / costs.sparse_gram_length
         return (n_numbers**2 / costs.dense_gram_length + of_levels) / (n_numbers + n_fields)
     length = costs.sparse_gram_length if size.is_sparse else costs.dense_gram_length
     return size.n_values / size.n_rows / length
+
+
+def summing_passes(size: Size, costs: Costs) -> float:
+    """A pass over little data takes longer than its read."""
+    return summing_reads(size, costs) * min(size.n_values / costs.shortest_pass, 1.0)
 
 
 def factoring_passes(size: Size, costs: Costs) -> float:
@@ -67,7 +74,7 @@ def is_direct(size: Size, loss: Loss) -> bool:
         return has_gram(size, loss)
     return (
         loss.n_outputs == 1  # a pass for many is too cheap beside a matrix for each
-        and summing_passes(size, HOST_COSTS) <= MAX_SUMMING_PASSES
+        and summing_reads(size, HOST_COSTS) <= MAX_SUMMING_PASSES
         and factoring_passes(size, HOST_COSTS) <= MAX_FACTORING_PASSES
     )
 
@@ -84,7 +91,18 @@ def kronecker_passes(size: Size, loss: Loss, costs: Costs) -> float:
     is_small = width <= MAX_KRONECKER_WIDTH and width**2 <= size.n_values
     if loss.n_outputs == 1 or not is_small:
         return math.inf
-    length = 1.5 + loss.n_outputs / 8  # of a pass, beside one for a single output
-    summing = summing_passes(size, costs) / factor_stride(size, loss) / length
-    work = max(length * size.n_values, costs.shortest_pass)
-    return summing + EIGEN_OVER_CHOLESKY * costs.factoring * width**3 / work
+    summing = summing_reads(size, costs) * size.n_values / factor_stride(size, loss)
+    inverse = summing + INVERSE_OVER_CHOLESKY * costs.factoring * width**3
+    rotation = rotation_passes(size, loss, costs)
+    return inverse / _pass_of_many(size, loss, costs) + rotation * (rotation <= CHEAP_FACTORS)
+
+
+def rotation_passes(size: Size, loss: Loss, costs: Costs) -> float:
+    """The eigenvectors that make the penalty diagonal too, and so save up to a fifth."""
+    work = EIGEN_OVER_CHOLESKY * costs.factoring * (size.n_columns + 1) ** 3
+    return work / _pass_of_many(size, loss, costs)
+
+
+def _pass_of_many(size: Size, loss: Loss, costs: Costs) -> float:
+    length = 1.5 + loss.n_outputs / 8  # beside a pass for a single output
+    return max(length * size.n_values, MANY_LAUNCHES * costs.shortest_pass)

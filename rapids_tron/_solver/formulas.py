@@ -31,6 +31,14 @@ def penalised(
 
 
 @formula
+def penalised_product(
+    is_last: Any, out: Any, v: Any, ridge: Any, last_ridge: Any, scale: Any, last_scale: Any
+) -> Any:
+    out = penalised(is_last, out, v, ridge, last_ridge, scale, last_scale)[0]
+    return out, v * out
+
+
+@formula
 def sensitivity(is_last: Any, moment: Any, w: Any) -> Any:
     return moment, abs(moment) * w * w
 

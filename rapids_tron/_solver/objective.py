@@ -11,8 +11,8 @@ import numpy as np
 
 from .._model.datafit import DIAGONAL, Costs, Query
 from .._tron.loop import Point
-from .._tron.subproblem import Operator, Precondition, Step, Subproblem
-from .._tron.vectors import LastEntries, Scalar, Vector, Vectors
+from .._tron.subproblem import Precondition, Product, Step, Subproblem
+from .._tron.vectors import Formula, LastEntries, Scalar, Vector, Vectors
 from . import formulas
 from .linalg.basis import LEAST_ROWS, Curvature
 from .linalg.centring import means_of
@@ -166,7 +166,7 @@ class LinearObjective(ABC):
         query = Query(w, curvature, products_follow, precise, self.stride)
         sums = self.datafit.evaluate(query)
         scale = self.C * self.size.n_rows / max(sums.n_rows, 1)
-        squares = self._penalise(w, scale, sums.gradient, self.column_ridges)
+        squares = self._penalise(formulas.penalised, w, scale, sums.gradient, self.column_ridges)
         if curvature == DIAGONAL:
             sensitivity = ops.apply(formulas.sensitivity, (sums.curvature, w))
         else:
@@ -243,8 +243,10 @@ class LinearObjective(ABC):
 
     def ridges(self) -> np.ndarray:
         """The model's."""
-        of_columns = np.broadcast_to(self.column_ridges, self.ops.shape)[0, :-1]
-        return np.append(of_columns, self.intercept_ridge) + self.damping
+        ridges = np.empty(self.ops.shape[1])
+        ridges[:] = self.column_ridges if np.isscalar(self.column_ridges) else self.column_ridges[0]
+        ridges[-1] = self.intercept_ridge
+        return ridges + self.damping
 
     def _with_ridge(self, moments: np.ndarray) -> np.ndarray:
         """The Hessian's diagonal from the data fit's."""
@@ -270,22 +272,21 @@ class LinearObjective(ABC):
             self.size.n_rows,
         )
 
-    def _penalise(self, v: Vector, scale: float, out: Vector, ridges: Any) -> Scalar:
-        """Turn the data fit's derivative into f's, in place; return its squared norm."""
+    def _penalise(self, how: Formula, v: Vector, scale: float, out: Vector, ridges: Any) -> Scalar:
+        """Turn the data fit's derivative into f's, in place."""
         constants = ridges, self.intercept_ridge, scale, scale * self.has_intercept
-        return formulas.apply_by_column(self.ops, formulas.penalised, (out, v), *constants)
+        return formulas.apply_by_column(self.ops, how, (out, v), *constants)
 
     def _query_at(self, point: Point) -> Query:
         precise = not self.shortcuts.float32
         return replace(point.details.query, precise=precise)
 
-    def _product_at(self, point: Point) -> Operator:
+    def _product_at(self, point: Point) -> Product:
         query, scale, ridges = self._query_at(point), point.details.scale, self.model_ridges
 
-        def product(v: Vector) -> Vector:
+        def product(v: Vector) -> tuple[Vector, Scalar]:
             out = self.datafit.product(query, v)
-            self._penalise(v, scale, out, ridges)
-            return out
+            return out, self._penalise(formulas.penalised_product, v, scale, out, ridges)
 
         return product
 

@@ -20,7 +20,7 @@ from .proximal.working_set import WorkingSet
 from .run import Observer
 from .shortcuts import Event
 from .solution import Start
-from .tuning import GRAMS_PER_FIT, MAX_SAMPLE_PASSES
+from .tuning import MAX_SAMPLE_PASSES
 
 TINY = 1e-25  # a gradient whose terms may lie below float32's least normal number, 1e-38
 SAMPLE_STOPPING = Stopping(tol=0.03, max_iter=15)
@@ -96,12 +96,12 @@ def _by_conjugate_gradient(
 ) -> Start:
     """Where a Gram matrix is dear, go without, and leave it only to confirm the optimum.
 
-    If that comes to cost what the matrices would have, the columns are hard, and they take over.
+    If that comes to cost as much as a matrix, the columns are hard, and direct steps take over.
     """
     point = _first_point(objective := MatrixFree(problem, ops), None)
     if not _is_finite(point):
         raise NotFiniteError
-    max_passes = GRAMS_PER_FIT * gram_passes(problem.size, objective.costs)
+    max_passes = gram_passes(problem.size, objective.costs)
     stopping = stopping.or_when(lambda held: problem.counter.n_passes > max_passes)
     return Start(minimize(objective, point, stopping, ops, observe).point.w)
 

@@ -5,14 +5,14 @@ Thresholds that come of rounding, and limits that only guard a loop, stand besid
 
 # The plan. Up to these two, a Gram matrix beat conjugate gradient on the host.
 MAX_SUMMING_PASSES, MAX_FACTORING_PASSES = 6.4, 5
-# What a Newton-CG step takes on `mnist`, whose columns are strongly correlated; and how many Gram
-# matrices a fit of it sums.
-PASSES_PER_SOLVE, GRAMS_PER_FIT = 16, 4
+# What a Newton-CG step takes on `mnist`, whose columns are strongly correlated.
+PASSES_PER_SOLVE = 16
 LEAST_STRIDE, MAX_SAMPLE_PASSES = 4, 8  # of the sample that starts a fit of many outputs
 
 # Direct steps.
 FAST = 0.02  # a ratio between successive Newton decrements that no new matrix would repay
 MAX_UPDATES = 30  # by BFGS, of one matrix
+MAX_SLOW_STEPS = 6  # however dear a new matrix is, or the old one would understate the gap
 ROUGH_STRIDE = 4  # a sampled matrix is of one row in so many
 FAR = 0.05  # from the optimum: a Newton decrement, as a share of f
 

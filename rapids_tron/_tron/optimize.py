@@ -35,9 +35,10 @@ class _Function:
         w = point.w
         matrix = self.hess(w.flatten(), *self.args) if self.hess else None
 
-        def product(v: np.ndarray) -> np.ndarray:
+        def product(v: np.ndarray) -> tuple[np.ndarray, float]:
             out = matrix @ v[0] if self.hess else self.hessp(w.flatten(), v.flatten(), *self.args)
-            return _vector(out, v, "The Hessian-vector product")
+            out = _vector(out, v, "The Hessian-vector product")
+            return out, float(np.vdot(v, out))
 
         return point, Model(lambda r: (r.copy(), np.vdot(r, r)), product)
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from .vectors import Scalar, Vector, Vectors
+from .vectors import Scalar, Vector, Vectors, formula
 
 Operator = Callable[[Vector], Vector]
+Product = Callable[[Vector], tuple[Vector, Scalar]]  # Hv, and vᵀHv
 Precondition = Callable[[Vector], tuple[Vector, Scalar]]  # M⁻¹r, and rᵀM⁻¹r
 
 # Forcing terms: the share of the residual at which conjugate gradient stops. The first is
@@ -20,7 +21,7 @@ class Model(NamedTuple):
     """The preconditioner and the product return new vectors."""
 
     precondition: Precondition
-    product: Operator | None = None  # Hv; None when M is H itself
+    product: Product | None = None  # None when M is H itself
     max_steps: int = MAX_STEPS
     is_truncated: bool = True  # if not, ignore the radius, and be sure of 90% of the decrease
     known_curvature: Callable[[Vector], Scalar] | None = None  # vᵀKv, K being in both M and H
@@ -71,8 +72,7 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
     for n_products in range(1, model.max_steps + 1):
         # All of a step's sums are asked for before any is read, so that a device is waited for
         # once. If the step turns out to cross the boundary, the new residual goes unused.
-        Hd = model.product(direction)
-        curvature = ops.dot(direction, Hd)
+        Hd, curvature = model.product(direction)
         rr = model.dual_norm(residual, ops.subtract_quotient(rz, curvature, Hd, residual))
         del Hd  # vectors can be as large as the data
         z, next_rz = model.precondition(residual)
@@ -96,7 +96,6 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
             ops.combine(-alpha, direction, 1.0, s)
             predicted += alpha * (rz - alpha * curvature / 2)
             return Step(s, radius, predicted, n_products, True, first)
-        ops.combine(-alpha, direction, 1.0, s)
         ss += alpha * (2 * sd + alpha * dd)
         predicted += alpha * rz / 2
 
@@ -104,12 +103,18 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
         if not model.is_truncated and rr > 0.2 * predicted:
             forcing = FULL_FORCING
         if next_rz <= max(forcing**2 * first_rz, model.least_residual) or rr <= goal:
+            ops.combine(-alpha, direction, 1.0, s)
             return Step(s, math.sqrt(ss), predicted, n_products, False, first)
         beta, rz = next_rz / rz, next_rz
         sd, dd = beta * (sd + alpha * dd), rz + beta * beta * dd
-        ops.combine(1.0, z, beta, direction)
+        ops.apply(_advance, (s, z, direction), (alpha, beta))
         del z
     return Step(s, math.sqrt(ss), predicted, model.max_steps, True, first)
+
+
+@formula
+def _advance(is_last: Any, s: Any, z: Any, direction: Any, alpha: Any, beta: Any) -> Any:
+    return s - alpha * direction, z + beta * direction, 0.0
 
 
 def _newton_step(direction: Vector, decrement: float, radius: float, ops: Vectors) -> Step:

@@ -2,8 +2,8 @@
 
 A vector is a table of rows: for a linear model, one for each output, which ends in the intercept.
 A formula takes whether the entry is its row's last, that entry of each vector, and constants. It
-returns the first vector's new entry and a term of a sum. NumPy applies it to whole arrays, and the
-host and the device each compile it into a kernel.
+returns the first vector's new entry, perhaps the last vector's too, and a term of a sum. NumPy
+applies it to whole arrays, and the host and the device each compile it into a kernel.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,17 @@ Vector = Any  # an array, or a handle of device memory
 # A sum that the device may still be working on. It serves as a constant of later formulas as it
 # is, while `float()` waits for it.
 Scalar = Any
-Formula = Callable[..., tuple[Any, Any]]
+Formula = Callable[..., tuple[Any, ...]]
 formula = register_jitable(forceinline=True, error_model="numpy")
+
+
+@formula
+def store(found: tuple, first: Any, last: Any, at: int) -> float:
+    """For a kernel: write what a formula has returned, and give its term."""
+    first[at] = found[0]
+    if len(found) > 2:
+        last[at] = found[1]
+    return found[-1]
 
 
 class LastEntries(NamedTuple):
@@ -90,15 +99,16 @@ class Vectors:
     def apply(
         self, function: Formula, vectors: tuple, constants: tuple = (), by_row: bool = False
     ) -> Scalar:
-        """Rewrite `vectors[0]` by a formula, and return the sum of its terms: all, or each row's.
+        """Rewrite vectors by a formula, and return the sum of its terms: all, or each row's.
 
         A constant is a number, the sums of an earlier call, or `LastEntries`.
         """
-        first, *others = map(np.asarray, vectors)
+        arrays = list(map(np.asarray, vectors))
         with np.errstate(all="ignore"):
-            entries, terms = function(self.is_last, first, *others, *map(as_column, constants))
-            if entries is not first:
-                first[...] = entries
+            *entries, terms = function(self.is_last, *arrays, *map(as_column, constants))
+            for array, new in zip((arrays[0], arrays[-1]), entries, strict=False):
+                if new is not array:
+                    array[...] = new
             if isinstance(terms, float):
                 return terms
             return terms.sum(axis=1) if by_row else float(terms.sum())

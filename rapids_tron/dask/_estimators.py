@@ -11,6 +11,7 @@ import numpy as np
 from distributed import Client, default_client
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.inputs import lies_on_device
 from .._data.targets import Tally
 from .._estimators import classifiers, least_squares, regressors
 from .._estimators.base import LinearModel
@@ -22,11 +23,18 @@ from .._sums.blocks import aligned_blocks, tasks_on, unpacked, whole_rows
 from .._sums.cluster import Cluster
 
 
+def _empty_like(block: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """CuPy's, if the other blocks' results are: Dask cannot join those to NumPy's."""
+    if lies_on_device(block) and dtype.kind in "biuf":
+        return np.empty_like(block.data if hasattr(block, "format") else block, dtype, shape=shape)
+    return np.empty(shape, dtype)
+
+
 def _predict_block(block: Any, model: LinearModel, prediction: Prediction, width: int) -> Any:
     if block.shape[0]:
         return model._predict(block, prediction.kind, prediction.labels)
     if not hasattr(block, "columns"):
-        return np.empty((0, width) if width > 1 else 0, prediction.dtype)
+        return _empty_like(block, (0, width) if width > 1 else (0,), prediction.dtype)
     empty = block.iloc[:, 0].isna().astype(prediction.dtype).rename(None)
     return type(block)(dict.fromkeys(range(width), empty)) if width > 1 else empty
 
@@ -146,7 +154,7 @@ class _Distributed(LinearModel):
             )
         X = whole_rows(X)
         shape = {"chunks": (X.chunks[0], (width,))} if width > 1 else {"drop_axis": 1}
-        meta = np.empty((0,) * (1 + (width > 1)), dtype)
+        meta = _empty_like(X._meta, (0,) * (1 + (width > 1)), dtype)
         return X.map_blocks(
             _predict_block,
             model=model,

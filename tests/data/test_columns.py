@@ -24,7 +24,6 @@ from support import GPU, MIXED, data_file, host, objective, polars, problem
 
 import rapids_tron as rt
 from benchmarks.tables import click_log, one_hot
-from rapids_tron._data import cudf_calls
 
 TIGHT = {"tol": 1e-6, "missing": "mean", "categorical_features": ["shop"], "output_type": "numpy"}
 N = 600
@@ -377,20 +376,16 @@ def test_public_tables(name, label):
 
 
 @pytest.mark.gpu
-def test_columns_that_need_cudfs_own_calls(arrays, monkeypatch):
-    """Those calls are stood in for."""
+def test_columns_that_need_cudfs_own_calls(arrays):
     import cudf
 
     x, y = np.arange(40) % 4, np.arange(40) % 4 > 1
     words = pa.array(np.array(["a", "b", "c", "d"])[x])
-    coded = arrays.from_arrow(pa.table({"x": words.dictionary_encode()}))
-    monkeypatch.setattr(cudf_calls, "factorised", lambda series: coded["x"])
     text = rt.LinearSVC().fit(arrays.from_arrow(pa.table({"x": words})), y)
     assert text.coef_names_.tolist() == ["x=a", "x=b", "x=c", "x=d"]
     numbered = cudf.DataFrame._from_data(
         {"x": arrays.categorical(x.astype("u1"), 10 * np.arange(4))._column}
     )
-    monkeypatch.setattr(cudf_calls, "decoded_numbers", lambda series: arrays.series(10 * x))
     assert rt.LinearSVC().fit(numbered, y).coef_names_.tolist() == ["x"]
     named = rt.LinearSVC(categorical_features=["x"]).fit(numbered, y)
     assert named.coef_names_.tolist() == ["x=0", "x=10", "x=20", "x=30"]

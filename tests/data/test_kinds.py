@@ -226,14 +226,16 @@ def test_text_labels_with_device_features(arrays, truth):
     assert_array_equal(model.set_params(output_type="numpy").predict(data), words[truth.predict(X)])
 
 
-@pytest.mark.real_gpu
+@pytest.mark.gpu
 @pytest.mark.parametrize("dtype", ["str", "category"])
-def test_cudfs_own_calls(truth, dtype):
+def test_cudfs_own_calls(arrays, truth, dtype):
     import cudf
 
     words = np.array(["no", "yes"])
-    frame = cudf.DataFrame(COLUMNS, index=np.arange(300) * 7 % 300)
-    model = LogisticRegression().fit(frame, cudf.Series(words[Y]).astype(dtype))
+    frame, text = arrays.frame(COLUMNS), pa.array(words[Y])
+    frame.index = cudf.Index._from_column(arrays.series(np.arange(300) * 7 % 300)._column)
+    text = arrays.from_arrow(pa.table({"y": text if dtype == "str" else text.dictionary_encode()}))
+    model = LogisticRegression().fit(frame, text["y"])
     labels = model.predict(frame).to_pandas()
     assert_array_equal(labels, words[truth.predict(X)])
     assert labels.index.equals(model.set_params(output_type="pandas").predict(frame).index)

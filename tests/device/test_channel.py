@@ -15,7 +15,7 @@ def test_a_driver_error_is_raised_with_its_name():
         return (driver.CUresult.CUDA_ERROR_INVALID_VALUE,)
 
     message = "cuMemsetD8Async failed with CUDA_ERROR_INVALID_VALUE"
-    with pytest.raises(context.CudaAPIError, match=message), context.driver_allocation(8):
+    with pytest.raises(context.DriverError, match=message), context.driver_allocation(8):
         context.call(cuMemsetD8Async)
 
 

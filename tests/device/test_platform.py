@@ -115,11 +115,11 @@ def test_array_proxies_and_those_that_cudf_cannot_hold(monkeypatch, arrays, trut
 
 @pytest.mark.usefixtures("fresh_status", "any_size_on_gpu")
 def test_a_card_that_is_too_old_for_this_cuda_gets_one_warning(monkeypatch):
-    from numba import cuda
     from numba.cuda.cudadrv import nvrtc
 
     assert min(nvrtc.get_supported_ccs()) > (3, 5)
-    monkeypatch.setattr(cuda.current_context().device, "compute_capability", (3, 5))
+    old = {"COMPUTE_CAPABILITY_MAJOR": 3, "COMPUTE_CAPABILITY_MINOR": 5}
+    monkeypatch.setattr("rapids_tron._device.runtime.context.attribute", lambda _, name: old[name])
     with pytest.warns(UserWarning, match="compute capability 3.5.*cu12") as caught:
         reports = [LogisticRegression().fit(X, Y).fit_report_ for _ in range(2)]
     assert (len(caught), reports[1].backend) == (1, "cpu")

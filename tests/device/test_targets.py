@@ -1,6 +1,7 @@
 """Labels and weights on the device give what they give on the host, and do not cross the bus."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,7 +11,6 @@ from sklearn.metrics import accuracy_score, r2_score
 from support import CLASSIFIERS, host, on_device, problem, real_data
 
 from rapids_tron import LinearSVC, LinearSVR, LogisticRegression, LogisticRegressionCV
-from rapids_tron._data import cudf_calls
 from rapids_tron._model.rows import Rows
 from rapids_tron._placement.fallback import Resources
 from rapids_tron._placement.targets import class_totals, host_rows, read_rows
@@ -136,26 +136,14 @@ def test_categorical_labels_are_read_by_their_codes(arrays, backend):
     assert model.score(data, labels) == truth.score(X, categories[2 * y])
 
 
-def test_only_the_codes_of_text_labels_are_touched(arrays, monkeypatch):
-    """cuDF's own three calls are stood in for, and the times of this column for its text."""
-    import cudf
-    import pylibcudf as plc
-
-    (X, y), words = problem(), np.array(["no", "yes"], object)
-    values = plc.gpumemoryview(arrays.device_array(y))
-    times = plc.Column(plc.DataType(plc.TypeId.TIMESTAMP_SECONDS), 300, values, None, 0, 0, [])
-    text = cudf.Series.from_pylibcudf(times)
-    dtype = cudf.CategoricalDtype(cudf.Index._from_column(text._column))
-    coded = cudf.Series._from_column(
-        type(text._column).create(arrays.column(y.astype("u2")), dtype)
-    )
-    monkeypatch.setattr(cudf_calls, "factorised", lambda series: coded)
-    monkeypatch.setattr(cudf_calls, "text_categories", lambda categories: words)
-    monkeypatch.setattr(cudf_calls, "decoded", lambda codes, labels: labels[host(codes)])
-    frame, truth = on_device(X), LinearSVC().fit(X, words[y])
-    model = LinearSVC().fit(frame, text)
-    assert_array_equal(model.predict(frame), truth.predict(X))
-    assert model.score(frame, text) == truth.score(X, words[y])
+@pytest.mark.parametrize("labels", [["no", "yes"], np.array(["2020", "2021"], "M8[s]")])
+def test_labels_that_are_not_numbers(arrays, labels):
+    (X, y), labels = problem(), np.array(labels)
+    frame, truth = on_device(X), LinearSVC().fit(X, labels[y])
+    column = arrays.from_arrow(pa.table({"y": labels[y]}))["y"]
+    model = LinearSVC().fit(frame, column)
+    assert_array_equal(model.predict(frame).to_arrow(), truth.predict(X))
+    assert model.score(frame, column) == truth.score(X, labels[y])
 
 
 def test_cross_validation_takes_labels_from_the_device(arrays):

@@ -253,7 +253,7 @@ def test_result_stays_on_the_device_if_only_it_fits():
 @pytest.mark.parametrize("backend", ["gpu", "mixed"])
 def test_explicit_backend_raises_with_the_figures(counted, backend):
     model = LinearSVC(backend=backend, device_memory_limit="1KiB", memory_resource=counted)
-    with pytest.raises(MemoryError, match=r"[\d,]+ bytes .* needed and 1,024 were free"):
+    with pytest.raises(MemoryError, match=r"[\d,]+ bytes .* needed and at most 1,024 were free"):
         model.fit(*problem())
 
 

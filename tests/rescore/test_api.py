@@ -111,7 +111,7 @@ def test_memory_fallback():
         assert rescore(TABLE, device_memory_limit="100kB", **QUICK).report.backend == "cpu"
 
 
-@pytest.mark.real_gpu
+@pytest.mark.gpu
 def test_cudf_table_with_text():
     import cudf
 

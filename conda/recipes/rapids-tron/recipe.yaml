@@ -39,7 +39,7 @@ requirements:
     - cudf >=26.10
     - cuml >=26.10
     - cupy >=14
-    - numba-cuda >=0.30
+    - numba-cuda >=0.30,<0.31
     - rmm >=26.10
 
 tests:

@@ -50,6 +50,13 @@ class DeviceArray:
         return math.prod(self.shape) * self.dtype.itemsize
 
     @property
+    def span(self) -> tuple[int, int]:
+        """The lowest address of any entry, and the bytes from there to the end of the highest."""
+        reaches = [(n - 1) * stride for n, stride in zip(self.shape, self.strides, strict=True)]
+        low = sum(reach for reach in reaches if reach < 0)
+        return self.address + low, sum(map(abs, reaches)) + self.dtype.itemsize
+
+    @property
     def T(self) -> "DeviceArray":
         return replace(self, shape=self.shape[::-1], strides=self.strides[::-1])
 

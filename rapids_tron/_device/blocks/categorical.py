@@ -14,7 +14,8 @@ from ..layout import FIELD_WORDS, SLOTS, THREADS
 from ..primitives import intrinsics
 from ..primitives.registers import gather, series
 from ..row_step import Operands, RowStep, settings_of
-from ..runtime.channel import Channel, Grid
+from ..runtime.channel import Channel
+from ..runtime.kernels import Grid, kernel
 from ..targets import Column, Lookup, place_of
 from .entries import row_at
 from .frequent import Slots, add_entry, choose_slots, close_slots, open_slots, shared_bytes
@@ -102,7 +103,7 @@ def categorical_pass(kind: Pass, made_with: RowStep, real: type, has_diagonal: b
             close_slots(out, k, has_diagonal)
             add_intercept(out, k, X.n_columns, has_diagonal, gradients, curvatures)
 
-    return intrinsics.kernel(categorical, cache, launch_bounds=(THREADS, 4))
+    return kernel(categorical, cache, launch_bounds=(THREADS, 4))
 
 
 class CategoricalBlock:

@@ -16,7 +16,7 @@ from ..._model.datafit import DIAGONAL, GRAM
 from ..._model.passes import EVALUATE, SCORE, TRANSPOSE, Job, Pass
 from ..._runtime.addresses import type_code
 from ..layout import MAX_DENSE_THREADS, MAX_FUSED_GRAM_WIDTH, Layout, dense_layout, patch_shape
-from ..primitives.intrinsics import add_warp_sum, kernel, pointer_at, shared_at, strided_sum
+from ..primitives.intrinsics import add_warp_sum, pointer_at, shared_at, strided_sum
 from ..primitives.registers import (
     WITH_MISSING,
     add_rows,
@@ -32,7 +32,8 @@ from ..primitives.registers import (
     zeros,
 )
 from ..row_step import Operands, RowStep, settings_of
-from ..runtime.channel import Channel, Grid
+from ..runtime.channel import Channel
+from ..runtime.kernels import Grid, kernel
 from .dense_many import add_sums, put_scores
 from .gram import add_tile_gram, dense_gram, flush_tile_gram, root_of
 from .patches import DenseView, add_columns, columns_at, place_of, rows_at

@@ -1,8 +1,8 @@
 """The two matrix products of a pass over a dense block, for many outputs.
 
 In both, a block of threads stages a tile of X that is 128 long and 32 deep: rows by columns for
-the scores, and columns by rows for the sums. A warp takes 4 or 8 outputs (its `height`), and each
-of its threads sums those in registers, at four places along the tile that are 32 apart.
+the scores, and columns by rows for the sums. A warp takes 4, 6 or 8 outputs (its `height`), and
+each of its threads sums those in registers, at four places along the tile that are 32 apart.
 """
 
 import functools
@@ -14,16 +14,8 @@ from numba import cuda, int64, uint32
 
 from ..._model.datafit import DIAGONAL, NO_CURVATURE
 from ..._model.passes import Job
-from ..layout import WARP
-from ..primitives.intrinsics import (
-    add_warp_sum,
-    advanced,
-    atomic_add,
-    kernel,
-    part,
-    pointer_at,
-    shared_at,
-)
+from ..layout import WARP, rounded
+from ..primitives.intrinsics import add_warp_sum, advanced, atomic_add, part, pointer_at, shared_at
 from ..primitives.registers import (
     add,
     add_outers,
@@ -39,14 +31,14 @@ from ..primitives.registers import (
     zeros,
 )
 from ..row_step import Operands
-from ..runtime.channel import Grid
+from ..runtime.kernels import Grid, kernel
 from .patches import DenseView, columns_at, rows_at
 
 LENGTH, DEPTH = 4 * WARP, WARP
 PITCH = LENGTH + 4  # so that successive depths start in different banks
 N_PATCHES = LENGTH * DEPTH // (16 * WARP)  # of 4 × 4 values, for each lane
 LEAST_ROWS, MOST_ROWS = 8 * DEPTH, 32 * DEPTH  # of a block, whose sums then join the float64 ones
-MAX_WARPS = {4: 12, 8: 16}  # by height: as many as registers and shared memory allow
+MAX_WARPS = {4: 12, 6: 8, 8: 16}  # by height: as many as registers and shared memory allow
 
 
 @part
@@ -100,13 +92,14 @@ def _multiply(sums: Any, blank: Any, address: int, offsets: Any, n_left: int) ->
     """
     (lane, warp, _), real, height = _places(), type(blank[0]), len(blank)
     tile, values = shared_at(0, real), blank
-    factors = advanced(tile, DEPTH * (PITCH + height * warp))
+    room = height + 3 & -4  # so that each depth's factors are aligned
+    factors = advanced(tile, DEPTH * (PITCH + room * warp))
     if lane < n_left:
         values = gather(pointer_at(address + 8 * lane, np.float64), offsets, real)
-    store_scaled(factors, (height * lane,), (real(1),), (values,))
+    store_scaled(factors, (room * lane,), (real(1),), (values,))
     cuda.syncthreads()
     own = advanced(tile, 4 * lane)
-    sums = add_outers(sums, factors, series(0, height, DEPTH), own, series(0, PITCH, DEPTH))
+    sums = add_outers(sums, factors, series(0, room, DEPTH), own, series(0, PITCH, DEPTH))
     cuda.syncthreads()
     return sums, values
 
@@ -205,30 +198,33 @@ def dense_sums(stored: type | None, real: type, height: int) -> Any:
     return kernel(many_sums, launch_bounds=(WARP * MAX_WARPS[height], 1))
 
 
-def _panels(job: Job, real: type) -> tuple[int, int, int, int]:
+@functools.cache
+def _panels(n_outputs: int, real: type) -> tuple[int, int, int, int]:
     """Equal panels of outputs: their number, a warp's height, a block's threads and bytes."""
-    # Eight save reads of shared memory, by which only float32 is bound.
-    height = 8 if real == np.float32 and job.n_outputs > 32 else 4
-    n_panels = math.ceil(job.n_outputs / (height * MAX_WARPS[height]))
-    n_warps = math.ceil(job.n_outputs / n_panels / height)
-    n_bytes = DEPTH * (PITCH + height * n_warps) * np.dtype(real).itemsize
-    return math.ceil(job.n_outputs / (height * n_warps)), height, WARP * n_warps, n_bytes
+    # Taller warps save reads of shared memory, but may hold more padding.
+    height = 6 if rounded(n_outputs, 6) <= rounded(n_outputs, 4) <= 32 else 4
+    height = 8 if real == np.float32 and n_outputs > 32 else height
+    n_panels = math.ceil(n_outputs / (height * MAX_WARPS[height]))
+    n_warps = math.ceil(n_outputs / n_panels / height)
+    n_bytes = DEPTH * (PITCH + rounded(height, 4) * n_warps) * np.dtype(real).itemsize
+    return math.ceil(n_outputs / (height * n_warps)), height, WARP * n_warps, n_bytes
 
 
 def put_scores(block: Any, job: Job, out: Operands, real: type) -> None:
-    n_panels, height, *shape = _panels(job, real)
+    n_panels, height, *shape = _panels(job.n_outputs, real)
     grid = Grid(n_panels, job.last - job.first, LENGTH, math.inf, *shape)
     scores = dense_scores(block.stored, real, height)
     block.channel.launch(scores, grid, block.X, block.by_rows, job, out)
 
 
 def add_sums(block: Any, job: Job, out: Operands, real: type) -> None:
-    n_panels, height, *shape = _panels(job, real)
+    n_panels, height, *shape = _panels(job.n_outputs, real)
     n_vectors = n_panels * math.ceil(block.n_columns / LENGTH)
     sums = dense_sums(block.stored, real, height)
     grid = Grid(n_vectors, job.last - job.first, LEAST_ROWS, MOST_ROWS, *shape)
     operands = sums, grid, block.X, block.by_rows
-    block.channel.launch(*operands, job._replace(curvature=NO_CURVATURE), out)
+    plain = job._replace(curvature=NO_CURVATURE) if job.curvature else job
+    block.channel.launch(*operands, plain, out)
     if job.curvature == DIAGONAL:
         job = job._replace(staging=job.staging + 8 * job.n_outputs * job.staging_pitch)
         block.channel.launch(*operands, job, out._replace(gradient=out.curvature))

@@ -41,15 +41,14 @@ def choose_slots(
     is_valid = (sample >= 0) & (sample < min(n_columns, 2**31))
     columns, counts = np.unique(sample[is_valid], return_counts=True)
     order = np.argsort(-counts, kind="stable")[: 2 * n_slots]
-    columns, counts = columns[order], counts[order]
-
-    def winners(multiplier: int) -> tuple[np.ndarray, np.ndarray]:
-        return np.unique(columns * multiplier % 2**32 * n_slots >> 32, return_index=True)
-
-    candidates = [2**32 // n_slots, *MULTIPLIERS]  # the first leaves small indices as they are
-    multiplier = max(candidates, key=lambda one: np.square(counts[winners(one)[1]]).sum())
-    (slots, at), table = winners(multiplier), np.full(n_slots, NO_COLUMN, np.int32)
-    table[slots] = columns[at]
+    columns, counts = columns[order[::-1]], counts[order[::-1]]
+    # The first leaves small indices as they are.
+    candidates = np.array([2**32 // n_slots, *MULTIPLIERS])
+    slots = (candidates[:, None] * columns & 2**32 - 1) * n_slots >> 32
+    held, table = np.zeros((len(slots), n_slots)), np.full(n_slots, NO_COLUMN, np.int32)
+    np.put_along_axis(held, slots, counts, axis=1)  # the most frequent comes last, and stays
+    best = np.einsum("ij,ij->i", held, held).argmax()
+    multiplier, table[slots[best]] = int(candidates[best]), columns
     channel.send(table, address)
     return Slots(address, multiplier)
 

@@ -11,10 +11,10 @@ from numba import cuda, int64
 
 from ..._model.passes import Job
 from ..layout import FIELD_WORDS, THREADS
-from ..primitives.intrinsics import kernel, part, pointer_at
+from ..primitives.intrinsics import part, pointer_at
 from ..primitives.registers import each, load_patch, series
 from ..row_step import Operands
-from ..runtime.channel import Grid
+from ..runtime.kernels import Grid, kernel
 from .categorical import LEAST_ROWS, CategoricalBlock, CodesView, column_of
 from .dense import DenseBlock
 from .frequent import Slots, add_entry, choose_slots, close_slots, open_slots, shared_bytes

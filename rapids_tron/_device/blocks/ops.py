@@ -16,7 +16,7 @@ from ..._model.datafit import BadIndicesError
 from ..._runtime.addresses import type_code
 from ..._runtime.threads import ThreadPool
 from ..layout import FIELD_WORDS, SLOTS, TABLE_SLOTS, THREADS, WARP, panel_edges, rounded
-from ..runtime.channel import Grid
+from ..runtime.kernels import Grid
 from ..runtime.memory import Workspace
 from ..runtime.placement import ALIGNMENT, Buffers
 from ..runtime.scalars import Scalars
@@ -24,6 +24,7 @@ from .categorical import CategoricalBlock
 from .dense import dense_blocks, dense_table_bytes
 from .entries import CsrView
 from .sparse import SparseBlock, index_check, tile_rows
+from .sparse_gram import ranks_bytes
 from .sparse_many import table_bytes
 
 
@@ -109,7 +110,7 @@ class CsrOps(BlockOps):
         return {name: getattr(self.block, name).nbytes for name in ("data", "indices", "indptr")}
 
     def tables(self, n_tables: int) -> Buffers:
-        buffers = {"table": 6 * SLOTS}  # the slots' columns; then ranks, for a Gram matrix
+        buffers = {"table": 4 * SLOTS + ranks_bytes(self.block.n_columns)}
         if self.n_outputs > 1:
             n_bytes = table_bytes(self.block.n_columns, self.n_outputs)
             buffers["outputs"] = n_tables * n_bytes + 4 * TABLE_SLOTS

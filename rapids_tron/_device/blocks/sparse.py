@@ -10,10 +10,11 @@ from ..._data.blocks.arrays import Array
 from ..._model.datafit import DIAGONAL, GRAM
 from ..._model.passes import EVALUATE, Job, Pass
 from ..layout import THREADS, WARP
-from ..primitives.intrinsics import add_warp_sum, atomic_add, kernel, part, pointer_at
+from ..primitives.intrinsics import add_warp_sum, atomic_add, part, pointer_at
 from ..primitives.registers import each, gather, row_products, series
 from ..row_step import Operands, RowStep, settings_of
-from ..runtime.channel import Channel, Grid
+from ..runtime.channel import Channel
+from ..runtime.kernels import Grid, kernel
 from . import frequent
 from .entries import (
     PIECE,

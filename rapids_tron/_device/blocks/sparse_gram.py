@@ -12,15 +12,16 @@ import numpy as np
 from numba import cuda, int32, int64, uint32
 
 from ..._model.passes import Job
-from ..layout import SLOTS, WARP
-from ..primitives.intrinsics import add_warp_sum, atomic_add, kernel, part, pointer_at, shared_at
+from ..layout import SLOTS, WARP, rounded
+from ..primitives.intrinsics import add_warp_sum, atomic_add, part, pointer_at, shared_at
 from ..row_step import Operands
-from ..runtime.channel import Grid
+from ..runtime.kernels import Grid, kernel
 from .entries import CsrView, entry_at, from_lane, lane_id, open_tile, piece_at, tile_starts
 
 GRAM_THREADS = 512  # so many share a triangle, that half of a multiprocessor's threads can run
 TRIANGLE_BYTES = 36 << 10
 MOST_ROWS = 4096  # of a block, whose float32 sums then join the float64 ones
+MAX_COLUMNS = 8192  # whose ranks fit in shared memory. No plan sums a wider matrix
 RARE = 255  # the rank of a column outside the triangle
 
 
@@ -32,12 +33,23 @@ class Ranks(NamedTuple):
     n_ranks: int
 
 
+def ranks_bytes(n_columns: int) -> int:
+    """Of the `Ranks`: room for each rank's column, and then for each column's rank."""
+    return 4 * (RARE + 1) + min(n_columns, MAX_COLUMNS)
+
+
 @part
-def _add_pair(matrix: Any, width: int, real: Any, a: Any, b: Any, value: Any) -> None:
+def _triangle(X: CsrView, real: Any) -> Any:
+    """It follows the columns' ranks in shared memory."""
+    return shared_at(X.n_columns + 7 & -8, real)
+
+
+@part
+def _add_pair(matrix: Any, width: int, triangle: Any, a: Any, b: Any, value: Any) -> None:
     """`a` and `b` are each a column and its rank."""
     high, low = max(a[1], b[1]), min(a[1], b[1])
     if high != RARE:
-        atomic_add(shared_at(SLOTS, real), uint32((high * (high + 1) >> 1) + low), value)
+        atomic_add(triangle, uint32((high * (high + 1) >> 1) + low), value)
     else:
         atomic_add(matrix, a[0] * width + b[0], value)
 
@@ -49,7 +61,7 @@ def gram_kernel(stored: type | None, index: type, real: type) -> Any:
         address = out.curvature + 8 * k * width * width
         matrix = pointer_at(address, np.float64)
         rank_of = shared_at(0, np.uint8)
-        triangle = shared_at(SLOTS, real)
+        triangle = _triangle(X, real)
         for at in range(thread, X.n_columns, GRAM_THREADS):
             rank_of[at] = pointer_at(ranks.of_columns, np.uint8)[at]
         for at in range(thread, ranks.n_ranks * (ranks.n_ranks + 1) >> 1, GRAM_THREADS):
@@ -69,15 +81,15 @@ def gram_kernel(stored: type | None, index: type, real: type) -> Any:
                 if entry < tile.n_pieces and d > real(0):
                     column, x = entry_at(X, stored, index, real, row + place)
                     own, scaled = (int64(column), int32(rank_of[column])), d * x
-                    _add_pair(matrix, width, real, own, (X.n_columns, int32(0)), scaled)
-                    _add_pair(matrix, width, real, own, own, half * scaled * x)
+                    _add_pair(matrix, width, triangle, own, (X.n_columns, int32(0)), scaled)
+                    _add_pair(matrix, width, triangle, own, own, half * scaled * x)
                     # Round the row to its far side, so that every entry has as many partners.
                     n_partners = int32(length - (2 * place >= length) >> 1)
                     while n_partners > 0:
                         place = int32(place + 1 if place + 1 < length else 0)
                         column, x = entry_at(X, stored, index, real, row + place)
                         other = int64(column), int32(rank_of[column])
-                        _add_pair(matrix, width, real, own, other, scaled * x)
+                        _add_pair(matrix, width, triangle, own, other, scaled * x)
                         n_partners = int32(n_partners - 1)
             start += leap
         add_warp_sum(address + 8 * (width * width - 1), 0.5 * d_sum)
@@ -94,8 +106,9 @@ def gram_kernel(stored: type | None, index: type, real: type) -> Any:
 
 def sparse_gram(block: Any, job: Job, out: Operands, real: type) -> None:
     itemsize, n_columns = np.dtype(real).itemsize, block.n_columns
+    assert n_columns <= MAX_COLUMNS
     count = min(math.isqrt(2 * TRIANGLE_BYTES // itemsize) - 1, n_columns + 1)
-    ranks = Ranks(block.table + 4 * SLOTS, block.table + 5 * SLOTS, count)
+    ranks = Ranks((first := block.table + 4 * SLOTS) + ranks_bytes(0), first, count)
     if block.ranked != count:
         by_frequency = np.argsort(-np.bincount(block.sample, minlength=n_columns), kind="stable")
         columns, of_columns = by_frequency[: count - 1], np.full(n_columns, RARE, np.uint8)
@@ -104,6 +117,7 @@ def sparse_gram(block: Any, job: Job, out: Operands, real: type) -> None:
         block.channel.send(np.append(n_columns, columns).astype(np.int32), ranks.columns)
         block.ranked = count
     rows = job.last - job.first, 2 * GRAM_THREADS // WARP * block.X.tile_rows, MOST_ROWS
-    grid = Grid(job.n_outputs, *rows, GRAM_THREADS, SLOTS + itemsize * count * (count + 1) // 2)
+    n_bytes = rounded(n_columns, 8) + itemsize * count * (count + 1) // 2
+    grid = Grid(job.n_outputs, *rows, GRAM_THREADS, n_bytes)
     summing = gram_kernel(block.stored, block.index, real)
     block.channel.launch(summing, grid, block.X, ranks, job, out)

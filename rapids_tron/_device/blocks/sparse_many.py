@@ -15,10 +15,10 @@ from numba import cuda, int32, int64
 from ..._model.datafit import DIAGONAL, NO_CURVATURE
 from ..._model.passes import Job
 from ..layout import N_COPIES, TABLE_SLOTS, THREADS, WARP, rounded
-from ..primitives.intrinsics import EVERY_LANE, advanced, atomic_add, kernel, part, pointer_at
+from ..primitives.intrinsics import EVERY_LANE, advanced, atomic_add, part, pointer_at
 from ..primitives.registers import add, add_rows, each, each_cell, load_four, series, zeros
 from ..row_step import Operands
-from ..runtime.channel import Grid
+from ..runtime.kernels import Grid, kernel
 from .entries import CsrView, entry_at, extent_of, lane_id, row_at
 from .frequent import Slots, choose_slots, slot_of
 

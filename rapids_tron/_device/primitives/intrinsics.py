@@ -5,34 +5,21 @@ need no test for negative indices.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import cuda, types
+from numba import types
 from numba.core import cgutils
-from numba.cuda.core import caching, event
 from numba.cuda.extending import intrinsic, overload, register_jitable
 
 from ..._runtime.addresses import emit_read
-from ..._runtime.cache import Locator, make_forgiving, notice
 from ..._runtime.elementwise import exp_of_negative, log1p_of_fraction, log1p_series
-from ..._runtime.jit import disk_cached
 from ..layout import WARP
 
 EVERY_LANE = 0xFFFFFFFF
 GLOBAL_SPACE, SHARED_SPACE = 1, 3
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
-
-
-class _Notice(event.Listener):  # Numba-CUDA has events of its own
-    on_start, on_end = staticmethod(notice.on_start), staticmethod(notice.on_end)
-
-
-event.register("numba-cuda:run_pass", _Notice())
-caching.CacheImpl._locator_classes.insert(0, Locator)
-make_forgiving(caching)
 # A part of a kernel. It stays a plain function, which Numba's cache can name in a closure.
 part = register_jitable(forceinline=True)
 
@@ -54,10 +41,6 @@ def _exp(x: float) -> Any:
 def _log1p(x: float) -> Any:
     """In float64 a warp would run both branches of CUDA's, and many cards are slow at that type."""
     return log1p_series if x == types.float64 else _log1p_of_cuda
-
-
-def kernel(function: Callable[..., Any], cache: bool = True, **options: Any) -> Any:
-    return disk_cached(cuda.jit, function, **options) if cache else cuda.jit(**options)(function)
 
 
 def call_llvm(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
@@ -181,6 +164,22 @@ def atomic_max(typing: Any, address: Any, value: Any) -> Any:
         builder.atomic_rmw("max", target, arguments[1], "monotonic")
 
     return types.void(types.int64, types.int64), emit
+
+
+@intrinsic
+def claim_word(typing: Any, address: Any, value: Any) -> Any:
+    """Set the int64 at `address` to `value` if it is 0, and return what it then is."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target, value = global_pointer(builder, arguments[0], I64), arguments[1]
+        found = cgutils.alloca_once_value(builder, builder.load(target))
+        with builder.if_then(builder.icmp_unsigned("==", builder.load(found), I64(0))):
+            swap = builder.cmpxchg(target, I64(0), value, "monotonic", "monotonic")
+            is_ours = builder.extract_value(swap, 1)
+            builder.store(builder.select(is_ours, value, builder.extract_value(swap, 0)), found)
+        return builder.load(found)
+
+    return types.int64(types.int64, types.int64), emit
 
 
 @intrinsic

@@ -253,10 +253,12 @@ def _packs(builder: Any, base: Any, index: Any, count: int) -> list[tuple[Any, i
     """Pointers and alignments of the fewest aligned accesses that cover `count` values."""
     element = base.type.pointee
     size = 8 if isinstance(element, ir.DoubleType) else 4
-    lanes = min(count, PACKED_BYTES // size)
-    firsts = (builder.gep(base, [builder.add(index, I64(at))]) for at in range(0, count, lanes))
-    pack = ir.VectorType(element, lanes).as_pointer()
-    return [(builder.bitcast(first, pack), lanes * size) for first in firsts]
+    packs = []
+    for at in range(0, count, most := PACKED_BYTES // size):
+        first, lanes = builder.gep(base, [builder.add(index, I64(at))]), min(count - at, most)
+        pack = ir.VectorType(element, lanes).as_pointer()
+        packs.append((builder.bitcast(first, pack), lanes * size))
+    return packs
 
 
 @intrinsic
@@ -305,7 +307,7 @@ def add_outer(typing: Any, sums: Any, left: Any, right: Any, index: Any) -> Any:
 
 @intrinsic
 def add_outers(typing: Any, sums: Any, left: Any, lefts: Any, right: Any, rights: Any) -> Any:
-    """`add_outer` for each pair of indices. The sums may also be 8 × 4."""
+    """`add_outer` for each pair of indices. The sums may also be 6 × 4 or 8 × 4."""
 
     def body(context: Any, builder: Any, sums: Any, *operands: Any) -> Any:
         left, lefts, right, rights = operands

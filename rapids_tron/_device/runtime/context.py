@@ -1,23 +1,32 @@
 """Which GPU a call is for. A pointer belongs to one, and a thread starts with no context at all."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from cuda.bindings import driver
-from numba import cuda
-from numba.cuda.cudadrv.driver import CudaAPIError
 
 from ..._data.blocks.arrays import DeviceArray
-from .placement import DeviceMemoryError
+from .placement import BrokenDeviceError, DeviceMemoryError
+
+
+class DriverError(RuntimeError):
+    pass
 
 
 def call(function: Any, *arguments: Any) -> Any:
     """A driver call, and what it returns beside its outcome."""
-    outcome, *results = function(*arguments)
-    if outcome != driver.CUresult.CUDA_SUCCESS:
-        raise CudaAPIError(outcome, f"{function.__name__} failed with {outcome.name}")
-    return results[0] if results else None
+    results = function(*arguments)
+    if results[0]:
+        raise DriverError(f"{function.__name__} failed with {results[0].name}")
+    return results[-1]
+
+
+@functools.cache
+def attribute(device: int, name: str) -> int:
+    which = getattr(driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+    return call(driver.cuDeviceGetAttribute, which, device)
 
 
 @contextmanager
@@ -43,30 +52,49 @@ def device_at(address: int) -> int | None:
     return int(device) if outcome == driver.CUresult.CUDA_SUCCESS else None
 
 
+def is_managed(address: int) -> bool:
+    managed = driver.CUpointer_attribute.CU_POINTER_ATTRIBUTE_IS_MANAGED
+    return bool(driver.cuPointerGetAttribute(managed, address)[1])
+
+
 def device_of(default: int | None = None, **inputs: Iterable[Any]) -> int:
-    """The one GPU of the inputs' device arrays. With none: the default, or this thread's."""
+    """The one GPU of the inputs' device arrays. With none: the default, or this thread's.
+
+    It makes no context, which would take hundreds of MB of a card that may never be used.
+    """
     names: dict[int | None, str] = {}
-    with entered(default := current_device() if default is None else default):
-        for name, arrays in inputs.items():
-            for array in arrays:
-                if isinstance(array, DeviceArray) and array.nbytes:
-                    names.setdefault(device_at(array.address), name)
+    for name, arrays in inputs.items():
+        for array in arrays:
+            if isinstance(array, DeviceArray) and all(array.shape):
+                names.setdefault(device_at(array.address), name)
     devices = [device for device in names if device is not None]
     if len(devices) > 1:
         places = " and ".join(f"{names[device]} is on GPU {device}" for device in devices)
         raise ValueError(f"{places}. Move them to one GPU, or use rapids_tron.dask.")
-    return devices[0] if devices else default
+    return devices[0] if devices else current_device() if default is None else default
+
+
+@functools.cache
+def primary_context(device: int) -> int:
+    try:
+        with driver_allocation(0):
+            return int(call(driver.cuDevicePrimaryCtxRetain, device))
+    except DriverError as error:  # another process may have the card to itself
+        raise BrokenDeviceError(f"GPU {device} cannot be used: {error}") from None
+
+
+def is_current(device: int) -> bool:
+    return int(driver.cuCtxGetCurrent()[1] or 0) == primary_context(device)
 
 
 @contextmanager
 def entered(device: int) -> Iterator[None]:
     """Make the device's primary context this thread's, and then put back the one that it had."""
-    context = cuda.gpus[device].get_primary_context()
-    if int(call(driver.cuCtxGetCurrent)) == int(context.handle):
+    if is_current(device):
         yield
         return
-    context.push()
+    call(driver.cuCtxPushCurrent, primary_context(device))
     try:
         yield
     finally:
-        context.pop()
+        driver.cuCtxPopCurrent()

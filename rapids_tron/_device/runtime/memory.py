@@ -1,5 +1,7 @@
 """The only module that talks to RMM. It never changes the user's current resource."""
 
+import functools
+import math
 import re
 import threading
 from collections.abc import Iterator
@@ -9,12 +11,13 @@ from typing import Any, Self
 
 import numpy as np
 import rmm
+from cuda.bindings import driver
 from rmm.pylibrmm.stream import DEFAULT_STREAM, Stream
 
 from ..._data.blocks.arrays import DeviceArray
 from ..layout import rounded
 from .channel import Channel, borrowed
-from .context import device_at, entered
+from .context import call, device_at, entered, is_managed
 from .placement import ALIGNMENT, BrokenDeviceError, Buffers, DeviceMemoryError, total
 
 POOLS = ("Pool", "Arena", "Binning", "FixedSize", "CudaAsync")
@@ -63,17 +66,23 @@ def _check_device(address: int, device: int) -> None:
         raise ValueError(f"memory_resource is of GPU {own}, but the work is on GPU {device}.")
 
 
-def _largest_block(resource: Any, at_most: int) -> int:
-    """RMM does not tell a pool's limit, so find what it will give by bisection, to 1%."""
-    low, high = 0, at_most
-    while high - low > max(ALIGNMENT, at_most // 100):
-        middle = rounded((low + high) // 2 - ALIGNMENT // 2, ALIGNMENT)
-        try:
-            rmm.DeviceBuffer(size=middle, mr=resource)
-            low = middle
-        except MemoryError:
-            high = middle
-    return low
+def _free_at_most(resource: Any, needed: int, error: MemoryError) -> int:
+    """RMM does not tell what a pool has free, and to try it would grow the pool for good."""
+    bounds = [needed - ALIGNMENT]
+    if found := re.search(r"current/max/try size = [^,]*, ([\d.]+) (\w)", str(error)):
+        bounds.append(int(float(found[1]) * 1024 ** "BKMGT".index(found[2])))
+    if not _is_pool(resource):
+        bounds.append(driver.cuMemGetInfo()[1])
+    for layer in layers(resource):
+        if isinstance(layer, rmm.mr.LimitingResourceAdaptor):
+            bounds.append(layer.get_allocation_limit() - layer.get_allocated_bytes())
+    return max(min(bounds), 0)
+
+
+@functools.cache
+def card_bytes(device: int) -> int:
+    with entered(device):
+        return call(driver.cuMemGetInfo)
 
 
 class Workspace:
@@ -82,8 +91,9 @@ class Workspace:
     def __init__(self, resource: Any, limit: int | None, device: int) -> None:
         with entered(device):  # each has its own current resource
             self.resource, self.limit, self.device = resolve(resource), limit, device
-        self.buffers: dict[str, Any] = {}
-        self.n_bytes = 0
+        self.buffers: dict[str, tuple[int, int]] = {}  # the address and size of each
+        self.allocations: list[Any] = []
+        self.n_bytes, self.room = 0, card_bytes(device)
         self.channel = Channel.take(device)
 
     def __enter__(self) -> Self:
@@ -94,49 +104,78 @@ class Workspace:
 
     def __getitem__(self, name: str) -> int:
         """A buffer's address, or 0 if this placement has none of that name."""
-        return int(self.buffers[name].ptr) if name in self.buffers else 0
+        return self.buffers.get(name, (0, 0))[0]
 
     def size_of(self, name: str) -> int:
-        return int(self.buffers[name].size) if name in self.buffers else 0
+        return self.buffers.get(name, (0, 0))[1]
+
+    def beside(self, arrays: list[Any]) -> None:
+        """Leave room on the card for an input that may be managed memory, and fetch it there.
+
+        Such memory never runs out: it crosses the bus at each pass, which host threads outrun.
+        """
+        arrays = [one for one in arrays if isinstance(one, DeviceArray) and one.nbytes]
+        if arrays and is_managed(arrays[0].address):
+            if (n_bytes := sum(one.nbytes for one in arrays)) > self.room:
+                raise DeviceMemoryError(n_bytes, self.room)
+            self.room -= n_bytes
+            for array in arrays:
+                self.channel.prefetch(array)
 
     def reserve(self, wanted: Buffers) -> None:
         """Allocate those of the buffers that are not there yet."""
         missing = {name: size for name, size in wanted.items() if name not in self.buffers}
         if not missing:
-            return
-        needed = total(missing)
-        allowed = needed if self.limit is None else min(needed, self.limit - self.n_bytes)
+            return None
+        needed, most = (
+            total(missing),
+            min(self.room, math.inf if self.limit is None else self.limit),
+        )
+        if self.n_bytes + needed > most:
+            raise DeviceMemoryError(self.n_bytes + needed, int(most))
         with entered(self.device), _quiet_log():
-            if allowed == needed and self._allocate(missing):
+            try:
+                self._allocate(missing)
+            except MemoryError as error:
+                _raise_unless_shortage(error)
+                free = _free_at_most(self.resource, needed, error)
+            else:
                 self.n_bytes += needed
-                _check_device(max(self[name] for name in missing), self.device)
-                return
-            free = allowed if allowed < needed else _largest_block(self.resource, needed)
+                return _check_device(max(self[name] for name in missing), self.device)
         raise DeviceMemoryError(self.n_bytes + needed, self.n_bytes + free)
 
-    def _allocate(self, missing: Buffers) -> bool:
-        resource, stream = self.resource, Stream(self.channel.stream)
+    def _allocate(self, missing: Buffers) -> None:
+        """The largest is first, so that a pool does not grow for a fit that it cannot hold."""
+        stream, buffers = Stream(self.channel), {}
+        n_before = len(self.allocations)
         try:
-            if not _is_pool(resource):  # one call upstream, undone when the last buffer goes
-                resource = rmm.mr.PoolMemoryResource(resource, total(missing), total(missing))
-            for name, size in missing.items():
-                aligned = rounded(size, ALIGNMENT)
-                self.buffers[name] = rmm.DeviceBuffer(size=aligned, stream=stream, mr=resource)
-        except MemoryError as error:
-            for name in missing:
-                self.buffers.pop(name, None)
-            _raise_unless_shortage(error)
-            return False
-        finally:
-            del resource
-        return True
+            for group in _allocations(missing, self.resource):
+                self.allocations.append(
+                    rmm.DeviceBuffer(size=total(group), stream=stream, mr=self.resource)
+                )
+                address = self.allocations[-1].ptr
+                for name, size in group.items():
+                    buffers[name] = address, size
+                    address += rounded(size, ALIGNMENT)
+        except MemoryError:
+            del self.allocations[n_before:]
+            raise
+        self.buffers |= buffers
 
     def close(self) -> None:
         try:
             self.channel.give_back()
         finally:
+            self.buffers.clear()
             with entered(self.device):
-                self.buffers.clear()
+                self.allocations.clear()
+
+
+def _allocations(buffers: Buffers, resource: Any) -> list[Buffers]:
+    """A pool may have its room in pieces; from anything else, each allocation is slow."""
+    if not _is_pool(resource):
+        return [buffers]
+    return [{name: buffers[name]} for name in sorted(buffers, key=lambda name: -buffers[name])]
 
 
 def result_array(
@@ -154,7 +193,7 @@ def result_array(
             buffer = rmm.DeviceBuffer(size=n_bytes, stream=own, mr=resource)
         except MemoryError as error:
             _raise_unless_shortage(error)
-            raise DeviceMemoryError(n_bytes, _largest_block(resource, n_bytes)) from None
+            raise DeviceMemoryError(n_bytes, _free_at_most(resource, n_bytes, error)) from None
         _check_device(buffer.ptr, device)
     array = DeviceArray.packed(buffer.ptr, shape, dtype, buffer)
     return replace(array, stream=stream.ptr if stream else None)

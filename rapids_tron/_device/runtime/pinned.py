@@ -8,7 +8,7 @@ from cuda.bindings import driver
 
 from ..._data.blocks.arrays import address_of
 from ..layout import rounded
-from .context import call, driver_allocation
+from .context import call, driver_allocation, entered
 
 MAX_KEPT_BYTES = 64 << 20
 GRAIN = 1 << 20
@@ -17,14 +17,14 @@ _kept: list[np.ndarray] = []  # the longest unused first
 _lock = threading.Lock()
 
 
-def take(n_bytes: int) -> np.ndarray:
+def take(n_bytes: int, device: int) -> np.ndarray:
     """A block of at least that size, for any GPU. It must be given back, and then not touched."""
     size = rounded(max(n_bytes, 1), GRAIN)
     with _lock:
         for at, block in enumerate(_kept):
             if block.size == size:
                 return _kept.pop(at)
-    with driver_allocation(n_bytes):
+    with entered(device), driver_allocation(n_bytes):
         address = call(driver.cuMemHostAlloc, size, driver.CU_MEMHOSTALLOC_PORTABLE)
     return np.ctypeslib.as_array((ctypes.c_uint8 * size).from_address(int(address)))
 

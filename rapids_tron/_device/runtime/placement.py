@@ -21,7 +21,8 @@ class DeviceMemoryError(MemoryError):
         self.needed, self.free = needed, free
 
     def __str__(self) -> str:
-        return f"{self.needed:,} bytes of device memory were needed and {self.free:,} were free"
+        needed, free = self.needed, self.free
+        return f"{needed:,} bytes of device memory were needed and at most {free:,} were free"
 
 
 class BrokenDeviceError(RuntimeError):

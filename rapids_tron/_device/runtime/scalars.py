@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.blocks.arrays import DeviceArray
 from .channel import Channel
 
 
@@ -24,7 +23,7 @@ class Pending:
         return self.values
 
     def __float__(self) -> float:
-        return float(np.asarray(self).item())
+        return self.__array__().item()
 
 
 class Scalars:
@@ -39,17 +38,18 @@ class Scalars:
 
     def claim(self, count: int = 1) -> Pending:
         """Slots that hold zero, for a kernel to add to."""
-        self.make_room(count)
+        if self.n_used + count > self.capacity:
+            self.settle()
         if self.stale:
             self.channel.clear(self.address, 8 * self.stale)
             self.stale = 0
-        self.pending.append(Pending(self, self.n_used, count))
+        self.pending.append(sums := Pending(self, self.n_used, count))
         self.n_used += count
-        return self.pending[-1]
+        return sums
 
     def settle(self) -> None:
         """Wait for all that is queued."""
-        values = self.channel.read(DeviceArray.packed(self.address, (self.n_used,), float, None))
+        values = self.channel.fetch(self.address, 8 * self.n_used).view(float)
         self.stale = max(self.stale, self.n_used)
         for one in self.pending:
             one.values = values[one.first : one.first + one.count]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._data.blocks.arrays import DeviceArray
 from ..._device.layout import THREADS, WARP, rounded
-from ..._device.runtime.channel import Grid
+from ..._device.runtime.kernels import Grid
 from ..._device.runtime.memory import Workspace
 from . import kernels
 from .kernels import BINS, DONE, LOWEST, N_DECOYS, N_TARGETS, SHIFT, STATE_WORDS, TOP_SHIFT, Table

@@ -13,11 +13,11 @@ from ..._device.primitives.intrinsics import (
     add_warp_sum,
     atomic_add,
     atomic_max,
-    kernel,
     part,
     pointer_at,
     shared_at,
 )
+from ..._device.runtime.kernels import kernel
 from . import splits
 
 BIN_BITS, TOP_SHIFT = 8, 24

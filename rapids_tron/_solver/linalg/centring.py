@@ -81,8 +81,8 @@ def is_constant(variances: np.ndarray, moments: np.ndarray, n_rows: int) -> np.n
 
 def means_of(sums: np.ndarray) -> np.ndarray:
     """From Σ Dᵢxᵢ, which ends in Σ Dᵢ. They end in 0, and are all 0 if no row is active."""
-    means = np.nan_to_num(sums / sums[:, -1:], posinf=0.0, neginf=0.0)
-    means[:, -1] = 0.0
+    means = sums / sums[:, -1:]
+    means[~np.isfinite(means)] = means[:, -1] = 0.0
     return means
 
 

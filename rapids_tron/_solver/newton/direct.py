@@ -8,7 +8,7 @@ from ..._model.datafit import DIAGONAL, GRAM, NotFiniteError
 from ..._tron.loop import Point
 from ..._tron.subproblem import Model, Operator, Precondition
 from ..._tron.vectors import Vectors
-from ..costs import sample_strides, summing_passes
+from ..costs import sample_strides, summing_reads
 from ..linalg import factor
 from ..linalg.centring import means_of
 from ..objective import Centre, LinearObjective, Probe
@@ -56,7 +56,7 @@ class Direct(WithGrams):
         assert self.grams is not None
         for stride in sample_strides(self.size, self.loss):
             yield from gram_probe(self, w, stride)
-        if summing_passes(self.size, self.costs) > 1 and not _has_large_means(self.grams):
+        if summing_reads(self.size, self.costs) > 1 and not _has_large_means(self.grams):
             point = self._evaluate(w, DIAGONAL, False)
             diagonal = self._with_ridge(self.C * point.details.curvature)
             yield Probe(diagonal, self._preconditioner(self.first_solve), point.gradient)
@@ -73,7 +73,7 @@ class Direct(WithGrams):
     def _renewed(self, point: Point) -> tuple[Point, Grams, Operator]:
         """Factor the point's matrices; if float32 has spoilt them, those of a new evaluation."""
         query, scale, sums, *_ = point.details
-        grams = Grams(scale / self.C * sums, query.precise)
+        grams = Grams(sums if scale == self.C else scale / self.C * sums, query.precise)
         if solve := self._factor(grams, point):
             return point, grams, solve
         if not query.precise or query.curvature != GRAM:  # or they are a sample's

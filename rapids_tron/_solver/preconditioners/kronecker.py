@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, lapack
+from scipy.linalg import blas, eigh, lapack
 
 from ..._model.datafit import GRAM, NO_CURVATURE, Factors, Query
 from ..._tron.loop import Point
 from ..._tron.subproblem import Precondition
 from ..._tron.vectors import Vector
-from ..costs import factor_stride
+from ..costs import factor_stride, rotation_passes
 from ..linalg.factor import FLOAT32_PIVOT, FLOAT64_PIVOT
 from ..objective import LinearObjective
-from ..tuning import KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS
+from ..tuning import CHEAP_FACTORS, KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS
 from .base import Preconditioner, Scaling
 from .formulas import beside_diagonal, d_sums, diagonal, divide
 
@@ -71,10 +71,14 @@ class Kronecker(Preconditioner):
 def factored(objective: LinearObjective, point: Point) -> Kronecker | None:
     """None if the columns are too near singular, or their means too large, even for float64."""
     moments = point.details.scale * objective.ops.to_host(point.details.curvature).mean(axis=0)
+    rotates = rotation_passes(objective.size, objective.loss, objective.costs) <= CHEAP_FACTORS
     for precise in sorted({not objective.shortcuts.float32, True}):
         sums, ridges = _summed(objective, point, GRAM, precise), objective.ridges()
-        if columns := column_factor(sums.gram, moments, ridges, objective.has_intercept, precise):
-            return Kronecker(columns, sums.coupling)
+        U = whitening(sums.gram, moments, ridges, objective.has_intercept, precise)
+        if U is not None:
+            U = rotated(U, ridges) if rotates else U
+            own = np.einsum("j,jm,jm->m", ridges, U, U)
+            return Kronecker(Columns(U, np.maximum(1 - own, 0) / moments[-1], own), sums.coupling)
     return None
 
 
@@ -86,31 +90,36 @@ def _summed(objective: LinearObjective, point: Point, curvature: int, precise: b
     return sums
 
 
-def column_factor(
+def whitening(
     gram: np.ndarray, moments: np.ndarray, ridges: np.ndarray, has_intercept: bool, precise: bool
-) -> Columns | None:
-    """From a sample's XᵀDX, and the outputs' mean diagonal over all rows."""
+) -> np.ndarray | None:
+    """A basis in which the outputs' mean Hessian is the identity.
+
+    It is from a sample's XᵀDX, which is overwritten, and the mean diagonal over all rows.
+    """
     d_sum, at = moments[-1], np.diag_indices(len(gram))
-    matrix = gram * (d_sum / gram[-1, -1])
+    matrix = np.multiply(gram, d_sum / gram[-1, -1], out=gram)
     # A sample misses rare columns and huge cells.
     matrix[at] = np.where(moments > 2 * matrix[at], moments, matrix[at])
-    sums, uncentred = matrix[-1, :-1] * has_intercept, matrix[at] + ridges
-    matrix[:-1, :-1] -= np.outer(sums, sums / d_sum)
+    sums, uncentred = np.append(matrix[-1, :-1] * has_intercept, 0.0), matrix[at] + ridges
+    matrix = blas.dger(-1 / d_sum, sums, sums, a=matrix.T, overwrite_a=True).T
     matrix[-1, :-1] = matrix[:-1, -1] = 0.0
     matrix[at] += ridges + (uncentred == 0)
-    if not (np.isfinite(matrix).all() and (matrix[at] > LEAST_VARIANCE * uncentred).all()):
+    if not (np.isfinite(matrix[at]).all() and (matrix[at] > LEAST_VARIANCE * uncentred).all()):
         return None
-    # With that matrix = LLᵀ, it is the identity in any basis L⁻ᵀV, and V is to make ρ diagonal.
     L, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed or not (L[at] ** 2 > (FLOAT64_PIVOT if precise else FLOAT32_PIVOT) * uncentred).all():
         return None
-    U = lapack.dtrtri(L, lower=True, overwrite_c=True)[0].T
+    return lapack.dtrtri(L, lower=True, overwrite_c=True)[0].T
+
+
+def rotated(U: np.ndarray, ridges: np.ndarray) -> np.ndarray:
+    """So that the penalty is diagonal too. Without this, M is exact only for an average class."""
     if largest := ridges[:-1].max():
         inner = U[:-1, :-1]  # the intercept stays apart
         single = (inner * np.sqrt(ridges[:-1, None] / largest)).astype(np.float32)
         inner[:] = inner @ eigh(single.T @ single, driver="evd", check_finite=False)[1]
-    own = np.einsum("j,jm,jm->m", ridges, U, U)
-    return Columns(U, np.maximum(1 - own, 0) / d_sum, own)
+    return U
 
 
 def class_factor(coupling: Any, degrees: np.ndarray) -> np.ndarray:

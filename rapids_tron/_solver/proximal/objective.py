@@ -15,7 +15,7 @@ from ..._model.datafit import DIAGONAL, GRAM, NotFiniteError
 from ..._tron.loop import Point
 from ..._tron.subproblem import MAX_STEPS, Step, Subproblem
 from ..._tron.vectors import Vectors
-from ..costs import gram_passes, matrix_passes, sample_strides, summing_passes
+from ..costs import gram_passes, matrix_passes, sample_strides, summing_reads
 from ..linalg import centring, factor
 from ..linalg.centring import Centring, means_of
 from ..newton.grams import Grams, WithGrams, stand_in_curvature
@@ -113,7 +113,7 @@ class Proximal(WithGrams):
     def probes(self, w: np.ndarray) -> Iterator[Probe]:
         for stride in [*sample_strides(self.size, self.loss), 1]:
             other = Proximal(self.problem, self.ops, stride)
-            other.sums_grams &= summing_passes(self.size, self.costs) <= 1
+            other.sums_grams &= summing_reads(self.size, self.costs) <= 1
             other.C, other.damping = self.C, self.damping
             other.shortcuts = other.shortcuts._replace(float32=self.shortcuts.float32)
             point = other.evaluate(w)
@@ -345,7 +345,7 @@ class Proximal(WithGrams):
 
         def on_entries(p: np.ndarray) -> np.ndarray:
             (whole := self.ops.zeros()).ravel()[at] = p * varies
-            Hd = product(self.centring.of_step(whole, -1.0))
+            Hd = product(self.centring.of_step(whole, -1.0))[0]
             return self.centring.of_gradient(Hd).ravel()[at] * varies
 
         return on_entries
