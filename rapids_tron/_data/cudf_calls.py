@@ -13,8 +13,8 @@ def factorised(column: Any) -> tuple[Any, Any]:
     import pylibcudf as plc
 
     with column.access(mode="read", scope="internal"):
-        keys, codes = plc.transform.encode(plc.Table([column.plc_column]))
-    (keys,) = keys.columns()
+        table, codes = plc.transform.encode(plc.Table([column.plc_column]))
+    (keys,) = table.columns()
     count = keys.size() - keys.null_count()
     if keys.null_count():
         keys = plc.Column(keys.type(), count, keys.data(), None, 0, keys.offset(), keys.children())

@@ -172,7 +172,7 @@ def find_labels(
         found = Findings(unseen=unseen, unseen_mask=n_slots - 1)
         _launch(vector, unseen + n_bytes, found, space.channel)
         slots = space.channel.fetch(unseen, n_bytes).view(np.int64)
-        keys, has_zero, has_more = slots[:-2], *slots[-2:].tolist()
+        keys, (has_zero, has_more) = slots[:-2], slots[-2:]
         keys = np.concatenate([labels.keys, keys[keys != 0], np.zeros(has_zero, np.int64)])
         labels = labels._replace(keys=np.sort(keys))
         if is_hopeless(labels.values):

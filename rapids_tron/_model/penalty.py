@@ -4,6 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
+
+from .._runtime.elementwise import choose
+
+entrywise = register_jitable(forceinline=True)  # for NumPy's arrays and a kernel's values alike
 
 
 class Penalty(NamedTuple):
@@ -94,28 +99,47 @@ class CoefPenalty(NamedTuple):
         return float((self.ridge * w) @ w / 2 + self.lasso @ abs(w))
 
     def l1_change(self, w: np.ndarray, s: np.ndarray) -> float:
-        """Of the L1 part, from w to w + s. It is exact even if s is tiny beside w."""
-        w, s, lasso = w[at := np.flatnonzero(s != 0)], s[at], self.lasso[at]
-        end = w + s
-        return float(lasso @ np.where(w * end > 0, np.sign(w) * s, abs(end) - abs(w)))
+        return float(self.lasso @ l1_change(w, s))
 
     def subgradient(self, w: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The subgradient nearest to zero, from the gradient of all but the L1 part."""
-        subgradient = gradient - np.minimum(np.maximum(gradient, -self.lasso), self.lasso)
-        at = w != 0
-        subgradient[at] = gradient[at] + np.copysign(self.lasso[at], w[at])
-        is_blocked = (w >= self.upper) & (subgradient < 0) | (w <= self.lower) & (subgradient > 0)
-        subgradient[is_blocked] = 0.0
-        return subgradient
+        return subgradient(w, gradient, *self[1:])
 
     def is_free(self, w: np.ndarray) -> np.ndarray:
-        """Whether each entry is clear of its bounds and, under an L1 penalty, of zero."""
-        return (self.lower < w) & (w < self.upper) & ((w != 0) | (self.lasso == 0))
+        return is_free(w, *self[1:])
 
     def face(self, w: np.ndarray, subgradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The box around w in which the penalty is smooth; from zero, on its downhill side."""
-        side = np.where(w != 0, w, -subgradient) * (self.lasso > 0)
-        return (
-            np.where(side > 0, np.maximum(self.lower, 0.0), self.lower),
-            np.where(side < 0, np.minimum(self.upper, 0.0), self.upper),
-        )
+        return face(w, subgradient, *self[1:])
+
+
+@entrywise
+def clipped(x: Any, low: Any, high: Any) -> Any:
+    return choose(x < low, low, choose(x > high, high, x))
+
+
+@entrywise
+def l1_change(w: Any, s: Any) -> Any:
+    """|w + s| - |w|, exactly even if s is tiny beside w."""
+    end = w + s
+    return choose(w * end > 0, choose(w > 0, s, -s), abs(end) - abs(w))
+
+
+@entrywise
+def subgradient(w: Any, gradient: Any, lasso: Any, lower: Any, upper: Any) -> Any:
+    """The one nearest to zero, from the gradient of all but the L1 part."""
+    g = gradient + choose(w == 0, -clipped(gradient, -lasso, lasso), choose(w > 0, lasso, -lasso))
+    return choose((w >= upper) & (g < 0) | (w <= lower) & (g > 0), 0.0, g)
+
+
+@entrywise
+def is_free(w: Any, lasso: Any, lower: Any, upper: Any) -> Any:
+    """Whether an entry is clear of its bounds and, under an L1 penalty, of zero."""
+    return (lower < w) & (w < upper) & ((w != 0) | (lasso == 0))
+
+
+@entrywise
+def face(w: Any, subgradient: Any, lasso: Any, lower: Any, upper: Any) -> Any:
+    """The box around w in which the penalty is smooth; from zero, on its downhill side."""
+    side = choose(lasso > 0, choose(w != 0, w, -subgradient), 0.0)
+    return choose((side > 0) & (lower < 0), 0.0, lower), choose(
+        (side < 0) & (upper > 0), 0.0, upper
+    )

@@ -34,8 +34,9 @@ def open_cudf_frame(X: Any, reading: frames.Reading, resources: Resources) -> fr
 
 
 def _in_place(X: Any, reading: frames.Reading, resources: Resources) -> frames.Frame:
-    frame = frames.Frame("cudf", *X.shape, columns=list(X._column_names), row_index=X.index)
-    named, numbers, masks = reading.positions(frame.columns, frame.n_columns), [], {}
+    (n_rows, n_columns), names = X.shape, list(X._column_names)
+    frame = frames.Frame("cudf", n_rows, n_columns, columns=names, row_index=X.index)
+    named, masks, numbers = reading.positions(names, n_columns), {}, list[Any]()
     for at, column in enumerate(X._columns):
         own = values = column.plc_column
         if is_categorical(column):

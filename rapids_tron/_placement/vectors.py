@@ -10,6 +10,8 @@ from .._tron.vectors import Formula, Groups, Scalar, Vector, Vectors
 
 
 class PlacedVectors(Vectors):
+    is_on_host = False
+
     def __init__(self, host: HostVectors, attempt: Callable[[Callable[[Any], Any]], Any]) -> None:
         """`attempt` makes a call on the present backend, and again on the next if that fails."""
         super().__init__(host.shape)

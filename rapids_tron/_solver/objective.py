@@ -17,6 +17,7 @@ from . import formulas
 from .linalg.basis import LEAST_ROWS, Curvature
 from .linalg.centring import means_of
 from .outer.damping import Damping
+from .preconditioners.formulas import weighted_means
 from .problem import Problem
 from .shortcuts import Event, Shortcuts, after
 
@@ -62,7 +63,8 @@ class LinearObjective(ABC):
         self.plan, penalty = problem.plan(), problem.penalty
         self.problem, self.ops, self.stride = problem, ops, stride
         self.ridge, self.intercept_ridge = penalty.ridge, penalty.intercept_ridge
-        self.column_ridges = own = penalty.column_ridges if penalty.is_smooth else 0.0
+        own = penalty.column_ridges if penalty.is_smooth else 0.0
+        self.column_ridges: Any = own
         if not np.isscalar(own):
             self.column_ridges = np.tile(np.append(own, 1.0), (ops.shape[0], 1))
         self.has_intercept = penalty.intercept is not None
@@ -171,7 +173,7 @@ class LinearObjective(ABC):
             sensitivity = ops.apply(formulas.sensitivity, (sums.curvature, w))
         else:
             sensitivity = self._gram_sensitivity(w, sums.curvature)
-        penalty = self.ridge_curvature(w)
+        penalty = self.ridge_curvature(w) if self.ridge else 0.0
         dual_norm = self.dual_norm(sums.gradient, squares)
         slope = 0.0 if step is None else ops.dot(sums.gradient, step)
         loss = scale * float(sums.loss)
@@ -244,7 +246,7 @@ class LinearObjective(ABC):
     def ridges(self) -> np.ndarray:
         """The model's."""
         ridges = np.empty(self.ops.shape[1])
-        ridges[:] = self.column_ridges if np.isscalar(self.column_ridges) else self.column_ridges[0]
+        ridges[:] = np.atleast_2d(self.column_ridges)[0]
         ridges[-1] = self.intercept_ridge
         return ridges + self.damping
 
@@ -280,6 +282,12 @@ class LinearObjective(ABC):
     def _query_at(self, point: Point) -> Query:
         precise = not self.shortcuts.float32
         return replace(point.details.query, precise=precise)
+
+    def _weighted_means(self, point: Point) -> Vector:
+        """The product with a vector of intercepts alone is each column's sum under D."""
+        self.ops.apply(formulas.intercepts_only, (intercepts := self.ops.empty(),))
+        query = replace(self._query_at(point), couples=False)
+        return weighted_means(self.datafit.product(query, intercepts), self.ops)
 
     def _product_at(self, point: Point) -> Product:
         query, scale, ridges = self._query_at(point), point.details.scale, self.model_ridges

@@ -62,7 +62,8 @@ class Plan(NamedTuple):
     @property
     def needs_host_vectors(self) -> bool:
         is_proximal = self.step not in (StepMethod.DIRECT, StepMethod.MATRIX_FREE)
-        return is_proximal or self.is_least_norm or self.has_many_ridges or self.is_damped
+        may_go_direct = is_proximal and Preconditioning.GRAM in self.preconditioners
+        return may_go_direct or self.is_least_norm or self.has_many_ridges or self.is_damped
 
     def __str__(self) -> str:
         end = "to the optimum of least norm" * self.is_least_norm

@@ -66,10 +66,12 @@ def _subtract_quotient(is_last: Any, y: Any, x: Any, numerator: Any, denominator
 class Vectors:
     """Vectors of one shape, (rows, width), as NumPy arrays."""
 
+    is_on_host = True
+
     def __init__(self, shape: tuple[int, int]) -> None:
         self.shape = shape
         self.is_last = np.zeros(shape[1], bool)
-        self.is_last[-1] = True
+        self.is_last[-1:] = True
 
     def empty(self) -> Vector:
         return np.empty(self.shape)

@@ -18,6 +18,7 @@ import rapids_tron as rt
 from rapids_tron._host import descent
 from rapids_tron._model.penalty import CoefPenalty
 from rapids_tron._solver.proximal import projected, quadratic
+from rapids_tron._tron.vectors import Vectors
 
 SHAPES = {"narrow": (300, 12, None), "wide": (60, 400, 0.1)}
 
@@ -203,7 +204,9 @@ def test_the_quadratic_solvers_find_scipys_bounded_minimum(seed, n_rows, width, 
     penalty, H, w = CoefPenalty(0 * lasso, lasso, 0 * lasso, upper + 1e-9), A.T @ A, np.zeros(width)
     with np.errstate(all="ignore"):
         for _ in range(8 if by_products else 0):
-            w = projected.minimum(H.dot, H.diagonal(), H @ w - b @ A, w, penalty, np.inf, 0, 2000).w
+            vectors = H.diagonal()[None], (H @ w - b @ A)[None], w[None], penalty
+            how = Vectors((1, width)), np.inf, 0, 2000
+            (w,) = projected.minimum(lambda p: (p @ H, np.vdot(p @ H, p)), *vectors, *how).w
         if not by_products:
             w = quadratic.minimum(H, -b @ A, w, penalty, lambda *a: descent.descend(*a, 1), 0.0).w
     assert_allclose(w, truth, atol=1e-6)

@@ -26,13 +26,15 @@ class Visit(NamedTuple):
     decrement: float  # gᵀH⁻¹g
 
 
-def stand_in_curvature(point: Point) -> np.ndarray:
-    """For an entry that has none at all: as much as keeps its decrease within f.
+def intercept_rounding(point: Point) -> float:
+    """Its gradient can be a sum that cancels, whose squared error must not ask for a long step."""
+    return (1e-4 * point.gradient_norm) ** 2
 
-    An intercept's gradient can be a sum that cancels, whose rounding must not ask for a long step.
-    """
+
+def stand_in_curvature(point: Point) -> np.ndarray:
+    """For an entry that has none at all: as much as keeps its decrease within f."""
     gradients = point.gradient**2
-    gradients[:, -1] += (1e-4 * point.gradient_norm) ** 2
+    gradients[:, -1] += intercept_rounding(point)
     return gradients / (2 * abs(point.value))
 
 

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,14 +10,13 @@ from ..._model.datafit import DIAGONAL, NotFiniteError, Query
 from ..._tron.loop import Point
 from ..._tron.subproblem import MAX_STEPS, Model, Step
 from ..._tron.vectors import Groups, Scalar, Vector
-from .. import formulas
 from ..costs import block_passes, gram_passes, kronecker_passes
 from ..objective import Centre, LinearObjective, Probe
 from ..plan import Preconditioning
 from ..preconditioners import block, kronecker, levels
 from ..preconditioners.base import Diagonal, Gram, Preconditioner, Scaling
 from ..preconditioners.block import Balancing
-from ..preconditioners.formulas import LARGE_MEAN, d_sums, n_large_means, weighted_means
+from ..preconditioners.formulas import LARGE_MEAN, d_sums, n_large_means
 from ..preconditioners.kronecker import Kronecker
 from ..shortcuts import Event
 from ..tuning import CHEAP_FACTORS, FACTOR_LIFE, HARD_STEPS
@@ -181,10 +179,3 @@ class MatrixFree(LinearObjective):
         if float(self.n_large) / self.loss.n_outputs + self.has_intercept > 1:
             self.note(Event.DOUBT)
         self.n_large = 0.0
-
-    def _weighted_means(self, point: Point) -> Vector:
-        """The product with a vector of intercepts alone is each column's sum under D."""
-        self.ops.apply(formulas.intercepts_only, (intercepts := self.ops.empty(),))
-        query = replace(self._query_at(point), couples=False)
-        column_sums = self.datafit.product(query, intercepts)
-        return weighted_means(column_sums, self.ops)

@@ -6,25 +6,26 @@ A point's `gradient` is the subgradient nearest to zero, in the coordinates of `
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._model.datafit import DIAGONAL, GRAM, NotFiniteError
+from ..._model.penalty import CoefPenalty
 from ..._tron.loop import Point
-from ..._tron.subproblem import MAX_STEPS, Step, Subproblem
-from ..._tron.vectors import Vectors
+from ..._tron.subproblem import MAX_STEPS, Product, Step, Subproblem
+from ..._tron.vectors import LastEntries, Scalar, Vector, Vectors
 from ..costs import gram_passes, matrix_passes, sample_strides, summing_reads
 from ..linalg import centring, factor
-from ..linalg.centring import Centring, means_of
-from ..newton.grams import Grams, WithGrams, stand_in_curvature
+from ..linalg.centring import BlockProduct, Centring, means_of
+from ..newton.grams import Grams, WithGrams, intercept_rounding
 from ..objective import EPSILON, Probe
 from ..plan import Preconditioning
 from ..problem import Problem
 from ..shortcuts import Event
 from ..tuning import LEAST_CG_BUDGET, RECENTRE_STEPS
-from . import projected, quadratic
+from . import formulas, projected, quadratic
+from .entries import Entries
 from .quadratic import Minimum
 
 ROUND_GAIN = 1e-3  # of the goal: the least for which the exact solve goes on
@@ -37,45 +38,52 @@ class Proposal(NamedTuple):
 
     find: Callable[[float], Step]
 
-    def step(self, gradient: np.ndarray, radius: float, goal: float, ops: Vectors) -> Step:
+    def step(self, gradient: Vector, radius: float, goal: float, ops: Vectors) -> Step:
         step = self.find(goal)
         if not (step.slope and step.length > radius):
             return step
         share, curvature = radius / step.length, -2 * (step.slope + step.predicted)
         predicted = -share * (step.slope + share * curvature / 2)
         slope = share * step.slope
-        return Step(share * step.s, radius, predicted, step.n_products, True, slope=slope)
+        return Step(
+            ops.scaled(share, step.s), radius, predicted, step.n_products, True, slope=slope
+        )
 
 
 class Proximal(WithGrams):
     """On XᵀDX in a direct fit. Otherwise on products, until a matrix would cost less."""
 
     matrices: np.ndarray  # each output's Hessian of the data fit, centred
-    variances: np.ndarray  # their diagonals, or what products give
-    moments: np.ndarray  # and the same, uncentred
+    variances: Vector  # their diagonals, or what products give
+    has_means = False  # they have been measured
     centres_diagonal = True
     is_hard = False  # solves have been too long
 
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
         super().__init__(problem, ops, stride)
-        self.ridge = self.column_ridges = self.intercept_ridge = (
-            0.0  # the base class is left the data fit
-        )
-        self.penalty = problem.penalty.per_coefficient(ops.shape[0], self.size.n_columns)
+        # The base class is left the data fit.
+        self.ridge = self.column_ridges = self.intercept_ridge = 0.0
+        self._set_penalty(own := problem.penalty.per_coefficient(ops.shape[0], self.size.n_columns))
+        self.is_strongly_convex = bool((own.ridge[own.lower < own.upper] > 0).all())
         self.sums_grams = self.plan.is_direct
         self.can_sum_grams = Preconditioning.GRAM in self.plan.preconditioners
         self.is_centred = self.has_intercept and not problem.penalty.intercept_ridge
-        self.centring = Centring(ops.zeros())
-        self.is_constant = np.zeros(ops.shape, bool)
+        self.means = self.zero = ops.zeros()
+        self.noise = self.zero  # of the gradient of each constant column, over √f. Others have 0
         self.sweeps = quadratic.sweeps_for(problem)
 
-    def evaluate(self, w: np.ndarray, step: np.ndarray | None = None) -> Point:
-        if self.problem.penalty.bounds:  # w + (bound - w) can miss the bound in the last bit
-            lower, upper = (bound.reshape(w.shape) for bound in self.penalty[2:])
-            near = (
-                0.0 if step is None else 2 * EPSILON * np.maximum(abs(step), abs(w)) * (step != 0)
-            )
-            w = np.where(w <= lower + near, lower, np.where(w >= upper - near, upper, w))
+    @property
+    def centring(self) -> Centring:
+        return Centring(self.ops.to_host(self.means))
+
+    @property
+    def is_constant(self) -> np.ndarray:
+        return self.ops.to_host(self.noise) > 0
+
+    def evaluate(self, w: Vector, step: Vector | None = None) -> Point:
+        if self.problem.penalty.bounds:
+            operands = w, self.zero if step is None else step, *self.terms[2:]
+            self.ops.apply(formulas.within_bounds, (w := self.ops.empty(), *operands))
         if self.sums_grams:
             return super().evaluate(w, step)
         return self._evaluate(w, DIAGONAL, True, step)
@@ -95,40 +103,45 @@ class Proximal(WithGrams):
     def measure(self, point: Point) -> Point:
         """Find the curvature at a point, and give that in its coordinates."""
         point = self._find_matrices(point) if self.sums_grams else self._find_variances(point)
-        return point._replace(gradient=self._subgradient(point))
+        return point._replace(gradient=self._subgradient(point)[0])
 
     def learn(self, step: Step) -> None:
         super().learn(step)
         self.note(Event.LONG_SOLVE if step.n_products >= RECENTRE_STEPS else Event.SHORT_SOLVE)
 
     def diagonal(self, point: Point) -> np.ndarray:
-        return self.variances + self.ridges()
+        return self.ops.to_host(self.variances) + self.ridges()
 
-    def penalty_at(self, w: np.ndarray) -> float:
-        return self.penalty.value(w.ravel())
+    def penalty_at(self, w: Vector) -> float:
+        return float(self.ops.apply(formulas.penalty, (w, *self.terms[:2])))
 
     def ridges(self) -> np.ndarray:
         return self.penalty.ridge[: self.size.n_columns + 1] + self.damping
 
-    def probes(self, w: np.ndarray) -> Iterator[Probe]:
+    def probes(self, w: Vector) -> Iterator[Probe]:
         for stride in [*sample_strides(self.size, self.loss), 1]:
             other = Proximal(self.problem, self.ops, stride)
             other.sums_grams &= summing_reads(self.size, self.costs) <= 1
             other.C, other.damping = self.C, self.damping
             other.shortcuts = other.shortcuts._replace(float32=self.shortcuts.float32)
             point = other.evaluate(w)
-            if is_finite := math.isfinite(point.value + point.details.sensitivity):
+            if math.isfinite(point.value + point.details.sensitivity):
                 point = other.measure(point)
-            if is_finite:
-                yield Probe(other.diagonal(point), None, point.gradient if stride == 1 else None)
+                gradient = self.ops.to_host(point.gradient) if stride == 1 else None
+                yield Probe(other.diagonal(point), None, gradient)
 
-    def feasible(self, w: np.ndarray) -> np.ndarray:
+    def feasible(self, w: Vector) -> Vector:
         """The intercept makes up for what the bounds take from columns with a mean."""
+        if not self.problem.penalty.bounds:
+            return w
+        w = self.ops.to_host(w)
         clipped = w.clip(*(bound.reshape(w.shape) for bound in self.penalty[2:]))
-        return w + self.centring.of_step(clipped - w, -1.0) if self.is_centred else clipped
+        if self.is_centred:
+            clipped = w + self.centring.of_step(clipped - w, -1.0)
+        return self.ops.from_host(clipped)
 
-    def unhindered_step(self, w: np.ndarray, goal: float) -> np.ndarray:
-        own, flat = self.penalty, w.ravel()
+    def unhindered_step(self, w: Vector, goal: float) -> np.ndarray:
+        own, flat = self.penalty, self.ops.to_host(w).ravel()
         is_free = (own.ridge == 0) & (own.lasso == 0)
         # With a little room, an entry counts as free, and so can move with the others.
         room = is_free * 1e-8 * abs(flat)
@@ -138,11 +151,11 @@ class Proximal(WithGrams):
         upper = np.where(
             is_free & np.isinf(own.upper), own.upper, np.minimum(own.upper, flat + room)
         )
-        self.penalty = own._replace(lower=lower, upper=upper)
+        self._set_penalty(own._replace(lower=lower, upper=upper))
         try:
             return super().unhindered_step(w, goal)
         finally:
-            self.penalty = own
+            self._set_penalty(own)
 
     def unresolved_column(self, point: Point) -> int | None:
         """With no free intercept, two nearly constant columns cannot be told apart."""
@@ -154,7 +167,8 @@ class Proximal(WithGrams):
             if not len(centring.cancelled_columns(variances, moments, self.grams.precise)):
                 return None
         point = self._evaluate(point.w, DIAGONAL, True)
-        moments, own = point.details.scale * point.details.curvature, self._centring_at(point)
+        moments = point.details.scale * self.ops.to_host(point.details.curvature)
+        own = Centring(self.ops.to_host(self._weighted_means(point)))
         variances = own.of_diagonal(moments)
         cancelled = centring.cancelled_columns(variances, moments, precise=True)
         own.refine_means(self._block_product(point), cancelled, moments[:, -1])
@@ -164,47 +178,47 @@ class Proximal(WithGrams):
         is_unresolved = varies & (is_level.sum(axis=1, keepdims=True) + self.has_intercept > 1)
         return int(is_unresolved.any(axis=0).argmax()) if is_unresolved.any() else None
 
+    def _set_penalty(self, penalty: CoefPenalty) -> None:
+        """It is kept flat on the host, and as `terms` beside the vectors."""
+        self.penalty, self.terms = penalty, CoefPenalty(*map(self.ops.from_host, penalty))
+
     def _evaluate(
-        self, w: np.ndarray, curvature: int, products_follow: bool, step: np.ndarray | None = None
+        self, w: Vector, curvature: int, products_follow: bool, step: Vector | None = None
     ) -> Point:
-        point = super()._evaluate(w, curvature, products_follow, step)
-        penalty = self.penalty
-        flat = w.ravel()
+        point, ops, terms = (
+            super()._evaluate(w, curvature, products_follow, step),
+            self.ops,
+            self.terms,
+        )
         point = point._replace(details=point.details._replace(smooth=point.gradient))
-        value, subgradient = point.value + penalty.value(flat), self._subgradient(point)
-        along = 0.0
-        if step is not None:
-            s = step.ravel()
-            along = point.slope + (penalty.ridge * flat) @ s - penalty.l1_change(flat, -s)
-        bound = value if self.loss.is_nonnegative else math.inf
-        if not self.is_centred and (penalty.ridge[penalty.lower < penalty.upper] > 0).all():
-            squares = np.sum(subgradient.ravel() ** 2 / penalty.ridge, where=penalty.ridge > 0)
-            bound = min(bound, squares / 2)
+        subgradient, squares = self._subgradient(point)
+        slope = 0.0 if step is None else ops.apply(formulas.penalty_slope, (w, step, *terms[:2]))
+        bound = math.inf
+        if self.is_strongly_convex and not self.is_centred:
+            bound = ops.apply(formulas.squares_over, (subgradient, terms.ridge))
+        value = point.value + self.penalty_at(w)
         return point._replace(
             value=value,
             gradient=subgradient,
-            gradient_norm=float(np.linalg.norm(subgradient)),
+            gradient_norm=math.sqrt(float(squares)),
             noise=point.noise + 4 * EPSILON * abs(value),
-            slope=float(along),
-            bound=bound,
+            slope=point.slope + float(slope),
+            bound=min(value if self.loss.is_nonnegative else math.inf, float(bound) / 2),
         )
 
-    def _gradient(self, point: Point) -> np.ndarray:
-        """Of all but the L1 part: centred, and flat. A constant column's is only rounding.
+    def _gradient(self, point: Point) -> Vector:
+        smooth, out = point.details.smooth, self.ops.empty()
+        vectors = out, smooth, self.means, self.noise, point.w, self.terms.ridge
+        constants = LastEntries(smooth), math.sqrt(abs(point.value))
+        self.ops.apply(formulas.gradient, vectors, constants)
+        return out
 
-        A non-smooth loss has a gradient in rows with no curvature too, where the column may vary.
-        """
-        centred = self.centring.of_gradient(point.details.smooth)
-        if self.is_constant.any():
-            rounding = SUM_ROUNDING * np.sqrt(self.moments * abs(point.value))
-            centred[self.is_constant & (abs(centred) <= rounding)] = 0.0
-        return centred.ravel() + self.penalty.ridge * point.w.ravel()
+    def _subgradient(self, point: Point) -> tuple[Vector, Scalar]:
+        """And its squared norm."""
+        g = self._gradient(point)
+        return g, self.ops.apply(formulas.to_subgradient, (g, point.w, *self.terms[1:]))
 
-    def _subgradient(self, point: Point) -> np.ndarray:
-        flat = self.penalty.subgradient(point.w.ravel(), self._gradient(point))
-        return flat.reshape(point.w.shape)
-
-    def _block_product(self, point: Point) -> centring.BlockProduct:
+    def _block_product(self, point: Point) -> BlockProduct:
         query = self._query_at(point)
 
         def product(vectors: np.ndarray) -> np.ndarray:
@@ -222,7 +236,7 @@ class Proximal(WithGrams):
         cancelled = centring.cancelled_columns(own.of_diagonal(moments), moments, grams.precise)
         if not np.isfinite(moments).all() or (len(cancelled) and not (point and grams.precise)):
             return False
-        self.centring, self.matrices = own, own.of_matrices(matrices)
+        self.means, self.matrices = own.means, own.of_matrices(matrices)
         if point:
             own.refine_means(self._block_product(point), cancelled, moments[:, -1])
             own.refine_matrices(self.matrices, self._block_product(point), cancelled)
@@ -233,9 +247,9 @@ class Proximal(WithGrams):
 
     def _set_variances(self, variances: np.ndarray, moments: np.ndarray) -> None:
         is_constant = centring.is_constant(variances, moments, self.size.n_rows)
-        self.is_constant = is_constant & (moments > 0)
-        self.moments = moments
-        self.variances = np.where(self.is_constant, 0.0, np.maximum(variances, 0.0))
+        is_constant &= moments > 0
+        self.noise = self.ops.from_host(SUM_ROUNDING * np.sqrt(np.where(is_constant, moments, 0.0)))
+        self.variances = self.ops.from_host(np.where(is_constant, 0.0, np.maximum(variances, 0.0)))
 
     def _find_matrices(self, point: Point) -> Point:
         query, scale, sums, *_ = point.details
@@ -257,31 +271,44 @@ class Proximal(WithGrams):
         self.note(Event.ROUNDING)
         return self._find_matrices(self._evaluate(point.w, GRAM, False))
 
-    def _centring_at(self, point: Point) -> Centring:
-        (intercepts := self.ops.zeros())[:, -1] = 1.0
-        query = replace(self._query_at(point), couples=False)
-        return Centring(means_of(self.datafit.product(query, intercepts)))
-
     def _find_variances(self, point: Point) -> Point:
-        moments = point.details.scale * point.details.curvature
-        variances = self.centring.of_diagonal(moments)
-        are_means_small = self.centring.means.any() and (variances >= moments / 2).all()
-        if self.is_centred and not (are_means_small and self.shortcuts.old_means):
-            self.centring = self._centring_at(point)
-            variances = self.centring.of_diagonal(moments)
-        cancelled = centring.cancelled_columns(variances, moments, not self.shortcuts.float32)
-        cancelled = cancelled[moments[:, cancelled].any(axis=0)]
-        if len(cancelled) and self.shortcuts.float32:
+        moments, ops = point.details.curvature, self.ops
+
+        def any_below(share: float) -> bool:
+            self.variances, self.noise = ops.empty(), self.zero
+            constants = LastEntries(moments), point.details.scale, share
+            count = ops.apply(formulas.variances, (self.variances, moments, self.means), constants)
+            return self.is_centred and bool(float(count))
+
+        keeps_means = not self.is_centred or (self.has_means and self.shortcuts.old_means)
+        if keeps_means and not any_below(0.5):
+            return point
+        self.means, self.has_means = self._weighted_means(point), True
+        if not any_below(
+            centring.FLOAT32_SHARE if self.shortcuts.float32 else centring.FLOAT64_SHARE
+        ):
+            return point
+        if self.shortcuts.float32:
             self.note(Event.ROUNDING)
             return self._find_variances(self.evaluate(point.w))
-        self.centring.refine_means(self._block_product(point), cancelled, moments[:, -1])
-        self.centring.refine_diagonal(variances, self._block_product(point), cancelled)
+        moments, own = point.details.scale * ops.to_host(moments), self.centring
+        variances = own.of_diagonal(moments)
+        cancelled = centring.cancelled_columns(variances, moments, precise=True)
+        cancelled = cancelled[moments[:, cancelled].any(axis=0)]
+        own.refine_means(self._block_product(point), cancelled, moments[:, -1])
+        own.refine_diagonal(variances, self._block_product(point), cancelled)
+        self.means = ops.from_host(own.means)
         self._set_variances(variances, moments)
         return point
 
-    def _positive_diagonal(self, point: Point) -> np.ndarray:
-        diagonal, stand_in = self.diagonal(point), stand_in_curvature(point)
-        return np.where(diagonal > 0, diagonal, np.where(stand_in > 0, stand_in, 1.0)).ravel()
+    def _positive_diagonal(self, point: Point) -> Vector:
+        ridges, out = self.terms.ridge, self.ops.empty()
+        if not np.isscalar(self.damping):
+            ridges = ridges + self.damping
+        constants = intercept_rounding(point), abs(point.value)
+        vectors = out, self.variances, ridges, point.gradient
+        self.ops.apply(formulas.positive_diagonal, vectors, constants)
+        return out
 
     def _by_matrices(self, point: Point, goal: float) -> Step:
         assert self.grams is not None
@@ -301,60 +328,85 @@ class Proximal(WithGrams):
         self, point: Point, goal: float, blocks: list[tuple[np.ndarray, np.ndarray]]
     ) -> tuple[Step, float]:
         """From blocks of the Hessian, each with its places. Also returns their least pivot."""
-        w, gradient = point.w.ravel(), self._gradient(point)
-        diagonal, found = self._positive_diagonal(point), []
+        vectors = self._origin(point.w), self._gradient(point), self._positive_diagonal(point)
+        (w, gradient, diagonal), found = (self.ops.to_host(x).ravel() for x in vectors), []
         for at, matrix in blocks:
-            own_diagonal = matrix.diagonal() + self.ridges()[at % point.w.shape[1]]
+            own_diagonal = matrix.diagonal() + self.ridges()[at % self.ops.shape[1]]
             np.fill_diagonal(
                 H := matrix.copy(), np.where(own_diagonal > 0, own_diagonal, diagonal[at])
             )
-            own = gradient[at], self._origin(w)[at], self.penalty.take(at)
+            own = gradient[at], w[at], self.penalty.take(at)
             found.append((at, quadratic.minimum(H, *own, self.sweeps, ROUND_GAIN * goal)))
-        return self._step(point, gradient, found), min(one.least_pivot for _, one in found)
+        return self._step(w, gradient, found), min(one.least_pivot for _, one in found)
 
-    def _origin(self, w: np.ndarray) -> np.ndarray:
+    def _origin(self, w: Vector) -> Vector:
         """Only a free intercept's change matters, which its size would round."""
-        origin = w.reshape(self.ops.shape).copy()
-        origin[:, -1] *= not self.is_centred
-        return origin.ravel()
+        self.ops.apply(formulas.scale_last, (out := self.ops.empty(), w), (1.0 - self.is_centred,))
+        return out
 
     def _by_products(self, point: Point, goal: float) -> Step:
-        w, gradient = self._origin(point.w), self._gradient(point)
-        at = np.flatnonzero(self.penalty.is_free(w) | (point.gradient.ravel() != 0))
-        budget = self._cg_budget(len(at))
+        ops, w, moves = self.ops, self._origin(point.w), self.ops.empty()
+        count = ops.apply(formulas.may_move, (moves, point.gradient, w, *self.terms[1:]))
+        gradient, diagonal = self._gradient(point), self._positive_diagonal(point)
+        budget = self._cg_budget(int(float(count)))
         if self.is_hard and math.isfinite(budget):
-            return self._exact_step(point, goal, self._blocks_by_products(point, at))[0]
-        product, penalty = self._product_on(point, at), self.penalty.take(at)
+            return self._exact_step(point, goal, self._blocks_by_products(point, moves))[0]
+        part = Entries(moves, ops)
         found = projected.minimum(
-            lambda p: product(p) + penalty.ridge * p,
-            *(self._positive_diagonal(point)[at], gradient[at], w[at], penalty),
-            *(goal, self._least_residual(point), int(min(budget, MAX_STEPS))),
+            part.product(self._product_on(point, moves, self.terms.ridge)),
+            part.taken(diagonal),
+            part.taken(gradient),
+            part.taken(w),
+            CoefPenalty(*map(part.taken, self.terms)),
+            part.ops,
+            goal,
+            self._least_residual(point),
+            int(min(budget, MAX_STEPS)),
         )
         if not found.is_reached:
             self.is_hard = True
             self.note(Event.DOUBT)
-        return self._step(point, gradient, [(at, found)])
+        if not found.gain > 0:
+            return Step(ops.zeros(), 0.0, 0.0, found.n_products, False)
+        operands = map(part.taken, (w, gradient, self.terms.lasso))
+        slope = part.ops.apply(formulas.step_to, (found.w, *operands))
+        s, length = self._uncentred(part.spread(found.w), self.zero), math.sqrt(2 * found.gain)
+        return Step(
+            s, length, found.gain, found.n_products, not found.is_reached, slope=float(slope)
+        )
+
+    def _uncentred(self, step: Vector, noise: Vector) -> Vector:
+        """A copy in the data's own coordinates, without the entries that have noise."""
+        ops, out = self.ops, self.ops.empty()
+        along = ops.apply(formulas.varying_part, (out, step, noise, self.means), by_row=True)
+        if self.is_centred:
+            ops.apply(formulas.uncentre, (out,), (along,))
+        return out
 
     def _cg_budget(self, n_entries: int) -> float:
         if self.can_sum_grams:
             return max(gram_passes(self.size, self.costs), LEAST_CG_BUDGET)
         return max(matrix_passes(self.size, self.loss, n_entries), LEAST_CG_BUDGET)
 
-    def _product_on(self, point: Point, at: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        product, varies = self._product_at(point), ~self.is_constant.ravel()[at]
+    def _product_on(self, point: Point, moves: Vector, ridge: Vector) -> Product:
+        """The centred Hessian of the entries that may move, with that ridge."""
+        of_data = self._product_at(point)
 
-        def on_entries(p: np.ndarray) -> np.ndarray:
-            (whole := self.ops.zeros()).ravel()[at] = p * varies
-            Hd = product(self.centring.of_step(whole, -1.0))[0]
-            return self.centring.of_gradient(Hd).ravel()[at] * varies
+        def product(p: Vector) -> tuple[Vector, Scalar]:
+            Hp, out = of_data(self._uncentred(p, self.noise))[0], self.ops.empty()
+            vectors = out, Hp, self.means, self.noise, moves, p, ridge
+            return out, self.ops.apply(formulas.centred_product, vectors, (LastEntries(Hp),))
 
-        return on_entries
+        return product
 
     def _blocks_by_products(
-        self, point: Point, at: np.ndarray
+        self, point: Point, moves: Vector
     ) -> list[tuple[np.ndarray, np.ndarray]]:
+        ops, at = self.ops, np.flatnonzero(self.ops.to_host(moves))
         if self.loss.is_coupled:
-            matrix = np.array(list(map(self._product_on(point, at), np.eye(len(at)))))
+            product = self._product_on(point, moves, self.zero)
+            units = (ops.from_host(np.eye(1, math.prod(ops.shape), int(j))) for j in at)
+            matrix = np.array([ops.to_host(product(unit)[0]).ravel()[at] for unit in units])
             return [(at, (matrix + matrix.T) / 2)]
         width, varies = self.size.n_columns + 1, ~self.is_constant
         found = self.centring.rows(self._block_product(point), columns := np.unique(at % width))
@@ -365,9 +417,9 @@ class Proximal(WithGrams):
         ]
 
     def _step(
-        self, point: Point, gradient: np.ndarray, found: list[tuple[np.ndarray, Minimum]]
+        self, w: np.ndarray, gradient: np.ndarray, found: list[tuple[np.ndarray, Minimum]]
     ) -> Step:
-        w, s = self._origin(point.w), np.zeros(point.w.size)
+        s = np.zeros(w.size)
         subgradient, changes_zeros = 0.0, False
         for at, one in found:
             penalty, s[at] = self.penalty.take(at), one.w - w[at]
@@ -377,7 +429,7 @@ class Proximal(WithGrams):
         n_products = sum(one.n_products for _, one in found)
         if not gain > 0:
             return Step(self.ops.zeros(), 0.0, 0.0, n_products, False)
-        s = self.centring.of_step(s.reshape(point.w.shape), -1.0)
+        s = self.ops.from_host(self.centring.of_step(s.reshape(self.ops.shape), -1.0))
         is_cut = not all(one.is_reached for _, one in found)
         return Step(
             s, math.sqrt(2 * gain), gain, n_products, is_cut, (0.0, 0.0), subgradient, changes_zeros

@@ -45,9 +45,8 @@ class WorkingSet(Proximal):
 
     def _overlap(self, point: Point) -> float:
         """The curvature along the first direction, over what the diagonal alone would give."""
-        diagonal, subgradient = self._positive_diagonal(point), point.gradient.ravel()
-        p = subgradient[at := np.flatnonzero(subgradient)] / diagonal[at]
-        return p @ self._product_on(point, at)(p) / (p @ subgradient[at])
+        p = point.gradient / self._positive_diagonal(point)
+        return float(self._product_on(point, p, self.zero)(p)[1]) / np.vdot(p, point.gradient)
 
     def _by_copy(self, point: Point, goal: float, n_least: int) -> Step:
         is_in = (point.w != 0) | self.penalty.is_free(point.w.ravel()).reshape(point.w.shape)
