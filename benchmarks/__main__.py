@@ -13,7 +13,7 @@ from .support.timing import THREADS
 NAMES = (
     "race classes penalties tables limits scaling startup estimators files stream rescoring cluster"
 )
-NAMES += " device kernels chart"
+NAMES += " device driving gpu kernels chart"
 
 
 def has_real_gpu():
@@ -25,7 +25,9 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("name", choices=NAMES.split())
     parser.add_argument(
-        "words", nargs="*", help="race, classes, penalties and device: only these workloads"
+        "words",
+        nargs="*",
+        help="race, classes, penalties, device, driving and gpu: only these workloads",
     )
     arguments = parser.parse_args()
     options = {}
@@ -35,7 +37,7 @@ def main():
         sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
         importlib.import_module("gpu_emulator.plugin")
     module = importlib.import_module(f"benchmarks.{arguments.name}")
-    with threadpool_limits(THREADS):
+    with threadpool_limits(None if arguments.name == "gpu" else THREADS):
         module.main(*arguments.words, **options)
 
 

@@ -17,8 +17,14 @@ from rapids_tron._cli.exercises import CHECKED, Task
 
 from .support.timing import print_table
 
-# Shared memory of a multiprocessor, in KiB.
-ARCHITECTURES = {"sm_80": 164, "sm_90": 228}
+# A multiprocessor's warps, and its shared memory in KiB.
+ARCHITECTURES = {
+    "sm_75": (32, 64),
+    "sm_80": (64, 164),
+    "sm_89": (48, 100),
+    "sm_90": (64, 228),
+    "sm_120": (48, 100),
+}
 
 
 class Launched(NamedTuple):
@@ -138,14 +144,17 @@ def usage(kernel, architecture):
         return sum(map(int, re.findall(rf"(\d+) {unit}", log)))
 
     registers, n_warps = total("registers"), -(-kernel.n_threads // 32)
-    # A multiprocessor has 64 warps and 2048 registers a lane. A block reserves 1 KiB more.
+    most_warps, kibibytes = ARCHITECTURES[architecture]
+    # A multiprocessor has 2048 registers a lane. A block reserves 1 KiB more.
     blocks = min(
-        64 // n_warps,
+        most_warps // n_warps,
         2048 // (-(-registers // 8) * 8) // n_warps,
-        ARCHITECTURES[architecture] * 1024 // (kernel.shared_bytes + total("bytes smem") + 1024),
+        kibibytes * 1024 // (kernel.shared_bytes + total("bytes smem") + 1024),
     )
     assert "bytes stack frame" in log
-    return Usage(registers, total("bytes stack frame"), total("bytes spill"), blocks * n_warps / 64)
+    return Usage(
+        registers, total("bytes stack frame"), total("bytes spill"), blocks * n_warps / most_warps
+    )
 
 
 def main():

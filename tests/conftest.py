@@ -161,6 +161,16 @@ def small_inputs_use_the_kernels(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def an_allocation_for_each_buffer(request, monkeypatch):
+    """So that the emulator or compute-sanitizer sees a kernel run over a buffer's end."""
+    if uses_gpu(request.node) and not request.node.get_closest_marker("packed"):
+        monkeypatch.setattr(
+            "rapids_tron._device.runtime.memory._allocations",
+            lambda buffers, resource: [(size, {name: size}) for name, size in buffers.items()],
+        )
+
+
+@pytest.fixture(autouse=True)
 def host_tests_stay_on_the_host(request, monkeypatch):
     if not uses_gpu(request.node):
         monkeypatch.setattr("rapids_tron._placement.fallback.SMALL_INPUT_VALUES", float("inf"))

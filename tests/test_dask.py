@@ -6,6 +6,7 @@ import pickle
 import signal
 import sys
 import time
+from types import SimpleNamespace
 
 import cloudpickle
 import dask
@@ -214,6 +215,16 @@ def test_memory_is_released_after_a_fit_and_after_an_error(client):
 def test_with_no_client_a_local_one_is_started_and_closed(monkeypatch, is_full):
     if is_full:  # the process itself holds more than the worker's limit
         monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 50 << 20)
+        stats = clusters.Cluster.stats
+
+        def late(cluster, **options):
+            time.sleep(0.5)  # for the worker to measure its memory
+            assert set(
+                cluster.client.run(lambda dask_worker: dask_worker.status.name).values()
+            ) == {"running"}
+            return stats(cluster, **options)
+
+        monkeypatch.setattr(clusters.Cluster, "stats", late)
     X, y = problem()
     assert_same_optimum(
         distributed_tron.LinearSVC(**TIGHT).fit(da.from_array(X, (70, -1)), y), X, y
@@ -500,3 +511,38 @@ def test_a_failed_fit_leaves_no_partition_alive(client):
         assert not any(client.run(n_alive).values())
     finally:
         client.run(gc.enable)
+
+
+@pytest.mark.gpu
+def test_dask_cuda_is_told_of_device_partitions_and_a_spilled_one_is_closed(
+    arrays, counted, monkeypatch
+):
+    from rapids_tron._model.families import Logistic
+    from rapids_tron._placement.sources import FitSpec
+
+    is_device_object = dask.utils.Dispatch()
+    module = SimpleNamespace(is_device_object=is_device_object)
+    monkeypatch.setitem(sys.modules, "dask_cuda.is_device_object", module)
+    monkeypatch.setattr(clusters, "_is_dask_cuda", clusters._is_dask_cuda.__wrapped__)
+    (X, y), resources = problem(), Resources("gpu", resource=counted)
+    plain, own = (
+        clusters.Partition((0, values, {"y": y}), resources, 1)
+        for values in (X, arrays.cupy_array(X))
+    )
+    assert (is_device_object(plain), is_device_object(own)) == (False, True)
+    assert sys.getsizeof(own) > X.nbytes
+    own.opened(Reading(classifies=True)).place(FitSpec(Logistic(2), resources)).open()
+    assert counted.allocation_counts.current_bytes
+    del own
+    assert not counted.allocation_counts.current_bytes
+
+
+@pytest.mark.real_gpu
+def test_an_empty_block_of_a_cupy_array_joins_the_others():
+    import cupy
+
+    X, y = problem()
+    model = distributed_tron.LogisticRegression().fit(da.from_array(X), y)
+    predicted = model.predict_proba(da.from_array(cupy.asarray(X), ((0, 300), -1), asarray=False))
+    assert isinstance(predicted._meta, cupy.ndarray)
+    assert_allclose(predicted.compute(scheduler="sync").get(), model.predict_proba(X), atol=1e-6)

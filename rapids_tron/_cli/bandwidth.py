@@ -1,4 +1,4 @@
-"""How near the passes come to the memory limit of the user's GPU."""
+"""How near the passes come to the memory limit of the user's GPU, and what driving it costs."""
 
 import time
 from collections.abc import Callable
@@ -18,6 +18,7 @@ from .._runtime.threads import ThreadPool
 
 BYTES_PER_MULTIPROCESSOR = 4 << 20  # so that X is several times the L2 cache of any card
 N_COLUMNS, N_SPARSE_COLUMNS = 32, 50_000
+N_CALLS = 100
 PASSES = ("dense pass", "dense pass with XᵀDX", "sparse pass")
 
 
@@ -43,6 +44,24 @@ def _copy_rate(n_bytes: int) -> float:
             space.channel.wait()
 
         return n_bytes / _seconds(copy)
+
+
+def latencies() -> str:
+    """What the host spends on a launch, and on a wait for a sum that a short kernel finds."""
+    from .._device.footprint import scalar_buffers
+    from .._device.runtime.context import current_device
+    from .._device.runtime.memory import Workspace
+    from .._device.runtime.scalars import Scalars
+    from .._device.vectors import DeviceVectors
+
+    with Workspace(None, None, current_device()) as space:
+        space.reserve(scalar_buffers(N_CALLS) | {"vectors": 1 << 16})
+        scalars = Scalars(space["scalars"], space.size_of("scalars"), space.channel)
+        x = (ops := DeviceVectors((1, 32), space, scalars)).zeros()
+        launch = _seconds(lambda: [ops.dot(x, x) for _ in range(N_CALLS)]) / N_CALLS
+        scalars.settle()
+        both = _seconds(lambda: [float(ops.dot(x, x)) for _ in range(N_CALLS)]) / N_CALLS
+    return f"{1e6 * launch:.0f} µs a launch, and {1e6 * (both - launch):.0f} µs a wait"
 
 
 def measure(name: str) -> str:

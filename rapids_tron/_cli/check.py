@@ -77,7 +77,8 @@ def _checks() -> list[tuple[str, Callable[[], str]]]:
     checks: list = [(str(exercise), partial(_compared, exercise)) for exercise in CHECKED]
     checks += [("codes and lists", _stats)] * probe.status().usable
     timed = bandwidth.PASSES if probe.status().usable else ()
-    return [*checks, *((name, partial(bandwidth.measure, name)) for name in timed)]
+    checks += [(name, partial(bandwidth.measure, name)) for name in timed]
+    return checks + [("the host's time", bandwidth.latencies)] * bool(timed)
 
 
 def _is_context_lost() -> bool:

@@ -152,6 +152,7 @@ CHECKED: list[Exercise | Task] = [
     Exercise("logistic", "narrow columns", "f8", is_table=True),
     Exercise("logistic", "wide rows", "f4", is_table=True),
     Exercise("plain hinge", "narrow rows", "f8"),
+    Exercise("L1", "wide sparse", "f8"),
     Task("standard errors", _standard_errors),
     Task("rescoring", _rescoring),
 ]

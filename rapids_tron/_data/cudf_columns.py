@@ -7,7 +7,7 @@ import numpy as np
 from .blocks.arrays import DeviceArray, Mask
 
 
-class _Held:
+class Held:
     """A column's buffer. If it is spillable, it is on the device for as long as this lives."""
 
     def __init__(self, column: Any, buffer: Any) -> None:
@@ -22,19 +22,23 @@ def column_of(source: Any) -> Any:
     return source._column.plc_column
 
 
-def is_spilled(column: Any) -> bool:
-    """Of one of cuDF's own columns."""
-    return getattr(getattr(column.plc_column.data(), "owner", None), "is_spilled", False)
+def buffers_of(column: Any) -> list[Any]:
+    own = [buffer for buffer in (column.data(), column.null_mask()) if buffer is not None]
+    return own + [buffer for child in column.children() for buffer in buffers_of(child)]
+
+
+def is_spilled(buffer: Any) -> bool:
+    return getattr(getattr(buffer, "owner", None), "is_spilled", False)
 
 
 def values_of(column: Any) -> DeviceArray:
-    dtype, held = np.dtype(column.type().typestr), _Held(column, column.data())
+    dtype, held = np.dtype(column.type().typestr), Held(column, column.data())
     address = held.address + column.offset() * dtype.itemsize
     return DeviceArray(address, (column.size(),), (dtype.itemsize,), dtype, held)
 
 
 def _bytes_of(column: Any, buffer: Any, n_bytes: int) -> DeviceArray:
-    return DeviceArray.packed((held := _Held(column, buffer)).address, (n_bytes,), np.uint8, held)
+    return DeviceArray.packed((held := Held(column, buffer)).address, (n_bytes,), np.uint8, held)
 
 
 def mask_of(column: Any) -> Mask | None:

@@ -18,7 +18,8 @@ MAX_SHARED_BYTES = 47 << 10  # within what every card gives a block unasked
 MAX_FUSED_GRAM_WIDTH = 64  # its 136 squares of 4 × 4 sums each need a thread
 PANEL_COLUMNS = 511  # of the pieces of a block that is too wide for one read
 N_VECTORS = 14  # the most that the solver holds at once
-SLOTS = 1024  # for the sums of frequent sparse columns
+SLOTS, LANE_SLOTS = 1024, 512  # for the sums of frequent sparse columns, and their lanes' copies
+SLOT_TABLE_BYTES = 4 * (SLOTS + LANE_SLOTS)
 FIELD_WORDS = 9  # that describe a categorical column
 TABLE_SLOTS, N_COPIES = 128, 8  # with many outputs: such columns, and the copies of their sums
 

@@ -9,6 +9,7 @@ from .._data import cudf_calls, cudf_columns, frames
 from .._data.blocks.arrays import DeviceArray
 from .._data.blocks.dense import Dense
 from .._data.inputs import check_frame, read_frame
+from .._device.runtime.placement import DeviceMemoryError, total
 from .fallback import Resources
 from .moves import codes_and_categories, host_array, is_categorical, on_its_gpu
 from .targets import try_on_device
@@ -17,13 +18,11 @@ from .targets import try_on_device
 def open_cudf_frame(X: Any, reading: frames.Reading, resources: Resources) -> frames.Frame:
     """In place; unless columns have spilled to the host, and cannot or need not come back."""
     check_frame(X)
-    is_spilled = any(map(cudf_columns.is_spilled, X._columns))
-    if not (is_spilled and resources.backend == "cpu"):
-        try:
-            return _in_place(X, reading, resources)
-        except MemoryError:
-            if not is_spilled:
-                raise
+    buffers = [one for column in X._columns for one in cudf_columns.buffers_of(column.plc_column)]
+    if not any(map(cudf_columns.is_spilled, buffers)):
+        return _in_place(X, reading, resources)
+    if resources.backend != "cpu" and _can_come_back(buffers):
+        return _in_place(X, reading, resources)
     import pyarrow as pa
 
     # One at a time, so that the others can stay spilled.
@@ -31,6 +30,24 @@ def open_cudf_frame(X: Any, reading: frames.Reading, resources: Resources) -> fr
     reading = reading._replace(categorical=sorted(reading.positions(names, len(names))))
     frame = read_frame(pa.table(columns, list(map(str, names))), reading)
     return replace(frame, kind="cudf", columns=names, row_index=X.index)
+
+
+def _can_come_back(buffers: list[Any]) -> bool:
+    """It is tried first, since cuDF loses the data of a buffer that fails to come back."""
+    from .._device.runtime.context import current_device
+    from .._device.runtime.memory import result_array
+
+    held = [cudf_columns.Held(None, one) for one in buffers if not cudf_columns.is_spilled(one)]
+    spilled = {
+        str(id(one.owner)): one.owner.size for one in buffers if cudf_columns.is_spilled(one)
+    }
+    try:
+        result_array((total(spilled),), np.uint8, None, current_device(), False)
+    except DeviceMemoryError:
+        return False
+    finally:
+        del held
+    return True
 
 
 def _in_place(X: Any, reading: frames.Reading, resources: Resources) -> frames.Frame:

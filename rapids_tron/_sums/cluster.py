@@ -7,6 +7,7 @@ import functools
 import operator
 import os
 import socket
+import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
@@ -30,19 +31,27 @@ class Partition:
     """Lives on a worker. Only its raw data travels, so it can be moved, spilled or rebuilt."""
 
     def __init__(self, block: tuple, resources: Resources, n_threads: int) -> None:
+        self.part: Part | None = None
         self.arguments = block, resources, n_threads
         self.number, self.X, self.fields = block
         self.is_empty = not self.X.shape[0] and not len(self.fields["y"])
-        self.part: Part | None = None
+        _is_dask_cuda()
+
+    def __del__(self) -> None:
+        if self.part:  # it has been spilled in mid-fit
+            self.part.close()
 
     def __reduce__(self) -> Any:
         return Partition, self.arguments
 
     def __sizeof__(self) -> int:
-        """By which Dask decides what to spill from the host's memory."""
-        return sum(
-            sizeof(one) for one in (self.X, *self.fields.values()) if not lies_on_device(one)
-        )
+        """By which Dask decides what to spill from the host's memory; or dask-cuda, the GPU's."""
+        counted = (one for one in self.data if _is_dask_cuda() or not lies_on_device(one))
+        return sum(map(sizeof, counted))
+
+    @property
+    def data(self) -> list[Any]:
+        return [self.X, *self.fields.values()]
 
     def opened(self, reading: Reading) -> Part:
         if self.part is None:
@@ -50,6 +59,14 @@ class Partition:
             threads = ThreadPool(n_threads)
             self.part = Part(self.X, Rows(**self.fields), threads, resources, reading=reading)
         return self.part
+
+
+@functools.cache
+def _is_dask_cuda() -> bool:
+    """If so, its worker is told which partitions lie on the GPU, or it would never spill them."""
+    if module := sys.modules.get("dask_cuda.is_device_object"):
+        module.is_device_object.register(Partition, lambda own: any(map(lies_on_device, own.data)))
+    return bool(module)
 
 
 def _partition(block: tuple, resources: Resources, n_jobs: int | None) -> Partition:

@@ -19,7 +19,7 @@ def test_every_kernel_is_compared_with_the_host(cli, monkeypatch):
     launch, launched = Channel.launch, set()
 
     def recorded(channel, kernel, *arguments):
-        launched.add(kernel.py_func.__name__)
+        launched.add(kernel.function.__name__)
         launch(channel, kernel, *arguments)
 
     monkeypatch.setattr(Channel, "launch", recorded)
@@ -28,6 +28,7 @@ def test_every_kernel_is_compared_with_the_host(cli, monkeypatch):
         assert heading in report
     assert report.count("ok, within") == len(exercises.CHECKED)
     assert report.count("% of a plain copy") == 3
+    assert re.search(r"\d µs a launch, and -?\d+ µs a wait", report)
     texts = (path.read_text() for path in (ROOT / "rapids_tron").rglob("*.py"))
     sources = "".join(text for text in texts if "from numba import cuda" in text)
     found = re.findall(r"@[\w.]*kernel\ndef (\w+)|return (?:\w+\.)?kernel\((\w+)", sources)

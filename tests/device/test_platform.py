@@ -1,6 +1,7 @@
 """The rules of CUDA, RMM, cuDF, CuPy and cuML that a first run on a real GPU would meet."""
 
 import gc
+import multiprocessing
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -28,15 +29,6 @@ X, Y = problem()
 @pytest.fixture
 def truth():
     return LogisticRegression(backend="cpu").fit(X, Y)
-
-
-@pytest.fixture
-def second_gpu():
-    from numba import cuda
-
-    if len(cuda.gpus) < 2:
-        pytest.skip("there is only one GPU")
-    return cuda.gpus[1]
 
 
 @pytest.fixture
@@ -218,28 +210,6 @@ def test_a_whole_fit_on_a_new_thread(arrays, truth):
     assert_array_equal(host(result.result()), truth.predict(X))
 
 
-@pytest.fixture
-def spillable(arrays):
-    """Makes cuDF columns that the spill manager owns."""
-    import cudf
-    import pylibcudf as plc
-    import rmm
-    from cudf.core.buffer import spill_manager
-    from numba import cuda
-
-    def series(values):
-        buffer = rmm.DeviceBuffer(size=values.nbytes, mr=rmm.mr.get_current_device_resource())
-        cuda.as_cuda_array(buffer).copy_to_device(np.ascontiguousarray(values).view(np.uint8))
-        kind = plc.DataType(plc.TypeId.FLOAT64)
-        return cudf.Series.from_pylibcudf(plc.Column.from_rmm_buffer(buffer, kind, len(values), []))
-
-    before = spill_manager.get_global_manager()
-    spill_manager.set_global_manager(spill_manager.SpillManager())
-    yield series
-    with warnings.catch_warnings(action="ignore"):  # pytest still holds the test's columns
-        spill_manager.set_global_manager(before)
-
-
 @pytest.mark.needs("cudf")
 def test_spillable_columns_are_locked_only_during_the_call(spillable, monkeypatch):
     import cudf
@@ -309,3 +279,90 @@ def test_a_cupy_result_belongs_to_the_callers_stream(monkeypatch, arrays, truth,
     monkeypatch.setattr(Channel, "follow", lambda *call: (followed.append(call[1]), follow(*call)))
     truth.set_params(backend="auto", output_type="cupy", memory_resource=resource)
     assert streams[truth.predict(data).data.ptr] == followed[-1] == Current.ptr
+
+
+@pytest.mark.usefixtures("fresh_status", "any_size_on_gpu")
+@pytest.mark.parametrize("cause", ["before r580", "NumPy below 2.5"])
+def test_a_runtime_or_compiler_that_cannot_work_gets_one_warning(monkeypatch, cause):
+    if "NumPy" in cause:
+        monkeypatch.setattr(np, "__version__", "2.5.2")
+    else:
+        monkeypatch.setattr("rmm.mr.get_current_device_resource", lambda: 1 / 0)
+    with pytest.warns(UserWarning, match=cause) as caught:
+        reports = [LogisticRegression().fit(X, Y).fit_report_ for _ in range(2)]
+    assert (len(caught), reports[1].backend) == (1, "cpu")
+
+
+@pytest.mark.usefixtures("any_size_on_gpu")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_fits_on_the_host():
+    assert LogisticRegression().fit(X, Y).fit_report_.backend == "gpu"
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        report = pool.apply(LogisticRegression(n_jobs=1).fit, (X, Y)).fit_report_
+    assert (report.backend, "after a fork" in report.reason) == ("cpu", True)
+
+
+@pytest.mark.emulator
+@pytest.mark.usefixtures("fresh_status")
+def test_no_context_is_made_on_a_card_that_has_no_data(second_gpu, monkeypatch):
+    from rapids_tron._device.runtime import context
+
+    retain, retained = context.driver.cuDevicePrimaryCtxRetain, set()
+    with second_gpu:
+        frame = on_device(X)
+    context.primary_context.cache_clear()
+    monkeypatch.setattr(
+        context.driver, "cuDevicePrimaryCtxRetain", lambda n: (retained.add(int(n)), retain(n))[1]
+    )
+    with ThreadPoolExecutor(1) as new_thread:
+        new_thread.submit(LogisticRegression().fit, frame, Y).result()
+    assert retained == {1}
+
+
+@pytest.mark.usefixtures("fresh_status", "any_size_on_gpu")
+def test_a_card_that_another_process_has_to_itself(monkeypatch):
+    from rapids_tron._device.runtime import context
+
+    def cuDevicePrimaryCtxRetain(device):
+        return context.driver.CUresult.CUDA_ERROR_DEVICE_UNAVAILABLE, None
+
+    context.primary_context.cache_clear()
+    monkeypatch.setattr(context.driver, "cuDevicePrimaryCtxRetain", cuDevicePrimaryCtxRetain)
+    with pytest.warns(UserWarning, match="GPU 0 cannot be used.*UNAVAILABLE"):
+        assert LogisticRegression().fit(X, Y).fit_report_.backend == "cpu"
+
+
+@pytest.mark.emulator
+@pytest.mark.parametrize("share", [0.9, 1.01, 2])
+def test_managed_data_is_held_against_the_cards_size(emulator, arrays, monkeypatch, truth, share):
+    data = arrays.cupy_array(X)
+    monkeypatch.setattr(emulator, "managed", {data.data.ptr})
+    monkeypatch.setattr(
+        "rapids_tron._device.runtime.memory.card_bytes", lambda device: int(share * X.nbytes)
+    )
+    emulator.counts.clear()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = LogisticRegression(output_type="numpy").fit(data, Y)
+    assert (model.fit_report_.backend, len(caught)) == (("gpu", 0) if share == 2 else ("cpu", 1))
+    assert bool(emulator.counts["bytes_prefetched"]) == (share > 1)
+    assert_allclose(model.coef_, truth.coef_, atol=1e-5)
+
+
+@pytest.mark.parametrize("use", ["fit", "predict", "labels"])
+def test_work_on_the_producers_stream_comes_first(arrays, truth, use):
+    from numba import cuda
+
+    from rapids_tron._data.blocks.arrays import DeviceArray
+
+    values, stream = Y if use == "labels" else X, cuda.stream()
+    LogisticRegression().fit(arrays.cupy_array(X), arrays.cupy_array(Y))  # a first fit frees
+    with cuda.defer_cleanup():
+        array, pinned = arrays.device_array(0 * values), cuda.pinned_array_like(values)
+        pinned[...], face = values, DeviceArray.of(array).__cuda_array_interface__
+        array.copy_to_device(pinned, stream)
+        late = SimpleNamespace(__cuda_array_interface__=face | {"stream": int(stream.handle)})
+        data = (X, late) if use == "labels" else (late, Y)
+        model = LogisticRegression(backend="gpu", output_type="numpy")
+        found = model.fit(X, Y).predict(late) if use == "predict" else model.fit(*data).predict(X)
+    assert_array_equal(found, truth.predict(X))

@@ -1,4 +1,4 @@
-// Runs one translated kernel: blocks one after another, each thread until it waits or ends.
+// Runs one translated kernel: blocks and warps in a seeded order, each thread until it waits or ends.
 // It is compiled once, and well, so that the hundreds of kernels can be compiled quickly.
 #include <setjmp.h>
 #include <stddef.h>
@@ -10,7 +10,10 @@
 
 typedef struct { u32 thread, epoch, warp_epoch; } Touch;
 typedef struct { Touch write, first_read, last_read; } Shadow;
-typedef struct { u64 start, end, bytes, sampled_bytes; u32 seen[32]; u64 sectors[SAMPLED][32]; } Site;
+// For each byte of an allocation: twice the number of the block that last wrote it, plus 1 if by
+// an atomic. It is made at the first write.
+typedef struct { u64 low, high; u32 *blocks; } Writers;
+typedef struct { Writers *writers; u64 start, end, bytes, sampled_bytes; u32 seen[32]; u64 sectors[SAMPLED][32]; } Site;
 
 Launch *launch;
 u32 ctaid[3], warp_epoch[32], barrier_votes, barrier_size;
@@ -18,12 +21,15 @@ static u32 epoch, offers[32], shared_size;
 static u8 *shared;
 static Shadow *shadows;
 static Site *sites;
+static Writers *writers;
+static u32 block_number;
+static struct { u8 *at, before[16]; u32 size; } rewritten;  // what another block wrote, and this one is to
 static jmp_buf on_fault;
 
 // A round is one warp's run up to its next wait. In it, the warp executes a stretch of code, or an
 // access, as often as its busiest lane does: the least that divergence allows.
 typedef struct { u64 lane_run, round; u32 by_lane, by_warp; } Visits;
-typedef struct { Visits visits; u64 n, n_sampled, wavefronts; u32 size, how; u64 addresses[SAMPLED][32]; } Access;
+typedef struct { Visits visits; u64 n, n_sampled, wavefronts, retries; u32 size, how; u64 addresses[SAMPLED][32]; } Access;
 
 static u64 lane_run, round_number;
 static Visits *stretches;
@@ -38,6 +44,7 @@ static inline int is_new_to_warp(Visits *v) {
 
 void enter(u32 stretch) {
     if (!is_new_to_warp(&stretches[stretch])) return;
+    launch->reached[stretch] = 1;
     launch->warp_instructions += program.costs[stretch][0];
     launch->float64_instructions += program.costs[stretch][1];
 }
@@ -64,7 +71,7 @@ static u32 wavefronts(const u64 *lanes, u32 size, enum access how) {
         if (address > top) top = address;
         else for (int other = lane - 1; other >= 0 && !same_word; other--)
             same_word |= lanes[other] / 4 == address / 4, same_line |= lanes[other] / 128 == address / 128;
-        if (same_word && !(is_shared && how == ATOMIC)) continue;
+        if (same_word && !(is_shared && how >= ATOMIC)) continue;
         if (!is_shared) lines += !same_line, words += (size + 3) / 4;
         for (u32 word = 0; is_shared && word < (size + 3) / 4; word++) {
             u32 n = ++banks[(address / 4 + word) % 32];
@@ -74,11 +81,24 @@ static u32 wavefronts(const u64 *lanes, u32 size, enum access how) {
     return fmax(most, fmax((lines + 3) / 4, (words + 31) / 32));
 }
 
+// One lane's swap wins a word in each round of the loop, so the others go round again.
+static u32 retries(const u64 *lanes, enum access how) {
+    u32 most = 0;
+    for (int lane = 0; how == FLOAT_ATOMIC && lane < 32; lane++) {
+        u32 n = 0;
+        for (int other = 0; other < lane; other++) n += lanes[other] == lanes[lane];
+        if (lanes[lane] - OFFSET(lanes[lane]) == SHARED && n > most) most = n;
+    }
+    return most;
+}
+
 static void end_round(void) {
     for (; n_sampled; n_sampled--) {
         Access *a = sampled[n_sampled - 1];
-        for (u32 k = 0; k < a->visits.by_warp && k < SAMPLED; k++)
+        for (u32 k = 0; k < a->visits.by_warp && k < SAMPLED; k++) {
             a->n_sampled++, a->wavefronts += wavefronts(a->addresses[k], a->size, a->how);
+            a->retries += retries(a->addresses[k], a->how);
+        }
     }
     round_number++;
 }
@@ -111,9 +131,35 @@ static void find_allocation(Thread *t, Site *site, u64 address, u32 size) {
     for (u32 i = 0; i < launch->n_allocations; i++) {
         site->start = launch->allocations[2 * i];
         site->end = launch->allocations[2 * i + 1];
+        site->writers = &writers[i];
         if (address >= site->start && address + size <= site->end) return;
     }
     fault(t, "global access outside every allocation", address);
+}
+
+static void check_blocks(Thread *t, Site *site, u64 address, u32 size, enum access how) {
+    Writers *w = site->writers;
+    if (how == READ && (address >= w->high || address + size <= w->low)) return;
+    if (!w->blocks) w->blocks = calloc(site->end - site->start, sizeof(u32)), w->low = address;
+    u32 *blocks = w->blocks + (address - site->start), is_atomic = how >= ATOMIC;
+    for (u32 i = 0; i < size; i++) {
+        if (blocks[i] && blocks[i] >> 1 != block_number && !(is_atomic && blocks[i] & 1)) {
+            if (how != WRITE || blocks[i] & 1) fault(t, "global memory race between blocks", address);
+            rewritten.at = (u8 *)OFFSET(address), rewritten.size = size;
+            memcpy(rewritten.before, rewritten.at, size);
+        }
+        if (how != READ && how != SWAP) blocks[i] = 2 * block_number + is_atomic;
+    }
+    if (how != READ && address < w->low) w->low = address;
+    if (how != READ && address + size > w->high) w->high = address + size;
+}
+
+// Blocks may all set a flag, since they write the same value.
+void stored(Thread *t) {
+    if (!rewritten.at) return;
+    u8 *at = rewritten.at;
+    rewritten.at = NULL;
+    if (memcmp(at, rewritten.before, rewritten.size)) fault(t, "global memory race between blocks", (u64)at);
 }
 
 void *locate(Thread *t, u32 site_id, u64 address, u32 size, enum access how) {
@@ -125,7 +171,8 @@ void *locate(Thread *t, u32 site_id, u64 address, u32 size, enum access how) {
         Site *site = &sites[site_id];
         if (address < site->start || address + size > site->end) find_allocation(t, site, address, size);
         site->bytes += size;
-        launch->global_atomics += how == ATOMIC;
+        check_blocks(t, site, address, size, how);
+        launch->global_atomics += how >= ATOMIC;
         if (t->id < 32 && !(ctaid[0] | ctaid[1] | ctaid[2]) && site->seen[t->id] < SAMPLED) {
             site->sectors[site->seen[t->id]++][t->id] = address / 32;
             site->sampled_bytes += size;
@@ -171,13 +218,20 @@ static int release_warp(Thread *lanes, u32 n) {
     return released;
 }
 
+// The i-th of 0 to n - 1 in a seeded order: a stride that is a prime beyond any n, from an offset.
+static u64 shuffled(u64 i, u64 n, u64 salt) {
+    static const u64 primes[] = {2654435761, 2246822519, 3266489917, 4294967291};
+    u64 hash = (launch->seed + salt) * 0x9E3779B97F4A7C15 >> 32;
+    return (i * primes[hash % 4] + hash / 4) % n;
+}
+
 static void run_block(Thread *threads, u32 n) {
     memset(shared, 0xff, shared_size);  // NaN, so that a read before a write shows
     for (u32 i = 0; i < n; i++) threads[i].resume = 0, threads[i].state = RUNNING;
-    for (;;) {
+    for (u32 n_warps = (n + 31) / 32, turn = block_number;; turn++) {
         epoch++;
-        for (u32 first = 0; first < n; first += 32) {
-            u32 lanes = n - first < 32 ? n - first : 32;
+        for (u32 warp = 0; warp < n_warps; warp++) {
+            u32 first = 32 * shuffled(warp, n_warps, turn), lanes = n - first < 32 ? n - first : 32;
             do {
                 for (u32 i = first; i < first + lanes; i++)
                     if (threads[i].state == RUNNING) lane_run++, run_thread(&threads[i]);
@@ -197,8 +251,13 @@ static void run_block(Thread *threads, u32 n) {
 }
 
 static void count_traffic(void) {
-    for (Access *a = accesses; a < accesses + program.n_sites; a++)
+    for (Access *a = accesses; a < accesses + program.n_sites; a++) {
+        f64 again = a->n_sampled ? (f64)a->n * a->retries / a->n_sampled : 0;
         launch->memory_wavefronts += a->n_sampled ? (f64)a->n * a->wavefronts / a->n_sampled : a->n;
+        launch->atomic_retries += again;
+        launch->memory_wavefronts += 2 * again;  // a load and a swap
+        launch->warp_instructions += 5 * again;  // and an addition, a comparison and a branch
+    }
     for (Site *site = sites; site < sites + program.n_sites; site++) {
         u64 distinct = 0;
         for (u32 k = 0, n = site->sampled_bytes > 0; n; k++, distinct += n) {
@@ -244,11 +303,16 @@ void run_kernel(Launch *l) {
         threads[i].tid[1] = i / l->block[0] % l->block[1];
         threads[i].tid[2] = i / l->block[0] / l->block[1];
     }
+    writers = calloc(l->n_allocations + 1, sizeof(Writers)), rewritten.at = NULL;
+    u64 n_blocks = (u64)l->grid[0] * l->grid[1] * l->grid[2];
     if (!setjmp(on_fault))
-        for (ctaid[2] = 0; ctaid[2] < l->grid[2]; ctaid[2]++)
-            for (ctaid[1] = 0; ctaid[1] < l->grid[1]; ctaid[1]++)
-                for (ctaid[0] = 0; ctaid[0] < l->grid[0]; ctaid[0]++) run_block(threads, n);
+        for (block_number = 1; block_number <= n_blocks; block_number++) {
+            u64 at = shuffled(block_number - 1, n_blocks, 0);
+            for (int axis = 0; axis < 3; at /= l->grid[axis++]) ctaid[axis] = at % l->grid[axis];
+            run_block(threads, n);
+        }
     count_traffic();
+    for (u32 i = 0; i < l->n_allocations; i++) free(writers[i].blocks);
     free(threads), free(storage), free(shared), free(shadows);
-    free(sites), free(accesses), free(sampled), free(stretches);
+    free(sites), free(accesses), free(sampled), free(stretches), free(writers);
 }

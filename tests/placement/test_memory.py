@@ -229,7 +229,7 @@ def test_full_pool_with_the_input_in_it(arrays, counted):
     size = X.nbytes + y.nbytes
     with current(rmm.mr.PoolMemoryResource(counted, size, size)):
         frame, labels = on_device(X).iloc[0:], arrays.series(y)
-        with pytest.warns(UserWarning, match="0 were free.*host threads"):
+        with pytest.warns(UserWarning, match="at most .* were free.*host threads"):
             model = LogisticRegression().fit(frame, labels)
         with pytest.warns(UserWarning, match="pandas result"):
             probabilities = model.predict_proba(frame)
@@ -327,3 +327,25 @@ def test_sizes_as_text():
     for size in (-1, "lots", "2GiBs", True, np.nan):
         with pytest.raises(ValueError, match="device_memory_limit"):
             parse_bytes(size)
+
+
+@pytest.mark.packed
+def test_a_fit_that_does_not_fit_leaves_the_pool_as_it_was(counted):
+    import rmm
+
+    pool = rmm.mr.PoolMemoryResource(rmm.mr.LimitingResourceAdaptor(counted, 1 << 20), 1 << 16)
+    with pytest.warns(UserWarning, match="host threads"):
+        LogisticRegression(memory_resource=pool).fit(*problem(30_000))
+    assert pool.pool_size() == 1 << 16
+
+
+@pytest.mark.packed
+@pytest.mark.parametrize("is_pool", [False, True])
+def test_only_a_pool_is_asked_for_each_buffer(counted, is_pool):
+    import rmm
+
+    upstream = rmm.mr.PoolMemoryResource(counted, 1 << 20) if is_pool else counted
+    resource, data = rmm.mr.StatisticsResourceAdaptor(upstream), problem()
+    model = LogisticRegression(memory_resource=resource).fit(*data)
+    assert (resource.allocation_counts.total_count > 1) == is_pool
+    assert_allclose(model.coef_, LogisticRegression(backend="cpu").fit(*data).coef_, atol=1e-6)

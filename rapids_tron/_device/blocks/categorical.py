@@ -10,7 +10,7 @@ from ..._data.blocks.arrays import DeviceArray
 from ..._data.blocks.categorical import Categorical, Field
 from ..._model.datafit import DIAGONAL
 from ..._model.passes import EVALUATE, Job, Pass
-from ..layout import FIELD_WORDS, SLOTS, THREADS
+from ..layout import FIELD_WORDS, SLOT_TABLE_BYTES, THREADS
 from ..primitives import intrinsics
 from ..primitives.registers import gather, series
 from ..row_step import Operands, RowStep, settings_of
@@ -18,7 +18,7 @@ from ..runtime.channel import Channel
 from ..runtime.kernels import Grid, kernel
 from ..targets import Column, Lookup, place_of
 from .entries import row_at
-from .frequent import Slots, add_entry, choose_slots, close_slots, open_slots, shared_bytes
+from .frequent import Slots, add_entry, choose_slots, close_slots, open_slots
 from .sparse import add_intercept
 
 LEAST_ROWS = 8 * THREADS  # of a block, to repay its slots
@@ -100,7 +100,7 @@ def categorical_pass(kind: Pass, made_with: RowStep, real: type, has_diagonal: b
             position += cuda.gridDim.y * THREADS
         intrinsics.add_warp_sum(out.loss, loss)
         if finds_sums:
-            close_slots(out, k, has_diagonal)
+            close_slots(slots, out, k, has_diagonal)
             add_intercept(out, k, X.n_columns, has_diagonal, gradients, curvatures)
 
     return kernel(categorical, cache, launch_bounds=(THREADS, 4))
@@ -112,7 +112,7 @@ class CategoricalBlock:
     def __init__(self, block: Categorical, given: Categorical, table: int, channel: Channel):
         """`given` may be the host's copy. `table` has room for slots, fields and their maps."""
         self.given, self.n_columns, self.table, self.channel = given, block.n_levels, table, channel
-        first, entries = table + 4 * SLOTS, []
+        first, entries = table + SLOT_TABLE_BYTES, []
         self.X = CodesView(
             first, address := first + 8 * FIELD_WORDS * len(block.fields), block.n_levels
         )
@@ -129,7 +129,8 @@ class CategoricalBlock:
 
     @functools.cached_property
     def slots(self) -> Slots:
-        return choose_slots(self.sample.ravel(), self.n_columns, self.table, self.channel)
+        place, n_rows = (self.table, self.channel), self.sample.shape[1]
+        return choose_slots(self.sample.ravel(), self.n_columns, *place, n_draws=n_rows)
 
     @functools.cached_property
     def sample(self) -> np.ndarray:
@@ -146,6 +147,6 @@ class CategoricalBlock:
     ) -> None:
         has_diagonal, slots = job.curvature == DIAGONAL, self.slots if kind.finds_sums else Slots()
         fused = categorical_pass(kind, step, real, has_diagonal)
-        n_bytes = shared_bytes(1 + has_diagonal) * kind.finds_sums
+        n_bytes = slots.shared_bytes(1 + has_diagonal)
         grid = Grid(job.n_outputs, job.last - job.first, LEAST_ROWS, shared_bytes=n_bytes)
         self.channel.launch(fused, grid, self.X, slots, job, out)

@@ -1,16 +1,19 @@
 """Sums of frequent columns, on which global atomics would queue, are kept in shared memory.
 
 A sample of the entries tells which they are. Each gets the slot of its hash, unless a more
-frequent one has that.
+frequent one has that. A float is added to shared memory by a loop of compare-and-swap, which goes
+round again for each lane that meets another. So the most frequent columns have a slot for each
+lane, or for every few.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import cuda, uint32
+from numba import cuda, int32, uint32
 
 from ..._data.blocks.arrays import Array, DeviceArray
-from ..layout import SLOTS, THREADS
+from ..layout import LANE_SLOTS, SLOTS, THREADS, WARP
 from ..primitives.intrinsics import atomic_add, part, pointer_at, shared_at
 from ..row_step import Operands
 from ..runtime.channel import Channel
@@ -22,8 +25,13 @@ NO_COLUMN = -1
 
 
 class Slots(NamedTuple):
-    columns: int = 0  # the address of each slot's column
+    columns: int = 0  # the address of each slot's column; or else, negated, of its first lane slot
     multiplier: int = 0
+    count: int = 0
+    lane_mask: int = 0  # picks among a column's lane slots
+
+    def shared_bytes(self, n_planes: int) -> int:
+        return self.count * (4 + 8 * n_planes)
 
 
 def sample_of(indices: Array, channel: Channel) -> np.ndarray:
@@ -35,9 +43,17 @@ def sample_of(indices: Array, channel: Channel) -> np.ndarray:
 
 
 def choose_slots(
-    sample: np.ndarray, n_columns: int, address: int, channel: Channel, n_slots: int = SLOTS
+    sample: np.ndarray,
+    n_columns: int,
+    address: int,
+    channel: Channel,
+    n_slots: int = SLOTS,
+    n_draws: float = math.inf,
 ) -> Slots:
-    """Take the hash under which most of the sample finds room, and send its table to `address`."""
+    """Take the hash under which most of the sample finds room, and send its table to `address`.
+
+    A lane's next entry is a given column with the chance of its count over `n_draws`.
+    """
     is_valid = (sample >= 0) & (sample < min(n_columns, 2**31))
     columns, counts = np.unique(sample[is_valid], return_counts=True)
     order = np.argsort(-counts, kind="stable")[: 2 * n_slots]
@@ -49,12 +65,13 @@ def choose_slots(
     np.put_along_axis(held, slots, counts, axis=1)  # the most frequent comes last, and stays
     best = np.einsum("ij,ij->i", held, held).argmax()
     multiplier, table[slots[best]] = int(candidates[best]), columns
+    is_crowded = (table[slots[best]] == columns) & (WARP * counts >= n_draws)
+    crowded = slots[best][is_crowded][-LANE_SLOTS // 2 :]
+    n_copies = min(1 << (LANE_SLOTS // max(len(crowded), 1)).bit_length() - 1, WARP)
+    table = np.append(table, table[crowded].repeat(n_copies))
+    table[crowded] = -n_slots - n_copies * np.arange(len(crowded))
     channel.send(table, address)
-    return Slots(address, multiplier)
-
-
-def shared_bytes(n_planes: int) -> int:
-    return SLOTS * (4 + 8 * n_planes)
+    return Slots(address, multiplier, len(table), n_copies - 1)
 
 
 @part
@@ -63,17 +80,17 @@ def slot_of(slots: Slots, column: int, n_slots: int) -> int:
 
 
 @part
-def _tables() -> Any:
-    return shared_at(0, np.int32), shared_at(4 * SLOTS, np.float64)
+def _tables(slots: Slots) -> Any:
+    return shared_at(0, np.int32), shared_at(4 * slots.count, np.float64)
 
 
 @part
 def open_slots(slots: Slots, has_diagonal: bool) -> None:
-    columns, sums = _tables()
-    for slot in range(cuda.threadIdx.x, SLOTS, THREADS):
+    columns, sums = _tables(slots)
+    for slot in range(cuda.threadIdx.x, slots.count, THREADS):
         columns[slot], sums[slot] = pointer_at(slots.columns, np.int32)[slot], 0.0
         if has_diagonal:
-            sums[SLOTS + slot] = 0.0
+            sums[slots.count + slot] = 0.0
     cuda.syncthreads()
 
 
@@ -82,13 +99,17 @@ def add_entry(
     slots: Slots, out: Operands, k: int, column: int, has_diagonal: bool, value: Any, square: Any
 ) -> None:
     """Add to a column's gradient, and to its diagonal."""
-    columns, sums = _tables()
-    slot = slot_of(slots, column, SLOTS)
+    columns, sums = _tables(slots)
+    slot = int32(slot_of(slots, column, SLOTS))
+    owner = columns[slot]
+    if owner < NO_COLUMN:
+        slot = int32(int32(cuda.threadIdx.x & slots.lane_mask) - owner)
+        owner = columns[slot]
     value, square = np.float64(value), np.float64(square)
-    if columns[slot] == column:
+    if owner == column:
         atomic_add(sums, slot, value)
         if has_diagonal:
-            atomic_add(sums, SLOTS + slot, square)
+            atomic_add(sums, slots.count + slot, square)
     else:
         atomic_add(pointer_at(out.gradient + 8 * k * out.pitch, np.float64), column, value)
         if has_diagonal:
@@ -96,12 +117,12 @@ def add_entry(
 
 
 @part
-def close_slots(out: Operands, k: int, has_diagonal: bool) -> None:
-    columns, sums = _tables()
+def close_slots(slots: Slots, out: Operands, k: int, has_diagonal: bool) -> None:
+    columns, sums = _tables(slots)
     cuda.syncthreads()
-    for slot in range(cuda.threadIdx.x, SLOTS, THREADS):
-        if columns[slot] != NO_COLUMN:
+    for slot in range(cuda.threadIdx.x, slots.count, THREADS):
+        if columns[slot] > NO_COLUMN:
             at = k * out.pitch + columns[slot]
             atomic_add(pointer_at(out.gradient, np.float64), at, sums[slot])
             if has_diagonal:
-                atomic_add(pointer_at(out.curvature, np.float64), at, sums[SLOTS + slot])
+                atomic_add(pointer_at(out.curvature, np.float64), at, sums[slots.count + slot])

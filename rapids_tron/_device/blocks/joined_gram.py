@@ -7,7 +7,7 @@ import numpy as np
 from ..._data.blocks.dense import Dense, side_by_side
 from ..._data.matrix import Matrix
 from ..._model.passes import Job
-from ..layout import SLOTS
+from ..layout import SLOT_TABLE_BYTES
 from ..row_step import Operands
 from ..runtime.channel import Channel
 from .dense import dense_blocks, dense_table_bytes
@@ -19,7 +19,7 @@ def _n_numbers(matrix: Matrix) -> int:
 
 
 def joined_table_bytes(matrix: Matrix) -> int:
-    return 4 * SLOTS + dense_table_bytes([0, _n_numbers(matrix)])
+    return SLOT_TABLE_BYTES + dense_table_bytes([0, _n_numbers(matrix)])
 
 
 class JoinedGram:
@@ -28,7 +28,7 @@ class JoinedGram:
     ) -> None:
         """`dense` are those blocks as they lie on the device, and `last` is the last, opened."""
         self.matrix, self.n_levels = matrix, sum(matrix.size.level_counts)
-        own, none = table + 4 * SLOTS, Dense([[np.empty((1, 0), np.float32)]])
+        own, none = table + SLOT_TABLE_BYTES, Dense([[np.empty((1, 0), np.float32)]])
         numbers = side_by_side(dense or [none])
         (self.numbers,) = dense_blocks(numbers, [0, _n_numbers(matrix)], True, own, channel, False)
         if dense:

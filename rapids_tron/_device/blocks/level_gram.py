@@ -17,7 +17,7 @@ from ..row_step import Operands
 from ..runtime.kernels import Grid, kernel
 from .categorical import LEAST_ROWS, CategoricalBlock, CodesView, column_of
 from .dense import DenseBlock
-from .frequent import Slots, add_entry, choose_slots, close_slots, open_slots, shared_bytes
+from .frequent import Slots, add_entry, choose_slots, close_slots, open_slots
 from .patches import DenseView, columns_at, rows_at
 
 SAMPLE_CELLS = 1 << 17
@@ -56,7 +56,7 @@ def level_gram_kernel(stored: Any, real: type) -> Any:
                     other += 8 * FIELD_WORDS
                 field += 8 * FIELD_WORDS
             position += cuda.gridDim.y * THREADS
-        close_slots(out, k, False)
+        close_slots(slots, out, k, False)
 
     return kernel(level_gram, launch_bounds=(THREADS, 2))
 
@@ -76,13 +76,13 @@ class LevelGram:
         cells = np.append(
             np.add.outer(firsts, range(width)), firsts[later] + width + levels[earlier]
         )
-        return choose_slots(
-            cells, self.block.n_columns * self.width, self.table, self.block.channel
-        )
+        n_cells, place = self.block.n_columns * self.width, (self.table, self.block.channel)
+        return choose_slots(cells, n_cells, *place, n_draws=levels.shape[1])
 
     def add(self, job: Job, address: int) -> None:
         """As `Matrix.joined_gram` takes them."""
         out = Operands(self.width, self.block.n_columns * self.width, gradient=address)
-        grid = Grid(job.n_outputs, job.last - job.first, LEAST_ROWS, shared_bytes=shared_bytes(1))
+        n_bytes = self.slots.shared_bytes(1)
+        grid = Grid(job.n_outputs, job.last - job.first, LEAST_ROWS, shared_bytes=n_bytes)
         summing = level_gram_kernel(self.numbers.stored, self.numbers.real)
         self.block.channel.launch(summing, grid, self.block.X, self.numbers.X, self.slots, job, out)

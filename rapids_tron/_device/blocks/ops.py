@@ -15,7 +15,7 @@ from ..._data.matrix import Matrix
 from ..._model.datafit import BadIndicesError
 from ..._runtime.addresses import type_code
 from ..._runtime.threads import ThreadPool
-from ..layout import FIELD_WORDS, SLOTS, TABLE_SLOTS, THREADS, WARP, panel_edges, rounded
+from ..layout import FIELD_WORDS, SLOT_TABLE_BYTES, TABLE_SLOTS, THREADS, WARP, panel_edges, rounded
 from ..runtime.kernels import Grid
 from ..runtime.memory import Workspace
 from ..runtime.placement import ALIGNMENT, Buffers
@@ -110,7 +110,7 @@ class CsrOps(BlockOps):
         return {name: getattr(self.block, name).nbytes for name in ("data", "indices", "indptr")}
 
     def tables(self, n_tables: int) -> Buffers:
-        buffers = {"table": 4 * SLOTS + ranks_bytes(self.block.n_columns)}
+        buffers = {"table": SLOT_TABLE_BYTES + ranks_bytes(self.block.n_columns)}
         if self.n_outputs > 1:
             n_bytes = table_bytes(self.block.n_columns, self.n_outputs)
             buffers["outputs"] = n_tables * n_bytes + 4 * TABLE_SLOTS
@@ -162,7 +162,10 @@ class CategoricalOps(BlockOps):
         return {"columns": sum(rounded(array.nbytes, ALIGNMENT) for array in arrays)}
 
     def tables(self, n_tables: int) -> Buffers:
-        return {"table": 4 * SLOTS + sum(8 * FIELD_WORDS + f.map_bytes for f in self.block.fields)}
+        return {
+            "table": SLOT_TABLE_BYTES
+            + sum(8 * FIELD_WORDS + f.map_bytes for f in self.block.fields)
+        }
 
     def open(self, space: Workspace, scalars: Scalars, threads: ThreadPool | None) -> list[Any]:
         placed = self.block.map(self._sender(space, threads)) if self.is_on_host else self.block

@@ -101,7 +101,7 @@ def sparse_pass(
             start += leap
         add_warp_sum(out.loss, loss)
         if finds_sums:
-            frequent.close_slots(out, k, has_diagonal)
+            frequent.close_slots(slots, out, k, has_diagonal)
             add_intercept(out, k, X.n_columns, has_diagonal, gradients, curvatures)
 
     # Four blocks are half of a multiprocessor's threads. Untold, the assembler spills for a fifth.
@@ -189,15 +189,17 @@ class SparseBlock:
 
     @functools.cached_property
     def slots(self) -> frequent.Slots:
-        return frequent.choose_slots(self.sample, self.n_columns, self.table, self.channel)
+        n_draws = len(self.sample) / 2  # sorted rows put a column at like places in their pieces
+        place = self.table, self.channel
+        return frequent.choose_slots(self.sample, self.n_columns, *place, n_draws=n_draws)
 
     def run(
         self, kind: Pass, step: RowStep, job: Job, out: Operands, real: type, precise: bool
     ) -> None:
         has_diagonal = job.curvature == DIAGONAL
         fused = sparse_pass(kind, step, self.stored, self.index, real, has_diagonal)
-        grid = self._grid(job, frequent.shared_bytes(1 + has_diagonal) * kind.finds_sums)
         own_slots = self.slots if kind.finds_sums else frequent.Slots()
+        grid = self._grid(job, own_slots.shared_bytes(1 + has_diagonal))
         self.channel.launch(fused, grid, self.X, own_slots, job, out)
         if job.curvature == GRAM:
             self.add_gram(job, out, precise)

@@ -12,7 +12,7 @@ import numpy as np
 from numba import cuda, int32, int64, uint32
 
 from ..._model.passes import Job
-from ..layout import SLOTS, WARP, rounded
+from ..layout import SLOT_TABLE_BYTES, WARP, rounded
 from ..primitives.intrinsics import add_warp_sum, atomic_add, part, pointer_at, shared_at
 from ..row_step import Operands
 from ..runtime.kernels import Grid, kernel
@@ -108,7 +108,7 @@ def sparse_gram(block: Any, job: Job, out: Operands, real: type) -> None:
     itemsize, n_columns = np.dtype(real).itemsize, block.n_columns
     assert n_columns <= MAX_COLUMNS
     count = min(math.isqrt(2 * TRIANGLE_BYTES // itemsize) - 1, n_columns + 1)
-    ranks = Ranks((first := block.table + 4 * SLOTS) + ranks_bytes(0), first, count)
+    ranks = Ranks((first := block.table + SLOT_TABLE_BYTES) + ranks_bytes(0), first, count)
     if block.ranked != count:
         by_frequency = np.argsort(-np.bincount(block.sample, minlength=n_columns), kind="stable")
         columns, of_columns = by_frequency[: count - 1], np.full(n_columns, RARE, np.uint8)

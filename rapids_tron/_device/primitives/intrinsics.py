@@ -140,6 +140,8 @@ def is_present(mask: int, row: int) -> bool:
 
 
 def emit_add(builder: Any, pointer: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.IntType):
+        return builder.atomic_rmw("add", pointer, value, "monotonic")
     bits = 64 if isinstance(value.type, ir.DoubleType) else 32
     name = f"llvm.nvvm.atomic.load.add.f{bits}.p0f{bits}"
     return call_llvm(builder, name, value.type, [pointer, value])
@@ -147,7 +149,7 @@ def emit_add(builder: Any, pointer: Any, value: Any) -> Any:
 
 @intrinsic
 def atomic_add(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
-    """Add to a float in global or shared memory, and return what it was."""
+    """Add to a number in global or shared memory, and return what it was."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return emit_add(builder, builder.gep(arguments[0], [arguments[1]]), arguments[2])

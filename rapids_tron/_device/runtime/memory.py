@@ -149,9 +149,9 @@ class Workspace:
         stream, buffers = Stream(self.channel), {}
         n_before = len(self.allocations)
         try:
-            for group in _allocations(missing, self.resource):
+            for n_bytes, group in _allocations(missing, self.resource):
                 self.allocations.append(
-                    rmm.DeviceBuffer(size=total(group), stream=stream, mr=self.resource)
+                    rmm.DeviceBuffer(size=n_bytes, stream=stream, mr=self.resource)
                 )
                 address = self.allocations[-1].ptr
                 for name, size in group.items():
@@ -171,11 +171,10 @@ class Workspace:
                 self.allocations.clear()
 
 
-def _allocations(buffers: Buffers, resource: Any) -> list[Buffers]:
+def _allocations(buffers: Buffers, resource: Any) -> list[tuple[int, Buffers]]:
     """A pool may have its room in pieces; from anything else, each allocation is slow."""
-    if not _is_pool(resource):
-        return [buffers]
-    return [{name: buffers[name]} for name in sorted(buffers, key=lambda name: -buffers[name])]
+    groups = [{name: size} for name, size in buffers.items()] if _is_pool(resource) else [buffers]
+    return sorted(((total(group), group) for group in groups), key=lambda pair: -pair[0])
 
 
 def result_array(

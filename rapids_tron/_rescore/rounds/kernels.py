@@ -95,7 +95,7 @@ def score_matches(table: Table, first: int, last: int) -> None:
 @kernel
 def count_keys(table: Table) -> None:
     """The decoys and the targets in each bin of a search's window."""
-    model, row, counts = int64(cuda.blockIdx.x), _first_row(), shared_at(0, np.float32)
+    model, row, counts = int64(cuda.blockIdx.x), _first_row(), shared_at(0, np.int32)
     state = pointer_at(table.operands + 8 * STATE_WORDS * model, np.int64)
     lowest, shift = state[LOWEST], state[SHIFT]
     if shift == DONE:
@@ -107,7 +107,7 @@ def count_keys(table: Table) -> None:
         is_selected, is_target = _role(table, row)
         offset = _key(table, model, row) - lowest
         if is_selected and offset >= 0:
-            atomic_add(counts, is_target * (BINS + 1) + min(offset >> shift, BINS), float32(1))
+            atomic_add(counts, is_target * (BINS + 1) + min(offset >> shift, BINS), 1)
         row += cuda.gridDim.y * THREADS
     cuda.syncthreads()
     for at in range(cuda.threadIdx.x, 2 * (BINS + 1), THREADS):

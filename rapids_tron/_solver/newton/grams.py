@@ -8,7 +8,7 @@ import numpy as np
 from ..._model.datafit import GRAM, NO_CURVATURE, Query
 from ..._model.passes import RUN
 from ..._tron.loop import Point
-from ..costs import gram_passes, summing_reads
+from ..costs import summing_reads
 from ..objective import NEGLIGIBLE, LinearObjective
 from ..shortcuts import Event
 from ..tuning import FAR, FAST, MAX_SLOW_STEPS, MAX_UPDATES, ROUGH_STRIDE
@@ -91,7 +91,6 @@ class WithGrams(LinearObjective):
             and (last is None or last.decrement > FAR * abs(last.point.value))
             and self.size.n_rows >= 10 * ROUGH_STRIDE * max(self.size.n_columns, RUN)
             and self._steps_per_gram() > 1
-            and summing_reads(self.size, self.costs) >= 2
         )
 
     def _with_sampled_gram(self, w: np.ndarray, step: np.ndarray | None) -> Point | None:
@@ -127,4 +126,4 @@ class WithGrams(LinearObjective):
         # Rows that have joined an active set would take an old matrix unawares.
         if self.loss.has_active_set and not self.loss.is_quadratic:
             return 0
-        return min(int(gram_passes(self.size, self.costs)), MAX_SLOW_STEPS)
+        return min(int(summing_reads(self.size, self.costs)), MAX_SLOW_STEPS)
