@@ -125,7 +125,7 @@ def test_the_devices_compiler_says_so_too(monkeypatch, capsys):
     monkeypatch.setattr(cache, "is_watched", lambda: True)
     from rapids_tron._device.vectors import centre_rows
 
-    kernel(centre_rows.py_func, cache=False).compile("void(int64, int64, int64, int64)")
+    kernel(centre_rows.function, cache=False).compiler.compile("void(int64, int64, int64, int64)")
     assert capsys.readouterr().err == cache.NOTICE + "\n"
 
 

@@ -9,7 +9,7 @@ dependencies:
   - pip
   - joblib>=1.4
   - numba>=0.62
-  - numpy>=2.0,<2.5
+  - numpy>=2.0
   - pyarrow>=19
   - scikit-learn>=1.6
   - scipy>=1.14
@@ -19,6 +19,7 @@ dependencies:
   - cuml>=26.10
   - cupy>=14
   - numba-cuda>=0.30,<0.31
+  - numpy<2.5
   - rmm>=26.10
   - dask>=2025.9
   - dask-cuda>=26.10

@@ -274,8 +274,6 @@ class DeviceDataFit(DeviceBackend):
         if isinstance(sums, list):
             return loss, sums[0], sums[1] if job.curvature else None
         inbox = self.inbox[: self.footprint.sums(job.curvature) // 8]
-        if job.curvature == GRAM:
-            self.X.finish_gram(sums + self.footprint.sums(NO_CURVATURE), self.shape[0])
         self.channel.request(sums, inbox)
         self.X.scalars.settle()
         (n, width), curvature = self.shape, None
@@ -283,5 +281,5 @@ class DeviceDataFit(DeviceBackend):
         if job.curvature == DIAGONAL:
             curvature = rest.reshape(n, width).copy()
         elif job.curvature == GRAM:
-            curvature = self.X.whole_gram(rest.copy(), n)
+            curvature = self.X.whole_gram(rest, n)
         return float(loss), gradient.reshape(n, width).copy(), curvature

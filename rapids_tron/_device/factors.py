@@ -106,6 +106,5 @@ def sum_factors(X: DeviceMatrix, loss: Loss, job: Job, query: Query, coefficient
             X.add_gram(as_if_cached(chunk)._replace(n_outputs=1), out, query.precise)
     factors.coupling = X.channel.read(_matrix(space["coupling"], *factors.coupling.shape))
     if factors.gram.size:
-        X.finish_gram(space["gram"], 1)
         factors.gram = X.whole_gram(X.channel.read(_matrix(space["gram"], factors.gram.size)), 1)[0]
     return factors

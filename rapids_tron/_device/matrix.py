@@ -12,7 +12,6 @@ from .._model.loss import Loss
 from .._model.passes import CACHE, EVALUATE, PRODUCT, RUN, SCORE, TRANSPOSE, Job, Pass
 from .._runtime.threads import ThreadPool
 from .active import find_active
-from .blocks.gram import add_transposes
 from .blocks.joined_gram import JoinedGram, joined_table_bytes
 from .blocks.ops import DenseOps
 from .blocks.sparse_many import Tables
@@ -94,16 +93,12 @@ class DeviceMatrix:
         """From the cached D."""
         (self._joined if self.size.is_mixed else self.blocks[0]).add_gram(job, out, precise)
 
-    def finish_gram(self, address: int, n_outputs: int) -> None:
-        """Kernels leave half of it, which with its transpose is the whole."""
-        width = self.size.n_columns + 1 - sum(self.size.level_counts)
-        self.channel.launch(add_transposes, Grid(n_outputs * width, width, width), address, width)
-
     def whole_gram(self, sums: np.ndarray, n_outputs: int) -> np.ndarray:
-        """From the flat sums once they are finished."""
+        """From the flat sums that kernels leave."""
         if self.size.is_mixed:
             return self._joined.whole(sums, n_outputs)
-        return sums.reshape(n_outputs, -1, self.size.n_columns + 1)
+        half = sums.reshape(n_outputs, -1, self.size.n_columns + 1)
+        return half + half.transpose(0, 2, 1)
 
     @functools.cached_property
     def _joined(self) -> JoinedGram:

@@ -125,6 +125,7 @@ class Costs(NamedTuple):
     sparse_gram_length: float
     factoring: float  # for each of width³. It is the host's work in any case
     shortest_pass: float  # what even a pass over no rows costs
+    turning: float = 0  # applying Kronecker factors, for each of width², if float64 is slow
 
 
 # Timed with `python -m benchmarks limits` and LAPACK's Cholesky factorisation.
@@ -132,7 +133,7 @@ HOST_COSTS = Costs(200, 10, 1 / 40, 2e5)
 # The lengths are counted by `python -m benchmarks device`. The rest is the host's time, in which an
 # A100 is rated to read so many entries: 10 ms to fetch and factor a matrix of 785 columns, and
 # 0.25 ms for the launches and the wait of one step of conjugate gradient.
-DEVICE_COSTS = Costs(55, 10, 8, 1e8)
+DEVICE_COSTS = Costs(55, 10, 8, 1e8, turning=10)
 
 
 class InitialPoint(NamedTuple):

@@ -4,7 +4,7 @@ import math
 
 from .._model.datafit import HOST_COSTS, Costs, Size
 from .._model.loss import Loss
-from .tuning import CHEAP_FACTORS, MAX_FACTORING_PASSES, MAX_SUMMING_PASSES
+from .tuning import CHEAP_FACTORS, FACTOR_LIFE, MAX_FACTORING_PASSES, MAX_SUMMING_PASSES
 
 ALWAYS_DIRECT_WIDTH, MAX_DIRECT_WIDTH = 64, 1024
 MAX_COMPACT_WIDTH = 3000  # of a working set that is solved exactly
@@ -86,7 +86,7 @@ def factor_stride(size: Size, loss: Loss) -> int:
 
 
 def kronecker_passes(size: Size, loss: Loss, costs: Costs) -> float:
-    """Summing and decomposing the columns' factor; infinite if applying it outweighs a pass."""
+    """Finding and using the columns' factor; infinite if applying it outweighs a pass."""
     width = size.n_columns + 1
     is_small = width <= MAX_KRONECKER_WIDTH and width**2 <= size.n_values
     if loss.n_outputs == 1 or not is_small:
@@ -94,7 +94,8 @@ def kronecker_passes(size: Size, loss: Loss, costs: Costs) -> float:
     summing = summing_reads(size, costs) * size.n_values / factor_stride(size, loss)
     inverse = summing + INVERSE_OVER_CHOLESKY * costs.factoring * width**3
     rotation = rotation_passes(size, loss, costs)
-    return inverse / _pass_of_many(size, loss, costs) + rotation * (rotation <= CHEAP_FACTORS)
+    finding = inverse / _pass_of_many(size, loss, costs) + rotation * (rotation <= CHEAP_FACTORS)
+    return finding + FACTOR_LIFE * costs.turning * width**2 / size.n_values
 
 
 def rotation_passes(size: Size, loss: Loss, costs: Costs) -> float:

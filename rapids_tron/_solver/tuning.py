@@ -22,7 +22,7 @@ RECENTRE_STEPS = 10  # after a solve this long, the one product that finds new m
 MIN_VALUES_PER_COLUMN = 10  # with fewer, centring costs as much vector work as the passes it saves
 KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS = 0.2, 4
 FACTOR_LIFE = 20  # passes, of the columns' Kronecker factor
-CHEAP_FACTORS = 32  # passes. Dearer ones wait until the fit has taken half as many as they cost
+CHEAP_FACTORS = 32  # passes. Dearer ones wait for a solve of half their cost, or a fit of twice
 
 # Proximal steps.
 LEAST_CG_BUDGET = 20  # products in one solve, before a matrix may take over

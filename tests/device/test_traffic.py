@@ -105,9 +105,9 @@ def copies(emulator, monkeypatch):
     for name in ("cuMemcpyHtoDAsync", "cuMemcpyDtoHAsync"):
         original = getattr(emulator, name)
 
-        def recorded(driver, target, source, size, *, copy=original):
+        def recorded(driver, target, source, size, stream, *, copy=original):
             sizes.append(size)
-            copy(target, source, size)
+            copy(target, source, size, stream)
 
         monkeypatch.setattr(type(emulator), name, recorded)
     return sizes

@@ -4,6 +4,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from support import CLASSIFIERS, GPU, problem
 
@@ -118,7 +119,9 @@ def test_a_dear_gram_matrix_only_confirms_the_optimum(monkeypatch, kind, is_hard
     from rapids_tron._model.datafit import DEVICE_COSTS, GRAM
 
     # As dear as it would be at a width that takes the emulator minutes.
-    costs = DEVICE_COSTS._replace(dense_gram_length=2)
+    costs = DEVICE_COSTS._replace(
+        dense_gram_length=2, factoring=DEVICE_COSTS.factoring * (785 / 41) ** 3
+    )
     monkeypatch.setattr("rapids_tron._model.datafit.DEVICE_COSTS", costs)
     evaluate, kinds = DeviceDataFit.evaluate, []
     monkeypatch.setattr(
@@ -132,3 +135,27 @@ def test_a_dear_gram_matrix_only_confirms_the_optimum(monkeypatch, kind, is_hard
     assert report.objective == pytest.approx(truth.objective, rel=1e-7)
     assert kinds[0] != GRAM
     assert is_hard or kinds.count(GRAM) == 1
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize(
+    ("settings", "n_classes", "mean"),
+    [
+        ({"l1_ratio": 1}, 2, 0),
+        ({"l1_ratio": 0.5, "fit_intercept": False}, 2, 0),
+        ({"bounds": (-0.05, 0.1)}, 2, 0),
+        ({"l1_ratio": 1}, 3, 0),
+        ({"l1_ratio": 1}, 2, 1e6),
+    ],
+    ids=str,
+)
+def test_proximal_steps_keep_their_vectors_on_the_device(settings, n_classes, mean):
+    X, y = problem(60, 1100, n_classes, density=0.02)
+    X = sp.hstack([X, np.c_[mean + y % 2 + np.sin(np.arange(60)), np.full(60, mean)]], "csr")
+    model, truth = (
+        LogisticRegression(C=3, tol=1e-5, backend=name, **settings).fit(X, y)
+        for name in ("gpu", "cpu")
+    )
+    assert model.fit_report_.device_vectors
+    assert model.fit_report_.objective == pytest.approx(truth.fit_report_.objective, rel=1e-8)
+    assert ((model.coef_ == 0) == (truth.coef_ == 0)).mean() > 0.995

@@ -118,6 +118,7 @@ def test_the_papers_svm_runs_where_only_the_vectors_do_not_fit(planned):
 @pytest.mark.parametrize("level", ["compact", "gpu", "mixed"])
 @pytest.mark.parametrize("shape", [(3000, 12, None), (600, 400, None), (600, 400, 0.05)])
 @pytest.mark.parametrize("where", [lambda X: X, on_device], ids=["host", "device"])
+@pytest.mark.packed
 def test_predicted_memory_is_rmms_peak(counted, planned, level, shape, where):
     import rmm
 
@@ -220,6 +221,25 @@ def test_vectors_follow_the_fit_down_from_any_launch(monkeypatch, counted, kind,
         assert report.objective == pytest.approx(undisturbed.objective, rel=1e-9)
 
 
+def test_proximal_vectors_follow_the_fit_down(monkeypatch):
+    from rapids_tron._device.runtime.channel import Channel
+
+    X, y = problem(40, 1100, density=0.02)
+    model, launch = LogisticRegression(l1_ratio=1, C=5, tol=1e-5), Channel.launch
+    optimum = model.fit(X, y).fit_report_.objective
+    for k in range(0, 60, 3):
+        calls = itertools.count()
+
+        def failing(*arguments, k=k, calls=calls):
+            if next(calls) == k:
+                raise DeviceMemoryError(2, 1)
+            launch(*arguments)
+
+        monkeypatch.setattr(Channel, "launch", failing)
+        with pytest.warns(UserWarning, match="vectors on the host"):
+            assert model.fit(X, y).fit_report_.objective == pytest.approx(optimum, rel=1e-9)
+
+
 @pytest.mark.needs("cudf")
 def test_full_pool_with_the_input_in_it(arrays, counted):
     import rmm
@@ -257,7 +277,8 @@ def test_explicit_backend_raises_with_the_figures(counted, backend):
         model.fit(*problem())
 
 
-def test_limiting_adaptor_is_obeyed_and_gets_one_pool(counted):
+@pytest.mark.packed
+def test_limiting_adaptor_is_obeyed_and_gets_one_allocation(counted):
     import rmm
 
     model = LogisticRegression(memory_resource=rmm.mr.LimitingResourceAdaptor(counted, 1 << 20))

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from sklearn.preprocessing import normalize
 
 from rapids_tron import LogisticRegression
-from rapids_tron._solver.newton import matrix_free
 from rapids_tron._solver.preconditioners.formulas import with_intercept, without_intercept
 from rapids_tron._tron.vectors import Vectors
 
@@ -38,7 +37,9 @@ def test_word_counts_take_fewer_passes(monkeypatch, fit_intercept):
     y = 4 * (hidden - np.median(hidden)) > random.logistic(size=len(hidden))
     model = LogisticRegression(C=4, fit_intercept=fit_intercept)
     centred = model.fit(X, y).fit_report_
-    monkeypatch.setattr(matrix_free, "weighted_means", lambda sums, ops: ops.zeros())
+    monkeypatch.setattr(
+        "rapids_tron._solver.objective.weighted_means", lambda sums, ops: ops.zeros()
+    )
     plain = model.fit(X, y).fit_report_
     assert centred.n_passes < 0.85 * plain.n_passes
     assert centred.objective == pytest.approx(plain.objective, rel=1e-8)

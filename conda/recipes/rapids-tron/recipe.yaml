@@ -40,6 +40,7 @@ requirements:
     - cuml >=26.10
     - cupy >=14
     - numba-cuda >=0.30,<0.31
+    - numpy <2.5
     - rmm >=26.10
 
 tests:

@@ -14,7 +14,7 @@ from numba import cuda, int32, uint32
 
 from ..._data.blocks.arrays import Array, DeviceArray
 from ..layout import LANE_SLOTS, SLOTS, THREADS, WARP
-from ..primitives.intrinsics import atomic_add, part, pointer_at, shared_at
+from ..primitives.intrinsics import atomic_add, part, pointer_at, shared_at, strided_sum
 from ..row_step import Operands
 from ..runtime.channel import Channel
 
@@ -27,11 +27,11 @@ NO_COLUMN = -1
 class Slots(NamedTuple):
     columns: int = 0  # the address of each slot's column; or else, negated, of its first lane slot
     multiplier: int = 0
-    count: int = 0
+    size: int = 0  # of the table, with the lane slots
     lane_mask: int = 0  # picks among a column's lane slots
 
     def shared_bytes(self, n_planes: int) -> int:
-        return self.count * (4 + 8 * n_planes)
+        return self.size * (4 + 8 * n_planes)
 
 
 def sample_of(indices: Array, channel: Channel) -> np.ndarray:
@@ -81,16 +81,16 @@ def slot_of(slots: Slots, column: int, n_slots: int) -> int:
 
 @part
 def _tables(slots: Slots) -> Any:
-    return shared_at(0, np.int32), shared_at(4 * slots.count, np.float64)
+    return shared_at(0, np.int32), shared_at(4 * slots.size, np.float64)
 
 
 @part
 def open_slots(slots: Slots, has_diagonal: bool) -> None:
     columns, sums = _tables(slots)
-    for slot in range(cuda.threadIdx.x, slots.count, THREADS):
+    for slot in range(cuda.threadIdx.x, slots.size, THREADS):
         columns[slot], sums[slot] = pointer_at(slots.columns, np.int32)[slot], 0.0
         if has_diagonal:
-            sums[slots.count + slot] = 0.0
+            sums[slots.size + slot] = 0.0
     cuda.syncthreads()
 
 
@@ -109,7 +109,7 @@ def add_entry(
     if owner == column:
         atomic_add(sums, slot, value)
         if has_diagonal:
-            atomic_add(sums, slots.count + slot, square)
+            atomic_add(sums, slots.size + slot, square)
     else:
         atomic_add(pointer_at(out.gradient + 8 * k * out.pitch, np.float64), column, value)
         if has_diagonal:
@@ -120,9 +120,12 @@ def add_entry(
 def close_slots(slots: Slots, out: Operands, k: int, has_diagonal: bool) -> None:
     columns, sums = _tables(slots)
     cuda.syncthreads()
-    for slot in range(cuda.threadIdx.x, slots.count, THREADS):
-        if columns[slot] > NO_COLUMN:
-            at = k * out.pitch + columns[slot]
-            atomic_add(pointer_at(out.gradient, np.float64), at, sums[slot])
+    for slot in range(cuda.threadIdx.x, SLOTS, THREADS):
+        is_spread = columns[slot] < NO_COLUMN
+        first = -columns[slot] if is_spread else slot
+        if columns[first] != NO_COLUMN:
+            at, end = k * out.pitch + columns[first], first + 1 + is_spread * slots.lane_mask
+            atomic_add(pointer_at(out.gradient, np.float64), at, strided_sum(sums, first, end, 1))
             if has_diagonal:
-                atomic_add(pointer_at(out.curvature, np.float64), at, sums[slots.count + slot])
+                total = strided_sum(sums, slots.size + first, slots.size + end, 1)
+                atomic_add(pointer_at(out.curvature, np.float64), at, total)

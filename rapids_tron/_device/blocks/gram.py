@@ -12,7 +12,7 @@ import numpy as np
 from numba import cuda, int64, uint32
 
 from ..._model.passes import Job
-from ..layout import THREADS, Layout
+from ..layout import Layout
 from ..primitives.intrinsics import advanced, part, pointer_at, shared_at
 from ..primitives.registers import (
     add,
@@ -153,19 +153,6 @@ def gram_kernel(stored: type | None, loaded: type, real: type) -> Any:
             add_to_matrix(matrix, out.width, lower_rows, columns, factor, lower)
 
     return kernel(dense_gram)
-
-
-@kernel
-def add_transposes(matrices: int, width: int) -> None:
-    """Each half becomes the whole. `blockIdx.x` is a row of one of the matrices."""
-    k, i = divmod(int64(cuda.blockIdx.x), width)
-    matrix = pointer_at(matrices + 8 * k * width * width, np.float64)
-    j = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
-    while j <= i:
-        matrix[i * width + j] = matrix[j * width + i] = (
-            matrix[i * width + j] + matrix[j * width + i]
-        )
-        j += cuda.gridDim.y * THREADS
 
 
 def dense_gram(block: Any, job: Job, out: Operands, real: type) -> None:

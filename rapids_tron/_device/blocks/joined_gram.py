@@ -44,7 +44,8 @@ class JoinedGram:
     def whole(self, sums: np.ndarray, n_outputs: int) -> np.ndarray:
         """From what `add_gram` has left, flat."""
         width = self.numbers.n_columns + 1
-        numbers, rest = np.split(sums, [n_outputs * width * width])
+        half, rest = np.split(sums, [n_outputs * width * width])
+        half = half.reshape(n_outputs, width, width)
         shape = n_outputs, self.n_levels, width + self.n_levels
         of_levels = rest[: np.prod(shape)].reshape(shape)
-        return self.matrix.joined_gram(numbers.reshape(n_outputs, width, width), of_levels)
+        return self.matrix.joined_gram(half + half.transpose(0, 2, 1), of_levels)

@@ -155,7 +155,7 @@ class MatrixFree(LinearObjective):
         cost = kronecker_passes(self.size, self.loss, self.costs)
         if isinstance(self.preconditioner, Kronecker):
             return spent > FACTOR_LIFE + cost or not self.shortcuts.plain_columns
-        return cost <= max(CHEAP_FACTORS, 2 * spent)
+        return cost <= max(CHEAP_FACTORS, 2 * self.n_steps, spent / 2)
 
     def _factor(self, point: Point) -> None:
         if factors := kronecker.factored(self, point):
