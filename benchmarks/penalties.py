@@ -11,8 +11,8 @@ from sklearn import linear_model, svm
 
 import rapids_tron
 
-from .support.timing import GAP, THREADS, best_of, fastest, print_table, race, time_to_gap
-from .support.workloads import WORKLOADS
+from .support.timing import GAP, THREADS, best_of, capped, fastest, print_table, race, time_to_gap
+from .support.workloads import WORKLOADS, crossed
 
 HINGE_GAP, MAX_ITER = 1e-4, 100_000
 PATIENCE = 15  # seconds, beyond which a peer that has also missed the target is not tightened
@@ -44,15 +44,6 @@ class Problem(NamedTuple):
         return penalty + self.C * losses.sum()
 
 
-def crossed():
-    """The census columns of a9a, and the product of each pair of them that occurs."""
-    base = WORKLOADS["a9a"]()
-    columns = base.X.tocsc()
-    pairs = (columns[:, j:].multiply(columns[:, [j]]) for j in range(columns.shape[1]))
-    X = sp.hstack(list(pairs), "csc")
-    return base.__class__(X[:, X.getnnz(axis=0) > 0].tocsr(), base.y, base.loss)
-
-
 # The rows, the loss, C, l1_ratio and the target.
 PROBLEMS = {
     "l1-higgs": ("higgs", "logistic", 1.0, 1.0, 8),
@@ -60,6 +51,7 @@ PROBLEMS = {
     "l1-text": ("text", "logistic", 1.0, 1.0, 2),
     "l1-sms": ("sms", "logistic", 30.0, 1.0, 3),
     "l1-crossed": ("crossed", "logistic", 0.3, 1.0, 1),
+    "logistic-sms": ("sms", "logistic", 4.0, 0.0, 3),
     "lasso-mnist": ("mnist", "squared", 0.002, 1.0, 1.5),
     "hinge-higgs": ("higgs", "hinge", 1.0, 0.0, 10),
     "hinge-a9a": ("a9a", "hinge", 1.0, 0.0, 2),
@@ -116,7 +108,7 @@ def peers(problem):
     (X, y, loss, C, l1_ratio), found = problem, {}
     net = {"alpha": problem.alpha, "l1_ratio": l1_ratio}
     if sp.issparse(X):
-        flags = "-s 3" if loss == "hinge" else "-s 6 -B 1 -R"
+        flags = "-s 3" if loss == "hinge" else f"-s {6 if l1_ratio else 0} -B 1 -R"
         found["multi-core LIBLINEAR"] = _liblinear(problem, flags)
     if loss == "hinge":
         plain = {"fit_intercept": False, "max_iter": MAX_ITER}
@@ -129,6 +121,11 @@ def peers(problem):
         found["scikit-learn, precompute"] = _fitter(
             linear_model.ElasticNet, X, y, precompute=True, max_iter=MAX_ITER, **net
         )
+    elif sp.issparse(X) and not l1_ratio:  # Snap ML's intercept is penalised
+        for solver in ("newton-cg", "lbfgs"):
+            found[f"scikit-learn {solver}"] = _fitter(
+                linear_model.LogisticRegression, X, y, C=C, solver=solver, max_iter=MAX_ITER
+            )
     elif sp.issparse(X):
         kind = skglm.SparseLogisticRegression
         _fitter(kind, X[:200].tocsc(), y[:200], max_iter=2, **net)(1e-9)  # compiles
@@ -157,7 +154,10 @@ def raced(name, problem):
     timing, target = time_to_gap(fit, gap_of), PROBLEMS[name][-1]
     assert timing.reached
     give_up = max(PATIENCE, 1.2 * target * timing.seconds)
-    timings = race(peers(problem), gap_of, give_up)
+    fits = peers(problem)
+    if name == "l1-crossed":  # one fit of a peer can take minutes, and ignores signals
+        fits = {peer: capped(fit, 1.2 * give_up) for peer, fit in fits.items()}
+    timings = race(fits, gap_of, give_up)
     print(name, timing, timings, file=sys.stderr, flush=True)
     own, passes = timing.seconds, ours(problem, timing.tol).fit_report_.n_passes
     peer, other, over = "none within the limit", give_up, "over "
@@ -174,8 +174,7 @@ def cross_validation(X, y):
 
 
 def main(*names):
-    # On l1-crossed one fit of a peer takes minutes, and cannot be interrupted.
-    names = names or [name for name in (*PROBLEMS, "cv") if name != "l1-crossed"]
+    names = names or [*PROBLEMS, "cv"]
     header = ["Problem", "Seconds", "Passes", "Fastest peer", "Its seconds", "Ratio", "Target"]
     chosen = itertools.filterfalse("cv".__eq__, names)
     print_table(header, (raced(name, load(name)) for name in chosen))

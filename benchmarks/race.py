@@ -11,7 +11,8 @@ from .support.peers import gpu_peers, host_peers, to_gpu
 from .support.timing import THREADS, fastest, print_table, race, time_to_gap, timed
 from .support.workloads import WORKLOADS, C
 
-TARGETS = {"higgs": 15, "psms": 50, "mnist": 3, "text": 4, "wide": 4, "a9a": 3, "w8a": 3, "sms": 2}
+TARGETS = {"higgs": 15, "psms": 50, "mnist": 3, "text": 4, "wide": 3, "a9a": 3, "w8a": 3}
+TARGETS |= {"sms": 1.5, "pairs": 2.5}
 
 
 def estimator(workload, **parameters):

@@ -24,12 +24,16 @@ from scipy.optimize import linprog
 import rapids_tron as rt
 import rapids_tron.dask
 from rapids_tron._host import reference
+from rapids_tron._runtime import threads
 from rapids_tron._solver import costs
 
 CLASSIFIERS = "logistic", "squared_hinge", "hinge"
 REGRESSORS = "squares", "squared_epsilon_insensitive", "epsilon_insensitive", "poisson"
 PLACES = {"cpu": 9, "numpy": 7, "stream": 1, "gpu": 2, "mixed": 1}
 MAX_PASSES = 5000
+# Dual ascent needs so many choices to meet that the seeds from this one on are given them.
+SWEEPING = 100_000
+FOR_SWEEPS = {"sparse", "cpu", "l2", "memory", 2}
 CLUSTER = {"processes": False, "n_workers": 1, "dashboard_address": None, "set_as_default": False}
 
 
@@ -44,7 +48,9 @@ class Draw:
     def __init__(self, seed):
         self.random = random = np.random.default_rng(seed)
         self.seed, self.tags, self.options = seed, [], {}
-        self.loss = self.one_of(*CLASSIFIERS * 2, "logistic", "squares", *REGRESSORS)
+        self.forced = FOR_SWEEPS if seed >= SWEEPING else set()
+        others = () if self.forced else ("logistic", "squares", *REGRESSORS)
+        self.loss = self.one_of(*CLASSIFIERS * 2, *others)
         self.place = self.one_of(*np.repeat(list(PLACES), list(PLACES.values())))
         self.n_classes = self.one_of(2, 2, 3) if self.loss in CLASSIFIERS else 0
         self.n_rows = int(random.choice([30, 60, 150, 300]))
@@ -52,14 +58,19 @@ class Draw:
         self._draw_columns()
         self._draw_rows()
         self._draw_penalty()
-        self.is_matrix_free = self.maybe("as if too wide for a Gram matrix", 0.2)
+        self.is_matrix_free = self.maybe(
+            "as if too wide for a Gram matrix", 1 if self.forced else 0.2
+        )
         sources = ["memory"] * 12 + ["folder"] + ["dask"] * (self.loss != "poisson")
         self.source = self.one_of(*sources) if self.place in ("cpu", "numpy") else "memory"
+        if self.forced:
+            self.options |= {"n_jobs": self.one_of(1, 3, 4), "tol": self.one_of(1e-4, 0.99e-3)}
 
     def __str__(self):
         return ", ".join(map(str, self.tags))
 
     def one_of(self, *choices):
+        choices = [one for one in choices if one in self.forced] or choices
         self.tags.append(choice := choices[self.random.integers(len(choices))])
         return choice
 
@@ -176,6 +187,8 @@ class Draw:
             patch.setattr(reference, "MAX_VALUES", (self.place in ("numpy", "stream")) << 17)
             for limit in ("ALWAYS_DIRECT_WIDTH", "MAX_DIRECT_WIDTH") * self.is_matrix_free:
                 patch.setattr(costs, limit, 0)
+            if self.forced:
+                patch.setattr(threads, "MIN_VALUES_PER_THREAD", 1)
             return model.fit(*data), [str(one.message) for one in caught]
 
 

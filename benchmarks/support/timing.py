@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import multiprocessing
 import signal
 import subprocess
 import tempfile
@@ -54,6 +55,23 @@ def time_limit(seconds):
         raise TimeoutError from error
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def capped(fit, seconds):
+    """The same fit in a forked process, which is killed at the limit."""
+
+    def in_child(tol):
+        context = multiprocessing.get_context("fork")
+        ours, theirs = context.Pipe()
+        (child := context.Process(target=lambda: theirs.send(fit(tol)))).start()
+        try:
+            if not ours.poll(seconds):
+                raise TimeoutError
+            return ours.recv()
+        finally:
+            child.kill(), child.join()
+
+    return in_child
 
 
 def time_to_gap(fit, gap_of, give_up=math.inf):

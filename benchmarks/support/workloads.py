@@ -1,4 +1,5 @@
-"""The problems that are raced: eight that mirror the paper's data sets, six that defeat shortcuts.
+"""The problems that are raced: eight that mirror the paper's data sets, one of pairs, and six that
+defeat shortcuts.
 
 Real files are read from the folder in RAPIDS_TRON_DATA (docs/internals/contributing.md lists them).
 """
@@ -112,6 +113,20 @@ def sms(size=1.0):
     return first_rows(Workload(X, signs(is_spam), "squared_hinge"), size)
 
 
+def crossed(size=1.0):
+    """The census columns of a9a, and the product of each pair of them that occurs."""
+    base = libsvm("a9a", "logistic", size)
+    columns = base.X.tocsc()
+    pairs = (columns[:, j:].multiply(columns[:, [j]]) for j in range(columns.shape[1]))
+    X = sp.hstack(list(pairs), "csc")
+    return replace(base, X=X[:, X.getnnz(axis=0) > 0].tocsr())
+
+
+def pairs(size=1.0):
+    """The same in rows of unit length."""
+    return replace(base := crossed(size), X=normalize(base.X))
+
+
 def clicks(size=1.0):
     """A click log: 13 counts, and 26 one-hot fields of 3 to 50,000 levels, some frequent."""
     random, n_rows = np.random.default_rng(0), int(1e6 * size)
@@ -176,4 +191,4 @@ HARD = {
     make.__name__: make
     for make in (sorted_by_label, drifting, rare_class, heavy_tails, rare_columns, correlated)
 }
-WORKLOADS = STANDARD | HARD
+WORKLOADS = STANDARD | {"pairs": pairs} | HARD

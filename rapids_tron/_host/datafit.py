@@ -27,10 +27,9 @@ from .._model.passes import CACHE, EVALUATE, PRODUCT, TRANSPOSE, Job, Pass, posi
 from .._model.penalty import Penalty
 from .._model.rows import Rows
 from .._runtime.threads import ThreadPool
-from .dual import plain_start, squared_start
+from .dual import DualAscent
 from .matrix import HostMatrix
 
-MAX_THREADS_FOR_DUAL = 8  # its sweeps are serial, so more threads do better without them
 # The D of many outputs is cached if it takes at most this share of X's bytes, or else so few.
 CACHED_SHARE, LEAST_CACHED_BYTES = 0.22, 64 << 20
 FACTOR_VALUES = 1 << 19  # of D, at once
@@ -107,16 +106,17 @@ class HostDataFit(Backend):
         return factors
 
     @property
-    def can_sweep(self) -> bool:
+    def sweep_threads(self) -> int:
         is_csr = self.X.size.is_sparse and not self.X.size.is_mixed
-        return is_csr and self.X.threads.size <= MAX_THREADS_FOR_DUAL
+        return self.X.threads.parts_for(self.X.size.n_values) if is_csr else 0
 
-    def dual_start(self, penalty: Penalty, tol: float) -> InitialPoint:
+    def dual_starts(self, penalty: Penalty, tol: float) -> Iterator[InitialPoint]:
         block: Any = self.X.blocks[0]
-        problem = block.X, block.size.n_columns, self.rows, penalty, tol
-        if self.loss.is_smooth:
-            return squared_start(*problem)
-        return plain_start(*problem, self.multipliers[2:])
+        data = block.X, block.size.n_columns, self.loss, self.rows
+        for start in (dual := DualAscent(*data, penalty, tol, self.X.threads)).starts():
+            if not self.loss.is_smooth:
+                dual.multipliers(self.multipliers[2:])
+            yield start
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         return self.X.scores(coefficients, range(self.n_rows), True)[0]

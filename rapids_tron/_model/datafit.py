@@ -3,9 +3,10 @@
 Coefficients are a (outputs, columns + 1) float64 array, with the intercept last.
 """
 
+import math
 import os
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -19,6 +20,11 @@ T = TypeVar("T")
 # The curvature that an evaluation sums, for each output: none, diag(XᵀDX) or XᵀDX.
 NO_CURVATURE, DIAGONAL, GRAM = range(3)
 FLOAT32_ROUNDING = 3e-7  # of a loss whose scores are float32
+
+
+def is_rough(tol: float) -> bool:
+    """Whether a gap of tol² stands clear of float32's rounding."""
+    return tol**2 > 3 * FLOAT32_ROUNDING
 
 
 class NotFiniteError(ValueError):
@@ -138,7 +144,8 @@ DEVICE_COSTS = Costs(55, 10, 8, 1e8, turning=10)
 
 class InitialPoint(NamedTuple):
     coefficients: np.ndarray
-    n_passes: float
+    n_passes: float  # so far
+    floor: float = -math.inf  # f is nowhere lower
 
 
 class DataFit(Protocol):
@@ -211,7 +218,7 @@ class Facts(NamedTuple):
     size: Size
     costs: Costs = HOST_COSTS  # for streams and clusters too: a pass is dear beside a Gram matrix
     can_compact: bool = False  # see `InMemory.compacted`
-    can_sweep: bool = False  # see `InMemory.dual_start`
+    sweep_threads: int = 0  # that the passes have, if `InMemory.dual_starts` can be had
     is_compact: bool = False  # the data is such a copy of some columns
 
 
@@ -246,5 +253,5 @@ class InMemory(Forwarding):
         """A copy of some columns; None if that would not repay its time and its memory."""
 
     @abstractmethod
-    def dual_start(self, penalty: Penalty, tol: float) -> InitialPoint:
-        """From sweeps of dual coordinate descent."""
+    def dual_starts(self, penalty: Penalty, tol: float) -> Iterator[InitialPoint]:
+        """Ever better ones, from sweeps of dual coordinate ascent."""

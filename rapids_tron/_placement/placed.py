@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -162,7 +162,7 @@ class PlacedDataFit(datafit.InMemory):
             matrix.X.matrix.size,
             datafit.DEVICE_COSTS if matrix.placement.backend == "gpu" else datafit.HOST_COSTS,
             can_compact=has_kernels,
-            can_sweep=has_kernels and backend.can_sweep,
+            sweep_threads=backend.sweep_threads if has_kernels else 0,
         )
 
     def levels(self) -> list[np.ndarray]:
@@ -195,10 +195,10 @@ class PlacedDataFit(datafit.InMemory):
         copy.backend = HostDataFit(matrix, whole.loss, backend.rows, whole.threads)
         return PlacedDataFit(copy, backend.rows)
 
-    def dual_start(self, penalty: Penalty, tol: float) -> datafit.InitialPoint:
+    def dual_starts(self, penalty: Penalty, tol: float) -> Iterator[datafit.InitialPoint]:
         backend = self.open()
         self.matrix.replay(())  # the sweeps may bring multipliers of their own
-        return backend.dual_start(penalty, tol)
+        return backend.dual_starts(penalty, tol)
 
 
 def checked_host_input(X: Input, threads: ThreadPool) -> Input:

@@ -56,6 +56,7 @@ class LinearObjective(ABC):
     damping: Any = 0.0  # for each column and the intercept: a ridge that only the model has
     _damper: Damping | None = None
     at_zero: float | None = None  # f there
+    floor = -math.inf  # f is nowhere lower, by a value of the dual
     centres_diagonal = False  # so that no large mean can hide a collapse of the curvature from it
 
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
@@ -127,7 +128,7 @@ class LinearObjective(ABC):
         self.shortcuts = after(event, self.shortcuts)
 
     def set_C(self, C: float) -> None:
-        self.C = C
+        self.C, self.floor = C, -math.inf
         if self._damper:
             self._damper.enough = -math.inf
 

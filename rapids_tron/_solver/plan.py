@@ -5,11 +5,11 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from .._model.datafit import Facts, Size
-from .._model.families import Hinge, SquaredHinge
+from .._model.families import Hinge, Logistic, SquaredHinge
 from .._model.loss import Loss
 from .._model.penalty import Penalty
 from .costs import factor_stride, gram_passes, has_gram, is_direct, kronecker_passes, sample_strides
-from .tuning import CHEAP_FACTORS, LEAST_STRIDE, PASSES_PER_SOLVE
+from .tuning import CHEAP_FACTORS, LEAST_STRIDE, PASSES_PER_SOLVE, SWEEP_THREADS
 
 FAINT_PENALTY = 1e10  # a C from which the gradient's rounding may hide the penalty
 
@@ -35,7 +35,7 @@ class StartMethod(Enum):
     SAMPLES = "from fits of row samples"
     ROUGH_SAMPLE = "from a rough fit of a row sample"
     CONJUGATE_GRADIENT = "from a Newton-CG fit"
-    DUAL = "from dual coordinate descent"
+    DUAL = "from dual coordinate ascent"
     ROW_SPAN = "from conjugate gradient in the span of the rows"
 
 
@@ -144,6 +144,8 @@ def _start(facts: Facts, loss: Loss, penalty: Penalty, step: StepMethod) -> Star
     if kronecker_passes(size, loss, facts.costs) <= CHEAP_FACTORS:
         is_tall = factor_stride(size, loss) >= LEAST_STRIDE
         return StartMethod.ROUGH_SAMPLE if is_tall else StartMethod.ZERO
-    has_dual = isinstance(loss, Hinge) or (isinstance(loss, SquaredHinge) and is_wide)
-    sweeps = has_dual and penalty.is_plain and facts.can_sweep and loss.n_outputs == 1
+    if type(loss) not in (Logistic, SquaredHinge, Hinge) or loss.n_outputs > 1:
+        return StartMethod.ZERO
+    most = SWEEP_THREADS if loss.is_smooth and not is_wide else 2 * SWEEP_THREADS
+    sweeps = penalty.is_plain and 0 < facts.sweep_threads <= most
     return StartMethod.DUAL if sweeps else StartMethod.ZERO

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._model.datafit import NotFiniteError
+from .._model.datafit import NotFiniteError, is_rough
 from .._tron.loop import Point, Stopping, minimize
 from .._tron.vectors import Vectors
 from .costs import factor_stride, gram_passes, sample_strides
@@ -57,10 +57,11 @@ def begin(
         case StartMethod.ROW_SPAN:
             start = least_norm_start(problem)
         case StartMethod.DUAL if problem.local:
-            tol = 0.0 if stopping.rule else stopping.tol
-            found = problem.local.dual_start(problem.penalty, tol)
-            start = Start(found.coefficients)
-            problem.counter.n_passes += found.n_passes
+            objective, point = _by_dual_ascent(problem, stopping, ops)
+            if _is_finite(point) and (
+                objective.floor > 0 or not _is_worse_than_zero(objective, point)
+            ):
+                return objective, point
     point = _first_point(objective := kind(problem, ops), start)
     if start and (point.value > start.ceiling or _is_worse_than_zero(objective, point)):
         point = _first_point(objective := kind(problem, ops), None)
@@ -104,6 +105,28 @@ def _by_conjugate_gradient(
     max_passes = gram_passes(problem.size, objective.costs)
     stopping = stopping.or_when(lambda held: problem.counter.n_passes > max_passes)
     return Start(minimize(objective, point, stopping, ops, observe).point.w)
+
+
+def _by_dual_ascent(
+    problem: Problem, stopping: Stopping, ops: Vectors
+) -> tuple[LinearObjective, Point]:
+    """The sweeps go on until a pass confirms the duality gap, or they hand over."""
+    assert problem.local is not None
+    objective, n_swept = MatrixFree(problem, ops), 0.0
+    for found in problem.local.dual_starts(problem.penalty, stopping.tol):
+        problem.counter.n_passes, n_swept = (
+            problem.counter.n_passes + found.n_passes - n_swept,
+            found.n_passes,
+        )
+        if found.floor > 0 and not is_rough(stopping.tol):
+            objective.note(Event.ROUNDING)
+        objective.floor, point = found.floor, _first_point(objective, Start(found.coefficients))
+        if not problem.loss.is_smooth:  # the smoothed loss is not f: see `minimize_in_stages`
+            break
+        point = point._replace(bound=min(point.bound, point.value + point.noise - found.floor))
+        if point.bound <= stopping.goal(point):
+            break
+    return objective, point
 
 
 def _from_samples(problem: Problem, kind: type, ops: Vectors) -> Start | None:

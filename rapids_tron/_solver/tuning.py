@@ -7,6 +7,9 @@ Thresholds that come of rounding, and limits that only guard a loop, stand besid
 MAX_SUMMING_PASSES, MAX_FACTORING_PASSES = 6.4, 5
 # What a Newton-CG step takes on `mnist`, whose columns are strongly correlated.
 PASSES_PER_SOLVE = 16
+# Dual sweeps gain little from more threads than this, while passes do. Where passes are many or
+# share their time with long vectors, the sweeps hold their own against twice as many.
+SWEEP_THREADS = 4
 LEAST_STRIDE, MAX_SAMPLE_PASSES = 4, 8  # of the sample that starts a fit of many outputs
 
 # Direct steps.
@@ -31,7 +34,7 @@ LEAST_CG_BUDGET = 20  # products in one solve, before a matrix may take over
 OVERSHOOT = 1.0
 LEAST_NEWCOMERS = 200  # to a working set
 SHARE_LEFT = 0.003  # while columns wait outside it, a fit leaves this much of the last one's gain
-INDEPENDENT = 4.0  # columns that overlap less take only a few products, and need no working set
+INDEPENDENT = 10.0  # columns that overlap less take only a few products, and need no working set
 
 # Continuation.
 REJECTIONS = 3  # so many rejected steps are the sign of a hard margin

@@ -17,7 +17,7 @@ TALL, SMALL = Size(10**6, 28, 28 * 10**6, False), Size(500, 6, 3000, False)
 PIXELS, EMBEDDINGS = Size(50_000, 660, 33 * 10**6, False), Size(10**5, 512, 512 * 10**5, False)
 TEXT, LEVELS = Size(20_000, 10**6, 2 * 10**6, True), Size(5000, 40, 20_000, True, True, (37,))
 SQUARE = Size(500, 500, 250_000, False)
-HOST = {"can_compact": True, "can_sweep": True}
+HOST = {"can_compact": True, "sweep_threads": 2}
 GPU, STREAM = {"costs": DEVICE_COSTS}, {}
 L2, NONE, L1 = Penalty(1.0, 0.0), Penalty(math.inf, 0.0), Penalty(1.0, 0.0, 1.0)
 BOUNDED = NONE._replace(bounds=(np.zeros(1), np.ones(1)))
@@ -35,14 +35,18 @@ TABLE = [
     (TALL, GPU, Softmax(3), L1, "PROXIMAL_MATRIX_FREE NONE SAMPLES"),
     (PIXELS, HOST, Logistic(2), L2, "DIRECT NONE ZERO GRAM"),
     (PIXELS, GPU, Logistic(2), L2, "DIRECT NONE CONJUGATE_GRADIENT GRAM"),
-    (SQUARE, HOST, Logistic(2), L2, "MATRIX_FREE NONE ZERO GRAM"),
+    (SQUARE, {"can_compact": True}, Logistic(2), L2, "MATRIX_FREE NONE ZERO GRAM"),
     (EMBEDDINGS, HOST, Softmax(10), L2, "MATRIX_FREE NONE ROUGH_SAMPLE KRONECKER"),
     (EMBEDDINGS, HOST, Softmax(10), NONE, "MATRIX_FREE SEPARATION ZERO KRONECKER"),
     (LEVELS, HOST, Logistic(2), L2, "DIRECT NONE ZERO GRAM"),
     (LEVELS, HOST, Logistic(2), NONE, "DIRECT SEPARATION ZERO GRAM least-norm"),
     (SMALL, HOST, Softmax(3), L2._replace(scales=np.ones(6)), "DIRECT NONE ZERO GRAM KRONECKER"),
     (SMALL, HOST, Logistic(2), L2._replace(factors=np.arange(6)), "DIRECT SEPARATION ZERO GRAM"),
-    (TEXT, HOST, Logistic(2), L2, "MATRIX_FREE NONE ZERO"),
+    (TEXT, HOST, Logistic(2), L2, "MATRIX_FREE NONE DUAL"),
+    (TEXT, HOST | {"sweep_threads": 16}, Logistic(2), L2, "MATRIX_FREE NONE ZERO"),
+    (TEXT._replace(n_columns=5000), HOST, Logistic(2), L2, "MATRIX_FREE NONE DUAL"),
+    (TEXT._replace(n_columns=5000), {"sweep_threads": 8}, Logistic(2), L2, "MATRIX_FREE NONE ZERO"),
+    (TEXT, GPU, Logistic(2), L2, "MATRIX_FREE NONE ZERO"),
     (TEXT, HOST, SquaredHinge(2), L2, "MATRIX_FREE CONTINUATION DUAL"),
     (TEXT, GPU, SquaredHinge(2), L2, "MATRIX_FREE CONTINUATION ZERO"),
     (TEXT, HOST, Hinge(2), L2, "MATRIX_FREE MULTIPLIERS DUAL"),

@@ -36,6 +36,7 @@ def test_word_counts_take_fewer_passes(monkeypatch, fit_intercept):
     hidden = X @ random.normal(size=X.shape[1])
     y = 4 * (hidden - np.median(hidden)) > random.logistic(size=len(hidden))
     model = LogisticRegression(C=4, fit_intercept=fit_intercept)
+    monkeypatch.setattr("rapids_tron._solver.plan.SWEEP_THREADS", 0)
     centred = model.fit(X, y).fit_report_
     monkeypatch.setattr(
         "rapids_tron._solver.objective.weighted_means", lambda sums, ops: ops.zeros()

@@ -62,6 +62,13 @@ def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
     total_weight = objective.problem.total_weight
     best, lower = without_sums(run.point)._replace(value=math.inf), 0.0  # f's minimum is between
     gap, is_last, zero = 0.1, False, ZERO * abs(run.point.value)
+    if objective.floor > 0:  # dual ascent expects to have reached the optimum
+        loss = datafit.update(best.w, ops.to_host(best.w))
+        value = objective.penalty_at(best.w) + objective.C * loss
+        if value - objective.floor <= wanted * value:
+            run.result = run.result._replace(point=best._replace(value=value))
+            return FitStatus(max(1 - objective.floor / value, 0.0))
+        run.move_to(best.w)
     for number in range(MAX_STAGES):
         stage, n_steps = _stage(max(gap, wanted), stopping.max_iter), len(run.result.history)
         if number or not objective.problem.penalty.is_present:
