@@ -13,7 +13,7 @@ from .support.timing import THREADS
 NAMES = (
     "race classes penalties tables limits scaling startup estimators files stream rescoring cluster"
 )
-NAMES += " device driving gpu kernels chart"
+NAMES += " glm many device driving gpu kernels chart"
 
 
 def has_real_gpu():
@@ -27,7 +27,7 @@ def main():
     parser.add_argument(
         "words",
         nargs="*",
-        help="race, classes, penalties, device, driving and gpu: only these workloads",
+        help="race, classes, penalties, glm, many, device, driving and gpu: only these workloads",
     )
     arguments = parser.parse_args()
     options = {}

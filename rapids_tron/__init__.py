@@ -7,17 +7,25 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._estimators.classifiers import LinearSVC as LinearSVC
     from ._estimators.classifiers import LogisticRegression as LogisticRegression
-    from ._estimators.cv import LinearSVCCV as LinearSVCCV
-    from ._estimators.cv import LogisticRegressionCV as LogisticRegressionCV
-    from ._estimators.elastic_net_cv import ElasticNetCV as ElasticNetCV
-    from ._estimators.elastic_net_cv import LassoCV as LassoCV
+    from ._estimators.glm import GammaRegressor as GammaRegressor
+    from ._estimators.glm import GeneralizedLinearRegressor as GeneralizedLinearRegressor
+    from ._estimators.glm import PoissonRegressor as PoissonRegressor
+    from ._estimators.glm import TweedieRegressor as TweedieRegressor
     from ._estimators.least_squares import ElasticNet as ElasticNet
     from ._estimators.least_squares import Lasso as Lasso
     from ._estimators.least_squares import LinearRegression as LinearRegression
     from ._estimators.least_squares import Ridge as Ridge
+    from ._estimators.quantile import QuantileRegressor as QuantileRegressor
     from ._estimators.regressors import CustomLossRegressor as CustomLossRegressor
     from ._estimators.regressors import LinearSVR as LinearSVR
-    from ._estimators.ridge_cv import RidgeCV as RidgeCV
+    from ._estimators.searches.classifiers import LinearSVCCV as LinearSVCCV
+    from ._estimators.searches.classifiers import LogisticRegressionCV as LogisticRegressionCV
+    from ._estimators.searches.elastic_net import ElasticNetCV as ElasticNetCV
+    from ._estimators.searches.elastic_net import LassoCV as LassoCV
+    from ._estimators.searches.glm import (
+        GeneralizedLinearRegressorCV as GeneralizedLinearRegressorCV,
+    )
+    from ._estimators.searches.ridge import RidgeCV as RidgeCV
     from ._estimators.storage import load_model as load_model
     from ._estimators.storage import save_model as save_model
     from ._files.libsvm import load_svmlight as load_svmlight
@@ -30,11 +38,19 @@ __version__ = "0.1.0"
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "_estimators.classifiers": ("LinearSVC", "LogisticRegression"),
-    "_estimators.cv": ("LinearSVCCV", "LogisticRegressionCV"),
+    "_estimators.searches.classifiers": ("LinearSVCCV", "LogisticRegressionCV"),
     "_estimators.least_squares": ("ElasticNet", "Lasso", "LinearRegression", "Ridge"),
-    "_estimators.elastic_net_cv": ("ElasticNetCV", "LassoCV"),
-    "_estimators.ridge_cv": ("RidgeCV",),
+    "_estimators.searches.elastic_net": ("ElasticNetCV", "LassoCV"),
+    "_estimators.searches.ridge": ("RidgeCV",),
     "_estimators.regressors": ("CustomLossRegressor", "LinearSVR"),
+    "_estimators.glm": (
+        "GammaRegressor",
+        "GeneralizedLinearRegressor",
+        "PoissonRegressor",
+        "TweedieRegressor",
+    ),
+    "_estimators.searches.glm": ("GeneralizedLinearRegressorCV",),
+    "_estimators.quantile": ("QuantileRegressor",),
     "_files.libsvm": ("load_svmlight",),
     "_estimators.storage": ("load_model", "save_model"),
     "_inference.summary": ("Summary",),

@@ -9,11 +9,12 @@ from typing import Any, Self
 from sklearn import linear_model, svm
 
 from ._compat.callbacks import with_callbacks
-from ._compat.drop_in import DropInClassifier, DropInRegressor
+from ._compat.drop_in import DropInClassifier, DropInRegressor, DropInWithOffset
 
 __all__ = [
     "ElasticNet",
     "ElasticNetCV",
+    "GammaRegressor",
     "Lasso",
     "LassoCV",
     "LinearRegression",
@@ -21,8 +22,11 @@ __all__ = [
     "LinearSVR",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "PoissonRegressor",
+    "QuantileRegressor",
     "Ridge",
     "RidgeCV",
+    "TweedieRegressor",
 ]
 
 
@@ -179,3 +183,51 @@ class LassoCV(DropInRegressor, linear_model.LassoCV):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         return self._fit_by_tron(X, y, sample_weight, **params)
+
+
+class PoissonRegressor(DropInWithOffset, linear_model.PoissonRegressor):
+    """`sklearn.linear_model.PoissonRegressor`, fitted by TRON. Its methods also take an `offset`.
+
+    Minimises half the mean Poisson deviance + alpha ½‖w‖².
+
+    Examples
+    --------
+    >>> PoissonRegressor(alpha=0).fit([[0], [1], [2]], [1, 2, 4]).coef_.round(3)
+    array([0.693])
+    """
+
+
+class GammaRegressor(DropInWithOffset, linear_model.GammaRegressor):
+    """`sklearn.linear_model.GammaRegressor`, fitted by TRON. Its methods also take an `offset`.
+
+    Minimises half the mean gamma deviance + alpha ½‖w‖².
+
+    Examples
+    --------
+    >>> GammaRegressor(alpha=0).fit([[0], [1], [2]], [1, 2, 4]).coef_.round(3)
+    array([0.693])
+    """
+
+
+class TweedieRegressor(DropInWithOffset, linear_model.TweedieRegressor):
+    """`sklearn.linear_model.TweedieRegressor`, fitted by TRON. Its methods also take an `offset`.
+
+    Minimises half the mean Tweedie deviance + alpha ½‖w‖².
+
+    Examples
+    --------
+    >>> TweedieRegressor(power=1.5, alpha=0).fit([[0], [1], [2]], [1, 2, 4]).coef_.round(3)
+    array([0.693])
+    """
+
+
+class QuantileRegressor(DropInWithOffset, linear_model.QuantileRegressor):
+    """`sklearn.linear_model.QuantileRegressor`, fitted by TRON. Its methods also take an `offset`.
+
+    Minimises the mean pinball loss + alpha ‖w‖₁.
+
+    Examples
+    --------
+    >>> QuantileRegressor(alpha=0).fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
+    array([2.])
+    """

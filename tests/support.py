@@ -25,6 +25,7 @@ GPU = pytest.param("gpu", marks=pytest.mark.gpu)
 MIXED = pytest.param("mixed", marks=pytest.mark.gpu)
 BACKENDS = ["cpu", GPU]
 PLACES = ["cpu", pytest.param("auto", marks=pytest.mark.numpy), GPU, MIXED, "stream"]
+EVERYWHERE = [*PLACES, "dask"]
 CLASSIFIERS = [LogisticRegression, LinearSVC]
 
 
@@ -35,7 +36,7 @@ def every_loss():
     found = [Loss]
     for kind in found:
         found += kind.__subclasses__()
-    return [kind for kind in found[1:] if kind.is_cacheable]
+    return [kind for kind in found[1:] if kind.is_cacheable and hasattr(kind, "derivatives")]
 
 
 def missing(reason):
@@ -104,6 +105,45 @@ def fit_on(place, model, X, y, weights=None):
     columns = {f"x{j}": x for j, x in enumerate((X.toarray() if sp.issparse(X) else X).T)}
     columns |= {"y": y} | ({} if weights is None else {"s": weights})
     return model.fit(ds.dataset(pa.table(columns)), "y", None if weights is None else "s")
+
+
+def table_on(place, model, X, **vectors):
+    """The model, a frame and its rows' vectors, each as a user of that place has them."""
+    given = {name: np.asarray(own) for name, own in vectors.items() if own is not None}
+    if place == "gpu":
+        from gpu_emulator import arrays
+
+        given = {
+            name: arrays.cupy_array(own) if own.dtype.kind in "biuf" else own
+            for name, own in given.items()
+        }
+    if place not in ("stream", "dask"):
+        return model.set_params(backend=place, output_type="numpy"), X, given
+    whole, names = X.assign(**given), {name: name for name in given}
+    if place == "stream":
+        return (
+            model.set_params(output_type="numpy"),
+            ds.dataset(pa.Table.from_pandas(whole, preserve_index=False)),
+            names,
+        )
+    import dask.dataframe as dd
+
+    kind = getattr(importlib.import_module("rapids_tron.dask"), type(model).__name__)
+    lazy = dd.from_pandas(whole.reset_index(drop=True), 3)
+    return kind(client=local_client(), **model.get_params()), lazy, names
+
+
+@functools.cache
+def local_client():
+    import dask
+    from distributed import Client
+
+    with dask.config.set({"distributed.worker.memory.pause": False}):
+        return Client(processes=False, n_workers=1, dashboard_address=None, set_as_default=False)
+
+
+def computed(values):
+    return np.asarray(values.compute(scheduler="sync") if hasattr(values, "dask") else values)
 
 
 def objective(model, X, y, weights=1.0):

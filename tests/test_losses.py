@@ -13,8 +13,10 @@ from support import PLACES, every_loss, fit_on, host, problem
 
 from rapids_tron import LinearSVC, LinearSVR
 from rapids_tron._host.simd import elementary  # noqa: F401
-from rapids_tron._model import families
-from rapids_tron._runtime.elementwise import exp_of_negative, log1p_of_fraction
+from rapids_tron._model import families, links
+from rapids_tron._model.deviances import Tweedie
+from rapids_tron._model.loss import LARGER
+from rapids_tron._runtime.elementwise import exp_of_negative, log, log1p_of_fraction
 
 SEPARABLE = [kind for kind in every_loss() if not kind.is_coupled]
 SMOOTH = [kind for kind in SEPARABLE if kind.is_smooth]
@@ -24,7 +26,18 @@ each_loss = functools.partial(pytest.mark.parametrize, "kind", ids=lambda kind: 
 def derivatives_of(loss, y, z):
     """A non-smooth loss is smoothed with a multiplier of 0 and a width of 2."""
     parameter = loss.parameter if loss.is_smooth else (loss.parameter, 0.0, 2.0, 0.5, False)
-    return np.array(np.broadcast_arrays(*loss.derivatives(y, z, parameter)))
+    with np.errstate(all="ignore"):
+        found = loss.derivatives(
+            np.asarray(y), np.asarray(z), np.float64(parameter) if loss.is_smooth else parameter
+        )
+    return np.array(np.broadcast_arrays(*found[:3]))
+
+
+def scores_for(loss, z):
+    """Within the loss's domain, and short of where its tail is beyond float64."""
+    if loss.needs_positive_scores:
+        return np.exp(z / 6)
+    return z / 4 if loss.is_exponential else z
 
 
 def made(kind):
@@ -33,7 +46,10 @@ def made(kind):
     if kind.classifies:
         return kind(2, 0.3), X, labels, 2.0 * labels - 1
     y = np.exp(X[:, 0] / 2) * np.random.default_rng(0).uniform(0.5, 1.5, len(X))
-    return kind(0, 0.3), X, y, y
+    y = y / (1 + y) if kind.link > links.LOG else y
+    parameter = 1.3 if issubclass(kind, Tweedie) else 0.3
+    loss = kind(0, parameter)
+    return (loss if loss.is_convex else kind(0, parameter, information=LARGER)), X, y, y
 
 
 def test_the_losses_are_found():
@@ -44,6 +60,7 @@ def test_the_losses_are_found():
 @given(row=st.integers(0, 199), z=st.floats(-12, 12))
 def test_derivatives_match_finite_differences(kind, row, z):
     loss, _, _, y = made(kind)
+    z = scores_for(loss, z)
     below, here, above = (derivatives_of(loss, y[row], z + shift) for shift in (-1e-6, 0, 1e-6))
     differences, slack = (above - below) / 2e-6, 1e-5 * max(1, abs(here).max())
     assert differences[0] == pytest.approx(here[1], abs=slack)
@@ -56,8 +73,8 @@ def test_derivatives_match_finite_differences(kind, row, z):
 @each_loss(SEPARABLE)
 def test_the_stated_properties_hold(kind):
     loss, _, _, y = made(kind)
-    values, _, D = derivatives_of(loss, y[:, None], np.linspace(-12, 12, 241))
-    assert (D >= 0).all()  # the start and the bound on the gap assume convexity
+    values, _, D = derivatives_of(loss, y[:, None], scores_for(loss, np.linspace(-12, 12, 241)))
+    assert (D >= 0).all() == loss.is_convex
     assert not loss.is_nonnegative or (values >= 0).all()
     assert loss.has_active_set == (D == 0).any()
     assert loss.is_quadratic == (np.ptp(D) == 0)
@@ -72,7 +89,7 @@ class AnyLossOfClasses(LinearSVC):
     _loss = AnyLoss._loss
 
 
-@each_loss(SMOOTH)
+@each_loss([kind for kind in SMOOTH if not kind.needs_positive_scores])  # see test_glm.py
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("penalty", ["l2", "l1"])
 def test_each_backend_finds_scipys_optimum(kind, place, penalty):
@@ -101,5 +118,9 @@ def test_host_polynomials_are_accurate_to_rounding():
     assert_allclose([exp(value) for value in x], np.exp(x), rtol=1e-15)
     x = np.append(np.linspace(0, 1, 5001), np.logspace(-80, 0, 200))
     assert_allclose([log1p(value) for value in x], np.log1p(x), rtol=1e-15)
+    x = np.append(np.linspace(0.5, 2, 5001), np.logspace(-300, 300, 601))
+    assert_allclose(list(map(numba.njit(lambda x: log(x)), x)), np.log(x), rtol=4e-16, atol=3e-16)
+    x = np.linspace(0, 700, 5001)
+    assert_allclose(list(map(exp, x)), np.exp(x), rtol=1e-15)
     assert exp(-np.inf) == exp(-1e300) == 0
     assert np.isnan(exp(np.nan))

@@ -19,7 +19,8 @@ from .parsing import (
 TRAIN_EXAMPLES = """examples:
   rapids-tron train -s 0 -c 4 -e 0.1 a9a a9a.model
   rapids-tron train -s 2 -B 1 -w1 5 -v 5 news.svm.gz
-  rapids-tron train --label clicked --ignore id events.parquet clicks.model"""
+  rapids-tron train --label clicked --ignore id events.parquet clicks.model
+  rapids-tron train --family poisson --label claims --offset log_years policies.csv rates.model"""
 PREDICT_EXAMPLES = """examples:
   rapids-tron predict -b 1 a9a.t a9a.model predictions.txt
   rapids-tron predict new_events.csv clicks.model -"""
@@ -29,7 +30,10 @@ def _add_table_options(parser: Parser, trains: bool) -> None:
     add = parser.add_argument_group("Parquet, ORC, Arrow, CSV and TSV").add_argument
     add("--label", metavar="COLUMN", help="a name, or a position counted from 0 (-1 is the last)")
     add("--ignore", metavar="COLUMNS", action="append", default=[], help="with commas, or repeated")
+    add("--offset", metavar="COLUMN", help="of a model with --family: is added to each row's score")
     if trains:
+        skipped = "leave out the rows whose label is empty"
+        add("--skip-unlabelled", "--skip-unlabeled", action="store_true", help=skipped)
         levels = "those with a coefficient for each level, beside columns of text"
         add("--categorical", metavar="COLUMNS", action="append", default=[], help=levels)
     else:
@@ -77,7 +81,13 @@ def _add_train(parser: Parser) -> None:
     add("-q", dest="quiet", action="store_true", help="no log")
     formats = "default: liblinear for LIBSVM data, native (with column names) for tables"
     add("--model-format", choices=("liblinear", "native"), help=formats)
-    parser.refuse("it belongs to the one-class SVM", "-n")
+    add("-n", dest="nu", type=POSITIVE, help="the one-class SVM's nu (default 0.5)")
+    add = parser.add_argument_group("Generalised linear models").add_argument
+    families = "normal, binomial, poisson, gamma, inverse.gaussian, 'tweedie (1.5)' or "
+    add("--family", help=families + "'negative.binomial (0.5)'")
+    add("--link", help="log, identity, logit, probit or cloglog (default: the family's usual one)")
+    add("--alpha", type=NOT_NEGATIVE, help="the weight of the penalty (default 0)")
+    add("--l1-ratio", type=NOT_NEGATIVE, help="the share of that which is L1 (default 0)")
     _add_table_options(parser, trains=True)
     add_hardware(parser, "-m", "-nr")
 

@@ -14,6 +14,7 @@ from .._files.delimited import Table
 from .._files.stored.table import StoredTable
 from .._files.streams import FileError
 from .._files.tables import find_column, in_memory, listing, match_names
+from .estimators import warn_of_no_offset
 
 SHOWN_COLUMNS = 30
 
@@ -24,9 +25,13 @@ def _listed(table: Table, texts: list[str]) -> list[str]:
     return [find_column(table, part.strip()) for part in parts]
 
 
+def _offset_column(table: Table, arguments: Namespace) -> str | None:
+    return None if arguments.offset is None else find_column(table, arguments.offset)
+
+
 def _split(table: Table, arguments: Namespace) -> tuple[list[str], str | None]:
     label = None if arguments.label is None else find_column(table, arguments.label)
-    left_out = {label, *_listed(table, arguments.ignore)}
+    left_out = {label, _offset_column(table, arguments), *_listed(table, arguments.ignore)}
     return [name for name in table.columns.schema.names if name not in left_out], label
 
 
@@ -38,12 +43,16 @@ def _warn_of_index(table: Table, arguments: Namespace, label: str | None) -> Non
 
 def for_training(
     source: StoredTable | Table, arguments: Namespace, classifies: bool
-) -> tuple[Any, Any, dict, list[str]]:
-    """X, y, the layout that the model is to remember, and the columns that --categorical names."""
+) -> tuple[cells.Cells, dict, list[str]]:
+    """Also returns the layout for the model to remember, and the --categorical columns."""
 
     def used(table: Table) -> list[Any]:
         features, label = _split(table, arguments)
-        return [label, *set(features).difference(table.hidden)] if label else []
+        return (
+            [label, _offset_column(table, arguments), *set(features).difference(table.hidden)]
+            if label
+            else []
+        )
 
     table = in_memory(source, used)
     (features, label), named = _split(table, arguments), _listed(table, arguments.categorical)
@@ -56,11 +65,26 @@ def for_training(
     if others := [name for name in named if name not in features]:
         raise FileError(table.name, f"--categorical names {others[0]!r}, which is no feature")
     kinds = {name: cells.LEVELS if name in named else None for name in features}
-    read_label = cells.class_labels if classifies else cells.targets
-    X, y = cells.convert(table, kinds, label, read_label, arguments.decimal)
+
+    def read_label(table: Table, name: str, decimal: str) -> Any:
+        try:
+            return (cells.class_labels if classifies else cells.targets)(table, name, decimal)
+        except cells.CellError as error:
+            row, cause = error.args
+            if row is None or not cells.unlabelled(table, name)[row]:
+                raise
+            raise cells.CellError(
+                row, f"{cause} (--skip-unlabelled leaves such rows out)"
+            ) from None
+
+    if arguments.skip_unlabelled:
+        table = cells.without_unlabelled(table, label)
+    offset = _offset_column(table, arguments)
+    found = cells.convert(table, kinds, label, read_label, arguments.decimal, offset=offset)
     names = table.columns.schema.names
     columns = [name for name in names if name == label or name not in table.hidden]
-    return X, y, {"columns": columns, "label": label, "named": table.has_header}, named
+    layout = {"columns": columns, "label": label, "named": table.has_header}
+    return found, layout | ({"offset": offset} if offset else {}), named
 
 
 def for_prediction(
@@ -70,7 +94,7 @@ def for_prediction(
 
     def used(table: Table) -> list[Any]:
         features, label = _models_columns(table, arguments, model)
-        return [*features, label, *_listed(table, arguments.keep)]
+        return [*features, label, _offset_column(table, arguments), *_listed(table, arguments.keep)]
 
     table, encoding = in_memory(source, used), model._encoding()
     features, label = _models_columns(table, arguments, model)
@@ -83,9 +107,12 @@ def for_prediction(
         raise FileError(table.name, f"{cause}; give --label and --ignore")
     read_label = cells.spelled_labels if model._classifies else cells.targets
     kinds, imputes = cells.kinds_of(encoding, features), encoding.means is not None
-    found = cells.convert(table, kinds, label, read_label, arguments.decimal, imputes)
+    offset = _offset_column(table, arguments)
+    found = cells.convert(table, kinds, label, read_label, arguments.decimal, imputes, offset)
     _warn_of_unseen(found.X, encoding, table.name)
-    return found, table.columns.select(list(dict.fromkeys(_listed(table, arguments.keep))))
+    warn_of_no_offset(_layout(model), arguments)
+    kept = table.columns.select(list(dict.fromkeys(_listed(table, arguments.keep))))
+    return found, kept
 
 
 def _layout(model: Any) -> dict[str, Any]:
@@ -108,7 +135,12 @@ def _models_columns(table: Table, arguments: Namespace, model: Any) -> tuple[lis
     else:
         features = [name for name in features if name not in table.hidden]
         if not (label or arguments.ignore):
-            features, label = _as_in_training(features, layout, wanted)
+            own = [
+                name
+                for name in layout["columns"]
+                if arguments.offset is None or name != layout.get("offset")
+            ]
+            features, label = _as_in_training(features, layout | {"columns": own}, wanted)
     return features, label
 
 
@@ -145,16 +177,20 @@ def _warn_of_unseen(X: Any, encoding: Encoding, file: str) -> None:
                 cause = f"in column {X.schema.names[at]!r}, {len(unseen):,} of {len(column):,} rows"
                 cause += f" have a level that the model does not know, such as {unseen[0]!s}"
                 warnings.warn(f"{file}: {cause}", stacklevel=1)
+            elif len(unseen) and (pair := cells.lookalike_among(pc.unique(unseen), levels)):
+                cause = f"in column {X.schema.names[at]!r}, the model does not know {pair[0]!r}, "
+                cause += f"which differs from its level {pair[1]!r} only in case or spaces"
+                warnings.warn(f"{file}: {cause}", stacklevel=1)
 
 
-def account(encoding: Encoding, names: list[str], n_rows: int) -> list[str]:
-    assert encoding.counts is not None
+def account(encoding: Encoding, table: Any) -> list[str]:
+    names = table.schema.names
     plain = [
         name
         for at, name in enumerate(names)
         if at not in encoding.lengths and at not in encoding.levels
     ]
-    n_missing = [int(n_rows - count) for count in encoding.counts[: len(plain)]]
+    n_missing = [pc.sum(pc.is_null(table[name], nan_is_null=True)).as_py() for name in plain]
     groups = {
         "Numbers": [name for name, n in zip(plain, n_missing, strict=True) if not n],
         "Numbers with missing values, which are read as the mean": [

@@ -23,6 +23,7 @@ class Data(NamedTuple):
     layout: dict[str, Any] | None = None  # of a table: its columns, label and whether it has names
     reading: Reading = Reading()
     kept: Any = None  # an Arrow table of the columns that --keep names
+    offset: np.ndarray | None = None
 
 
 def _load(
@@ -64,7 +65,8 @@ def _is_table(reader: Reader, arguments: Namespace, known: list[str]) -> bool:
         or getattr(arguments, "categorical", None)
         or None
     )
-    options = (arguments.label, lists, arguments.header, arguments.decimal)
+    options: tuple = (arguments.label, lists, arguments.header, arguments.decimal, arguments.offset)
+    options += (getattr(arguments, "skip_unlabelled", None) or None,)
     has_options = any(o is not None for o in options)
     if reader.format == "text":
         is_libsvm = libsvm.looks_like_libsvm(head := reader.head())
@@ -89,8 +91,10 @@ def training_data(arguments: Namespace, classifies: bool, threads: ThreadPool) -
     def from_table(table: Any) -> Data:
         from .columns import for_training
 
-        X, y, layout, named = for_training(table, arguments, classifies)
-        return Data(X, y, layout=layout, reading=Reading(named or None, imputes=True))
+        (X, y, offset), layout, named = for_training(table, arguments, classifies)
+        return Data(
+            X, y, layout=layout, reading=Reading(named or None, imputes=True), offset=offset
+        )
 
     return _load(arguments, [], from_table, from_libsvm)
 
@@ -111,7 +115,7 @@ def data_to_predict(arguments: Namespace, model: Any, threads: ThreadPool) -> Da
     def from_table(table: Any) -> Data:
         from .columns import for_prediction
 
-        (X, y), kept = for_prediction(table, arguments, model)
-        return Data(X, y, kept=kept)
+        (X, y, offset), kept = for_prediction(table, arguments, model)
+        return Data(X, y, kept=kept, offset=offset)
 
     return _load(arguments, wanted, from_table, from_libsvm)

@@ -15,7 +15,7 @@ from .._data.encoding import Input
 from .._data.targets import encode_labels
 from .._estimators.storage import load_model, to_liblinear
 from .._files import outputs
-from .._model.prediction import PROBABILITIES, SCORES, Linear, Prediction
+from .._model.prediction import MEANS, PROBABILITIES, Linear, Prediction
 from .._placement.fallback import Resources
 from .._placement.frames import open_frame
 from .._placement.predict import predict
@@ -75,18 +75,22 @@ def _writer(file: IO[bytes], arguments: Namespace, kept: Any, labels: Any) -> An
     return _Lines(file, labels, arguments.probabilities)
 
 
-def _blocks(X: Any, estimator: Any, step: int) -> Iterator[Input]:
+def _blocks(X: Any, offset: Any, estimator: Any, step: int) -> Iterator[Input]:
     encoding = estimator._encoding()
     for first in range(0, X.shape[0], step):
         rows = X if step >= X.shape[0] else X[first : first + step]
         frame = open_frame(rows, encoding.reading, Resources())
-        yield encoding.apply(frame)._replace(first_row=first)
+        own = None if offset is None else offset[first : first + step]
+        yield encoding.apply(frame)._replace(first_row=first, offset=own)
 
 
 def run(arguments: Namespace) -> None:
     outputs.refuse_overwriting([arguments.output], [arguments.data, arguments.model])
     estimator = load_model(arguments.model)
-    model, prediction = to_liblinear(estimator), Prediction(SCORES, np.dtype(float))
+    model, link = to_liblinear(estimator), estimator._link()
+    prediction = Prediction(MEANS, np.dtype(float), link=link)
+    if arguments.offset is not None:
+        estimator._check_offset(len(model.coefficients))
     if arguments.probabilities and not model.is_logistic:
         raise ValueError("probability output is only supported for logistic regression")
     squash = Prediction(PROBABILITIES, prediction.dtype, one_vs_rest=estimator._is_one_vs_rest())
@@ -94,9 +98,11 @@ def run(arguments: Namespace) -> None:
     linear = Linear(model.coefficients[:, :-1], model.coefficients[:, -1])
     with outputs.atomic_output(arguments.output) as file:
         with open_threads(arguments.n_jobs) as threads:
-            X, truth, *_, kept = data_to_predict(arguments, estimator, threads)
+            X, truth, *_, kept, offset = data_to_predict(arguments, estimator, threads)
+        if offset is not None and model.labels and model.labels[0] != estimator.classes_[1]:
+            offset = -offset  # the score is that of the first label
         with closing(_writer(file, arguments, kept, model.labels)) as writer:
-            for block in _blocks(X, estimator, step):
+            for block in _blocks(X, offset, estimator, step):
                 scores = predict(block, linear, prediction, "numpy", Resources(), arguments.n_jobs)
                 scores, chances = np.atleast_2d(scores.T), []
                 predictions.append(scores[0] if model.labels is None else label_places(scores))

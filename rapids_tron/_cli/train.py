@@ -24,6 +24,7 @@ from .._placement.training import Training
 from .._runtime.host_memory import require
 from .._runtime.threads import ThreadPool, open_threads
 from .._solver.solve import check_model_size
+from . import estimators
 from . import validation
 from .loading import Data, training_data
 from .trainer import Settings, Trainer
@@ -104,12 +105,12 @@ def _largest_squared_norm(matrix: Matrix) -> float:
     return float(np.sum([block.squared_norms() for block in matrix.blocks], axis=0).max())
 
 
-def _review_table(part: Part, arguments: Namespace) -> None:
+def _review_table(part: Part, table: Any, arguments: Namespace) -> None:
     from .columns import account, warn_of_lookalikes
 
     encoding, n_rows, names = part.encoding, part.frame.n_rows, part.frame.names or []
     if not arguments.quiet:
-        print(*account(encoding, names, n_rows), sep="\n", file=sys.stderr, flush=True)
+        print(*account(encoding, table), sep="\n", file=sys.stderr, flush=True)
     encoding.review(n_rows, names)
     warn_of_lookalikes(encoding, names)
     if arguments.model_format == "liblinear":
@@ -123,11 +124,13 @@ def _default_model_path(data: str) -> str:
 
 
 def run(arguments: Namespace) -> None:
-    if arguments.solver is None:
+    estimators.check_flags(arguments)
+    if arguments.solver is None and not arguments.family:
         arguments.solver = 2 if arguments.search else 1
         if arguments.search:
             print("Solver not specified. Using -s 2", file=sys.stderr)
-    _check_flags(arguments)
+    if not arguments.family:
+        _check_flags(arguments)
     resources = Resources(arguments.backend, parse_bytes(arguments.device_memory_limit))
     with ExitStack() as stack:
         file = None
@@ -137,8 +140,11 @@ def run(arguments: Namespace) -> None:
             file = stack.enter_context(atomic_output(path))
             arguments.quiet |= is_standard_output(path)
         threads = stack.enter_context(open_threads(arguments.n_jobs))
-        data = training_data(arguments, arguments.solver < 11, threads)
-        _train(arguments, data, resources, threads, file)
+        data = training_data(arguments, not arguments.family and arguments.solver < 11, threads)
+        if arguments.family and file:
+            estimators.train(arguments, data, file)
+        else:
+            _train(arguments, data, resources, threads, file)
 
 
 def _train(
@@ -152,7 +158,7 @@ def _train(
     classifies = arguments.solver < 11
     part = Part(data.X, Rows(data.y), threads, reading=data.reading._replace(classifies=classifies))
     if data.layout:
-        _review_table(part, arguments)
+        _review_table(part, data.X, arguments)
     size, targets, labels, class_weights = part.X.matrix.size, part.rows.y, None, None
     if part.classes is not None:
         order = _label_order(part)

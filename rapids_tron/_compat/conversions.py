@@ -9,6 +9,7 @@ from sklearn import linear_model, svm
 import rapids_tron
 
 from .._device.runtime.probe import require_gpu
+from .._model import links
 from .._placement.moves import deliver
 
 FITTED = ("classes_", "n_features_in_", "feature_names_in_")
@@ -69,13 +70,35 @@ def _chosen(model: Any, name: str, otherwise: Any) -> Any:
     return found if name == "alpha" else float(np.ravel(found)[0])
 
 
+def give_loss(peer: Any) -> Any:
+    """scikit-learn's generalised linear models predict by the link of the loss that `fit` left."""
+    if hasattr(peer, "_get_loss"):
+        peer._base_loss = peer._get_loss()
+    return peer
+
+
+def _unfitted_family(model: Any) -> Any:
+    loss, alpha = model._deviance(), _chosen(model, "alpha", getattr(model, "alpha", 0)) or 0
+    if loss.link > links.LOG:
+        raise ValueError("scikit-learn has no regressor with the binomial family's links.")
+    settings = {"alpha": alpha, "fit_intercept": model.fit_intercept}
+    if (name := peer_name(model)) in ("PoissonRegressor", "GammaRegressor"):
+        return give_loss(getattr(linear_model, name)(**settings))
+    power = 1 if model.family.startswith("negative") else loss.parameter
+    link = links.NAMES[loss.link]
+    return give_loss(linear_model.TweedieRegressor(power=power, link=link, **settings))
+
+
 def _unfitted_peer(model: Any) -> Any:
+    if hasattr(model, "_deviance"):
+        return _unfitted_family(model)
     ratio = _chosen(model, "l1_ratio", model._l1_ratio())
     settings = {"fit_intercept": model.fit_intercept}
     if not model._classifies and hasattr(linear_model, peer_name(model)):  # least squares
         peer = getattr(linear_model, peer_name(model).removesuffix("CV"))
-        other = peer(positive=model.positive, **settings)
+        other = peer(**settings)
         own = {"alpha": _chosen(model, "alpha", getattr(model, "alpha", 0)), "l1_ratio": ratio}
+        own |= {"positive": model.positive, "quantile": getattr(model, "quantile", None)}
         return other.set_params(**{key: own[key] for key in own.keys() & other.get_params()})
     settings |= {
         "C": _chosen(model, "C", model._C(model._training["n_rows"])),
@@ -115,7 +138,8 @@ def to_cuml(model: Any) -> Any:
     import cuml
 
     host = to_sklearn(model)
-    kind = getattr(cuml, type(host).__name__)
+    if not (kind := getattr(cuml, type(host).__name__, None)):
+        raise ValueError(f"cuML has no {type(host).__name__}.")
     wanted = {"C", "tol", "max_iter", "fit_intercept", "class_weight", "epsilon", "loss", "alpha"}
     parameters = {name: value for name, value in host.get_params().items() if name in wanted}
     ratio = _chosen(model, "l1_ratio", model._l1_ratio())

@@ -13,12 +13,12 @@ from sklearn import linear_model, svm
 from sklearn.base import is_classifier
 from sklearn.utils import _safe_indexing, assert_all_finite, check_scalar
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import _check_sample_weight, validate_data
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from .._data.inputs import lies_on_device
 from .._placement.moves import host_vector
 from .._placement.targets import target_columns
-from .conversions import from_peer, peer_name
+from .conversions import from_peer, give_loss, peer_name
 
 MANY_TARGETS = "LinearRegression", "Ridge", "RidgeCV", "Lasso", "ElasticNet"
 CHOICES = "C_ Cs_ l1_ratio_ l1_ratios_ scores_ coefs_paths_ alpha_ alphas_ mse_path_".split()
@@ -51,8 +51,9 @@ class DropIn:
         return self._fit_by_tron(X, y, sample_weight)
 
     def _fit_by_tron(self: Any, X: Any, y: Any, weights: Any, **params: Any) -> Any:
+        theirs = {} if isinstance(self, DropInWithOffset) else params
         with suppress(_ReachedTheData):
-            super(DropIn, copy.copy(self)).fit(_NoData(), _NoData(), **params)  # type: ignore[misc]
+            super(DropIn, copy.copy(self)).fit(_NoData(), _NoData(), **theirs)  # type: ignore[misc]
         is_warm = getattr(self, "warm_start", False) and hasattr(self, "coef_")
         ours = from_peer(self, is_fitted=is_warm)
         if not lies_on_device(X):
@@ -103,6 +104,25 @@ class DropInRegressor(DropIn):
         if lies_on_device(X):
             return self._on_device("predict", X).reshape(-1, *self.coef_.shape[:-1])  # type: ignore[attr-defined]
         return super().predict(X)  # type: ignore[misc]
+
+
+class DropInWithOffset(DropIn):
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Any:
+        return self._fit_by_tron(X, y, sample_weight, offset=offset)
+
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        if offset is None and not lies_on_device(X):
+            return super().predict(X)  # type: ignore[misc]
+        check_is_fitted(self)
+        return from_peer(self, is_fitted=True).predict(X, offset=offset)
+
+    def score(  # type: ignore[override]
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None
+    ) -> float:
+        if offset is None and not lies_on_device(X):
+            return super().score(X, y, sample_weight)
+        check_is_fitted(self)
+        return from_peer(self, is_fitted=True).score(X, y, sample_weight, offset=offset)
 
 
 def _is_sklearns(helper: Any) -> bool:
@@ -181,6 +201,8 @@ def _take_details(model: Any, ours: Any, X: Any, weights: Any, is_warm: bool) ->
     n_iter = max(n_iter, 1 - is_warm)  # the first pass may find the optimum itself
     if is_classifier(model) or isinstance(model, svm.LinearSVR):
         model.n_iter_ = ours.n_iter_
+    elif isinstance(model, DropInWithOffset):
+        give_loss(model).n_iter_ = n_iter
     elif isinstance(model, linear_model.Ridge):
         is_iterative = model.solver in ("sag", "saga", "lsqr")
         model.n_iter_ = np.full(targets or 1, n_iter, np.int32) if is_iterative else None

@@ -23,6 +23,7 @@ class Input(NamedTuple):
     columns: Sequence[Any] | None = None  # a name for each of the matrix's
     row_index: Any = None
     first_row: int = 0  # within a larger data set, for messages
+    offset: Any = None  # of a prediction: an array on the host or on the device
 
 
 @dataclass(frozen=True)

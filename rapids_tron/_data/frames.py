@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._model.rows import Domain
 from .blocks.arrays import Array, Mask
 from .blocks.dense import Dense
 from .blocks.sparse import Csr
@@ -22,6 +23,8 @@ class Reading(NamedTuple):
     imputes: bool = False  # numbers may be missing
     has_many_targets: bool = False  # y may have several columns
     classifies: bool = False
+    domain: Domain | None = None  # of y, in a generalised linear model
+    features: list[str] | None = None  # those of a fitted model, among a table's columns
 
     def positions(self, columns: list[Any] | None, n_columns: int) -> set[int]:
         named = [] if self.categorical is None else list(self.categorical)

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from .blocks.categorical import Field
 from .frames import Coded
-from .tables import is_number
+from .tables import as_text, is_number, value_type
 
 NULL = pa.nulls(1)
 TIME = r"\d{4}-\d\d-\d\d( |$)|\d\d:\d\d:\d\d"
@@ -47,6 +47,19 @@ def joined(a: Any, b: Any, what: str) -> Any:
     if pa.types.is_decimal(values.type):  # signed and unsigned
         values = values.cast(pa.int64() if pc.min(values).as_py() < 0 else pa.uint64())
     return _plain(values.sort())
+
+
+def encoded(values: Any) -> Any:
+    """As a dictionary array whose values are of one of the levels' types."""
+    values = pa.chunked_array([values]) if isinstance(values, pa.Array) else values
+    values = values.cast(value_type(values)) if is_number(value_type(values)) else as_text(values)
+    return _plain(values.combine_chunks()).dictionary_encode()
+
+
+def united(a: Any, b: Any, what: str) -> tuple[Any, np.ndarray]:
+    """Of two arrays of distinct values: a's and then b's others; and the places of b's in that."""
+    both = pa.concat_arrays(_alike(a, b, what)).dictionary_encode()
+    return both.dictionary, both.indices.to_numpy()[len(a) :]
 
 
 def levels_of(values: Any, has_null: bool) -> Any:

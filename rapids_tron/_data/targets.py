@@ -25,19 +25,35 @@ class Labels(NamedTuple):
         return self.keys.astype(f"u{dtype.itemsize}").view(dtype)
 
 
+class Window(NamedTuple):
+    """For each label, the rows from a start to a stop; or all but those."""
+
+    ends: np.ndarray  # (2, labels)
+    is_inside: bool
+    n_rows: int
+
+    def has(self, places: Any) -> np.ndarray:
+        """For each row, given the place of its label."""
+        rows, (starts, stops) = np.arange(self.n_rows), self.ends[:, places]
+        return ((starts <= rows) & (rows < stops)) == self.is_inside
+
+
 @dataclass(frozen=True)
 class Derived:
     """A vector that is yet to be worked out from columns on the device.
 
     A row's entry is the value of its label, times its factor. With no labels there is one value.
+    In a fold, it is 0 outside the window.
     """
 
     labels: Labels | None
     values: np.ndarray  # for each key
     factors: DeviceArray | None = None
+    window: Window | None = None
 
     def __len__(self) -> int:
-        return len(self.labels.column if self.labels else self.factors)  # type: ignore[arg-type]
+        own = self.labels.column if self.labels else self.factors
+        return self.window.n_rows if self.window else len(own)  # type: ignore[arg-type]
 
     @property
     def columns(self) -> list[DeviceArray | None]:
@@ -57,7 +73,18 @@ class Derived:
 
     @property
     def table_bytes(self) -> int:
-        return 16 * len(self.values)
+        return (32 if self.window else 16) * len(self.values)
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """Several targets on the device."""
+
+    targets: list[Derived]
+    dtype = property(lambda self: self.targets[0].dtype)
+    nbytes = property(lambda self: sum(own.nbytes for own in self.targets))
+    table_bytes = property(lambda self: max(own.table_bytes for own in self.targets))
+    columns = property(lambda self: [one for own in self.targets for one in own.columns])
 
 
 class Tally(NamedTuple):
@@ -112,12 +139,10 @@ def as_floats(values: np.ndarray, name: str) -> np.ndarray:
     return floats
 
 
-def as_weights(values: np.ndarray) -> np.ndarray:
-    weights = as_floats(values, "sample_weight")
+def check_weights(weights: np.ndarray) -> None:
     if weights.min() < 0:
         row = np.argmax(weights < 0)
         raise ValueError(f"sample_weight is negative in row {row}: {weights[row]}.")
-    return weights
 
 
 def _check_finite(values: np.ndarray, name: str) -> None:

@@ -11,99 +11,24 @@ from typing import Any
 import numpy as np
 
 from .._data.blocks.arrays import DeviceArray
-from .._data.targets import Derived
-from .._model.datafit import (
-    DIAGONAL,
-    FLOAT32_ROUNDING,
-    GRAM,
-    NO_CURVATURE,
-    Backend,
-    Evaluation,
-    Factors,
-    Query,
-)
+from .._model.datafit import DIAGONAL, GRAM, NO_CURVATURE, Evaluation, Factors, Query
 from .._model.families import SQUARES
 from .._model.loss import Loss
-from .._model.passes import CACHE, EVALUATE, PRODUCT, Job, positions
+from .._model.passes import CACHE, EVALUATE, PRODUCT, Job
 from .._model.rows import Rows
 from .._runtime.threads import ThreadPool
+from .backend import DeviceBackend
 from .factors import sum_factors
-from .footprint import Footprint, row_buffers
-from .layout import THREADS, rounded
-from .matrix import DeviceMatrix
-from .row_step import Operands, cache_row_weights
+from .footprint import Footprint
+from .layout import THREADS
+from .row_step import Operands
+from .row_sums import cache_row_weights
 from .runtime.kernels import Grid
 from .runtime.memory import Workspace
-from .targets import derive
 from .vectors import DeviceVectors
 
 # Reading rows by index is less coalesced, so it must skip at least a quarter of them.
 MAX_ACTIVE_SHARE = 0.75
-
-
-class DeviceBackend(Backend):
-    """A matrix with its targets and weights on the device: what `gpu` and `mixed` share."""
-
-    def __init__(
-        self, footprint: Footprint, space: Workspace, loss: Loss, rows: Rows, threads: ThreadPool
-    ) -> None:
-        self.footprint, self.space, self.loss, self.threads = footprint, space, loss, threads
-        self.channel, self.size = space.channel, footprint.matrix.size
-        self.X = DeviceMatrix(footprint, space, threads)
-        self.channel.send(loss.settings(), space["settings"])
-        self.rows: Any = None
-        self.set_rows(rows)
-        if not loss.is_smooth:
-            self.clear_multipliers()
-
-    def clear_multipliers(self) -> None:
-        self.channel.clear(self.space["multipliers"], self.space.size_of("multipliers"))
-        self.width = 0.0
-
-    def set_rows(self, rows: Rows) -> None:
-        self.space.reserve(row_buffers(rows))
-        for name, values in rows.given().items():
-            if self.rows and values is self.rows.given().get(name):
-                continue
-            if isinstance(values, Derived):
-                derive(values, self.space[f"{name} table"], self.space[name], self.channel)
-            else:
-                self.channel.send(values, self.space[name], threads=self.threads)
-        self.rows = rows
-
-    def job(self, query: Query) -> Job:
-        targets, weights = self.rows.y, self.rows.sample_weight
-        if (smoothing := query.smoothing) and smoothing.width != self.width:
-            self.width = smoothing.width
-            self.channel.send(np.array([self.width, 1 / self.width]), self.space["multipliers"])
-        return Job(
-            *(*positions(self.size.n_rows, query), self.loss.n_outputs, query.stride),
-            settings=self.space["settings"],
-            targets=self.space["y"],
-            target_size=targets.dtype.itemsize,
-            weights=0 if weights is None else self.space["sample_weight"],
-            cached_pitch=self.size.n_rows,
-            multipliers=self.space["multipliers"],
-            n_rows=self.size.n_rows,
-            updates_multipliers=int(bool(smoothing and smoothing.is_update)),
-        )
-
-    def scores(self, coefficients: np.ndarray) -> np.ndarray:
-        """The (outputs, rows) scores, fetched a chunk at a time."""
-        self.space.reserve(self.footprint.staging())
-        n_rows, step = self.size.n_rows, self.footprint.chunk_rows
-        scores = np.empty((len(coefficients), rounded(n_rows, step)))
-        chunk = DeviceArray.packed(self.space["staging"], (len(scores), step), np.float64, None)
-        self.channel.send(coefficients, self.space["coefficients"])
-        job = Job(0, n_rows, len(scores), staging=chunk.address, staging_pitch=step)
-        out = self.X.operands(coefficients=self.space["coefficients"])
-        for start in range(0, n_rows, step):
-            self.X.score(job._replace(first=start, last=min(start + step, n_rows)), out, True)
-            scores[:, start : start + step] = self.channel.read(chunk)
-        return scores[:, :n_rows]
-
-    def rounding(self, query: Query) -> float:
-        return FLOAT32_ROUNDING if self.X.is_single(query.precise) else Evaluation.rounding
 
 
 class DeviceDataFit(DeviceBackend):
@@ -159,7 +84,7 @@ class DeviceDataFit(DeviceBackend):
         self, query: Query, weightings: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
         """As many weightings at a time as there are outputs, in the place of their D."""
-        n, step, products = self.loss.n_outputs, self.footprint.chunk_rows, []
+        n, products = self.loss.n_outputs, []
         own = {"weightings": 24 * n}
         self.space.reserve(self.footprint.cached() | self.footprint.staging() | own)
         job, self.cached_token = self.job(query), None
@@ -169,11 +94,9 @@ class DeviceDataFit(DeviceBackend):
             self.channel.send(some, self.space["weightings"])
             point = self._placed(query.coefficients, "coefficients")
             out = self.X.operands(coefficients=point)
-            for start in range(0, job.last, step):
-                chunk = job._replace(first=start, last=min(start + step, job.last))
-                chunk = chunk._replace(staging=self.space["staging"], staging_pitch=step)
+            for chunk in self._chunks(job):
                 self.X.derive(self.loss, chunk, out, True)
-                grid = Grid(n, chunk.last - start, THREADS)
+                grid = Grid(n, chunk.last - chunk.first, THREADS)
                 chunk = chunk._replace(cached=caching.cached)
                 self.channel.launch(cache_row_weights, grid, chunk, self.space["weightings"])
             rows = np.repeat(vectors[None], n, axis=0)

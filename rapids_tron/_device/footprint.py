@@ -5,9 +5,9 @@ import math
 from dataclasses import dataclass
 
 from .._data.matrix import Matrix
-from .._data.targets import Derived
+from .._data.targets import Derived, Stacked
 from .._model.datafit import DIAGONAL, GRAM, NO_CURVATURE
-from .._model.loss import Loss
+from .._model.loss import N_SETTINGS, Loss
 from .._model.passes import RUN
 from .._model.rows import Rows
 from .blocks.joined_gram import joined_table_bytes
@@ -29,8 +29,8 @@ def row_buffers(rows: Rows) -> Buffers:
     buffers = {}
     for name, values in rows.given().items():
         buffers[name] = values.nbytes
-        if isinstance(values, Derived):
-            buffers[f"{name} table"] = values.table_bytes
+        if isinstance(values, Derived | Stacked):
+            buffers[f"{name} table of {values.table_bytes}"] = values.table_bytes
     return buffers
 
 
@@ -103,7 +103,7 @@ class Footprint:
     def placement(self, placement: Placement, loss: Loss, rows: Rows, direct: bool) -> Buffers:
         size = self.matrix.size
         buffers = self.forward(1 if placement.backend == "mixed" else 3) | row_buffers(rows)
-        buffers["settings"] = 24 * self.n_outputs
+        buffers["settings"] = 8 * N_SETTINGS * self.n_outputs
         if not loss.is_smooth:
             buffers["multipliers"] = 8 * (2 + self.n_outputs * size.n_rows)
         if placement.backend == "mixed":

@@ -17,7 +17,7 @@ from .blocks.ops import DenseOps
 from .blocks.sparse_many import Tables
 from .footprint import Footprint, scalar_buffers
 from .layout import THREADS
-from .row_step import Operands, separable_step, softmax_product_step, softmax_step, step_of
+from .row_step import Operands, coupled_step, separable_step, softmax_product_step, step_of
 from .runtime.kernels import Grid
 from .runtime.memory import Workspace
 from .runtime.scalars import Pending, Scalars
@@ -169,7 +169,8 @@ class DeviceMatrix:
 
     def _step(self, kind: Pass, loss: Loss, job: Job, out: Operands) -> None:
         if loss.is_coupled:
-            middle, n_vectors = softmax_step if kind == EVALUATE else softmax_product_step, 1
+            middle = coupled_step(loss.is_smooth) if kind == EVALUATE else softmax_product_step
+            n_vectors = 1
         else:
             middle, n_vectors = separable_step(*step_of(kind, loss)), job.n_outputs
         self.channel.launch(middle, Grid(n_vectors, job.last - job.first, THREADS), job, out)

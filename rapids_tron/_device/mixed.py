@@ -9,7 +9,7 @@ import numpy as np
 from .._host.datafit import HostDataFit
 from .._model.datafit import DataFit, Evaluation, Forwarding, Query
 from .._model.rows import Rows
-from .datafit import DeviceBackend
+from .backend import DeviceBackend
 from .footprint import Footprint
 from .runtime.memory import Workspace
 

@@ -10,34 +10,24 @@ import numpy as np
 from numba import cuda, int64
 
 from .._data.blocks.arrays import DeviceArray
-from .._data.matrix import Matrix
+from .._data.encoding import Input
 from .._data.targets import Derived, Tally
+from .._model import links
 from .._model.datafit import NotFiniteError
 from .._model.passes import Job
-from .._model.prediction import LABELS, LOG_PROBABILITIES, SCORES, Prediction, is_precise
+from .._model.prediction import LABELS, LOG_PROBABILITIES, MEANS, SCORES, Prediction, is_precise
 from .footprint import Footprint
 from .layout import THREADS
 from .matrix import DeviceMatrix
 from .primitives.intrinsics import add_warp_sum, part, pointer_at, read
+from .row_sums import best_class
 from .runtime.context import device_of
 from .runtime.kernels import Grid, kernel
 from .runtime.memory import Workspace, result_array
 from .runtime.placement import Buffers, DeviceMemoryError, total
-from .targets import Column, Lookup, place_of, send_table
+from .targets import Column, Lookup, entry_of, place_of, send_table
 
 LEAST_ROWS = 4 * THREADS  # of a block
-
-
-@part
-def _best_class(job: Job, row: int) -> int:
-    scores, pitch = pointer_at(job.staging + 8 * row, np.float64), job.staging_pitch
-    if job.n_outputs == 1:
-        return int64(scores[0] > 0.0)
-    best, k = 0, 1
-    while k < job.n_outputs:
-        best = k if scores[k * pitch] > scores[best * pitch] else best
-        k += 1
-    return best
 
 
 @functools.cache
@@ -45,19 +35,41 @@ def label_kernel(word: type) -> Any:
     def labels(job: Job, out: int, classes: int) -> None:
         row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         while row < job.last:
-            pointer_at(out, word)[row] = pointer_at(classes, word)[_best_class(job, row)]
+            pointer_at(out, word)[row] = pointer_at(classes, word)[best_class(job, row, 0.0)]
             row += cuda.gridDim.y * THREADS
 
     return kernel(labels)
 
 
+@kernel
+def add_offsets(job: Job, offsets: Column, poison: int) -> None:
+    row, total = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, 0.0
+    while row < job.last:
+        offset = entry_of(offsets, row, 0.0)
+        pointer_at(job.staging, np.float64)[row] += offset
+        total += offset - offset  # NaN, unless it is finite
+        row += cuda.gridDim.y * THREADS
+    add_warp_sum(poison, total)
+
+
+@part
+def _mean_at(link: int, z: float) -> float:
+    if link == links.LOG:
+        return math.exp(z)
+    if link == links.LOGIT:
+        return 1 / (1 + math.exp(-z))
+    if link == links.PROBIT:
+        return math.erfc(-z * math.sqrt(0.5)) / 2
+    return -math.expm1(-math.exp(z)) if link == links.CLOGLOG else z
+
+
 @functools.cache
 def score_kernel(real: type) -> Any:
-    def scores(job: Job, out: int, pitch: int) -> None:
+    def scores(job: Job, out: int, pitch: int, link: int) -> None:
         k, row = int64(cuda.blockIdx.x), cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         while row < job.last:
             z = pointer_at(job.staging, np.float64)[k * job.staging_pitch + row]
-            pointer_at(out, real)[k * pitch + row] = z
+            pointer_at(out, real)[k * pitch + row] = _mean_at(link, z)
             row += cuda.gridDim.y * THREADS
 
     return kernel(scores)
@@ -77,7 +89,7 @@ def probability_kernel(real: type, takes_log: bool) -> Any:
     def probabilities(job: Job, out: int, pitch: int, one_vs_rest: bool) -> None:
         row, n_classes = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, max(job.n_outputs, 2)
         while row < job.last:
-            best, others = _best_class(job, row), 0.0
+            best, others = best_class(job, row, 0.0), 0.0
             top = _logit(job, best, row, one_vs_rest)
             for k in range(n_classes):
                 others += math.exp(_logit(job, k, row, one_vs_rest) - top) if k != best else 0.0
@@ -91,20 +103,15 @@ def probability_kernel(real: type, takes_log: bool) -> Any:
     return kernel(probabilities)
 
 
-@part
-def _weight_of(weights: Column, row: int) -> float:
-    return read(weights.address + row * weights.stride, weights.code) if weights.address else 1.0
-
-
 @kernel
 def count_errors(job: Job, labels: Column, lookup: Lookup, weights: Column, sums: int) -> None:
     """The total weight, and that of the wrong labels. The table holds each label's class."""
     row, total, errors = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, 0.0, 0.0
     while row < job.last:
-        weight = _weight_of(weights, row)
+        weight = entry_of(weights, row, 1.0)
         entry = lookup.n_keys + place_of(labels, lookup, row)[1]
         truth = pointer_at(lookup.table, np.float64)[entry]
-        total, errors = total + weight, errors + weight * (truth != _best_class(job, row))
+        total, errors = total + weight, errors + weight * (truth != best_class(job, row, 0.0))
         row += cuda.gridDim.y * THREADS
     add_warp_sum(sums, total)
     add_warp_sum(sums + 8, errors)
@@ -116,7 +123,7 @@ def sum_squares(job: Job, targets: Column, centre: float, weights: Column, sums:
     row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     total = errors = first = second = 0.0
     while row < job.last:
-        weight = _weight_of(weights, row)
+        weight = entry_of(weights, row, 1.0)
         y = read(targets.address + row * targets.stride, targets.code)
         error, centred = y - pointer_at(job.staging, np.float64)[row], y - centre
         total, errors = total + weight, errors + weight * error * error
@@ -130,7 +137,7 @@ def sum_squares(job: Job, targets: Column, centre: float, weights: Column, sums:
 
 @contextmanager
 def _opened(
-    matrix: Matrix,
+    given: Input,
     coefficients: np.ndarray,
     extra: Buffers,
     n_result_bytes: int,
@@ -138,7 +145,9 @@ def _opened(
     device: int,
 ) -> Iterator[DeviceMatrix]:
     """The result must fit beside its buffers."""
-    footprint = Footprint(matrix, len(coefficients))
+    footprint = Footprint(given.matrix, len(coefficients))
+    if isinstance(given.offset, np.ndarray):
+        extra = extra | {"offset": given.offset.nbytes}
     staging = {"staging": 8 * len(coefficients) * _chunk_rows(footprint)}
     buffers = footprint.forward() | staging | extra
     if (limit := resources.limit) is not None and (
@@ -157,41 +166,54 @@ def _chunk_rows(footprint: Footprint) -> int:
     return n_rows if footprint.n_outputs == 1 else footprint.stage_rows
 
 
-def _scored(X: DeviceMatrix, precise: bool) -> Iterator[tuple[int, Job]]:
+def _scored(X: DeviceMatrix, offset: Any, precise: bool) -> Iterator[tuple[int, Job]]:
     """Each chunk's first row, and a job that counts from there, with its scores staged."""
+    if isinstance(offset, np.ndarray):
+        X.channel.send(offset, X.space["offset"])
+        offset = DeviceArray.packed(X.space["offset"], offset.shape, offset.dtype, None)
+    elif offset is not None:
+        X.channel.follow(offset.stream)
     n_rows, step, poison = X.size.n_rows, _chunk_rows(X.footprint), X.scalars.claim()
     job = Job(0, 0, X.footprint.n_outputs, staging=X.space["staging"], staging_pitch=step)
     out = X.operands(coefficients=X.space["coefficients"], loss=poison.address)
     for first in range(0, n_rows, step):
         X.score(job._replace(first=first, last=min(first + step, n_rows)), out, precise)
-        yield first, job._replace(last=min(step, n_rows - first))
+        chunk = job._replace(last=min(step, n_rows - first))
+        if offset is not None:
+            operands = chunk, Column.of(offset[first:]), poison.address
+            X.channel.launch(add_offsets, Grid(1, chunk.last, LEAST_ROWS), *operands)
+        yield first, chunk
     if float(poison) != 0:
         raise NotFiniteError
 
 
 def device_predict(
-    matrix: Matrix, coefficients: np.ndarray, prediction: Prediction, resources: Any, for_cupy: bool
+    given: Input, coefficients: np.ndarray, prediction: Prediction, resources: Any, for_cupy: bool
 ) -> DeviceArray:
     """A (columns of the answer, rows) array."""
-    shape, dtype = (prediction.width(len(coefficients)), matrix.size.n_rows), prediction.dtype
+    shape, dtype = (prediction.width(len(coefficients)), given.matrix.size.n_rows), prediction.dtype
     real: Any = dtype.type
     word: Any = np.dtype(f"u{dtype.itemsize}").type
     extra = {} if prediction.labels is None else {"labels": prediction.labels.nbytes}
-    n_bytes, device = math.prod(shape) * dtype.itemsize, device_of(X=matrix.arrays)
-    with _opened(matrix, coefficients, extra, n_bytes, resources, device) as X:
+    n_bytes, device = (
+        math.prod(shape) * dtype.itemsize,
+        device_of(X=given.matrix.arrays, offset=[given.offset]),
+    )
+    is_by_output = prediction.kind in (SCORES, MEANS)
+    with _opened(given, coefficients, extra, n_bytes, resources, device) as X:
         if prediction.kind == LABELS:  # they are only moved, so their bits will do
             X.channel.send(prediction.labels, X.space["labels"])
             finish, *rest = label_kernel(word), X.space["labels"]
-        elif prediction.kind == SCORES:
-            finish, rest = score_kernel(real), [shape[1]]
+        elif is_by_output:
+            finish, rest = score_kernel(real), [shape[1], prediction.link]
         else:
             finish = probability_kernel(real, prediction.kind == LOG_PROBABILITIES)
             rest = [shape[1], prediction.one_vs_rest]
         out = result_array(shape, dtype, resources.resource, device, for_cupy)
         try:
             X.channel.follow(out.stream)
-            for first, job in _scored(X, is_precise(coefficients)):
-                grid = Grid(job.n_outputs if prediction.kind == SCORES else 1, job.last, LEAST_ROWS)
+            for first, job in _scored(X, given.offset, is_precise(coefficients)):
+                grid = Grid(job.n_outputs if is_by_output else 1, job.last, LEAST_ROWS)
                 X.channel.launch(finish, grid, job, out.address + first * dtype.itemsize, *rest)
             return out
         finally:
@@ -200,23 +222,24 @@ def device_predict(
 
 
 def device_tally(
-    matrix: Matrix,
+    given: Input,
     coefficients: np.ndarray,
     truth: Derived,
     weights: DeviceArray | None,
     resources: Any,
 ) -> Tally:
     """`truth` gives each row's class, -1 for none of the model's; or its target."""
-    device = device_of(X=matrix.arrays, y=truth.columns, sample_weight=[weights])
+    matrix, offset = given.matrix, given.offset
+    device = device_of(X=matrix.arrays, y=truth.columns, sample_weight=[weights], offset=[offset])
     extra = {"truth": truth.table_bytes}
-    with _opened(matrix, coefficients, extra, 0, resources, device) as X:
+    with _opened(given, coefficients, extra, 0, resources, device) as X:
         channel, n_rows = X.channel, matrix.size.n_rows
         for column in filter(None, (truth.factors, weights)):
             channel.follow(column.stream)
         if truth.labels:
-            lookup = send_table(truth.keys, truth.values, n_rows, X.space["truth"], channel)
+            lookup = send_table(truth, X.space["truth"], channel)
             sums = X.scalars.claim(2)
-            for first, job in _scored(X, is_precise(coefficients)):
+            for first, job in _scored(X, offset, is_precise(coefficients)):
                 labels = Column.of(truth.labels.column[first:])
                 own = Column.of(weights and weights[first:])
                 channel.launch(
@@ -230,12 +253,12 @@ def device_tally(
                 )
             return Tally(*np.asarray(sums))
         assert truth.factors is not None
-        ((_, job),), grid = _scored(X, True), Grid(1, n_rows, LEAST_ROWS)
+        ((_, job),), grid = _scored(X, offset, True), Grid(1, n_rows, LEAST_ROWS)
         # The second round is about the mean, so that a large mean costs the variance no digits.
         mean = float(channel.read(truth.factors[:1])[0])
         for _ in range(2):
             columns = Column.of(truth.factors), mean, Column.of(weights)
             channel.launch(sum_squares, grid, job, *columns, (sums := X.scalars.claim(4)).address)
-            total, errors, offset, second = np.asarray(sums).tolist()
-            mean += offset / (total or 1)
-        return Tally(total, errors, mean, max(second - offset * offset / (total or 1), 0))
+            total, errors, shift, second = np.asarray(sums).tolist()
+            mean += shift / (total or 1)
+        return Tally(total, errors, mean, max(second - shift * shift / (total or 1), 0))

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, int64, uint64
 
-from .._model.information import row_weight
-from .._model.loss import ScalarLoss
+from .._model.crammer_singer import crammer_singer
+from .._model.loss import N_SETTINGS, ScalarLoss
 from .._model.passes import (
     PRODUCT,
     SCORE,
@@ -42,23 +42,26 @@ class Operands(NamedTuple):
 
 @part
 def settings_of(job: Job, k: int, real: Any) -> Any:
-    return gather(pointer_at(job.settings, np.float64), series(3 * k, 1, 3), real)
+    return gather(pointer_at(job.settings, np.float64), series(N_SETTINGS * k, 1, N_SETTINGS), real)
 
 
 @part
-def _target(job: Job, row: int, real: Any) -> Any:
+def _target(job: Job, k: int, row: int, real: Any) -> Any:
+    targets = job.targets + k * job.target_pitch
     if job.target_size == 1:
-        return real(pointer_at(job.targets, np.uint8)[row])
+        return real(pointer_at(targets, np.uint8)[row])
     if job.target_size == 4:
-        return real(pointer_at(job.targets, np.int32)[row])
-    return real(pointer_at(job.targets, np.float64)[row])
+        return real(pointer_at(targets, np.int32)[row])
+    return real(pointer_at(targets, np.float64)[row])
 
 
 @part
-def _row_at(job: Job, position: int, real: Any) -> Any:
-    row = sampled_row(position, job.stride) if job.stride > 1 else position
+def row_at(job: Job, k: int, position: int, z: Any) -> Any:
+    """The row, its target, its weight, and its score with the offset."""
+    real, row = type(z), sampled_row(position, job.stride) if job.stride > 1 else position
+    offset = real(pointer_at(job.offsets, np.float64)[row]) if job.offsets else real(0)
     weight = real(pointer_at(job.weights, np.float64)[row]) if job.weights else real(1)
-    return row, _target(job, row, real), weight
+    return row, _target(job, k, row, real), weight, z + offset
 
 
 @part
@@ -70,7 +73,7 @@ def _finish(job: Job, k: int, position: int, found: Any, real: Any) -> Any:
 
 @part
 def evaluate(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    _, label, weight = _row_at(job, position, type(z))
+    _, label, weight, z = row_at(job, k, position, z)
     found = row_step(function, label, weight, z, settings, settings[2])
     return _finish(job, k, position, found, type(z))
 
@@ -78,7 +81,7 @@ def evaluate(function: Any, job: Job, settings: Any, k: int, position: int, z: A
 @part
 def evaluate_smoothed(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
     real, head = type(z), pointer_at(job.multipliers, np.float64)
-    row, label, weight = _row_at(job, position, real)
+    row, label, weight, z = row_at(job, k, position, z)
     multiplier = pointer_at(multiplier_address(job, k, row), np.float64)
     stage = settings[2], real(multiplier[0]), real(head[0]), real(head[1]), job.updates_multipliers
     found = row_step(function, label, weight, z, settings, stage)
@@ -154,22 +157,34 @@ def planes_of(job: Job) -> Any:
     return array_at(job.staging, shape), array_at(job.staging + 8 * shape[0] * shape[1], shape)
 
 
-@kernel
-def softmax_step(job: Job, out: Operands) -> None:
-    """It caches `proba`. That also stays staged, unless the job wants a curvature."""
-    (scores, proba), loss = planes_of(job), 0.0
-    position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
-    while position < job.last:
-        i, row = uint64(position - job.first), sampled_row(position, job.stride)
-        weight = pointer_at(job.weights, np.float64)[row] if job.weights else 1.0
-        loss += 0.0 * scores[0, i]  # NaN, if the row holds NaN or infinity
-        loss += softmax(scores, proba, i, _target(job, row, np.float64), weight)
-        for k in range(job.n_outputs if job.cached else 0):
-            pointer_at(job.cached, np.float64)[k * job.cached_pitch + position] = proba[k, i]
-        if job.curvature:
-            softmax_diagonal(proba, i)
-        position += cuda.gridDim.y * THREADS
-    add_warp_sum(out.loss, loss)
+@functools.cache
+def coupled_step(is_smooth: bool) -> Any:
+    """The softmax's, or Crammer and Singer's."""
+
+    def staged_step(job: Job, out: Operands) -> None:
+        """It caches `proba`. That also stays staged, unless the job wants a curvature."""
+        (scores, proba), loss = planes_of(job), 0.0
+        position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+        while position < job.last:
+            i, row = uint64(position - job.first), sampled_row(position, job.stride)
+            weight = pointer_at(job.weights, np.float64)[row] if job.weights else 1.0
+            label = _target(job, 0, row, np.float64)
+            loss += 0.0 * scores[0, i]  # NaN, if the row holds NaN or infinity
+            if is_smooth:
+                loss += softmax(scores, proba, i, label, weight)
+            else:
+                multipliers = array_at(multiplier_address(job, 0, 0), (job.n_outputs, job.n_rows))
+                width = pointer_at(job.multipliers, np.float64)[0]
+                stage = multipliers, uint64(row), width, job.updates_multipliers
+                loss += crammer_singer(scores, proba, i, label, weight, stage)
+            for k in range(job.n_outputs if job.cached else 0):
+                pointer_at(job.cached, np.float64)[k * job.cached_pitch + position] = proba[k, i]
+            if job.curvature:
+                softmax_diagonal(proba, i)
+            position += cuda.gridDim.y * THREADS
+        add_warp_sum(out.loss, loss)
+
+    return kernel(staged_step)
 
 
 @kernel
@@ -183,17 +198,3 @@ def softmax_product_step(job: Job, out: Operands) -> None:
         else:
             softmax_product(scores, proba, uint64(i))
         i += cuda.gridDim.y * THREADS
-
-
-@kernel
-def cache_row_weights(job: Job, weightings: int) -> None:
-    """From the staged ẑ and D. `weightings` is the address of one for each output."""
-    (gradients, cached), k = planes_of(job), int64(cuda.blockIdx.x)
-    weighting = pointer_at(weightings + 24 * k, np.int64)
-    row = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
-    while row < job.last:
-        weight = pointer_at(job.weights, np.float64)[row] if job.weights else 1.0
-        kind, a, b, i = weighting[0], weighting[1], weighting[2], uint64(row - job.first)
-        value = row_weight(kind, a, b, gradients, cached, i, weight)
-        pointer_at(job.cached, np.float64)[k * job.cached_pitch + row] = value
-        row += cuda.gridDim.y * THREADS

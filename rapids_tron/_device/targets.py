@@ -3,6 +3,7 @@
 A label is known by its bits, so one kernel serves every type. The host sees only the distinct ones.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ from numba import cuda
 
 from .._data.blocks.arrays import DeviceArray, Mask
 from .._data.targets import Derived, Labels
+from .._model.rows import Domain, Rows, RowSums
 from .._runtime.addresses import type_code
 from .layout import THREADS
 from .primitives.intrinsics import (
+    add_warp_sum,
     atomic_add,
     claim_word,
     is_present,
@@ -54,11 +57,16 @@ class Column(NamedTuple):
 
 
 class Lookup(NamedTuple):
-    """The address of `n_keys` sorted keys, which are followed by a float64 value for each."""
+    """The address of `n_keys` sorted keys, which are followed by a float64 value for each.
+
+    If there is a window, its starts and its stops come next.
+    """
 
     table: int
     n_keys: int
     n_rows: int
+    has_window: int = 0
+    is_inside: int = 0
 
 
 class Findings(NamedTuple):
@@ -70,6 +78,7 @@ class Findings(NamedTuple):
     unseen_mask: int = 0
     totals: int = 0  # (keys, copies), then flags for an entry that is negative, and one not finite
     copies: int = 0
+    shift: int = 0  # a copy takes runs of 2 to this power of rows
 
 
 @part
@@ -107,6 +116,10 @@ def look_up(labels: Column, factors: Column, lookup: Lookup, found: Findings) ->
             entry = pointer_at(lookup.table, np.float64)[lookup.n_keys + place]
             if factors.address:
                 entry *= read(factors.address + row * factors.stride, factors.code)
+            if lookup.has_window:
+                ends = pointer_at(lookup.table + 8 * (2 * lookup.n_keys + place), np.float64)
+                if (ends[0] <= row < ends[lookup.n_keys]) != lookup.is_inside:
+                    entry = 0.0
             if found.entry_size == 1:
                 pointer_at(found.entries, np.uint8)[row] = entry
             elif found.entry_size == 4:
@@ -115,17 +128,45 @@ def look_up(labels: Column, factors: Column, lookup: Lookup, found: Findings) ->
                 pointer_at(found.entries, np.float64)[row] = entry
             if found.totals:
                 totals, end = pointer_at(found.totals, np.float64), lookup.n_keys * found.copies
-                atomic_add(totals, place * found.copies + (row & found.copies - 1), entry)
+                atomic_add(
+                    totals, place * found.copies + (row >> found.shift & found.copies - 1), entry
+                )
                 if not 0.0 <= entry < np.inf:
                     totals[end if -np.inf < entry < 0.0 else end + 1] = 1.0
         row += cuda.gridDim.y * THREADS
 
 
-def send_table(
-    keys: np.ndarray, values: np.ndarray, n_rows: int, address: int, channel: Channel
-) -> Lookup:
-    channel.send(np.concatenate([keys, np.asarray(values, float).view(np.int64)]), address)
-    return Lookup(address, len(keys), n_rows)
+@part
+def entry_of(column: Column, row: int, otherwise: float) -> float:
+    return read(column.address + row * column.stride, column.code) if column.address else otherwise
+
+
+@kernel
+def sum_rows(
+    y: Column, weights: Column, offsets: Column, low: float, high: float, n_rows: int, sums: int
+) -> None:
+    """The `RowSums`, and then the count of the rows whose y is outside the domain."""
+    row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+    total = of_y = of_offsets = exposure = squares = n_outside = 0.0
+    while row < n_rows:
+        target, s, o = entry_of(y, row, 0.0), entry_of(weights, row, 1.0), 0.0
+        if offsets.address:
+            o = entry_of(offsets, row, 0.0)
+            of_offsets, squares = of_offsets + s * o, squares + o * o
+        total, of_y = total + s, of_y + s * target
+        exposure += s * math.exp(o) if offsets.address else s
+        n_outside += not low <= target <= high
+        row += cuda.gridDim.y * THREADS
+    for at, value in enumerate((total, of_y, of_offsets, exposure, squares, n_outside)):
+        add_warp_sum(sums + 8 * at, value)
+
+
+def send_table(vector: Derived, address: int, channel: Channel) -> Lookup:
+    window = vector.window
+    values = np.append(vector.values, window.ends if window else []).astype(float)
+    channel.send(np.concatenate([vector.keys, values.view(np.int64)]), address)
+    flags = bool(window), bool(window and window.is_inside)
+    return Lookup(address, len(vector.keys), len(vector), *flags)
 
 
 def _launch(vector: Derived, table: int, found: Findings, channel: Channel) -> None:
@@ -133,7 +174,7 @@ def _launch(vector: Derived, table: int, found: Findings, channel: Channel) -> N
     for array in (labels, factors):
         if array is not None:
             channel.follow(array.stream)
-    lookup = send_table(vector.keys, vector.values, len(vector), table, channel)
+    lookup = send_table(vector, table, channel)
     grid = Grid(1, len(vector), LEAST_ROWS)
     channel.launch(
         look_up,
@@ -182,16 +223,31 @@ def find_labels(
 
 
 class Totals(NamedTuple):
-    by_key: np.ndarray
+    by_copy: np.ndarray  # (keys, copies)
     has_negative: bool
     is_finite: bool
 
 
-def add_up(vector: Derived, space: Workspace) -> Totals:
-    n_keys = len(vector.keys)
-    copies = max(1, COPIES >> (n_keys - 1).bit_length())
+def add_up(vector: Derived, space: Workspace, shift: int = 0) -> Totals:
+    """With a shift, each copy has the totals of one run of rows."""
+    n_keys, n_runs = len(vector.keys), 1 << ((len(vector) - 1) >> shift).bit_length()
+    copies = n_runs if shift else max(1, COPIES >> (n_keys - 1).bit_length())
     count = n_keys * copies + 2
     totals = scratch(space, 8 * count + vector.table_bytes)
-    _launch(vector, totals + 8 * count, Findings(totals=totals, copies=copies), space.channel)
+    found = Findings(totals=totals, copies=copies, shift=shift)
+    _launch(vector, totals + 8 * count, found, space.channel)
     sums = space.channel.read(DeviceArray.packed(totals, (count,), np.float64, None))
-    return Totals(sums[:-2].reshape(n_keys, copies).sum(axis=1), bool(sums[-2]), not sums[-1])
+    return Totals(sums[:-2].reshape(n_keys, copies), bool(sums[-2]), not sums[-1])
+
+
+def row_sums(rows: Rows, domain: Domain, space: Workspace) -> RowSums | None:
+    """Of `Derived` vectors that are plain columns. None if a y is outside the domain."""
+    arrays = [vector and vector.factors for vector in (rows.y, rows.sample_weight, rows.offset)]
+    for array in filter(None, arrays):
+        space.channel.follow(array.stream)
+    n_rows, count = len(rows.y), len(RowSums._fields) + 1
+    operands = *map(Column.of, arrays), domain.low, domain.high, n_rows
+    sums = scratch(space, 8 * count)
+    space.channel.launch(sum_rows, Grid(1, n_rows, LEAST_ROWS), *operands, sums)
+    *found, n_outside = space.channel.fetch(sums, 8 * count).view(float).tolist()
+    return None if n_outside else RowSums(*found)

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import field, replace
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -16,8 +16,10 @@ from .._compat.callbacks import ATTACHED, CallbackSupportMixin, Tasks, with_call
 from .._data.frames import Reading
 from .._data.inputs import is_proxy, is_stored
 from .._data.outputs import DEVICE_KINDS
-from .._inference.summarise import Request, summarise
+from .._inference.request import Request
+from .._inference.summarise import summarise
 from .._inference.summary import Summary
+from .._model.datafit import DataFit, Size
 from .._model.families import SQUARES
 from .._model.loss import Loss
 from .._model.penalty import Penalty
@@ -31,16 +33,18 @@ from .._solver.problem import Problem
 from .._solver.solution import Solution, Start
 from .._solver.solve import solve
 from .._tron.loop import Iteration, Point, Stopping
-from .columns import mixed_names
+from .columns import check_width, mixed_names
 from .fitted import Fitted
-from .parameters import Kind, Rule, check_parameters, one_of, with_parameters
+from .parameters import Kind, Rule, check_parameters, with_parameters
 from .penalty import bounds_of, l1_share, penalty_factors
 from .report import fit_report, print_progress, warn_unless_optimal
 
 PUBLIC: set[type] = set()
 # Since the first release, whose pickles lack them.
 ADDED_PARAMETERS = {"categorical_features": None, "missing": "error", "positive": False}
-ADDED_PARAMETERS |= dict.fromkeys(("bounds", "penalty_factors", "l1_ratio", "l1_ratios"))
+ADDED_PARAMETERS |= dict.fromkeys(
+    ("bounds", "penalty_factors", "l1_ratio", "l1_ratios", "scoring_input")
+)
 ADDED_PARAMETERS |= {"penalty": "l2", "standardization": False}
 
 
@@ -64,7 +68,7 @@ def local_source(
         table = open_table(X, labels | {name: LEVELS for name in named if isinstance(name, str)})
         if not table.is_in_memory:
             return Stream(table, rows, threads, reading)
-        features, others = column_names(table, rows)
+        features, others = column_names(table, rows, reading.features)
         whole = table.read(features + others)
         X, rows = whole.select(features), rows_in(whole, rows)
     return Part(X, rows, threads, resources, reading=reading)
@@ -85,9 +89,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
         """Fit the model. If X is a path or a table of Arrow's, y and the weights name columns."""
         return self._fit(X, Rows(y, sample_weight))
 
-    def _fit(
-        self, X: Any, rows: Rows, open_source: Callable[..., Source] = local_source, **options: Any
-    ) -> Self:
+    def _fit(self, X: Any, rows: Rows, **options: Any) -> Self:
         check_parameters(type(self).__name__, self.__dict__, self._rules)
         self._warn_of_intercept()
         if rows.y is None:
@@ -96,6 +98,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
         resources = self._resources()
         reading = self._with_targets(Reading(self.categorical_features, self.missing == "mean"))
         with (
+            self._source_for(X) as open_source,
             open_threads(self.n_jobs) as threads,
             closing(open_source(X, rows, threads, resources, reading)) as source,
         ):
@@ -104,6 +107,8 @@ class LinearModel(CallbackSupportMixin, Fitted):
                 raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
             stats.encoding.review(stats.size.n_rows, stats.names)
             loss, by_class = self._loss(stats)
+            if rows.offset is not None:
+                self._check_offset(loss.n_outputs)
             scales = self._scales_of(source, stats)
             penalty, tasks = self._penalty(stats, scales), self._begin(X, rows, stats, loss)
             spec = FitSpec(loss, resources, stats.classes, by_class, has_host_vectors=bool(tasks))
@@ -226,33 +231,90 @@ class LinearModel(CallbackSupportMixin, Fitted):
         y: Any,
         sample_weight: Any = None,
         *,
-        robust: bool = False,
+        robust: bool | str = False,
         level: float = 0.95,
         frequency_weights: bool = False,
+        offset: Any = None,
+        clusters: Any = None,
+        columns: Any = None,
+        reference: Any = None,
+        at: Any = None,
+        at_offset: Any = None,
     ) -> Summary:
         """The coefficients with their standard errors, tests and intervals.
 
         Parameters
         ----------
-        X, y, sample_weight
+        X, y, sample_weight, offset
             What the model was fitted to.
-        robust : bool
-            Give the sandwich errors (HC0), which hold even if the model of the noise is wrong.
+        robust : bool, or "HC0" to "HC3"
+            Give sandwich errors, which hold even if the model of the noise is wrong. True is HC0.
         level : float
             Of the intervals.
         frequency_weights : bool
             A weight is a count of identical rows. If not, it is a row's precision.
+        clusters : a value for each row, or a column's name; or two of either, as a list or a frame
+            Give errors that hold even if the rows of a cluster are correlated.
+        columns : list of names or positions
+            Only these, with no limit on the count of the others' coefficients.
+        reference : dict from columns to levels
+        at, at_offset : rows like X's, and their offsets
+            Also give the intervals of their means.
         """
         check_is_fitted(self)
-        if not one_of(True, False, None, "HC0")[0](robust):
-            raise ValueError(f"robust must be True, for HC0 errors, or False; not {robust!r}.")
-        if not one_of(True, False, None)[0](frequency_weights):
-            raise ValueError(f"frequency_weights must be True or False, not {frequency_weights!r}.")
-        request = Request(bool(robust), level, frequency_weights)
-        return self._summary((self._opened(X, y), Rows(y, sample_weight)), request)
+        wanted = columns, reference, at, at_offset
+        request = Request.of(robust, clusters is not None, level, frequency_weights, *wanted)
+        rows = Rows(y, sample_weight, offset, clusters)
+        return summarise(self, self._opened(X, y), rows, request)
 
-    def _summary(self, data: tuple, request: Request) -> Summary:
-        return summarise(self, data, request, local_source)
+    def _known_stats(self) -> DataStats:
+        """What the fit found, so that no pass is spent on finding it again."""
+        encoding, names = self._encoding(), getattr(self, "feature_names_in_", None)
+        classes = np.asarray(self.classes_) if self._classifies else None
+        n_rows, counts = self._training["n_rows"], encoding.level_counts
+        n_values = n_rows * (encoding.width - sum(counts) + len(counts))
+        return DataStats(
+            Size(n_rows, encoding.width, n_values, bool(counts), bool(counts), counts),
+            np.dtype(float),
+            "numpy",
+            None if names is None else list(names),
+            classes,
+            np.ones(1 if classes is None else len(classes)),
+            encoding,
+            1 if self._classifies else len(self._coefficients()),
+        )
+
+    @contextmanager
+    def _opened_again(self, X: Any, rows: Rows) -> Iterator[Source]:
+        """Rows for a fitted model, wherever they lie."""
+        check_is_fitted(self)
+        if rows.offset is not None:
+            self._check_offset(len(self._coefficients()))
+        features = list(getattr(self, "feature_names_in_", ()))
+        reading = self._with_targets(self._encoding().reading)._replace(features=features)
+        with (
+            self._source_for(X) as open_source,
+            open_threads(self.n_jobs) as threads,
+            closing(
+                open_source(self._opened(X, rows.y), rows, threads, self._resources(), reading)
+            ) as source,
+        ):
+            yield source
+
+    @contextmanager
+    def _placed(self, X: Any, rows: Rows) -> Iterator[DataFit]:
+        """The data fit of such rows, with no class weights."""
+        with self._opened_again(X, rows) as source:
+            known = self._known_stats()
+            if isinstance(source, Part):
+                check_width(self, source.frame.n_columns, known.encoding.n_columns)
+            yield source.place(
+                FitSpec(self._loss(known)[0], self._resources(), known.classes, None, known)
+            )
+
+    @contextmanager
+    def _source_for(self, X: Any) -> Iterator[Callable[..., Source]]:
+        yield local_source
 
     @classmethod
     def from_sklearn(cls, model: Any) -> Self:

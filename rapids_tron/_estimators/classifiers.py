@@ -8,10 +8,12 @@ import scipy.sparse as sp
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
+from .._compat.callbacks import with_callbacks
 from .._data.targets import as_column, check_classes
 from .._model.families import Hinge, Logistic, SquaredHinge
 from .._model.loss import Loss
 from .._model.prediction import LABELS, LOG_PROBABILITIES, PROBABILITIES
+from .._model.rows import Rows
 from .._model.softmax import Softmax
 from .._placement.sources import DataStats
 from .base import LinearModel, public
@@ -42,16 +44,19 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of `predict(X)`."""
-        X = self._opened(X, y)
-        if tally := self._tally_on_device(X, y, sample_weight):
+        return self._accuracy(X, Rows(y, sample_weight))
+
+    def _accuracy(self, X: Any, rows: Rows) -> float:
+        X = self._opened(X, rows.y)
+        if tally := self._tally_on_device(X, rows):
             return tally.score(self._classifies)
-        truth, weights = self._truth(X, y, sample_weight)
-        labels = self._labels(X, "numpy")
+        truth, weights = self._truth(X, rows.y, rows.sample_weight)
+        labels = self._labels(X, "numpy", rows.offset)
         return float(np.average(labels == as_column(truth, "y", len(labels)), weights=weights))
 
-    def _labels(self, X: Any, output: str | None = None) -> Any:
+    def _labels(self, X: Any, output: str | None = None, offset: Any = None) -> Any:
         self._check_fitted()
-        return self._predict(X, LABELS, np.asarray(self.classes_), output)
+        return self._predict(X, LABELS, np.asarray(self.classes_), output, offset)
 
     def sparsify(self) -> Self:
         """Store `coef_` as a SciPy sparse matrix."""
@@ -67,6 +72,9 @@ class Classifier(ClassifierMixin, LinearModel):
 
 
 class LogisticClassifier(Classifier):
+    """With two classes, an `offset` is added to each row's log odds."""
+
+    _takes_offset = True
     _rules: ClassVar[dict[str, Rule]] = {
         "multi_class": one_of("auto", "multinomial", "deprecated", why="the model is the softmax")
     }
@@ -81,13 +89,30 @@ class LogisticClassifier(Classifier):
     def _set_n_iter(self, n_iter: int) -> None:
         self.n_iter_ = np.array([n_iter], np.int32)
 
-    def predict_proba(self, X: Any) -> Any:
-        """The probability of each class, in the order of `classes_`."""
-        return self._predict(X, PROBABILITIES)
+    @with_callbacks
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+        """Fit the model. If X is a path or a table of Arrow's, the others name its columns."""
+        return self._fit(X, Rows(y, sample_weight, offset))
 
-    def predict_log_proba(self, X: Any) -> Any:
+    def decision_function(self, X: Any, *, offset: Any = None) -> Any:
+        """The scores x·w + b: one for each class, or with two classes that of `classes_[1]`."""
+        return self._predict(X, offset=offset)
+
+    def predict(self, X: Any, *, offset: Any = None) -> Any:
+        """The likeliest class. With two classes, a score of 0 gives `classes_[0]`."""
+        return self._labels(X, offset=offset)
+
+    def predict_proba(self, X: Any, *, offset: Any = None) -> Any:
+        """The probability of each class, in the order of `classes_`."""
+        return self._predict(X, PROBABILITIES, offset=offset)
+
+    def predict_log_proba(self, X: Any, *, offset: Any = None) -> Any:
         """The logarithm of `predict_proba`, accurate even where that rounds to 0 or 1."""
-        return self._predict(X, LOG_PROBABILITIES)
+        return self._predict(X, LOG_PROBABILITIES, offset=offset)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """The accuracy of `predict(X)`."""
+        return self._accuracy(X, Rows(y, sample_weight, offset))
 
 
 class HingeClassifier(Classifier):

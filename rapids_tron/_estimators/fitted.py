@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
@@ -16,11 +17,14 @@ from .._data.inputs import as_table, is_on_device, is_proxy, is_stored, lies_on_
 from .._data.outputs import DEVICE_KINDS, as_proxy, chosen_kind
 from .._data.targets import Tally
 from .._device.runtime import probe
-from .._model.prediction import SCORES, Linear, Prediction
+from .._model.links import IDENTITY
+from .._model.prediction import MEANS, SCORES, Linear, Prediction
+from .._model.rows import Rows
 from .._placement.fallback import Resources, parse_bytes
 from .._placement.frames import as_input, open_frame
 from .._placement.moves import deliver, host_array, host_vector
 from .._placement.predict import predict, tally_on_device
+from .._placement.targets import device_numbers, host_numbers
 from .columns import called_by_sklearn, check_names, check_width
 from .parameters import CommonParameters
 
@@ -32,6 +36,7 @@ class Fitted(BaseEstimator, CommonParameters):
     """The state is kept on the host, so a model holds no device memory and pickles anywhere."""
 
     _classifies: ClassVar[bool]
+    _takes_offset: ClassVar[bool] = False
     # Of the fit's data. `labels` are the columns', if only some of them are text.
     _training: Mapping[str, Any] = MappingProxyType({"n_rows": 1, "scales": None, "labels": None})
 
@@ -78,12 +83,24 @@ class Fitted(BaseEstimator, CommonParameters):
         names = Names(self._encoding(), list(getattr(self, "feature_names_in_", ())))
         return np.array(names.spelled, object)
 
-    def _input(self, X: Any) -> Input:
+    def _input(self, X: Any, offset: Any = None) -> Input:
         encoding = self._encoding()
         check_names(self, X := as_table(X))
         frame = open_frame(X, encoding.reading, self._resources())
         check_width(self, frame.n_columns, encoding.n_columns)
-        return encoding.apply(frame)
+        if offset is not None:
+            self._check_offset(len(self._linear().coef))
+            own = offset, "offset", frame.n_rows
+            offset = device_numbers(*own) or host_numbers(*own)
+        return encoding.apply(frame)._replace(offset=offset)
+
+    def _check_offset(self, n_outputs: int) -> None:
+        if not self._takes_offset or n_outputs > 1:
+            many = " with more than two classes, or many labels" * self._takes_offset
+            raise ValueError(f"{type(self).__name__} takes no offset{many}.")
+
+    def _link(self) -> int:
+        return IDENTITY
 
     def _shaped(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[Any, Any]:
         return coef if self._classifies else coef[0], intercept
@@ -144,11 +161,12 @@ class Fitted(BaseEstimator, CommonParameters):
         kind: int = SCORES,
         labels: np.ndarray | None = None,
         output: str | None = None,
+        offset: Any = None,
     ) -> Any:
         self._check_fitted()
-        if is_stored(X):
-            return self._predict_stored(self._opened(X), kind, labels, output)
-        data = self._input(X)
+        if is_stored(X, offset):
+            return self._predict_stored(self._opened(X, offset), kind, labels, output, offset)
+        data = self._input(X, offset)
         passes_for_host = is_proxy(X) or not data.matrix.on_device
         own_kind = "numpy" if passes_for_host and called_by_sklearn() else data.kind
         is_wrapped = is_proxy(X) and not output and not chosen_kind(self.output_type, "")
@@ -160,7 +178,8 @@ class Fitted(BaseEstimator, CommonParameters):
         dtype = (
             np.result_type(data.matrix.dtype, self._coef.dtype) if labels is None else labels.dtype
         )
-        prediction = Prediction(kind, dtype, labels, self._is_one_vs_rest())
+        link = self._link() if kind == MEANS else IDENTITY
+        prediction = Prediction(kind, dtype, labels, self._is_one_vs_rest(), link)
         if is_wrapped and output == "cupy" and dtype.kind not in "biuf":
             output = "numpy"  # CuPy holds no text
         result = predict(data, self._linear(), prediction, output, self._resources(), self.n_jobs)
@@ -182,15 +201,23 @@ class Fitted(BaseEstimator, CommonParameters):
             X, kinds_of(self._encoding(), list(getattr(self, "feature_names_in_", ())))
         )
 
-    def _predict_stored(self, stored: Any, kind: int, labels: Any, output: str | None) -> Any:
+    def _predict_stored(
+        self, stored: Any, kind: int, labels: Any, output: str | None, offset: Any
+    ) -> Any:
         from .._sums.stream import read_tables
 
-        features = [name for name in stored.names if name not in stored.hidden]
+        if offset is not None and not (isinstance(offset, str) and offset in stored.types):
+            raise ValueError(
+                f"With a Dataset or a path, offset must name one of its columns: {stored.names}."
+            )
+        features = [name for name in stored.names if name not in (*stored.hidden, offset)]
         names = list(getattr(self, "feature_names_in_", features))
         if missing := [name for name in names if name not in stored.types]:
             raise ValueError(f"The Dataset lacks the model's columns {missing}.")
-        tables = read_tables(stored, names)
-        parts = [self._predict(table, kind, labels, "numpy") for table in tables]
+        parts = [
+            self._predict(table.select(names), kind, labels, "numpy", offset and table[offset])
+            for table in read_tables(stored, names + [offset] * (offset not in (None, *names)))
+        ]
         if not parts:
             raise ValueError("The Dataset has no rows.")
         values = np.concatenate(parts)
@@ -198,15 +225,17 @@ class Fitted(BaseEstimator, CommonParameters):
         by_output = np.atleast_2d(values.T)
         return deliver(by_output, values.ndim == 1, output, None, self.memory_resource)
 
-    def _tally_on_device(self, X: Any, y: Any, weights: Any) -> Tally | None:
+    def _tally_on_device(self, X: Any, rows: Rows) -> Tally | None:
         check_is_fitted(self)
-        if is_stored(X) or not is_on_device(y := unwrapped(y)):
+        if is_stored(X) or not is_on_device(unwrapped(rows.y)):
             return None
         if not lies_on_device(X):
             return None
-        data, coefficients = self._input(X), self._coefficients()
+        data, coefficients = self._input(X, rows.offset), self._coefficients()
         classes = np.asarray(self.classes_) if self._classifies else None
-        return tally_on_device(data, coefficients, classes, y, weights, self._resources())
+        return tally_on_device(
+            data, coefficients, classes, replace(rows, offset=None), self._resources()
+        )
 
     def _by_target(self, y: Any) -> list[tuple[Any, Any]]:
         """A model for each target, with its column of y."""

@@ -22,16 +22,11 @@ from .regressors import Regressor
 RIDGE_SOLVERS = "auto tron eig svd qr cd qn cholesky lsqr lsmr sparse_cg sag saga lbfgs".split()
 
 
-class LeastSquares(Regressor):
-    """Each target is its own problem. They share the placed X, and XᵀX."""
+class AlphaRegressor(Regressor):
+    """A regression whose penalty is weighed by alpha, and whose intercept is free."""
 
-    _has_many_targets: ClassVar[bool] = True
-    _averages: ClassVar[bool] = False  # whether the objective has half the mean square, or the sum
-    _rules: ClassVar[dict[str, Rule]] = {"solver": one_of(*RIDGE_SOLVERS)}
+    _averages: ClassVar[bool] = False  # whether the objective has half the mean loss, or the sum
     penalized_intercept, intercept_scaling = False, 1
-
-    def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
-        return SQUARES, None
 
     def _at_alpha(self, penalty: Penalty, alpha: float, weight: float) -> Penalty:
         scale = 2 * float(alpha) * (weight if self._averages else 1)
@@ -39,6 +34,7 @@ class LeastSquares(Regressor):
 
     def _alphas(self, n_targets: int) -> np.ndarray:
         alphas = np.ravel(getattr(self, "alpha", getattr(self, "alpha_", 0.0)))
+        alphas = alphas if alphas[0] is not None else np.zeros(1)
         if len(alphas) not in (1, n_targets):
             raise ValueError(
                 "Number of targets and number of penalties do not correspond: "
@@ -73,6 +69,16 @@ class LeastSquares(Regressor):
 
     def _shaped(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[Any, Any]:
         return (coef[0], intercept[0]) if len(coef) == 1 else (coef, intercept)
+
+
+class LeastSquares(AlphaRegressor):
+    """Each target is its own problem. They share the placed X, and XᵀX."""
+
+    _has_many_targets: ClassVar[bool] = True
+    _rules: ClassVar[dict[str, Rule]] = {"solver": one_of(*RIDGE_SOLVERS)}
+
+    def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
+        return SQUARES, None
 
     def _by_target(self, y: Any) -> list[tuple[Any, Any]]:
         check_is_fitted(self)

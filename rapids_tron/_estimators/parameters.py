@@ -89,12 +89,13 @@ def _is_selection(value: Any) -> bool:
 
 FLAG = one_of(True, False)
 POSITIVE_INTEGER = (lambda value: _is_integer(value) and value > 0), "a positive integer"
+REAL = (lambda value: _is_real(value) and math.isfinite(value)), "a number"
 POSITIVE = (lambda value: _is_real(value) and 0 < value < math.inf), "positive"
 NOT_NEGATIVE = (lambda value: _is_real(value) and 0 <= value < math.inf), "a number, 0 or more"
 FRACTION = (lambda value: _is_real(value) and 0 <= value <= 1), "a number from 0 to 1"
 
 
-def _or_none(rule: Rule) -> Rule:
+def or_none(rule: Rule) -> Rule:
     return (lambda value: value is None or rule[0](value)), f"None or {rule[1]}"
 
 
@@ -129,20 +130,21 @@ RULES: dict[str, Rule] = {
         lambda value: isinstance(value, dict) or one_of(None, "balanced")[0](value),
         "None, 'balanced' or a dict",
     ),
+    "scoring_input": one_of(None, "scores", "features"),
     "missing": one_of("error", "mean"),
     "categorical_features": (_is_selection, "None, or a list of names, positions or flags"),
     "backend": one_of(*BACKENDS),
     "output_type": one_of(*OUTPUT_TYPES),
     "penalty": one_of("l2", "l1", "elasticnet", None, "none", "deprecated"),
-    "l1_ratio": _or_none(FRACTION),
-    "l1_ratios": _or_none(FRACTIONS),
+    "l1_ratio": or_none(FRACTION),
+    "l1_ratios": or_none(FRACTIONS),
     "alpha": ALPHA_LIST,
     "alphas": (
         lambda value: POSITIVE_INTEGER[0](value) if np.isscalar(value) else ALPHA_LIST[0](value),
         "a count, or a list of numbers, 0 or more",
     ),
     "eps": (lambda value: _is_real(value) and 0 < value <= 1, "above 0, and at most 1"),
-    "bounds": _or_none((_are_bounds, "(lower, upper), or a dict from columns to such pairs")),
+    "bounds": or_none((_are_bounds, "(lower, upper), or a dict from columns to such pairs")),
     "algorithm": one_of("auto", "eig", "svd", "qr", "svd-qr", "svd-jacobi", "lsmr"),
     "selection": one_of("cyclic", "random"),
     "precompute": one_of(True, False, "auto", why="XᵀX is summed in the first pass"),

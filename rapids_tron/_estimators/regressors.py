@@ -1,16 +1,19 @@
 """Support vector regression, and regression with a user's own loss."""
 
 from collections.abc import Callable
-from dataclasses import field
-from typing import Any, ClassVar
+from dataclasses import field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
+from .._compat.callbacks import with_callbacks
 from .._data.inputs import as_table
 from .._model.families import SQUARES, CustomLoss, EpsilonInsensitive, SquaredEpsilonInsensitive
 from .._model.loss import Derivatives, Loss
+from .._model.prediction import MEANS
+from .._model.rows import Rows
 from .._placement.sources import DataStats
 from .base import LinearModel, public
 from .parameters import PenaltyParameters, Rule, one_of
@@ -30,15 +33,38 @@ class Regressor(RegressorMixin, LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The R² of `predict(X)`; with several targets, the mean of theirs."""
-        X = as_table(self._opened(X, y))  # a reader can be read only once
-        scores = [own._score(X, truth, sample_weight) for own, truth in self._by_target(y)]
+        return self._determination(X, Rows(y, sample_weight))
+
+    def _determination(self, X: Any, rows: Rows) -> float:
+        X = as_table(self._opened(X, rows.y))  # a reader can be read only once
+        scores = [own._score(X, replace(rows, y=y)) for own, y in self._by_target(rows.y)]
         return float(np.mean(scores))
 
-    def _score(self, X: Any, y: Any, sample_weight: Any) -> float:
-        if tally := self._tally_on_device(X, y, sample_weight):
+    def _score(self, X: Any, rows: Rows) -> float:
+        if tally := self._tally_on_device(X, rows):
             return tally.score(self._classifies)
-        truth, weights = self._truth(X, y, sample_weight)
-        return float(r2_score(truth, self._predict(X, output="numpy"), sample_weight=weights))
+        truth, weights = self._truth(X, rows.y, rows.sample_weight)
+        predictions = self._predict(X, output="numpy", offset=rows.offset)
+        return float(r2_score(truth, predictions, sample_weight=weights))
+
+
+class OffsetRegressor(Regressor):
+    """An `offset` is added to each row's score. With none, it is 0."""
+
+    _takes_offset = True
+
+    @with_callbacks
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+        """Fit the model. If X is a path or a table of Arrow's, the others name its columns."""
+        return self._fit(X, Rows(y, sample_weight, offset))
+
+    def predict(self, X: Any, *, offset: Any = None) -> Any:
+        """What is expected of each row's y."""
+        return self._predict(X, MEANS, offset=offset)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """The R² of `predict(X)`."""
+        return self._determination(X, Rows(y, sample_weight, offset))
 
 
 @public

@@ -18,6 +18,7 @@ from .._files import liblinear
 from .._files.archive import decode, read_document, write_archive
 from .._files.outputs import atomic_output
 from .._files.streams import FileError, Reader
+from .._model.links import IDENTITY
 from .base import PUBLIC
 from .classifiers import LinearSVC, LogisticRegression
 from .regressors import LinearSVR
@@ -59,6 +60,8 @@ def save_model(model: Any, path: str | os.PathLike, *, format: str = "native") -
 
 def write_model(model: Any, file: IO[bytes], format: str) -> None:
     if format == "liblinear":
+        if model._link() != IDENTITY:
+            raise ValueError("LIBLINEAR's format has no link function; use the native one.")
         liblinear.check_columns(model._encoding())
         liblinear.write_liblinear(to_liblinear(model), file)
         return

@@ -33,6 +33,7 @@ class CellError(Exception):
 class Cells(NamedTuple):
     X: pa.Table
     y: np.ndarray | None
+    offset: np.ndarray | None
 
 
 def convert(
@@ -42,6 +43,7 @@ def convert(
     read_label: Callable[[Table, str, str], np.ndarray],
     decimal: str | None,
     imputes: bool = True,
+    offset: str | None = None,
 ) -> Cells:
     """`features` says what each holds, or None to find out. One error names every problem."""
     problems: list[tuple] = []
@@ -53,18 +55,20 @@ def convert(
             problems.append(problem.args)
 
     if table.separator and not decimal:
-        used = [name for name, kind in features.items() if kind != TEXT] + [label] * bool(label)
+        used = [name for name, kind in features.items() if kind != TEXT]
+        used += filter(None, (label, offset))
         decimal = attempt(_decimal_mark, used)
     if table.separator:
         attempt(_refuse_totals)
     mark = decimal or "."
     columns = [attempt(_feature, *pair, mark, imputes) for pair in features.items()]
     y = None if label is None else attempt(read_label, label, mark)
+    offsets = None if offset is None else attempt(targets, offset, mark)
     if problems:
         found = [f"{table.place(row)}{cause}" for row, cause in problems[:SHOWN_PROBLEMS]]
         found += [f"and {len(problems) - len(found)} more"] * (len(problems) > len(found))
         raise FileError(table.name, "; ".join(found))
-    return Cells(pa.table(columns, list(features)), y)
+    return Cells(pa.table(columns, list(features)), y, offsets)
 
 
 def kinds_of(encoding: Encoding, names: list[str]) -> dict[str, str | None]:
@@ -181,7 +185,7 @@ def targets(table: Table, name: str, decimal: str) -> np.ndarray:
     elif is_number(value_type(column)):
         numbers = column.cast(pa.float64(), False).to_numpy()
     else:
-        raise CellError(None, f"the label's column {name!r} holds {column.type}")
+        raise CellError(None, f"column {name!r} holds {column.type}, and no numbers")
     return _check_numbers(column, name, numbers, imputes=False)
 
 
@@ -214,6 +218,42 @@ def lookalikes(words: Any) -> tuple[str, str] | None:
         if (first := spellings.setdefault(plain_spelling(word), word)) != word:
             return first, word
     return None
+
+
+def lookalike_among(words: Any, levels: Any) -> tuple[str, str] | None:
+    """One of the words, and a level that it differs from only in case, form or spaces."""
+
+    def squeezed(texts: Any) -> Any:
+        texts = pc.utf8_lower(pc.utf8_normalize(texts, "NFKC"))
+        return pc.replace_substring_regex(texts, r"\s+|\.$", "")
+
+    places = pc.index_in(squeezed(words), squeezed(levels), skip_nulls=True)
+    if (at := pc.index(places.is_valid(), True).as_py()) < 0:
+        return None
+    return words[at].as_py(), levels[places[at].as_py()].as_py()
+
+
+def unlabelled(table: Table, name: str) -> np.ndarray:
+    """Whether each row's label is empty; or among numbers, a word for a missing one."""
+    column = table.columns[name]
+    if not is_text(value_type(column)):
+        return pc.is_null(column, nan_is_null=True).to_numpy()
+    column = pc.fill_null(as_text(column), "")
+    if table.separator and (is_missing := _is_among(column, MISSING)).any():
+        others = pc.unique(column.filter(~is_missing))
+        if any(not np.isnan(to_floats(others, mark)).any() for mark in ".,"):
+            return is_missing
+    return _is_among(column, [""])
+
+
+def without_unlabelled(table: Table, name: str) -> Table:
+    if not len(kept := np.flatnonzero(~unlabelled(table, name))):
+        raise FileError(table.name, f"column {name!r} is empty in every row")
+    if n_left_out := table.columns.num_rows - len(kept):
+        warnings.warn(
+            f"{table.name}: rows with no label are left out: {n_left_out:,}", stacklevel=1
+        )
+    return table._replace(columns=table.columns.take(kept), rows=kept)
 
 
 def class_labels(table: Table, name: str, decimal: str) -> np.ndarray:

@@ -33,10 +33,12 @@ class Table(NamedTuple):
     separator: str | None = None  # of a text file, whose cells are all still text
     line_of: Callable[[int], int] | None = None
     hidden: tuple[str, ...] = ()  # the columns that are an index
+    rows: Any = None  # the file's, if only some are kept
 
     def place(self, row: int | None) -> str:
         if row is None:
             return ""
+        row = row if self.rows is None else int(self.rows[row])
         return f"row {row + 1}: " if self.line_of is None else f"line {self.line_of(row)}: "
 
 

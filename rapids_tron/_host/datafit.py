@@ -107,7 +107,7 @@ class HostDataFit(Backend):
 
     @property
     def sweep_threads(self) -> int:
-        is_csr = self.X.size.is_sparse and not self.X.size.is_mixed
+        is_csr = self.X.size.is_sparse and not self.X.size.is_mixed and self.rows.offset is None
         return self.X.threads.parts_for(self.X.size.n_values) if is_csr else 0
 
     def dual_starts(self, penalty: Penalty, tol: float) -> Iterator[InitialPoint]:
@@ -121,15 +121,19 @@ class HostDataFit(Backend):
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         return self.X.scores(coefficients, range(self.n_rows), True)[0]
 
+    def row_derivatives(self, query: Query) -> np.ndarray:
+        job, w = self._job(Query(None)), np.asarray(query.coefficients)
+        return self.X.derive(EVALUATE, self.loss, job, w, True)[1].reshape(2, len(w), -1)
+
     def _job(self, query: Query) -> Job:
         """It caches D if products follow, and that of all its rows fits."""
-        targets, weights = self.rows.y, self.rows.sample_weight
+        y, others = self.rows.y, (self.rows.sample_weight, self.rows.offset)
         job = Job(
             *(*positions(self.n_rows, query), self.loss.n_outputs),
-            *(query.stride, query.curvature, address_of(self.settings)),
-            *(address_of(targets), targets.itemsize, 0 if weights is None else address_of(weights)),
-            cached_size=8 if query.precise or self.loss.n_outputs == 1 else 4,
-        )
+            *(query.stride, query.curvature, address_of(self.settings), address_of(y), y.itemsize),
+            *(0 if vector is None else address_of(vector) for vector in others),
+            *(y.strides[::-1] if y.ndim == 2 else ()),
+        )._replace(cached_size=8 if query.precise or self.loss.n_outputs == 1 else 4)
         if smoothing := query.smoothing:
             self.multipliers[:2] = smoothing.width, 1 / smoothing.width
             job = job._replace(multipliers=address_of(self.multipliers), n_rows=self.n_rows)

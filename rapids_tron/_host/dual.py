@@ -159,8 +159,8 @@ class DualAscent:
             D = is_inside * (
                 2 * costs if self.kind == SQUARED_HINGE else 1e100 * (self.alphas < costs)
             )
-        curvature = D.sum() / (1 + D @ self.norms)
-        return residual * math.sqrt(2 * goal / curvature) if curvature > 0 else math.inf
+        curvature = float(D.sum() / (1 + D @ self.norms))
+        return float(residual) * math.sqrt(2 * goal / curvature) if curvature > 0 else math.inf
 
 
 def _is_slow(full: list[tuple[float, float]], goal: float) -> bool:

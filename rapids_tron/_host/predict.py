@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._data.encoding import Input
 from .._data.matrix import Matrix
 from .._model.prediction import Linear, Prediction, is_precise
 from .._runtime.threads import ThreadPool
@@ -18,21 +19,22 @@ def is_few(matrix: Matrix, model: Linear) -> bool:
     return size.n_rows == 1 or n_values <= reference.MAX_VALUES
 
 
-def predict_few(matrix: Matrix, model: Linear, prediction: Prediction) -> np.ndarray | None:
+def predict_few(X: Input, model: Linear, prediction: Prediction) -> np.ndarray | None:
     """As `host_predict`. Only the coefficients that the rows use are read."""
     with np.errstate(all="ignore"):
         scores = np.asarray(model.intercept, float).reshape(-1, 1)
+        scores, matrix = scores if X.offset is None else scores + X.offset, X.matrix
         for block, first in zip(matrix.blocks, matrix.starts, strict=True):
             scores = scores + block.scores(model.coef[:, first : first + block.size.n_columns])
     return prediction.apply(scores) if np.isfinite(scores).all() else None
 
 
 def host_predict(
-    matrix: Matrix, coefficients: np.ndarray, prediction: Prediction, threads: ThreadPool
+    given: Input, coefficients: np.ndarray, prediction: Prediction, threads: ThreadPool
 ) -> np.ndarray | None:
     """A (columns of the answer, rows) array; None, unless the scores are finite."""
-    n, rows = len(coefficients), range(matrix.size.n_rows)
-    X = HostMatrix(matrix, threads)
+    n, rows = len(coefficients), range(given.matrix.size.n_rows)
+    X = HostMatrix(given.matrix, threads)
     out = np.empty((prediction.width(n), len(rows)), prediction.dtype)
     precise, step = is_precise(coefficients), max(CHUNK_VALUES, coefficients.size) // n
     for first in rows[::step]:
@@ -41,6 +43,8 @@ def host_predict(
             scores, is_finite = X.scores(coefficients, rows[first : first + step], True)
         if not is_finite:
             return None
+        if given.offset is not None:
+            scores += given.offset[first : first + step]
         _finish(prediction, scores, out[:, first : first + step], threads)
     return out
 

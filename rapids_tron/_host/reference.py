@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._data.matrix import Matrix
+from .._model.crammer_singer import crammer_singer
 from .._model.datafit import DIAGONAL, GRAM, Backend, Evaluation, Factors, Query
 from .._model.information import row_weight
 from .._model.loss import Loss
@@ -113,6 +114,10 @@ class NumpyDataFit(Backend):
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
         return _scores(self.X, coefficients)
 
+    @_quietly
+    def row_derivatives(self, query: Query) -> np.ndarray:
+        return np.array(self._derivatives(query)[2:])
+
     def _diagonal(self, D: np.ndarray) -> np.ndarray:
         if self.loss.is_coupled:
             softmax_diagonal(D := D.copy(), EVERY_ROW)
@@ -135,13 +140,21 @@ class NumpyDataFit(Backend):
         value, D = 0.0, np.empty_like(z)
         if self.loss.is_coupled:
             value = 0.0 * z.sum()  # NaN, if X holds NaN or infinity
-            return X, float(value + softmax(z, D, EVERY_ROW, labels, weights).sum()), z, D
+            if own := query.smoothing:
+                stage = self.multipliers, rows, own.width, own.is_update
+                losses = crammer_singer(z, D, EVERY_ROW, labels, weights, stage)
+            else:
+                losses = softmax(z, D, EVERY_ROW, labels, weights)
+            return X, float(value + losses.sum()), z, D
+        if self.rows.offset is not None:
+            z += self.rows.offset[rows]
         for k, settings in enumerate(self.loss.settings()):
             parameter: Any = settings[2]
             if own := query.smoothing:
                 multipliers = self.multipliers[k, rows]
                 parameter = parameter, multipliers, own.width, 1 / own.width, own.is_update
-            found = row_step(self.loss.derivatives, labels, weights, z[k], settings, parameter)
+            y = labels[:, k] if labels.ndim == 2 else labels
+            found = row_step(self.loss.derivatives, y, weights, z[k], settings, parameter)
             value, z[k], D[k] = value + found[0].sum(), found[1], found[2]
             if own and own.is_update:
                 self.multipliers[k, rows] = found[3]

@@ -12,6 +12,8 @@ import numpy as np
 
 from .._data.blocks.arrays import address_of
 from .._model import passes
+from .._model.crammer_singer import crammer_singer
+from .._model.loss import N_SETTINGS
 from .._model.row_step import row_step
 from .._model.softmax import softmax, softmax_block_product, softmax_diagonal, softmax_product
 from .._runtime.jit import FAST_MATH, disk_cached, inlined, kernel
@@ -100,6 +102,14 @@ def _load_rows(job: passes.Job, tile: np.ndarray, start: int, count: int) -> Non
         _copy(doubles_at(job.weights + 8 * start), tile[WEIGHTS, 0], count)
 
 
+@inlined
+def _load_own_targets(job: passes.Job, k: int, start: int, count: int, targets: Any) -> None:
+    first = job.targets + k * job.target_pitch + start * job.target_step
+    for i in range(count if job.target_pitch else 0):
+        at = first + i * job.target_step
+        targets[i] = pointer_at(at, np.uint8)[0] if job.target_size == 1 else doubles_at(at)[0]
+
+
 @functools.cache
 def _evaluate(derivatives: Any, is_smooth: bool, is_cacheable: bool) -> Any:
     def separable(
@@ -112,9 +122,13 @@ def _evaluate(derivatives: Any, is_smooth: bool, is_cacheable: bool) -> Any:
         head, loss = doubles_at(job.multipliers), 0.0
         widths = (0.0, 0.0) if is_smooth else (head[0], head[1])
         for k in range(job.n_outputs):
-            own = table[3 * k], table[3 * k + 1], table[3 * k + 2]
+            at = N_SETTINGS * k
+            own = table[at], table[at + 1], table[at + 2], table[at + 3]
             scores, curvatures = tile[SCORES, k], tile[CURVATURES, k]
             multipliers = doubles_at(passes.multiplier_address(job, k, start))
+            _load_own_targets(job, k, start, count, targets)
+            for i in range(count if job.offsets else 0):
+                scores[i] += doubles_at(job.offsets)[start + i]
             for i in range(count):
                 if is_smooth:
                     found = row_step(derivatives, targets[i], weights[i], scores[i], own, own[2])
@@ -144,7 +158,25 @@ def _evaluate(derivatives: Any, is_smooth: bool, is_cacheable: bool) -> Any:
         for i in _vectors_of(count if job.curvature else 0):
             softmax_diagonal(proba, i)
 
-    step = coupled if derivatives is None else separable
+    def coupled_smoothed(
+        fields: int, planes: int, pitch: int, position: int, start: int, count: int, total: int
+    ) -> None:
+        job = job_at(fields)
+        tile = numba.carray(doubles_at(planes), (4, job.n_outputs, pitch))
+        _load_rows(job, tile, start, count)
+        scores, proba, width = tile[SCORES], tile[CURVATURES], doubles_at(job.multipliers)[0]
+        first = doubles_at(passes.multiplier_address(job, 0, 0))
+        multipliers, loss = numba.carray(first, (job.n_outputs, job.n_rows)), 0.0
+        for i in range(np.uint64(count)):
+            stage = multipliers, np.uint64(start) + i, width, job.updates_multipliers
+            label, weight = tile[TARGETS, 0, i], tile[WEIGHTS, 0, i]
+            loss += crammer_singer(scores, proba, i, label, weight, stage)
+        doubles_at(total)[0] += loss
+        _cache(job, tile, position, count)
+        for i in _vectors_of(count if job.curvature else 0):
+            softmax_diagonal(in_lanes(proba), i)
+
+    step = separable if derivatives else coupled if is_smooth else coupled_smoothed
     return disk_cached(_c_function, step) if is_cacheable else _c_function()(step)
 
 

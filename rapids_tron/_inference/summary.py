@@ -6,11 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
+from sklearn.utils import Bunch
 
 from .. import _blank
 
 NUMBERS = "coef", "std_err", "statistic", "p_value", "lower", "upper"
 MAX_SHOWN_ROWS = 200
+FLAT = 1e-10  # an eigenvalue of a correlation matrix, over the largest
+
+
+def _printable(text: str) -> str:
+    """A level's name must not break a line, or drive a terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 @dataclass(repr=False, eq=False)
@@ -27,6 +35,11 @@ class Summary:
     covariance : shape (n_terms, n_terms); NaN between different targets
     df, level, n_rows, robust
     notes : what the figures mean for this model
+    method : "classical", "HC0" to "HC3", or "clusters"
+    n_clusters : the count of each clustering's
+    columns : the column of X that each term belongs to
+    deviance, pearson_chi2, dispersion, log_likelihood, aic : of a generalised linear model
+    mean, mean_lower, mean_upper : of the rows `at`, with the ends of their intervals
 
     Examples
     --------
@@ -51,6 +64,19 @@ class Summary:
     n_rows: int
     robust: bool
     notes: list[str]
+    # A summary that was pickled with none of these still has their defaults.
+    method: str = ""
+    n_clusters: tuple[int, ...] = ()
+    columns: np.ndarray | None = None
+    deviance: float | None = None
+    pearson_chi2: float | None = None
+    dispersion: float | None = None
+    log_likelihood: float | None = None
+    aic: float | None = None
+    mean: np.ndarray | None = None
+    mean_lower: np.ndarray | None = None
+    mean_upper: np.ndarray | None = None
+    order: np.ndarray | None = None  # in which the terms are printed
 
     @property
     def labels(self) -> list[str]:
@@ -68,22 +94,53 @@ class Summary:
         columns = {name: getattr(self, name) for name in (*NUMBERS, "status")}
         return pd.DataFrame(keys | columns).set_index(list(keys))
 
+    def wald_test(self, *columns: str) -> Bunch:
+        """The test that all the terms of these columns are 0: that a column's levels are alike.
+
+        Returns `statistic`, `df` and `p_value`. The statistic is χ², or F if the summary's `df` is
+        finite. Terms with a `status` are left out.
+        """
+        known = self.terms if self.columns is None else self.columns
+        if not columns or set(columns) - set(known):
+            raise ValueError(
+                f"wald_test takes some of the columns {list(dict.fromkeys(known))[:20]}."
+            )
+        at = np.flatnonzero(np.isin(known, columns) & (self.status == "") & (self.std_err > 0))
+        matrix = self.covariance[np.ix_(at, at)] / np.outer(self.std_err[at], self.std_err[at])
+        if not len(at) or np.isnan(matrix).any():
+            raise ValueError("wald_test needs terms that have standard errors, and one target.")
+        values, vectors = np.linalg.eigh(matrix)
+        is_kept = values > FLAT * values[-1]  # there may be fewer clusters than terms
+        chi2 = np.sum((self.statistic[at] @ vectors[:, is_kept]) ** 2 / values[is_kept])
+        n = int(is_kept.sum())
+        if np.isfinite(self.df):
+            return Bunch(statistic=chi2 / n, df=n, p_value=special.fdtrc(n, self.df, chi2 / n))
+        return Bunch(statistic=chi2, df=n, p_value=special.chdtrc(n, chi2))
+
     def _title(self) -> str:
-        kind = "Robust (HC0)" if self.robust else "Classical"
-        return f"{kind} standard errors from {self.n_rows:,} rows"
+        kind = f"Robust ({self.method or 'HC0'})" if self.robust else "Classical"
+        title = f"standard errors from {self.n_rows:,} rows"
+        counts = " and ".join(f"{count:,}" for count in self.n_clusters)
+        return f"Clustered {title} in {counts} clusters" if counts else f"{kind} {title}"
 
     def _cells(self) -> list[list[str]]:
         letter, tail = "t" if np.isfinite(self.df) else "z", 50 * (1 - self.level)
         ends = f"{tail:.4g}%", f"{100 - tail:.4g}%"
         rows = [["", "coef", "std err", letter, "p", *ends, ""]]
-        for at, label in enumerate(self.labels[:MAX_SHOWN_ROWS]):
+        labels = self.labels
+        for at in (range(len(labels)) if self.order is None else self.order)[:MAX_SHOWN_ROWS]:
+            label = _printable(labels[at])
             values = (getattr(self, name)[at] for name in NUMBERS)
             rows.append([label, *("" if v != v else f"{v:.4g}" for v in values), self.status[at]])
         return rows
 
     def _footer(self) -> list[str]:
         n_hidden = len(self.terms) - MAX_SHOWN_ROWS
-        return [f"{n_hidden:,} more terms are in to_pandas()."] * (n_hidden > 0) + self.notes
+        lines = [f"{n_hidden:,} more terms are in to_pandas()."] * (n_hidden > 0)
+        if self.deviance is not None:
+            fit = f"Deviance {self.deviance:.8g}, dispersion {self.dispersion:.4g}"
+            lines.append(f"{fit}, AIC {self.aic:.8g}.")
+        return lines + self.notes
 
     def __repr__(self) -> str:
         rows = self._cells()

@@ -20,6 +20,7 @@ T = TypeVar("T")
 # The curvature that an evaluation sums, for each output: none, diag(XᵀDX) or XᵀDX.
 NO_CURVATURE, DIAGONAL, GRAM = range(3)
 FLOAT32_ROUNDING = 3e-7  # of a loss whose scores are float32
+SCORE_VALUES = 1 << 22  # of many vectors, at once
 
 
 def is_rough(tol: float) -> bool:
@@ -72,7 +73,7 @@ class Query:
     stride: int = 1  # above 1: only a sample of the rows
     couples: bool = True  # if not, a product leaves out the softmax's terms between classes
     smoothing: Smoothing | None = None
-    rows: range | None = None  # only these; not with a sample, nor on a cluster
+    rows: range | None = None  # only these; not with a sample
     # Tells a backend whether the D it cached is this one's.
     token: Any = field(default_factory=lambda: os.urandom(16))
 
@@ -183,7 +184,35 @@ class Backend(DataFit, Protocol):
     def clear_multipliers(self) -> None: ...
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
-        """(outputs, rows), on the host."""
+        """(outputs, rows), on the host. They lack the offsets."""
+
+    def row_derivatives(self, query: Query) -> np.ndarray:
+        """Each row's ẑ and its D, as (2, outputs, rows) on the host."""
+
+    def cluster_sums(
+        self, query: Query, vectors: np.ndarray, codes: np.ndarray, n_clusters: int
+    ) -> np.ndarray:
+        """For each cluster and each of the (vectors, outputs, columns + 1): Σ ẑᵢ · xᵢᵀv."""
+        sums = np.zeros((n_clusters, len(vectors)))
+        for k, gradients in enumerate(self.row_derivatives(query)[0]):
+            for at, scores in enumerate(self._each_score(vectors[:, k])):
+                sums[:, at] += np.bincount(codes, gradients * scores, n_clusters)
+        return sums
+
+    def squared_scores(self, vectors: np.ndarray) -> np.ndarray:
+        """For each row, Σ (xᵀv)² over the vectors."""
+        return sum(map(np.square, self._each_score(vectors)), np.zeros(len(self.rows.y)))
+
+    def _each_score(self, vectors: np.ndarray) -> Iterator[np.ndarray]:
+        for first in range(0, len(vectors), step := max(SCORE_VALUES // len(self.rows.y), 1)):
+            yield from self.scores(np.ascontiguousarray(vectors[first : first + step]))
+
+    def confusion(self, coefficients: np.ndarray) -> np.ndarray:
+        scores, n = self.scores(coefficients), max(len(coefficients), 2)
+        scores += 0.0 if self.rows.offset is None else self.rows.offset
+        predicted = scores[0] > 0 if len(scores) == 1 else scores.argmax(axis=0)
+        cells = n * self.rows.y.astype(np.int64) + predicted
+        return np.bincount(cells, self.rows.sample_weight, n * n).reshape(n, n)
 
 
 class Forwarding(DataFit):
@@ -234,8 +263,14 @@ class InMemory(Forwarding):
     def facts(self) -> Facts: ...
 
     @abstractmethod
-    def levels(self) -> list[np.ndarray]:
-        """For each categorical column, the level of each row that has a weight; on the host."""
+    def levels(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """On the host: each categorical column's level for each row, and whether the row counts.
+
+        It does not if it has no weight, or a level that is unknown.
+        """
+
+    @abstractmethod
+    def on_backend(self, call: Callable[[Backend], T]) -> T: ...
 
     @abstractmethod
     def with_rows(self, rows: Rows) -> "InMemory":

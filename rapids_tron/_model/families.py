@@ -67,6 +67,13 @@ def epsilon_insensitive(y: float, z: float, stage: Any) -> Derivatives:
     return smoothed(like(y, -1), like(y, 1), z - y, stage)
 
 
+@register_jitable(forceinline=True)
+def pinball(y: float, z: float, stage: Any) -> Derivatives:
+    quantile, multiplier, width, inverse_width, is_update = stage
+    own = like(y, 0), multiplier, width, inverse_width, is_update
+    return smoothed(-quantile, like(y, 1) - quantile, z - y, own)
+
+
 @functools.cache
 def _from_user(function: Callable[[float, float], Derivatives]) -> ScalarLoss:
     """Give a user's `loss(y, z)` the signature of the built-in losses."""
@@ -96,6 +103,13 @@ class Hinge(Loss):
 
 class EpsilonInsensitive(Loss):
     derivatives = staticmethod(epsilon_insensitive)
+    has_active_set, is_smooth = True, False
+
+
+class Pinball(Loss):
+    """The parameter is the quantile."""
+
+    derivatives = staticmethod(pinball)
     has_active_set, is_smooth = True, False
 
 

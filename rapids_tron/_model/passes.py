@@ -47,6 +47,10 @@ class Job(NamedTuple):
     targets: int = 0  # see `Rows`
     target_size: int = 0
     weights: int = 0
+    offsets: int = 0
+    # If each output has a target of its own: the bytes from one output, and one row, to the next.
+    target_pitch: int = 0
+    target_step: int = 0
     active: int = 0  # the active set's rows
     cached: int = 0  # (outputs, kept_pitch): D by position in the sample, for later products
     cached_pitch: int = 0

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-SCORES, PROBABILITIES, LOG_PROBABILITIES, LABELS = range(4)
+from .links import IDENTITY, means_at
+
+SCORES, PROBABILITIES, LOG_PROBABILITIES, LABELS, MEANS = range(5)
 
 
 def is_precise(coefficients: np.ndarray) -> bool:
@@ -34,9 +36,10 @@ class Prediction(NamedTuple):
     dtype: np.dtype
     labels: np.ndarray | None = None
     one_vs_rest: bool = False  # LIBLINEAR's probabilities: sigmoids, rescaled to sum to 1
+    link: int = IDENTITY  # of the means
 
     def width(self, n_outputs: int) -> int:
-        return {SCORES: n_outputs, LABELS: 1}.get(self.kind, max(n_outputs, 2))
+        return {SCORES: n_outputs, MEANS: n_outputs, LABELS: 1}.get(self.kind, max(n_outputs, 2))
 
     def apply(self, scores: np.ndarray) -> np.ndarray:
         """On the host: (outputs, rows) scores to a (width, rows) answer."""
@@ -44,7 +47,9 @@ class Prediction(NamedTuple):
         if self.labels is not None:
             best = (scores[0] > 0).view(np.uint8) if is_binary else scores.argmax(axis=0)
             return self.labels[best][None]
-        if self.kind != SCORES and is_binary:
+        if self.kind == MEANS:
+            scores = means_at(self.link, scores)
+        elif self.kind != SCORES and is_binary:
             squash = special.expit if self.kind == PROBABILITIES else special.log_expit
             scores = squash(np.concatenate([-scores, scores]))
         elif self.kind != SCORES:

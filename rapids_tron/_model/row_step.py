@@ -5,6 +5,7 @@ from typing import Any
 from numba.extending import register_jitable
 
 from .._runtime.elementwise import choose, like
+from .loss import EXPECTED, LARGER
 
 
 @register_jitable(forceinline=True)
@@ -16,7 +17,11 @@ def row_step(
     α is NaN if z is not finite, which is how a pass finds NaN or infinity in X.
     """
     y, weight = _binary_problem(label, weight, settings[0], settings[1])
-    value, gradient, curvature = derivatives(y, z, parameter)
+    # Nothing holds the score of a row with no weight, so its loss could be infinite.
+    found = derivatives(y, choose(weight > like(z, 0), z, like(z, 1)), parameter)
+    value, gradient, observed, expected = found[0], found[1], found[2], found[-1]
+    is_larger = (settings[3] == like(z, LARGER)) & (expected > observed)
+    curvature = choose((settings[3] == like(z, EXPECTED)) | is_larger, expected, observed)
     return weight * value + like(z, 0) * z, weight * gradient, weight * curvature, gradient
 
 

@@ -1,10 +1,11 @@
 """A matrix that moves to the next placement whenever a device allocation fails."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,14 @@ from .vectors import PlacedVectors
 T = TypeVar("T")
 
 
+class PartInfo(NamedTuple):
+    """What a statistic may need to know of a part of the rows, beside what its passes read."""
+
+    position: int | None = 0  # of its first row among all; None for a stream's sample
+    sample_weight: Any = None  # before any class weights
+    clusters: tuple[Any, ...] = ()
+
+
 class PlacedMatrix:
     """Backends hold no part of the solver's state, so a failed call is simply made again."""
 
@@ -40,6 +49,7 @@ class PlacedMatrix:
         self.rows = Rows(None)  # that the backend has
         self.updates: list[Any] = []  # the tokens of those that its multipliers have had
         self.accounted, self.is_finite = 0, False
+        self.info = PartInfo()
 
     def attempt(self, call: Callable[[datafit.Backend], T], rows: Rows | None = None) -> T:
         """With these rows; by default, the last."""
@@ -83,6 +93,14 @@ class PlacedMatrix:
     @functools.cached_property
     def host_input(self) -> Input:
         return checked_host_input(self.X, self.threads)
+
+    @functools.cached_property
+    def levels(self) -> list[np.ndarray]:
+        if not (counts := self.X.matrix.size.level_counts):
+            return []
+        block: Any = self.X.matrix.blocks[-1].map(host_array)
+        firsts = itertools.accumulate(counts, initial=0)
+        return [own.columns() - at for own, at in zip(block.fields, firsts, strict=False)]
 
     def _step_down(self, failure: Failure) -> None:
         """Vectors that the solver holds on the device come to the host, and stay there."""
@@ -129,6 +147,23 @@ class PlacedDataFit(datafit.InMemory):
 
     def __init__(self, matrix: PlacedMatrix, rows: Rows) -> None:
         self.matrix, self.rows = matrix, rows
+        self.latest: tuple[Any, PlacedDataFit] | None = None
+
+    def remembered(self, token: Any, make: Callable[[], Rows]) -> "PlacedDataFit":
+        """`with_rows`, but the same one for each pass with that token, so its D stays cached."""
+        if not self.latest or self.latest[0] != token:
+            self.latest = token, self.with_rows(make())
+        return self.latest[1]
+
+    def within(self, query: datafit.Query) -> datafit.Query:
+        """With its rows counted from this part's first."""
+        if query.rows is None:
+            return query
+        ends = np.array([query.rows.start, query.rows.stop]) - self.matrix.info.position
+        return replace(query, rows=range(*ends.clip(0, self.matrix.X.matrix.size.n_rows).tolist()))
+
+    def on_backend(self, call: Callable[[datafit.Backend], T]) -> T:
+        return self.matrix.attempt(call, self.rows)
 
     def forward(
         self, call: Callable[[datafit.DataFit, datafit.Query], T], query: datafit.Query
@@ -151,7 +186,7 @@ class PlacedDataFit(datafit.InMemory):
 
     def open(self) -> Any:
         """Place the data now, and not at the first call. Returns the backend."""
-        return self.matrix.attempt(lambda backend: backend, self.rows)
+        return self.on_backend(lambda backend: backend)
 
     def close(self) -> None:
         self.matrix.close()
@@ -165,11 +200,15 @@ class PlacedDataFit(datafit.InMemory):
             sweep_threads=backend.sweep_threads if has_kernels else 0,
         )
 
-    def levels(self) -> list[np.ndarray]:
-        block: Any = self.matrix.X.matrix.blocks[-1].map(host_array)
-        weights = host_rows(replace(self.rows, y=None)).sample_weight
-        rows, firsts = ... if weights is None else weights > 0, np.cumsum([0, *block.level_counts])
-        return [own.columns()[rows] - at for own, at in zip(block.fields, firsts, strict=False)]
+    def levels(self) -> tuple[list[np.ndarray], np.ndarray]:
+        weights, levels = (
+            host_rows(Rows(None, self.rows.sample_weight)).sample_weight,
+            self.matrix.levels,
+        )
+        counts = np.ones(self.matrix.X.matrix.size.n_rows, bool) if weights is None else weights > 0
+        for own in levels:
+            counts &= own >= 0
+        return levels, counts
 
     def with_rows(self, rows: Rows) -> "PlacedDataFit":
         return PlacedDataFit(self.matrix, rows)

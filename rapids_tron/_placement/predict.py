@@ -10,12 +10,13 @@ from .._data import cudf_calls
 from .._data.blocks.arrays import Array, DeviceArray
 from .._data.encoding import Input, check_finite
 from .._data.outputs import DEVICE_KINDS
-from .._data.targets import Derived, Tally, code_type
+from .._data.targets import Derived, Tally, as_floats, code_type
 from .._device.runtime.placement import DeviceMemoryError
 from .._device.runtime.probe import require_gpu
 from .._host.predict import host_predict, is_few, predict_few
 from .._model.datafit import BadIndicesError, NotFiniteError
 from .._model.prediction import Linear, Prediction
+from .._model.rows import Rows
 from .._runtime.threads import ThreadPool, open_threads
 from .fallback import Resources
 from .moves import deliver, host_array, host_kind
@@ -67,11 +68,11 @@ def predict(
 
 
 def tally_on_device(
-    X: Input, coefficients: np.ndarray, classes: Any, y: Any, weights: Any, resources: Resources
+    X: Input, coefficients: np.ndarray, classes: Any, rows: Rows, resources: Resources
 ) -> Tally | None:
     """For X on the device. None, if y or the weights are not there too, or if anything is amiss."""
     n_rows = X.matrix.size.n_rows
-    if n_rows < 2 or not (columns := device_columns(y, weights, n_rows, resources)):
+    if n_rows < 2 or not (columns := device_columns(rows, n_rows, resources)):
         return None
     from .._device.predict import device_tally
 
@@ -84,7 +85,7 @@ def tally_on_device(
         places = {label: at for at, label in enumerate(classes.tolist())}
         truth = Derived(found[0], np.array([places.get(label, -1) for label in found[1].tolist()]))
     try:
-        tally = truth and device_tally(X.matrix, coefficients, truth, columns.weights, resources)
+        tally = truth and device_tally(X, coefficients, truth, columns.weights, resources)
     except (DeviceMemoryError, NotFiniteError, BadIndicesError):
         return None  # `predict` says what is wrong
     return tally if tally and tally.weight and np.isfinite(tally).all() else None
@@ -96,17 +97,19 @@ def _on_device(
     require_gpu("Predicting on device data")
     from .._device.predict import device_predict
 
-    return device_predict(X.matrix, coefficients, prediction, resources, kind == "cupy")
+    return device_predict(X, coefficients, prediction, resources, kind == "cupy")
 
 
 def _on_host(X: Input, model: Linear, prediction: Prediction, n_jobs: int | None) -> np.ndarray:
+    if X.offset is not None:
+        X = X._replace(offset=as_floats(host_array(X.offset), "offset"))
     if is_few(X.matrix, model):
         X = checked_host_input(X, ThreadPool(1))
-        values = predict_few(X.matrix, model, prediction)
+        values = predict_few(X, model, prediction)
     else:
         with open_threads(n_jobs) as threads:
             X = checked_host_input(X, threads)
-            values = host_predict(X.matrix, model.joined(), prediction, threads)
+            values = host_predict(X, model.joined(), prediction, threads)
     if values is None:
         check_finite(X)
         raise ValueError("The values of X are so large that the scores overflow float64.")

@@ -11,12 +11,21 @@ from .._data.frames import Reading
 from .._device.runtime.placement import Placement
 from .._model.datafit import DataFit, Size
 from .._model.loss import Loss
-from .._model.rows import Rows
+from .._model.rows import Domain, Rows, RowSums
 from .._runtime.threads import ThreadPool
+from .clusters import split_clusters
 from .fallback import FallbackOrder, Resources, reason_to_stay
 from .frames import open_frame, own_encoding
-from .placed import PlacedDataFit, PlacedMatrix
-from .targets import class_totals, host_rows, read_rows, recoded, target_columns, weighted_by_class
+from .placed import PartInfo, PlacedDataFit, PlacedMatrix
+from .targets import (
+    class_totals,
+    host_rows,
+    read_rows,
+    recoded,
+    row_sums,
+    target_columns,
+    weighted_by_class,
+)
 
 HOST_ONLY, AS_IT_IS = Resources("cpu"), Reading()
 
@@ -33,6 +42,7 @@ class DataStats:
     totals: np.ndarray | None  # the weight of each class (regression: of all rows), if asked for
     encoding: Encoding
     n_targets: int = 1
+    sums: RowSums | None = None  # if there is a family or an offset
 
     @property
     def weight(self) -> float:
@@ -61,9 +71,8 @@ class DataStats:
         if self.totals is not None and other.totals is not None:
             totals = np.bincount(at, np.append(self.totals, other.totals))
         dtype = np.result_type(self.dtype, other.dtype)
-        return replace(
-            self, size=size, dtype=dtype, classes=classes, totals=totals, encoding=encoding
-        )
+        whole = replace(self, size=size, dtype=dtype, classes=classes, totals=totals)
+        return replace(whole, encoding=encoding, sums=self.sums and self.sums + other.sums)
 
 
 class FitSpec(NamedTuple):
@@ -106,6 +115,9 @@ class Part(Source):
         reading: Reading = AS_IT_IS,
     ) -> None:
         """`resources` are for looking at the columns, labels and weights; by default, the host."""
+        X, self.clusters = split_clusters(X, rows.clusters, reading.features)
+        rows = replace(rows, clusters=None)
+        self.position: int | None = first_row
         self.frame = replace(open_frame(X, reading, resources), first_row=first_row)
         self.threads, self.resources, self.reading = threads, resources, reading
         first, *others = target_columns(rows.y) if reading.has_many_targets else [rows.y]
@@ -125,7 +137,9 @@ class Part(Source):
         return self.encoding.apply(self.frame, self.frame.n_rows)
 
     def stats(self, wants_totals: bool) -> DataStats:
-        matrix, totals = self.X.matrix, None
+        matrix, totals, sums = self.X.matrix, None, None
+        if (domain := self.reading.domain) or self.rows.offset is not None:
+            sums = row_sums(self.rows, domain or Domain(), self.frame.first_row, self.resources)
         if self.classes is None or wants_totals or self.rows.sample_weight is not None:
             n_classes = 0 if self.classes is None else len(self.classes)
             totals = class_totals(self.rows, n_classes, self.resources)
@@ -138,6 +152,7 @@ class Part(Source):
             totals,
             self.encoding,
             len(self.targets),
+            sums,
         )
 
     @functools.cached_property
@@ -167,6 +182,7 @@ class Part(Source):
         reason = None if X.matrix.on_device else reason_to_stay(X.matrix.size.n_values)
         fallback = fallback or spec.fallback(reason)
         matrix = PlacedMatrix(X, spec.loss, spec.is_direct, fallback, self.threads)
+        matrix.info = PartInfo(self.position, self.rows.sample_weight, self.clusters)
         self.datafit = PlacedDataFit(matrix, self._rows_for(spec))
         return self.datafit
 

@@ -15,16 +15,18 @@ from .._data.blocks.arrays import DeviceArray
 from .._data.inputs import device_array, is_on_device, library_of, unwrapped
 from .._data.targets import (
     Derived,
+    Stacked,
+    Window,
     as_column,
     as_floats,
-    as_weights,
+    check_weights,
     code_type,
     encode_labels,
     is_continuous,
 )
 from .._device.runtime import probe
 from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError
-from .._model.rows import Rows
+from .._model.rows import Domain, Rows, RowSums
 from .._runtime.threads import ThreadPool
 from .fallback import Resources
 from .moves import device_vector, host_array, host_vector
@@ -37,24 +39,37 @@ class DeviceColumns(NamedTuple):
     y: DeviceArray
     categories: np.ndarray | None  # what y's values stand for, if they are codes
     weights: DeviceArray | None
+    offset: DeviceArray | None
 
 
-def device_columns(y: Any, weights: Any, n_rows: int, resources: Resources) -> DeviceColumns | None:
-    """y and the weights, if both are whole columns on a device that may be used."""
-    if resources.backend == "cpu" or not (found := device_vector(y, "y")):
+def device_numbers(values: Any, name: str, n_rows: int) -> DeviceArray | None:
+    """If they are a whole column of numbers on the device."""
+    found = None if values is None else device_vector(values, name)
+    return found[0] if found and found[0].shape == (n_rows,) and found[1] is None else None
+
+
+def host_numbers(values: Any, name: str, n_rows: int) -> np.ndarray:
+    """One number stands for all rows'."""
+    values = host_vector(values, name)
+    values = values if values.ndim else np.full(n_rows, values)
+    return as_floats(as_column(values, name, n_rows), name)
+
+
+def device_columns(rows: Rows, n_rows: int, resources: Resources) -> DeviceColumns | None:
+    """If all that are given are whole columns on a device that may be used."""
+    if resources.backend == "cpu" or not (found := device_vector(rows.y, "y")):
         return None
     column, categories = found
-    factors = None if weights is None else device_vector(weights, "sample_weight")
-    if weights is not None and not (
-        factors and factors[0].shape == (n_rows,) and factors[1] is None
-    ):
+    given = replace(rows, y=None).given()
+    others = {name: device_numbers(values, name, n_rows) for name, values in given.items()}
+    if None in others.values():
         return None
     if column.shape not in ((n_rows,), (n_rows, 1)) or not probe.status().usable:
         return None
     if column.ndim == 2:
         as_column(np.empty((1, 1)), "y", 1)  # for scikit-learn's warning
         column = column.T[0]
-    return DeviceColumns(column, categories, factors[0] if factors else None)
+    return DeviceColumns(column, categories, others.get("sample_weight"), others.get("offset"))
 
 
 def on_device(work: Callable[[Any], T], resources: Resources, **inputs: Iterable[Any]) -> T | None:
@@ -122,17 +137,22 @@ def read_rows(
     rows: Rows, n_rows: int, classifies: bool, threads: ThreadPool, resources: Resources
 ) -> tuple[np.ndarray | None, Rows]:
     """The classes; and the caller's rows checked, with each label's place among those for y."""
-    if columns := device_columns(rows.y, rows.sample_weight, n_rows, resources):
+    if columns := device_columns(rows, n_rows, resources):
         read = partial(_read_on_device, rows, columns, classifies)
-        if found := on_device(read, resources, y=[columns.y], sample_weight=[columns.weights]):
+        arrays: Any = {
+            "y": [columns.y],
+            "sample_weight": [columns.weights],
+            "offset": [columns.offset],
+        }
+        if found := on_device(read, resources, **arrays):
             return found
     y = as_column(host_vector(rows.y, "y"), "y", n_rows)
     classes, y = encode_labels(y, threads) if classifies else (None, as_floats(y, "y"))
-    if (weights := rows.sample_weight) is not None:
-        weights = host_vector(weights, "sample_weight")
-        weights = weights if weights.ndim else np.full(n_rows, weights)
-        weights = as_weights(as_column(weights, "sample_weight", n_rows))
-    return classes, replace(rows, y=y, sample_weight=weights)
+    given = replace(rows, y=None).given()
+    others = {name: host_numbers(values, name, n_rows) for name, values in given.items()}
+    if "sample_weight" in others:
+        check_weights(others["sample_weight"])
+    return classes, replace(rows, y=y, **others)
 
 
 def _read_on_device(
@@ -143,7 +163,10 @@ def _read_on_device(
     weights = None if columns.weights is None else Derived(None, ONE, columns.weights)
     if weights and ((found := add_up(weights, space)).has_negative or not found.is_finite):
         return None
-    rows = replace(rows, y=Derived(None, ONE, columns.y), sample_weight=weights)
+    offset = None if columns.offset is None else Derived(None, ONE, columns.offset)
+    if offset and not add_up(offset, space).is_finite:
+        return None
+    rows = replace(rows, y=Derived(None, ONE, columns.y), sample_weight=weights, offset=offset)
     if not classifies:
         is_usable = columns.categories is None and add_up(rows.y, space).is_finite
         return (None, rows) if is_usable else None
@@ -158,18 +181,66 @@ def class_totals(rows: Rows, n_classes: int, resources: Resources) -> np.ndarray
     targets, weights = rows.y, rows.sample_weight
     if not n_classes and weights is None:
         return np.array([len(targets)])
-    if isinstance(targets, Derived):
+    if isinstance(targets, Derived) and not isinstance(weights, np.ndarray):
         from .._device.targets import add_up
 
-        counted = Derived(targets.labels, np.ones(len(targets.values)), weights and weights.factors)
-        if totals := on_device(partial(add_up, counted), resources, y=counted.columns):
-            return (
-                np.bincount(targets.values, totals.by_key, n_classes)
-                if n_classes
-                else totals.by_key
-            )
-    weights = (rows := host_rows(rows)).sample_weight
+        counted = _weights_by_label(rows)
+        if totals := on_device(partial(add_up, counted), resources, y=targets.columns):
+            by_key = totals.by_copy.sum(axis=1)
+            return np.bincount(targets.values, by_key, n_classes) if n_classes else by_key
+    weights = (rows := host_rows(rows if n_classes else replace(rows, y=None))).sample_weight
     return np.bincount(rows.y, weights, n_classes) if n_classes else np.array([weights.sum()])
+
+
+def _weights_by_label(rows: Rows) -> Derived:
+    weights = rows.sample_weight or Derived(None, ONE)
+    values = np.broadcast_to(weights.values, len(rows.y.keys))
+    return replace(weights, labels=rows.y.labels, values=values)
+
+
+def in_window(rows: Rows, ends: np.ndarray, is_inside: bool) -> Rows:
+    """With no weight outside. `ends` has a column for each class, or one for all rows."""
+    y, is_by_class = rows.y, ends.shape[1] > 1
+    if not isinstance(y, Derived):
+        return rows.weighted(1.0 * Window(ends, is_inside, len(y)).has(y if is_by_class else 0))
+    window = Window(ends[:, y.values if is_by_class else [0] * len(y.keys)], is_inside, len(y))
+    return replace(rows, sample_weight=replace(_weights_by_label(rows), window=window))
+
+
+def runs_of_classes(y: Any, n_classes: int, resources: Resources) -> tuple[int, np.ndarray]:
+    """The length of a run of rows, and the (classes, runs) counts."""
+    shift = len(y).bit_length() // 2 + 1
+    if isinstance(y, Derived):
+        from .._device.targets import add_up
+
+        count = partial(add_up, _weights_by_label(Rows(y)), shift=shift)
+        if found := on_device(count, resources, y=y.columns):
+            np.add.at(
+                counts := np.zeros((n_classes, found.by_copy.shape[1])), y.values, found.by_copy
+            )
+            return 1 << shift, counts.astype(int)
+    cells = (np.arange(len(y)) >> shift) * n_classes + some_classes(y, slice(None))
+    n_runs = ((len(y) - 1) >> shift) + 1
+    return 1 << shift, np.bincount(cells, minlength=n_runs * n_classes).reshape(n_runs, -1).T
+
+
+def some_classes(y: Any, rows: slice) -> np.ndarray:
+    """On the host."""
+    if isinstance(y, Derived) and y.labels:
+        return _worked_out(replace(y, labels=y.labels._replace(column=y.labels.column[rows])))
+    return y[rows]
+
+
+def row_sums(rows: Rows, domain: Domain, first_row: int, resources: Resources) -> RowSums:
+    """Of rows as they were read. It raises if a y is outside the domain."""
+    if isinstance(rows.y, Derived):
+        from .._device import targets
+
+        add_up = partial(targets.row_sums, rows, domain)
+        if sums := on_device(add_up, resources, y=rows.y.columns):
+            return sums
+    domain.check((rows := host_rows(rows)).y, first_row)
+    return RowSums.of(rows)
 
 
 def recoded(rows: Rows, classes: np.ndarray, all_classes: np.ndarray) -> Rows:
@@ -188,13 +259,17 @@ def weighted_by_class(rows: Rows, class_weights: np.ndarray) -> Rows:
 
 
 def host_rows(rows: Rows) -> Rows:
-    return rows.map(lambda vector: _worked_out(vector) if isinstance(vector, Derived) else vector)
+    return rows.map(_worked_out)
 
 
-def _worked_out(vector: Derived) -> np.ndarray:
-    entries = vector.values
+def _worked_out(vector: Any) -> np.ndarray:
+    if isinstance(vector, Stacked):
+        return np.array(list(map(_worked_out, vector.targets))).T
+    if not isinstance(vector, Derived):
+        return vector
+    places: Any = 0
     if vector.labels:
         column = host_array(vector.labels.column)
-        keys = column.view(f"u{column.itemsize}").astype(np.int64)
-        entries = entries[vector.keys.searchsorted(keys)]
+        places = vector.keys.searchsorted(column.view(f"u{column.itemsize}").astype(np.int64))
+    entries = vector.values[places] * (vector.window.has(places) if vector.window else True)
     return entries if vector.factors is None else entries * host_array(vector.factors)

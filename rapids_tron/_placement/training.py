@@ -30,16 +30,16 @@ class Training(NamedTuple):
         )
         weight = None if loss.classifies else self.stats.weight
         problem = Problem.of(self.source.place(spec), size, loss, penalty, weight)
+        if (sums := self.stats.sums) is not None:
+            intercept = 0.0 if penalty.intercept is None else loss.initial_intercept(sums)
+            square = sums.offset_squares / size.n_rows
+            problem = replace(problem, intercept=intercept, offset_square=square)
         return replace(problem, is_float32=self.stats.dtype == np.float32)
 
     def with_host_vectors(self) -> "Training":
         return self._replace(spec=self.spec._replace(has_host_vectors=True))
 
-    def in_memory(self) -> Part:
+    def in_memory(self, what: str = "This") -> Part:
         if not isinstance(self.source, Part):
-            raise TypeError(
-                "With a Dataset, only least squares on up to 1023 columns or levels is "
-                "cross-validated, by a count of folds and no scorer. Anything else needs X in "
-                "memory."
-            )
+            raise TypeError(f"{what} needs X in memory, not on disk or on a cluster.")
         return self.source

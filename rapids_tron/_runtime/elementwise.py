@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
+import scipy
+from numba.extending import overload, register_jitable
 
 INLINE = {"forceinline": True}
 
@@ -21,7 +22,14 @@ def _choose(condition: Any, if_true: Any, if_false: Any) -> Any:
     return either
 
 
-def like(value: Any, number: int) -> Any:
+def anywhere(condition: Any) -> Any:
+    return np.any(condition)
+
+
+overload(anywhere, jit_options=INLINE)(lambda condition: lambda condition: condition)
+
+
+def like(value: Any, number: float) -> Any:
     """A constant of the value's type. A literal would make a float32 expression float64."""
     return float(number)
 
@@ -45,15 +53,26 @@ def _for_both(of_arrays: Any, of_one_value: Any) -> Any:
 
 
 log1p, sqrt = _for_both(np.log1p, math.log1p), _for_both(np.sqrt, math.sqrt)
+erfc = _for_both(lambda x: scipy.special.erfc(x), math.erfc)
 
 
-# The host and the device each compile their fastest form of these two.
+# The host and the device each compile their fastest form of these three.
+def log(x: Any) -> Any:
+    """Of a positive number, with an absolute error of rounding's size."""
+    return np.log(x)
+
+
 def exp_of_negative(x: Any) -> Any:
     return np.exp(x)
 
 
 def log1p_of_fraction(x: Any) -> Any:
     return np.log1p(x)
+
+
+@register_jitable(forceinline=True)
+def exp(x: Any) -> Any:
+    return choose(x > like(x, 700), like(x, math.inf), exp_of_negative(x))
 
 
 # log 2 in two parts, the first short enough for its multiples to be exact.

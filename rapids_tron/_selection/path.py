@@ -1,49 +1,69 @@
 """Fits of a fold at one penalty after another, each of which starts where the last one ended."""
 
-import functools
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._model.datafit import DIAGONAL, NO_CURVATURE, DataFit, Evaluation, Forwarding, Query
 from .._model.penalty import Penalty
-from .._model.rows import Rows
-from .._placement.targets import host_rows
+from .._placement.targets import class_totals
 from .._solver.problem import PassCounter, Problem
 from .._solver.solution import Solution, Start
 from .cross_validation import Path
-from .folds import Fold, as_fold, counts_of
+from .folds import Fold, InFold, Side
 
 T = TypeVar("T")
 Minimise = Callable[[Problem, Start | None], Solution]
 
 
 class FoldFits:
-    def __init__(self, problem: Problem, folds: Sequence[Fold | range], minimise: Minimise) -> None:
+    def __init__(self, problem: Problem, folds: Sequence[Fold], minimise: Minimise) -> None:
         self.problem, self.folds, self.minimise = problem, folds, minimise
         self.counter = PassCounter()
         self.last: Solution | None = None
+        self._totals: dict[tuple[int, bool], np.ndarray] = {}
 
-    @functools.cached_property
-    def _rows(self) -> Rows:
-        """With the weights on the host. y stays where it lies."""
-        assert self.problem.local is not None
-        rows = self.problem.local.rows
-        return replace(host_rows(replace(rows, y=None)), y=rows.y)
+    def problem_of(self, fold: int, is_test: bool = False) -> Problem:
+        """With no weight outside that side of the fold."""
+        side = Side.of(self.folds[fold], is_test, self.problem.size.n_rows)
+        if self.problem.local:
+            return replace(
+                self.problem, datafit=(own := side.of_part(self.problem.local)), local=own
+            )
+        return replace(self.problem, datafit=InFold(self.problem.datafit, side))
 
-    def rows_of(self, fold: int, side: str) -> Rows:
-        """With no weight outside the fold's "train" or "test" rows."""
-        n_rows = self.problem.size.n_rows
-        own = getattr(as_fold(self.folds[fold], n_rows), side)
-        rows = self._rows.weighted(counts_of(own, n_rows))
-        checked_weight(rows.sample_weight.sum(), fold)
-        return rows
+    def totals(self, fold: int, is_test: bool = False) -> np.ndarray:
+        """The weight of each class on that side; or in a regression, that of its rows."""
+        if (fold, is_test) not in self._totals:
+            found = self.problem_of(fold, is_test).datafit.reduce(_class_totals, Query(None))
+            self._totals[fold, is_test] = found
+        checked_weight(self._totals[fold, is_test].sum(), fold)
+        return self._totals[fold, is_test]
+
+    def mean_losses(self, fold: int, path: np.ndarray) -> np.ndarray:
+        """On the rows to test on."""
+        datafit = self.problem_of(fold, True).counted(self.counter).datafit
+        self.counter.n_passes += len(path) - 1
+        losses = datafit.reduce(
+            lambda part, _: np.array([part.evaluate(Query(w)).loss for w in path]), Query(None)
+        )
+        return np.nan_to_num(losses, nan=np.inf, posinf=np.inf) / self.totals(fold, True).sum()
+
+    def confusions(self, fold: int, path: np.ndarray) -> np.ndarray:
+        """Likewise: the weight of the rows of each class, by the class that is predicted."""
+
+        def count(part: Any, _: Query) -> np.ndarray:
+            return np.array(part.on_backend(lambda backend: [backend.confusion(w) for w in path]))
+
+        found = self.problem_of(fold, True).datafit.reduce(count, Query(None))
+        checked_weight(found[0].sum(), fold)
+        return found
 
     def path(self, fold: int, penalties: list[Penalty]) -> Path:
-        problem, start = self.problem.with_rows(self.rows_of(fold, "train")), None
+        problem, start = self.problem_of(fold), None
         problem = replace(problem, datafit=_LastPasses(problem.datafit))
         coefficients, n_iter = [], []
         for penalty in penalties:
@@ -53,6 +73,10 @@ class FoldFits:
             n_iter.append(self.last.result.n_iter)
             self.counter.n_passes += self.last.n_passes
         return Path(np.array(coefficients), np.array(n_iter))
+
+
+def _class_totals(part: Any, _: Query) -> np.ndarray:
+    return class_totals(part.rows, part.matrix.loss.n_classes, part.matrix.fallback.resources)
 
 
 def checked_weight(weight: float, fold: int) -> float:

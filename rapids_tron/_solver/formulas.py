@@ -39,8 +39,8 @@ def penalised_product(
 
 
 @formula
-def sensitivity(is_last: Any, moment: Any, w: Any) -> Any:
-    return moment, abs(moment) * w * w
+def sensitivity(is_last: Any, moment: Any, w: Any, offset_square: Any) -> Any:
+    return moment, abs(moment) * (w * w + choose(is_last, offset_square, 0.0))
 
 
 @formula

@@ -101,7 +101,7 @@ def _flat_directions(problem: Problem, solution: Solution) -> np.ndarray | None:
     grams = solution.grams if problem.loss.is_quadratic else None
     if grams and not grams.precise:  # so it is not singular
         return None
-    query = Query(np.zeros_like(solution.coefficients), GRAM)
+    query = Query(problem.origin(), GRAM)
     gram = grams.matrices if grams else datafit.evaluate(query).curvature
     centring = Centring(means_of(gram[:, -1]) * (penalty.intercept is not None))
     matrices, moments = centring.of_matrices(gram), gram.diagonal(axis1=1, axis2=2)

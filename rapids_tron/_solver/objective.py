@@ -149,12 +149,19 @@ class LinearObjective(ABC):
         """One whose mean this method cannot cope with."""
         return None
 
+    def origin(self) -> Vector:
+        return (
+            self.ops.from_host(self.problem.origin())
+            if self.problem.intercept
+            else self.ops.zeros()
+        )
+
     def value_at_zero(self) -> float:
-        return self.C * float(self.datafit.evaluate(Query(self.ops.zeros())).loss)
+        return self.C * float(self.datafit.evaluate(Query(self.origin())).loss)
 
     def moments_at_zero(self) -> np.ndarray:
         """diag(XᵀDX) where no row is inactive."""
-        return self.ops.to_host(self.datafit.evaluate(Query(self.ops.zeros(), DIAGONAL)).curvature)
+        return self.ops.to_host(self.datafit.evaluate(Query(self.origin(), DIAGONAL)).curvature)
 
     def drop_shortcut(self, point: Point, stalled: bool) -> Point | None:
         if not (stalled and self.shortcuts.float32):
@@ -171,7 +178,9 @@ class LinearObjective(ABC):
         scale = self.C * self.size.n_rows / max(sums.n_rows, 1)
         squares = self._penalise(formulas.penalised, w, scale, sums.gradient, self.column_ridges)
         if curvature == DIAGONAL:
-            sensitivity = ops.apply(formulas.sensitivity, (sums.curvature, w))
+            sensitivity = ops.apply(
+                formulas.sensitivity, (sums.curvature, w), (self.problem.offset_square,)
+            )
         else:
             sensitivity = self._gram_sensitivity(w, sums.curvature)
         penalty = self.ridge_curvature(w) if self.ridge else 0.0
@@ -200,6 +209,7 @@ class LinearObjective(ABC):
             EPSILON**2 * sensitivity,
             min(float(dual_norm) / 2, value if self.loss.is_nonnegative else math.inf),
             math.inf if self.loss.is_nonnegative else self._scale(w, value),
+            self.loss.is_exponential,
         )
 
     def _scale(self, w: Vector, value: float) -> float:
@@ -235,7 +245,7 @@ class LinearObjective(ABC):
         """Of the data fit alone, if the evaluation has no diagonal."""
         return 0.0
 
-    def _least_residual(self, point: Point) -> float:
+    def least_residual(self, point: Point) -> float:
         """The Σ gⱼ² / Hⱼⱼ that rounding explains. To solve on would follow it where H is flat."""
         return 10 * EPSILON**2 * max(self.size.n_rows, LEAST_ROWS) * abs(point.value)
 

@@ -4,6 +4,8 @@ import math
 from enum import Enum, auto
 from typing import NamedTuple
 
+import numpy as np
+
 from .._model.datafit import Facts, Size
 from .._model.families import Hinge, Logistic, SquaredHinge
 from .._model.loss import Loss
@@ -12,6 +14,10 @@ from .costs import factor_stride, gram_passes, has_gram, is_direct, kronecker_pa
 from .tuning import CHEAP_FACTORS, LEAST_STRIDE, PASSES_PER_SOLVE, SWEEP_THREADS
 
 FAINT_PENALTY = 1e10  # a C from which the gradient's rounding may hide the penalty
+MAX_ELIMINATED_FIELDS, MAX_ELIMINATED_NUMBERS = (
+    8,
+    256,
+)  # each pair has a table, and each number a row
 
 
 class StepMethod(Enum):
@@ -36,6 +42,7 @@ class StartMethod(Enum):
     ROUGH_SAMPLE = "from a rough fit of a row sample"
     CONJUGATE_GRADIENT = "from a Newton-CG fit"
     DUAL = "from dual coordinate ascent"
+    LEVELS = "from the levels whose rows all lie at one end"
     ROW_SPAN = "from conjugate gradient in the span of the rows"
 
 
@@ -44,6 +51,7 @@ class Preconditioning(Enum):
 
     KRONECKER = auto()
     GRAM = auto()
+    SCHUR = auto()  # from the first step on
 
 
 class Plan(NamedTuple):
@@ -67,7 +75,10 @@ class Plan(NamedTuple):
 
     def __str__(self) -> str:
         end = "to the optimum of least norm" * self.is_least_norm
-        return ", ".join(filter(None, (self.step.value, self.outer.value, self.start.value, end)))
+        step = self.step.value + " with the levels eliminated" * (
+            Preconditioning.SCHUR in self.preconditioners
+        )
+        return ", ".join(filter(None, (step, self.outer.value, self.start.value, end)))
 
 
 def plan(facts: Facts, loss: Loss, penalty: Penalty, has_start: bool = False) -> Plan:
@@ -77,7 +88,11 @@ def plan(facts: Facts, loss: Loss, penalty: Penalty, has_start: bool = False) ->
         preconditioners.add(Preconditioning.GRAM)
     if penalty.is_smooth and math.isfinite(kronecker_passes(facts.size, loss, facts.costs)):
         preconditioners.add(Preconditioning.KRONECKER)
-    start = StartMethod.GIVEN if has_start else _start(facts, loss, penalty, step)
+    start = _start(facts, loss, penalty, step)
+    if step is StepMethod.MATRIX_FREE and _can_eliminate(facts.size, loss, penalty):
+        preconditioners = {Preconditioning.SCHUR}
+        start = StartMethod.LEVELS if loss.can_separate and loss.is_likelihood else StartMethod.ZERO
+    start = StartMethod.GIVEN if has_start else start
     is_least_norm = _is_least_norm(facts.size, loss, penalty)
     has_many_ridges = penalty.is_smooth and not penalty.is_plain
     is_damped = not (loss.is_smooth or penalty.is_strongly_convex)
@@ -102,6 +117,20 @@ def _is_least_norm(size: Size, loss: Loss, penalty: Penalty) -> bool:
 
 def _has_free_levels(size: Size, penalty: Penalty) -> bool:
     return bool(size.level_counts) and penalty.has_free_columns
+
+
+def _can_eliminate(size: Size, loss: Loss, penalty: Penalty) -> bool:
+    n_numbers = size.n_columns - sum(size.level_counts)
+    return (
+        0 < len(size.level_counts) <= MAX_ELIMINATED_FIELDS
+        and n_numbers <= MAX_ELIMINATED_NUMBERS
+        and not (
+            penalty.intercept_ridge
+            or np.broadcast_to(penalty.column_ridges, size.n_columns)[n_numbers:].any()
+        )
+        and loss.n_outputs == 1
+        and (loss.is_quadratic or not loss.has_active_set)
+    )
 
 
 def _step(facts: Facts, loss: Loss, penalty: Penalty) -> StepMethod:

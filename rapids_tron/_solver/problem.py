@@ -30,6 +30,8 @@ class Problem:
     local: InMemory | None = None  # what lies under the wrappers of `datafit`, if it is in memory
     is_compact: bool = False  # that is a copy of some columns, on the host
     is_float32: bool = False  # X is, and so are the coefficients if that costs little
+    intercept: float = 0.0  # of the `origin`
+    offset_square: float = 0.0  # the mean of the offsets', which round the scores as w does
     counter: PassCounter = field(default_factory=PassCounter)
 
     @classmethod
@@ -43,6 +45,12 @@ class Problem:
         """As of now, since they change when a fit steps down."""
         facts = self.local.facts() if self.local else Facts(self.size)
         return facts._replace(is_compact=self.is_compact)
+
+    def origin(self) -> np.ndarray:
+        """Where a fit with no start begins: an intercept alone, at which f is finite."""
+        w = np.zeros((self.loss.n_outputs, self.size.n_columns + 1))
+        w[:, -1] = self.intercept
+        return w
 
     def plan(self, has_start: bool = False) -> Plan:
         return plan(self.facts(), self.loss, self.penalty, has_start)

@@ -27,6 +27,7 @@ from .start import begin
 from .status import FitStatus, StopReason
 
 FLOAT32_LOSS = 1e-7  # of f: the most that rounding the coefficients may cost
+EDGE = 1e-4  # of the mean of y: a row's mean that is as good as 0
 MAX_COEFFICIENTS, LEAST_VECTORS = 2_000_000_000, 9
 # Each returns None if the fit's end is yet to be checked.
 OUTER_METHODS: dict[OuterMethod, Callable[[Run, Stopping], FitStatus | None]] = {
@@ -68,7 +69,7 @@ def solve(
     ops, planned = solver_vectors(problem, threads), problem.plan(has_start=bool(start))
     with np.errstate(all="ignore"):
         if planned.outer is OuterMethod.MULTIPLIERS:
-            width = first_width(problem, start.coefficients if start else np.zeros(ops.shape))
+            width = first_width(problem, start.coefficients if start else problem.origin())
             problem = problem.counted()
             problem = replace(problem, datafit=Smoothed(problem.datafit, width))
         else:
@@ -98,6 +99,12 @@ def _is_spoilt_by_float32(problem: Problem, solution: Solution, ops: Vectors) ->
     return problem.value(w, loss) - least.value > FLOAT32_LOSS * least.magnitude
 
 
+def _is_at_edge(run: Run) -> bool:
+    objective, ops = run.objective, run.objective.ops
+    lower = ops.add(run.point.w, ops.scaled(-EDGE, objective.origin()))
+    return not np.isfinite(float(objective.datafit.evaluate(Query(lower)).loss))
+
+
 def _fit(
     problem: Problem,
     planned: Plan,
@@ -112,6 +119,8 @@ def _fit(
     if stopping.rule and run.result.converged and not status:
         run.minimize(stopping := stopping._replace(rule=None))
     status = status or confirm(run, stopping)
+    if problem.loss.needs_positive_scores and not status.converged and _is_at_edge(run):
+        status = status._replace(reason=StopReason.EDGE)
     objective, point = run.objective, run.point
     rounding = FLOAT32_EPSILON**2 * point.details.sensitivity / 2
     needs_float64 = rounding > FLOAT32_LOSS * point.magnitude

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._model.datafit import NotFiniteError, is_rough
+from .._model.datafit import NotFiniteError, Query, is_rough
 from .._tron.loop import Point, Stopping, minimize
 from .._tron.vectors import Vectors
 from .costs import factor_stride, gram_passes, sample_strides
@@ -56,6 +56,8 @@ def begin(
             start = _by_conjugate_gradient(problem, stopping, ops, observe)
         case StartMethod.ROW_SPAN:
             start = least_norm_start(problem)
+        case StartMethod.LEVELS:
+            start = _from_separated_levels(problem)
         case StartMethod.DUAL if problem.local:
             objective, point = _by_dual_ascent(problem, stopping, ops)
             if _is_finite(point) and (
@@ -74,7 +76,11 @@ def _is_worse_than_zero(objective: LinearObjective, point: Point) -> bool:
     """By convexity f(0) ≥ f(w) - gᵀw, which for a good start saves the pass."""
     if not _is_finite(point):
         return True
-    may_be = float(objective.ops.dot(point.gradient, point.w)) > NO_WORSE * abs(point.value)
+    ops, w = objective.ops, point.w
+    if objective.problem.intercept:
+        w = ops.add(w, ops.scaled(-1.0, objective.origin()))
+    may_be = float(ops.dot(point.gradient, w)) > NO_WORSE * abs(point.value)
+    may_be |= not objective.loss.is_convex
     return may_be and point.value > objective.value_at_zero()
 
 
@@ -82,7 +88,7 @@ def _first_point(objective: LinearObjective, start: Start | None) -> Point:
     if start and start.grams and isinstance(objective, WithGrams):
         objective.adopt(start.grams)
     ops = objective.ops
-    w = start.coefficients if start else ops.zeros()
+    w = start.coefficients if start else objective.origin()
     point = objective.evaluate(ops.from_host(w) if isinstance(w, np.ndarray) else w)
     has_vanished = point.gradient_norm < TINY * objective.C
     # float32 may have underflowed or overflowed.
@@ -127,6 +133,21 @@ def _by_dual_ascent(
         if point.bound <= stopping.goal(point):
             break
     return objective, point
+
+
+def _from_separated_levels(problem: Problem) -> Start:
+    """A level whose gradient still points outwards far out has no optimum, and so starts there.
+
+    Newton's method would take a step for each unit of the way.
+    """
+    w, levels = problem.origin(), slice(-1 - sum(problem.size.level_counts), -1)
+    for reach in problem.loss.far_scores:
+        far = problem.origin()
+        far[0, -1] += reach
+        w[0, levels] += reach * (
+            reach * problem.datafit.evaluate(Query(far)).gradient[0, levels] < 0
+        )
+    return Start(w)
 
 
 def _from_samples(problem: Problem, kind: type, ops: Vectors) -> Start | None:

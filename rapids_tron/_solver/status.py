@@ -12,6 +12,7 @@ class StopReason(Enum):
     NO_DESCENT = auto()
     COLLAPSE = auto()  # of the curvature, again and again
     ROUNDING = auto()
+    EDGE = auto()  # of the family's domain
     SEPARABLE = auto()  # which is no failure to converge
     PARTLY_SEPARABLE = auto()  # nor is this
 
@@ -59,6 +60,10 @@ class FitStatus(NamedTuple):
                 f"a few rows rule {column}. Look there for codes that mean 'missing'"
             ),
             StopReason.ROUNDING: f"float64 cannot resolve the values of {column}. Centre them",
+            StopReason.EDGE: (
+                "some rows' means have reached 0, the edge of the family's domain. The log link "
+                "has no such edge"
+            ),
         }
         cause = causes.get(reason, out_of_steps)
         return f"TRON did not converge (estimated gap {gap:.1e}): {cause}."

@@ -23,6 +23,7 @@ FAR = 0.05  # from the optimum: a Newton decrement, as a share of f
 HARD_STEPS = 40  # a solve that needs more is too ill-conditioned for float32, or for a diagonal
 RECENTRE_STEPS = 10  # after a solve this long, the one product that finds new means repays itself
 MIN_VALUES_PER_COLUMN = 10  # with fewer, centring costs as much vector work as the passes it saves
+CHAIN_STEPS = 200  # on the levels' Schur complement, after which that is factored
 KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS = 0.2, 4
 FACTOR_LIFE = 20  # passes, of the columns' Kronecker factor
 CHEAP_FACTORS = 32  # passes. Dearer ones wait for a solve of half their cost, or a fit of twice

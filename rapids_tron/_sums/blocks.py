@@ -62,10 +62,12 @@ def aligned_blocks(X: Any, rows: Rows) -> list[tuple[Any, dict[str, Any]]]:
 
 def unpacked(X: Any, fields: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """One of the `aligned_blocks`, once computed, with the named columns taken out of X."""
-    if not (names := {name for vector in fields.values() for name in _names_in(vector)}):
+    # The clusters' may be features too, which a `Part` sees to.
+    named = {role: own for role, own in fields.items() if _names_in(own) and role != "clusters"}
+    if not named:
         return X, fields
-    fields = {name: X[vector] if _names_in(vector) else vector for name, vector in fields.items()}
-    return X.drop(columns=list(names)), fields
+    names = {name for own in named.values() for name in _names_in(own)}
+    return X.drop(columns=list(names)), fields | {role: X[own] for role, own in named.items()}
 
 
 def tasks_on(blocks: list[tuple[Any, ...]], function: Callable[..., Any], *rest: Any) -> list[Any]:

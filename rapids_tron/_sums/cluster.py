@@ -4,6 +4,7 @@ import asyncio
 import collections
 import contextlib
 import functools
+import itertools
 import operator
 import os
 import socket
@@ -94,10 +95,17 @@ def _ask(
     partition: Partition,
     reading: Reading,
     spec: FitSpec,
+    positions: dict[int, int],
     call: Callable[[DataFit, Query], Any],
     query: Query,
 ) -> Any:
-    return call(partition.opened(reading).place(spec), query)
+    part = partition.opened(reading)
+    part.position = positions[partition.number]
+    return call(datafit := part.place(spec), datafit.within(query))
+
+
+def _length(partition: Partition, reading: Reading) -> list[tuple[int, int]]:
+    return [(partition.number, partition.X.shape[0])]
 
 
 def _finish(partition: Partition, reading: Reading) -> list[dict[str, Any]]:
@@ -195,8 +203,14 @@ class Cluster(Forwarding, Source):
         self.spec = spec._replace(stats=spec.stats or self.whole)
         return self
 
+    @functools.cached_property
+    def positions(self) -> dict[int, int]:
+        """Of each partition's first row."""
+        lengths = dict(sorted(self._sum(_length) or ()))
+        return dict(zip(lengths, itertools.accumulate(lengths.values(), initial=0), strict=False))
+
     def forward(self, call: Callable[[DataFit, Query], Any], query: Query) -> Any:
-        if (total := self._sum(_ask, self.spec, call, query)) is None:
+        if (total := self._sum(_ask, self.spec, self.positions, call, query)) is None:
             raise ValueError("X has no rows.")
         return total
 

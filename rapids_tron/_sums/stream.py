@@ -68,26 +68,24 @@ def _ahead(items: Iterator[T], discard: Callable[[T], None]) -> Iterator[T]:
                 discard(unused)
 
 
-def _within(query: Query, datafit: PlacedDataFit) -> Query:
-    """With its rows counted from the batch's first."""
-    if query.rows is None:
-        return query
-    ends = np.array([query.rows.start, query.rows.stop]) - datafit.matrix.X.first_row
-    return replace(query, rows=range(*ends.clip(0, datafit.matrix.X.matrix.size.n_rows).tolist()))
-
-
-def column_names(table: StoredTable, rows: Rows) -> tuple[list[str], list[str]]:
-    """Those of the features, and those that `rows` names."""
+def column_names(
+    table: StoredTable, rows: Rows, known: list[str] | None
+) -> tuple[list[str], list[str]]:
+    """Those of the features, which a fitted model knows; and the others that `rows` names."""
     named = []
     for role, given in rows.given().items():
-        for name in given if role == "y" and isinstance(given, list) and given else [given]:
+        for name in (
+            given if role in ("y", "clusters") and isinstance(given, list) and given else [given]
+        ):
             if not isinstance(name, str) or name not in table.types:
                 raise ValueError(
                     f"With a Dataset or a path, {role} must name one of its columns: {table.names}."
                 )
             named.append(name)
     left_out = {*named, *table.hidden}
-    return [name for name in table.names if name not in left_out], sorted(set(named))
+    features = [name for name in table.names if name not in left_out]
+    features = known if known and set(known) <= set(table.names) else features
+    return features, sorted(set(named) - set(features))
 
 
 def rows_in(table: pa.Table, names: Rows) -> Rows:
@@ -105,7 +103,7 @@ class Stream(Forwarding, Source):
         self, table: StoredTable, rows: Rows, threads: ThreadPool, reading: Reading
     ) -> None:
         self.table, self.rows, self.reading = table, rows, reading
-        self.features, self.named = column_names(table, rows)
+        self.features, self.named = column_names(table, rows, reading.features)
         self.threads = threads
         self.sample: Part | None = None
 
@@ -124,6 +122,8 @@ class Stream(Forwarding, Source):
                 samples.append(_sampled(table, random.integers(self.stride, size=len(table)) == 0))
         sample = pa.concat_tables(samples)
         self.sample = self._part(sample, 0) if len(sample) else None
+        if self.sample:
+            self.sample.position = None
         self.whole = totals[0]
         return self.whole
 
@@ -154,7 +154,7 @@ class Stream(Forwarding, Source):
             return call(datafit, replace(query, stride=max(1, query.stride // self.stride)))
         self.close()
         with closing(_ahead(self._datafits(), PlacedDataFit.close)) as datafits:  # type: ignore[type-var]
-            sums = (call(datafit, _within(query, datafit)) for datafit in datafits)
+            sums = (call(datafit, datafit.within(query)) for datafit in datafits)
             if (first := next(sums, None)) is None:
                 raise ValueError("The Dataset has no rows.")
             return functools.reduce(operator.add, sums, first)

@@ -23,6 +23,7 @@ class Point(NamedTuple):
     resolution: float = 0.0  # the gap that may come of rounding w itself
     bound: float = math.inf  # the most that the gap can be
     scale: float = math.inf  # what `tol` is relative to, if it is less than |f|
+    is_exponential: bool = False  # f may grow so along a step
 
     @property
     def magnitude(self) -> float:
@@ -127,7 +128,7 @@ def minimize(
 
         trial, actual, slope = _try(objective, point, step, ops)
         accepted, in_noise = actual > ACCEPT * step.predicted, step.predicted <= point.noise
-        retry = None if accepted else _shortened(step, actual, slope, trial.slope, ops)
+        retry = None if accepted else _shortened(step, actual, slope, trial, ops)
         radius = retry.length if retry else _next_radius(radius, step, actual, slope)
         if in_noise and not step.cut_short:  # rounding says nothing of how far to trust the model
             radius = math.inf
@@ -176,14 +177,14 @@ def _try(
     return trial, actual if is_finite else -math.inf, slope
 
 
-def _shortened(step: Step, actual: float, slope: float, end_slope: float, ops: Vectors) -> Step:
+def _shortened(step: Step, actual: float, slope: float, end: Point, ops: Vectors) -> Step:
     """Back along a rejected step, which takes no new conjugate gradient.
 
     Along it, f is taken for the model plus c (t - t₀)² beyond some t₀, as when rows join the
     active set. The value and the slope at the far end give c and t₀.
     """
     curvature = -2 * (slope + step.predicted)
-    excess, excess_slope = step.predicted - actual, end_slope - slope - curvature
+    excess, excess_slope = step.predicted - actual, end.slope - slope - curvature
     share = 0.1
     if 0 < excess < math.inf:
         reach = 2 * excess / excess_slope if excess_slope > 2 * excess else 1.0
@@ -191,6 +192,9 @@ def _shortened(step: Step, actual: float, slope: float, end_slope: float, ops: V
         # If f ends up rising less than quadratically, the turn could lie anywhere.
         least = 1e-12 if excess_slope > 1.99 * excess else 0.02
         share = min(max((wall * (1 - reach) - slope) / (max(curvature, 0) + wall), least), 0.9)
+        if end.is_exponential and excess_slope > 2 * excess > 2 * step.predicted:
+            back = math.log(excess / step.predicted) * excess / excess_slope
+            share = min(share, max(1 - back, 0.01))  # to where the excess is the gain
     predicted = -share * (slope + share * curvature / 2)
     s, length = ops.scaled(share, step.s), share * step.length
     return Step(s, length, predicted, 0, True, slope=step.slope and share * step.slope)

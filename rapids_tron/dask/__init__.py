@@ -2,22 +2,46 @@
 
 from ._estimators import (
     ElasticNet,
+    GammaRegressor,
+    GeneralizedLinearRegressor,
     Lasso,
     LinearRegression,
     LinearSVC,
     LinearSVR,
     LogisticRegression,
+    PoissonRegressor,
+    QuantileRegressor,
     Ridge,
+    TweedieRegressor,
+)
+from ._searches import (
+    ElasticNetCV,
+    GeneralizedLinearRegressorCV,
+    LassoCV,
+    LinearSVCCV,
+    LogisticRegressionCV,
+    RidgeCV,
 )
 
 __all__ = [
     "ElasticNet",
+    "ElasticNetCV",
+    "GammaRegressor",
+    "GeneralizedLinearRegressor",
+    "GeneralizedLinearRegressorCV",
     "Lasso",
+    "LassoCV",
     "LinearRegression",
     "LinearSVC",
+    "LinearSVCCV",
     "LinearSVR",
     "LogisticRegression",
+    "LogisticRegressionCV",
+    "PoissonRegressor",
+    "QuantileRegressor",
     "Ridge",
+    "RidgeCV",
+    "TweedieRegressor",
 ]
 
 

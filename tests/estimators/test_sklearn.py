@@ -35,6 +35,12 @@ ESTIMATORS = [
     rapids_tron.Lasso(alpha=0.01),
     rapids_tron.RidgeCV(),
     rapids_tron.ElasticNetCV(alphas=5, cv=3),
+    rapids_tron.GeneralizedLinearRegressor(),
+    rapids_tron.GeneralizedLinearRegressorCV(family="poisson", alphas=[0.1, 1], cv=3),
+    rapids_tron.PoissonRegressor(),
+    rapids_tron.GammaRegressor(),
+    rapids_tron.TweedieRegressor(power=1.5),
+    rapids_tron.QuantileRegressor(),
 ]
 
 

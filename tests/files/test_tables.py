@@ -22,7 +22,7 @@ def read(tmp_path, content, decimal=None, header=None):
     with Reader(path) as reader:
         table = tables.read_table(reader, header=header)
     *features, label = (name for name in table.columns.schema.names if name not in table.hidden)
-    X, y = cells.convert(table, dict.fromkeys(features), label, cells.class_labels, decimal)
+    X, y, _ = cells.convert(table, dict.fromkeys(features), label, cells.class_labels, decimal)
     return X.to_pydict(), y.tolist()
 
 

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.cuda.extending import intrinsic, overload, register_jitable
 
 from ..._runtime.addresses import emit_read
-from ..._runtime.elementwise import exp_of_negative, log1p_of_fraction, log1p_series
+from ..._runtime.elementwise import exp_of_negative, log, log1p_of_fraction, log1p_series
 from ..layout import WARP
 
 EVERY_LANE = 0xFFFFFFFF
@@ -30,6 +30,15 @@ def _exp_of_cuda(x: float) -> Any:
 
 def _log1p_of_cuda(x: float) -> Any:
     return math.log1p(x)
+
+
+def _log_of_cuda(x: float) -> Any:
+    return math.log(x)
+
+
+@overload(log, jit_options={"forceinline": True})
+def _log(x: float) -> Any:
+    return _log_of_cuda
 
 
 @overload(exp_of_negative, jit_options={"forceinline": True})

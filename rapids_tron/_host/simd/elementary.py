@@ -1,4 +1,4 @@
-"""The losses' exp and log1p as branch-free polynomials, which vectorise where libm calls do not."""
+"""exp and logarithms as branch-free polynomials, which vectorise where libm calls do not."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any
 from numba.extending import overload
 
 from ..._runtime import elementwise
-from .intrinsics import nearest_integer, power_of_two
+from .intrinsics import nearest_integer, power_of_two, split_float
 
 LOG2_E = 1 / math.log(2)
 ROUNDER = 2.0**52 + 1023
@@ -38,3 +38,12 @@ def _exp(x: Any) -> Callable[[Any], Any]:
 @overload(elementwise.log1p_of_fraction, target="cpu", jit_options=OPTIONS)
 def _log1p(x: float) -> Callable[[Any], Any]:
     return elementwise.log1p_series
+
+
+@overload(elementwise.log, target="cpu", jit_options=OPTIONS)
+def _log(x: Any) -> Callable[[Any], Any]:
+    def log(x: Any) -> Any:
+        exponent, mantissa = split_float(x)
+        return exponent * math.log(2) + elementwise.log1p_of_fraction(mantissa - 1.0)
+
+    return log

@@ -264,6 +264,20 @@ def power_of_two(typing: Any, shifted: Any) -> Any:
     return shifted(shifted), emit
 
 
+@intrinsic
+def split_float(typing: Any, x: Any) -> Any:
+    """A positive float64 as its exponent of 2, and its mantissa, from 1 to 2."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits, double = builder.bitcast(arguments[0], I64), arguments[0].type
+        exponent = builder.sub(builder.trunc(builder.lshr(bits, I64(52)), I32), I32(1023))
+        mantissa = builder.or_(builder.and_(bits, I64((1 << 52) - 1)), I64(1023 << 52))
+        parts = builder.sitofp(exponent, double), builder.bitcast(mantissa, double)
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(types.float64, 2)(types.float64), emit
+
+
 def aligned(shape: tuple[int, ...], dtype: np.dtype | type = np.float64) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize

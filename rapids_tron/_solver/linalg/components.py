@@ -35,11 +35,22 @@ class Components:
 
 
 def _components(datafit: Any, query: Query) -> Components:
-    levels, counts = datafit.levels(), (*datafit.facts().size.level_counts, 1)
-    levels, roots = [*levels, np.zeros_like(levels[0])], []
-    for a, b in itertools.combinations(range(len(counts)), 2):
-        roots.append(_roots(counts[a] + counts[b], levels[a], counts[a] + levels[b]))
+    (levels, is_counted), counts = datafit.levels(), datafit.matrix.X.matrix.size.level_counts
+    levels, roots = levels if is_counted.all() else [own[is_counted] for own in levels], []
+    for a, b in itertools.combinations(range(len(counts) + 1), 2):
+        if b < len(counts):
+            roots.append(_roots(counts[a] + counts[b], levels[a], counts[a] + levels[b]))
+        else:
+            used = np.flatnonzero(np.bincount(levels[a]))
+            roots.append(_roots(counts[a] + 1, used, np.full_like(used, counts[a])))
     return Components(roots)
+
+
+def n_groups(datafit: DataFit, n_columns: int) -> dict[tuple[int, int], int]:
+    """For each pair of categorical columns, into how many groups that no row links they fall."""
+    pairs = itertools.combinations(range(n_columns + 1), 2)
+    found = zip(pairs, datafit.reduce(_components, Query(None)).roots, strict=True)
+    return {pair: int((np.bincount(own) > 1).sum()) for pair, own in found if pair[1] < n_columns}
 
 
 def null_directions(datafit: DataFit, size: Size, has_intercept: bool) -> Any:

@@ -119,7 +119,8 @@ class WithGrams(LinearObjective):
             if self.grams is None:
                 return 0.0
             matrices = self.grams.matrices / self.stride
-        return float(np.vdot(matrices.diagonal(axis1=1, axis2=2), w * w))
+        of_offsets = self.problem.offset_square * matrices[:, -1, -1].sum()
+        return float(np.vdot(matrices.diagonal(axis1=1, axis2=2), w * w) + of_offsets)
 
     def _steps_per_gram(self) -> int:
         """How many slow steps cost as much as a new matrix."""

@@ -9,7 +9,7 @@ import numpy as np
 from ..._model.datafit import DIAGONAL, NotFiniteError, Query
 from ..._tron.loop import Point
 from ..._tron.subproblem import MAX_STEPS, Model, Step
-from ..._tron.vectors import Groups, Scalar, Vector
+from ..._tron.vectors import Groups, Scalar, Vector, Vectors
 from ..costs import block_passes, gram_passes, kronecker_passes
 from ..objective import Centre, LinearObjective, Probe
 from ..plan import Preconditioning
@@ -18,6 +18,8 @@ from ..preconditioners.base import Diagonal, Gram, Preconditioner, Scaling
 from ..preconditioners.block import Balancing
 from ..preconditioners.formulas import LARGE_MEAN, d_sums, n_large_means
 from ..preconditioners.kronecker import Kronecker
+from ..preconditioners.schur import Schur
+from ..problem import Problem
 from ..shortcuts import Event
 from ..tuning import CHEAP_FACTORS, FACTOR_LIFE, HARD_STEPS
 
@@ -37,6 +39,12 @@ class MatrixFree(LinearObjective):
     factored_at = 0.0  # the count of passes; infinite once Kronecker factors have failed
     n_steps = 0  # of the last solve
     n_large: Scalar = 0.0  # columns with large means that are yet to be heeded
+
+    def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:
+        super().__init__(problem, ops, stride)
+        if Preconditioning.SCHUR in self.plan.preconditioners:
+            self.preconditioner = Schur()
+            self.note(Event.ROUNDING)
 
     def evaluate(self, w: Vector, step: Vector | None = None) -> Point:
         return self._evaluate(w, DIAGONAL, products_follow=True, step=step)
@@ -74,7 +82,7 @@ class MatrixFree(LinearObjective):
             self.preconditioner.forcing,
             # With no row within the smoothing's width, a free intercept has no curvature.
             (not self.loss.is_smooth and abs(point.value)) or math.inf,
-            self._least_residual(point),
+            self.least_residual(point),
         )
 
     def learn(self, step: Step) -> None:
@@ -142,7 +150,7 @@ class MatrixFree(LinearObjective):
                 return block.of_columns(np.append(columns, ill_scaled), self.ops.shape)
         if not is_over_budget:
             return held
-        every_row = Query(self.ops.zeros(), products_follow=True)  # none is inactive at 0
+        every_row = Query(self.origin(), products_follow=True)  # none is inactive there
         product = functools.partial(self.datafit.block_product, every_row)
         return block.whole(columns, self.size, diagonal, product)
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.datafit import DIAGONAL, Query
+from ..._model.links import IDENTITY, LOG
 from ..._tron.loop import Point, Stopping
 from ..._tron.vectors import Vector
 from ..convergence import confirm
@@ -36,7 +37,9 @@ LEAST_MOVE = 0.01  # of the scores, in norm, by a column that has a part in the 
 def minimize_until_separated(run: Run, stopping: Stopping) -> FitStatus | None:
     """None if the fit's end is yet to be checked."""
     first = stopping._replace(tol=max(stopping.tol, CLEAR_TOL))
-    if status := _until_all_are_separated(run, first):
+    if run.objective.loss.link == LOG:  # a row with y > 0 has a finite optimum
+        run.minimize(first)
+    elif status := _until_all_are_separated(run, first):
         return status
     if not run.objective.loss.has_active_set:  # such a loss reaches 0, and so has an optimum
         explain = partial(_partly_separated, run, stopping.max_iter)
@@ -65,8 +68,9 @@ def _until_all_are_separated(run: Run, stopping: Stopping) -> FitStatus | None:
         if not is_low(run.point):
             return None
         w = run.point.w
-        for _ in range(MAX_DOUBLINGS):
-            if _is_separated(run, at_zero):
+        for n_doublings in range(MAX_DOUBLINGS):
+            # An exact fit of proportions is as low, but a doubling shows it for what it is.
+            if _is_separated(run, at_zero) and (n_doublings or objective.loss.link == IDENTITY):
                 break
             value, doubled = run.point.value, 2 * ops.to_host(run.point.w) * _is_free(objective)
             run.move_to(objective.feasible(ops.from_host(doubled)))
@@ -83,7 +87,7 @@ def _until_all_are_separated(run: Run, stopping: Stopping) -> FitStatus | None:
 
 def _is_separated(run: Run, at_zero: float) -> bool:
     """Where it takes penalised columns to separate the rows, f is mostly their penalty."""
-    is_low = _is_within(SEPARATED * at_zero, run.point)
+    is_low = at_zero > 0 and _is_within(SEPARATED * at_zero, run.point)
     return is_low and run.objective.penalty_at(run.point.w) <= run.point.value / 2
 
 

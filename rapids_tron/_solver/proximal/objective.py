@@ -360,7 +360,7 @@ class Proximal(WithGrams):
             CoefPenalty(*map(part.taken, self.terms)),
             part.ops,
             goal,
-            self._least_residual(point),
+            self.least_residual(point),
             int(min(budget, MAX_STEPS)),
         )
         if not found.is_reached:

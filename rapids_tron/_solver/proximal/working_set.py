@@ -72,7 +72,9 @@ class WorkingSet(Proximal):
             return None
         size, at = copy.facts().size, np.append(columns, self.size.n_columns)
         problem = Problem.of(copy, size, self.loss, self.problem.penalty.of_columns(columns))
-        problem = replace(problem, is_compact=True).counted()
+        problem = replace(
+            problem, is_compact=True, offset_square=self.problem.offset_square
+        ).counted()
         inner = Proximal(problem, ops := Vectors((len(point.w), len(at))))
         inner.C, inner.is_hard = self.C, self.is_hard
         float32 = inner.shortcuts.float32 & self.shortcuts.float32

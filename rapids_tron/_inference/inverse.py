@@ -1,4 +1,4 @@
-"""The covariance of the coefficients: the inverse of the Hessian, or the sandwich around it."""
+"""The inverse of the Hessian, from its whole matrix."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ from .._model import information as kinds
 from .._model.loss import Loss
 from .whitening import Whitened, refuse_concave
 
-MAX_COEFFICIENTS = 4096
 FLAT = 1e-12  # an eigenvalue of the Hessian with a unit diagonal, over the largest
 SEPARATED = 1e-9  # the mean D of the rows that a direction moves
 IDENTIFIED = 1e-5  # the most of a combination that may lie along flat directions
@@ -25,10 +24,17 @@ def weightings_of(loss: Loss, meat: int | None, is_separated: bool) -> np.ndarra
     return np.array([(kinds.WEIGHT, 0, 0)] * (loss.is_coupled or is_separated) + own)
 
 
-class Covariance(NamedTuple):
-    """Of some linear combinations of the coefficients, taking the loss for -log likelihood."""
+class Inverse(NamedTuple):
+    """H⁻¹c is half[c] @ vectors, for each of some linear combinations c of the coefficients.
 
-    matrix: np.ndarray
+    So their covariance is half @ M @ half.T, with an M among the vectors. That takes the loss for
+    -log likelihood.
+    """
+
+    vectors: np.ndarray  # (any, outputs, columns + 1)
+    half: np.ndarray
+    bread: np.ndarray  # the M of classical errors
+    meat: np.ndarray | None  # that of HC0, if it came with the Hessian
     status: np.ndarray  # of each: "", "not identified" or "separated"
     n_parameters: float  # the rank, or with a penalty the trace of the hat matrix
     to_optimum: np.ndarray  # how much a Newton step would change each combination
@@ -42,10 +48,10 @@ class Covariance(NamedTuple):
         ridges: np.ndarray,
         combinations: np.ndarray,
         is_separated: bool,
-    ) -> "Covariance":
+    ) -> "Inverse":
         """`combinations` is (any, outputs, columns + 1)."""
         n_outputs, basis = len(w), found.basis
-        hessian, *meats = _whole(found.matrices[int(n_outputs > 1 or is_separated) :], n_outputs)
+        hessian, *meats = whole(found.matrices[int(n_outputs > 1 or is_separated) :], n_outputs)
         total = hessian + np.kron(np.eye(n_outputs), (basis * ridges) @ basis.T)
         is_scaled = (total.diagonal() > 0) & (not is_separated)
         scales = np.sqrt(np.where(is_scaled, total.diagonal(), 1.0))
@@ -65,7 +71,10 @@ class Covariance(NamedTuple):
         half = (rows * scales) @ root
         gradient = (found.gradient + (ridges * w) @ basis.T).ravel() @ root
         return cls(
-            half @ (root.T @ meats[0] @ root) @ half.T if meats else half @ half.T,
+            root.T.reshape(root.shape[1], n_outputs, len(basis)) @ basis,
+            half,
+            np.eye(root.shape[1]),
+            root.T @ meats[0] @ root if meats else None,
             status,
             np.vdot(root, hessian @ root) if ridges.any() else root.shape[1],
             -half @ gradient,
@@ -78,7 +87,7 @@ def _has_part(combinations: np.ndarray, directions: np.ndarray) -> np.ndarray:
     return np.linalg.norm(along, axis=1) > IDENTIFIED * np.linalg.norm(own, axis=1)
 
 
-def _whole(blocks: np.ndarray, n_outputs: int) -> np.ndarray:
+def whole(blocks: np.ndarray, n_outputs: int) -> np.ndarray:
     """Matrices of all outputs, from the blocks on and above their diagonals."""
     rank, (a, b) = blocks.shape[1], np.triu_indices(n_outputs)
     blocks = blocks.reshape(len(blocks) // len(a), len(a), rank, rank)

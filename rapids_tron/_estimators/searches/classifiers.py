@@ -1,6 +1,7 @@
 """Choosing C and `l1_ratio` by cross-validation."""
 
 import numbers
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -8,23 +9,26 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.metrics import get_scorer
 
-from .._data.frames import Reading
-from .._model.penalty import Penalty
-from .._model.prediction import SCORES
-from .._model.rows import Rows
-from .._placement.sources import HOST_ONLY, Part, Source
-from .._placement.training import Training
-from .._runtime.threads import ThreadPool
-from .._selection.cross_validation import Path, cross_validate
-from .._selection.path import FoldFits
-from .._solver.solution import Solution, Start
-from .base import local_source, public
-from .classifiers import Classifier, HingeClassifier, LogisticClassifier
-from .parameters import PenaltyParameters, Rule, one_of, with_parameters
-from .penalty import l1_share
-from .search import KnownScores, Metadata, Search, told_the_classes
+from ..._data.inputs import is_stored
+from ..._model.penalty import Penalty
+from ..._model.rows import Rows
+from ..._placement.sources import DataStats
+from ..._placement.training import Training
+from ..._selection.cross_validation import Path, cross_validate
+from ..._selection.held_out import gathered_rows, gathered_scores
+from ..._selection.path import FoldFits
+from ..._solver.solution import Solution, Start
+from ..base import public
+from ..classifiers import Classifier, HingeClassifier, LogisticClassifier
+from ..parameters import PenaltyParameters, Rule, one_of, with_parameters
+from ..penalty import l1_share
+from .base import Gathered, KnownScores, Search, told_the_classes
 
 CERTAIN = 40.0  # a score whose probability rounds to 1
+# Scorers that read only the predicted classes, and so only the confusion matrix.
+OF_LABELS = re.compile(
+    r"(balanced_)?accuracy|matthews_corrcoef|(f1|precision|recall|jaccard)(_m[ai]cro|_weighted)?"
+)
 PENALTY_RULE = {"penalty": one_of("l2", "l1", "elasticnet", "deprecated", why="C weighs a penalty")}
 
 
@@ -33,23 +37,32 @@ class PathSearch(Search, Classifier):
     l1_ratios: Any
     penalty: str
     scoring: Any
+    scoring_input: str | None
     refit: bool
     use_legacy_attributes: bool
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, **params: Any
+    ) -> float:
         """The score by `scoring`, which is accuracy by default."""
+        rows = Rows(y, sample_weight, offset)
         if self.scoring is None and not params:
-            return super().score(X, y, sample_weight)
-        truth, weights = self._truth(X := self._opened(X, y), y, sample_weight)
-        scores = self._predict(X, SCORES, output="numpy").reshape(len(truth), -1)
-        metadata = self._metadata("score", weights, params)
-        return self._judge(scores, truth, self.classes_, metadata.scorer)
-
-    def _open_source(
-        self, X: Any, rows: Rows, threads: ThreadPool, _: Any, reading: Reading
-    ) -> Source:
-        """scikit-learn's splitters and scorers read the labels on the host."""
-        return local_source(X, rows, threads, HOST_ONLY, reading)
+            return self._accuracy(X, rows)
+        if is_stored(X, y) or hasattr(X, "dask"):
+            with self._placed(X, rows) as datafit:
+                scores, rows = (
+                    gathered_scores(datafit, self._coefficients()),
+                    gathered_rows(datafit),
+                )
+            truth, weights = self.classes_[rows.y], rows.sample_weight
+        else:
+            truth, weights = self._truth(X, y, sample_weight)
+            scores = self._predict(X, output="numpy", offset=offset).reshape(len(truth), -1)
+        options = self._metadata("score", weights, params).scorer
+        if self.scoring_input == "features" and self.scoring is not None:
+            known = self._known_stats()
+            return self._score_features(X, known, self._coefficients(), slice(None), truth, options)
+        return self._judge(scores, truth, self.classes_, options)
 
     def _l1_ratios(self) -> list[float]:
         given = [None] if self.l1_ratios is None else np.ravel(self.l1_ratios).tolist()
@@ -68,37 +81,55 @@ class PathSearch(Search, Classifier):
         scorer = told_the_classes(get_scorer(self.scoring), classes)
         return float(scorer(known, scores, truth, **options))
 
-    def _score_path(self, part: Part, test: np.ndarray, metadata: Metadata, path: Any) -> Any:
+    def _is_summed(self) -> bool:
+        name = "accuracy" if self.scoring is None else self.scoring
+        is_loss = name == "neg_log_loss" and hasattr(self, "predict_proba")
+        return is_loss or (isinstance(name, str) and bool(OF_LABELS.fullmatch(name)))
+
+    def _score_sums(self, fits: FoldFits, fold: int, path: np.ndarray, classes: Any) -> Any:
+        """A scorer gets a row for each cell of the confusion matrix, with that for its weight."""
+        if self.scoring == "neg_log_loss":
+            return -fits.mean_losses(fold, path)
+        signs = 2 * np.eye(len(classes))[:, -path.shape[1] :] - 1
+        scores = []
+        for matrix in fits.confusions(fold, path):
+            truth, predicted = cells = matrix.nonzero()
+            options = {"sample_weight": matrix[cells]}
+            scores.append(self._judge(signs[predicted], classes[truth], classes, options))
+        return scores
+
+    def _score_rows(
+        self, fits: FoldFits, fold: int, path: Any, rows: Gathered, stats: DataStats, features: Any
+    ) -> Any:
+        test = fits.folds[fold].test  # type: ignore[union-attr]
+        truth, options = rows.y[test], rows.metadata.held_out(test, len(rows.y))
         if judge := self._fold_judge:
-            return [judge(w, test, metadata.held_out(test, len(part.rows.y))) for w in path]
-        if self.scoring is None:
-            metadata = metadata._replace(scorer={"sample_weight": part.rows.sample_weight})
-        assert part.classes is not None
-        truth, options = part.classes[part.rows.y[test]], metadata.held_out(test, len(part.rows.y))
-        datafit: Any = part.datafit
+            return [judge(w, test, options) for w in path]
+        if features is not None:
+            return [self._score_features(features, stats, w, test, truth, options) for w in path]
         scores: list[float] = []
         for at, w in enumerate(path):
             if not at or (w != path[at - 1]).any():  # or else the score stays
-                score = self._judge(datafit.scores(w)[:, test].T, truth, part.classes, options)
+                own = gathered_scores(fits.problem.datafit, w)[test]
+                score = self._judge(own, truth, stats.classes, options)
             scores.append(score)
         return scores
 
-    def _solve(self, training: Training, penalty: Penalty, params: Any = None) -> Solution:
-        part = training.in_memory()
+    def _solve(
+        self, training: Training, penalty: Penalty, params: Any = None, features: Any = None
+    ) -> Solution:
         classes, ratios = training.stats.classes, np.array(self._l1_ratios())
         assert classes is not None
         Cs = np.logspace(-4, 4, self.Cs) if isinstance(self.Cs, numbers.Integral) else self.Cs
         Cs, problem = np.array(Cs, float), training.problem(penalty)
-        metadata = self._metadata("fit", part.rows.sample_weight, params)
-        folds = self._folds(classes[part.rows.y], metadata)
+        folds, rows = self._folds(training, penalty, params, self._is_summed())
         fits = FoldFits(problem, folds, partial(self._minimise_fold, training))
 
         def penalty_at(C: float, ratio: float) -> Penalty:
             return penalty._replace(C=float(C), l1_ratio=float(ratio))
 
         def fit(fold: int, penalties: list[Penalty]) -> Path:
-            weights = fits.rows_of(fold, "train").sample_weight
-            totals = np.bincount(part.rows.y, weights, len(classes))
+            totals = fits.totals(fold)
             if np.count_nonzero(totals) > 1 or penalty.intercept != 0:
                 return fits.path(fold, penalties)
             # The optimum has no coefficients, and an intercept that makes the one class certain.
@@ -107,14 +138,18 @@ class PathSearch(Search, Classifier):
             return Path(w, np.zeros(len(Cs), int))
 
         def score(fold: int, path: np.ndarray) -> list[float]:
-            return self._score_path(part, folds[fold].test, metadata, path)
+            if not rows or self.scoring is None:
+                return self._score_sums(fits, fold, path, classes)
+            return self._score_rows(fits, fold, path, rows, training.stats, features)
 
         grids = [[penalty_at(C, ratio) for C in Cs] for ratio in ratios]
         found = cross_validate(len(folds), lambda _: grids, fit, score, keeps_paths=True)
         paths, scores = np.array(found.coefficients), np.array(found.scores)
         n_iter, solution = np.array(found.n_iter, np.int32), fits.last
         by_C = scores.transpose(0, 2, 1).reshape(len(folds), -1)  # a tie goes to the first C
-        top = by_C.sum(axis=0).argmax() if self.refit else by_C.argmax(axis=1)
+        by_C = by_C.sum(axis=0) if self.refit else by_C
+        is_best = np.isclose(by_C, by_C.max(axis=-1, keepdims=True), 1e-13, 0)  # but for rounding
+        top = (is_best | np.isnan(by_C)).argmax(axis=-1)
         at, ratio = divmod(top, len(ratios))
         best = (Cs[at].mean(), ratios[ratio].mean())
         mean = paths[np.arange(len(folds)), ratio, at].mean(axis=0)
@@ -156,6 +191,7 @@ class SearchParameters(PenaltyParameters):
     Cs: Any = 10
     cv: Any = None
     scoring: Any = None
+    scoring_input: str | None = None
     refit: bool = True
     use_legacy_attributes: bool = True
     class_weight: Any = None
@@ -175,7 +211,10 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier, SearchParameters):
     cv : int, splitter, list of (train, test) or None
         As in scikit-learn; by default five stratified folds.
     scoring : str, callable or None
-        Accuracy by default. A callable's X is the held-out rows' scores, not their features.
+        Accuracy by default.
+    scoring_input : "scores", "features" or None
+        What a callable gets as X: the held-out rows' scores, or those rows of X and a fitted model.
+        None is the first, with a warning.
     refit : bool
         Fit all rows at the best C. If not, average each fold's best coefficients.
     use_legacy_attributes : bool

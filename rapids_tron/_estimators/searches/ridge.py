@@ -7,23 +7,27 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.metrics import get_scorer
 
-from .._data.encoding import check_finite
-from .._model.datafit import NotFiniteError
-from .._model.penalty import Penalty
-from .._placement.placed import checked_host_input
-from .._placement.sources import Part
-from .._placement.training import Training
-from .._selection.cross_validation import cross_validate
-from .._selection.folds import as_fold
-from .._selection.leave_one_out import LeaveOneOut
-from .._solver.solution import Solution, Start
-from .base import public
-from .parameters import ALPHA_LIST, Rule
-from .search import AlphaSearch, KnownPredictions, Metadata
+from ..._data.encoding import check_finite
+from ..._model.datafit import NotFiniteError
+from ..._model.penalty import Penalty
+from ..._placement.placed import checked_host_input
+from ..._placement.sources import Part
+from ..._placement.training import Training
+from ..._selection.cross_validation import cross_validate
+from ..._selection.folds import Split
+from ..._selection.held_out import gathered_scores
+from ..._selection.leave_one_out import LeaveOneOut
+from ..._solver.solution import Solution, Start
+from ..base import public
+from ..least_squares import LeastSquares
+from ..parameters import ALPHA_LIST, Rule
+from .base import AlphaSearch, Gathered, KnownPredictions, Metadata
+
+SUMMED = None, "r2", "neg_mean_squared_error"  # scorers that the folds' sums serve
 
 
 @public
-class RidgeCV(AlphaSearch):
+class RidgeCV(AlphaSearch, LeastSquares):
     """`Ridge` with alpha chosen by cross-validation.
 
     Parameters
@@ -32,7 +36,9 @@ class RidgeCV(AlphaSearch):
     cv : int, splitter, list of (train, test) or None
         None leaves out one row at a time, by a formula that runs on the host.
     scoring : str, callable or None
-        By default the squared error if `cv` is None, else R². A callable's X is the predictions.
+        By default the squared error if `cv` is None, else R².
+    scoring_input : "scores", "features" or None
+        As in `LogisticRegressionCV`. Features need a `cv`.
     store_cv_results, alpha_per_target : bool
         With `cv=None`: keep each row's squared error (with `scoring`, its prediction) in
         `cv_results_`; choose an alpha for each target.
@@ -54,21 +60,25 @@ class RidgeCV(AlphaSearch):
     alphas: Any = field(default=(0.1, 1.0, 10.0), kw_only=False)
     cv: Any = None
     scoring: Any = None
+    scoring_input: str | None = None
     store_cv_results: bool = False
     alpha_per_target: bool = False
     penalty_factors: Any = None
     tol: float = 1e-6
     gcv_mode: str | None = None
 
-    def _solve(self, training: Training, penalty: Penalty, params: Any = None) -> Solution:
+    def _solve(
+        self, training: Training, penalty: Penalty, params: Any = None, features: Any = None
+    ) -> Solution:
         alphas, results = np.array(self.alphas, float).ravel(), None
         starts: list[Start] = []
         if self.cv is None:
             self._check_leaving_out(alphas, penalty, params)
-            metadata = self._host_metadata(training, params)
-            scores, paths, results = self._leave_one_out(training.in_memory(), alphas, metadata)
+            part = training.in_memory("With cv=None, RidgeCV")
+            metadata = self._metadata("fit", part.on_host.sample_weight, params)
+            scores, paths, results = self._leave_one_out(part, alphas, metadata)
         else:
-            scores, paths, starts = self._by_folds(training, penalty, params)
+            scores, paths, starts = self._by_folds(training, penalty, params, features)
         means = scores.mean(axis=0)  # (targets, or one for all; alphas)
         best = np.nan_to_num(means, nan=-math.inf).argmax(axis=1)
         penalties = [
@@ -90,6 +100,7 @@ class RidgeCV(AlphaSearch):
             (not penalty.is_plain, "positive, bounds or penalty_factors"),
             (self.backend in ("gpu", "mixed"), f"backend={self.backend!r}"),
             ("groups" in params, "groups"),
+            (self.scoring_input == "features", "scoring_input='features'"),
         ):
             if is_wrong:
                 raise ValueError(f"RidgeCV cannot leave one row out with {what}. Give cv=5.")
@@ -128,33 +139,37 @@ class RidgeCV(AlphaSearch):
             predictions, truth = predictions[:, 0], truth[:, 0]
         return float(get_scorer(self.scoring)(KnownPredictions(), predictions, truth, **options))
 
-    def _by_folds(self, training: Training, penalty: Penalty, params: Any) -> Any:
+    def _by_folds(self, training: Training, penalty: Penalty, params: Any, features: Any) -> Any:
         for name in ("store_cv_results", "alpha_per_target"):
             if getattr(self, name):
                 raise ValueError(f"cv!=None and {name}=True are incompatible")
-        tests, scores, paths = self._tests(training, params), [], []
+        training, scores, paths = training.with_host_vectors(), [], []
+        tests, rows = self._folds(training, penalty, params, self.scoring in SUMMED)
         grid = [[self._at_alpha(penalty, alpha, 1.0) for alpha in np.ravel(self.alphas)]]
         for target in range(training.stats.n_targets):
             fits = self._fits(training, penalty, tests, target)
-            found = cross_validate(len(tests), lambda _: grid, fits.path, fits.determinations, True)
-            scores.append(found.scores)
+            is_error = self.scoring == SUMMED[-1]
+            score = fits.mean_losses if is_error else fits.determinations
+            found = cross_validate(len(tests), lambda _: grid, fits.path, score, True)
+            scores.append(np.multiply(found.scores, -1 if is_error else 1))
             paths.append(found.coefficients)
         by_fold = np.concatenate(paths, axis=3)[:, 0]  # (folds, alphas, targets, columns + 1)
         mean_scores, means = np.mean(scores, axis=0), by_fold.mean(axis=0)
-        if self.scoring is not None:  # a scorer takes all the targets at once
-            metadata = self._host_metadata(training, params)
+        if rows and self.scoring is not None:  # a scorer takes all the targets at once
+            data = fits.problem.datafit, training.stats, rows, features
             pairs = zip(tests, by_fold, strict=True)
-            mean_scores = np.array(
-                [[self._score_fold(training.in_memory(), *pair, metadata)] for pair in pairs]
-            )
+            mean_scores = np.array([[self._score_fold(test, path, *data)] for test, path in pairs])
         best = np.nan_to_num(mean_scores.mean(axis=0), nan=-math.inf).argmax()
         return mean_scores, means[..., :-1], [Start(w[None]) for w in means[best]]
 
-    def _score_fold(self, part: Part, fold: Any, path: np.ndarray, metadata: Metadata) -> Any:
-        y, datafit = part.on_host.y, part.datafit
-        options = metadata.held_out(test := as_fold(fold, len(y)).test, len(y))
+    def _score_fold(
+        self, fold: Split, path: np.ndarray, datafit: Any, stats: Any, rows: Gathered, features: Any
+    ) -> Any:
+        test, truth = fold.test, rows.y[fold.test]
+        options = rows.metadata.held_out(test, len(rows.y))
         if judge := self._fold_judge:
             return [judge(w, test, options) for w in path]
-        assert datafit is not None
-        scores = ([datafit.scores(w[None])[0, test] for w in targets] for targets in path)
-        return [self._judge(np.column_stack(z), y[test], options) for z in scores]
+        if features is not None:
+            return [self._score_features(features, stats, w, test, truth, options) for w in path]
+        truth = truth.reshape(len(truth), -1)
+        return [self._judge(gathered_scores(datafit, w)[test], truth, options) for w in path]

@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -14,20 +15,23 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing, metadata_routing
 from sklearn.utils.metaestimators import available_if
 
-from .._compat.callbacks import with_callbacks
-from .._model.penalty import Penalty
-from .._model.prediction import LABELS, PROBABILITIES, Prediction
-from .._model.rows import Rows
-from .._placement.moves import host_vector
-from .._placement.training import Training
-from .._selection.folds import Fold, contiguous_tests
-from .._selection.least_squares import MomentFits, SquaresFits
-from .._solver.costs import has_gram
-from .._solver.problem import Problem
-from .._solver.solution import Solution, Start
-from .base import LinearModel, local_source
-from .least_squares import LeastSquares
-from .report import warn_unless_optimal
+from ..._compat.callbacks import with_callbacks
+from ..._data.inputs import as_table, is_stored, library_of
+from ..._model.penalty import Penalty
+from ..._model.prediction import LABELS, PROBABILITIES, Prediction
+from ..._model.rows import Rows
+from ..._placement.moves import host_vector
+from ..._placement.sources import DataStats
+from ..._placement.training import Training
+from ..._selection.folds import Split, adjacent_folds
+from ..._selection.held_out import gathered_rows
+from ..._selection.least_squares import MomentFits, RegressionFits
+from ..._solver.costs import has_gram
+from ..._solver.problem import Problem
+from ..._solver.solution import Solution, Start
+from ..base import LinearModel
+from ..least_squares import AlphaRegressor
+from ..report import warn_unless_optimal
 
 
 class Metadata(NamedTuple):
@@ -82,6 +86,19 @@ def told_the_classes(scorer: Any, classes: np.ndarray) -> Any:
     return make_scorer(metric, **options, **known | scorer._kwargs)
 
 
+class Gathered(NamedTuple):
+    """What a search needs if its splitter or its scorer reads the rows one by one."""
+
+    y: np.ndarray  # the labels, or a column for each target
+    metadata: Metadata
+
+
+PLAIN_SCORER = (
+    "scoring is a plain function, whose X will be the held-out rows' scores, not their features. "
+    "If it reads X's columns, set scoring_input='features'; if not, 'scores' ends this warning."
+)
+
+
 class Search(LinearModel):
     """What the estimators that cross-validate share."""
 
@@ -92,23 +109,50 @@ class Search(LinearModel):
 
     @with_callbacks
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        *,
+        offset: Any = None,
+        **params: Any,
     ) -> Self:
         """Fit every fold at every setting, and then all rows at the best.
 
-        `groups` goes to the splitter; with metadata routing, each keyword to whatever requests it.
+        `groups` goes to the splitter, and may be a column's name. With metadata routing, each
+        keyword goes to whatever requests it.
         """
-        if groups is not None:
+        rows = Rows(y, sample_weight, offset)
+        if isinstance(groups, str) or hasattr(groups, "dask"):
+            rows, params["groups"] = Rows(y, sample_weight, offset, groups), None
+        elif groups is not None:
             params["groups"] = host_vector(groups, "groups")
-        return self._fit(X, Rows(y, sample_weight), self._open_source, params=params)
+        scoring, reads = getattr(self, "scoring", None), getattr(self, "scoring_input", None)
+        is_plain = callable(scoring) and not hasattr(scoring, "_score_func")
+        if is_plain and not (reads or self._fold_judge):
+            warnings.warn(PLAIN_SCORER, stacklevel=3)
+        if reads != "features":
+            return self._fit(X, rows, params=params)
+        if is_stored(X, y) or hasattr(X, "dask") or rows.clusters is not None or offset is not None:
+            raise TypeError(
+                "scoring_input='features' needs X in memory, with no column named and no offset."
+            )
+        return self._fit(X := as_table(X), rows, params=params, features=X)
+
+    def _score_features(self, X: Any, stats: DataStats, w: np.ndarray, *held_out: Any) -> float:
+        """The scorer gets a fitted model, and the rows to test on."""
+        test, truth, options = held_out
+        model = self.__sklearn_clone__()
+        model._set_fitted(w, float, stats.classes, stats.names, stats.encoding)
+        model.scoring, model.output_type = None, "numpy"
+        rows = X.iloc[test] if library_of(X) == "cudf" else _safe_indexing(X, test)
+        return float(get_scorer(self.scoring)(model, rows, truth, **options))
 
     def _minimise_fold(self, training: Training, problem: Problem, start: Start | None) -> Solution:
         solution = self._minimise(training, problem, start)
         warn_unless_optimal(solution.status, self.max_iter, training.stats.coefficient_names)
         return solution
-
-    def _open_source(self, *arguments: Any) -> Any:
-        return local_source(*arguments)
 
     def _metadata(
         self, method: str, weights: np.ndarray | None, params: dict[str, Any]
@@ -128,10 +172,27 @@ class Search(LinearModel):
             )
         return Metadata(params, weighted)
 
-    def _folds(self, y: np.ndarray, metadata: Metadata) -> list[Fold]:
+    def _folds(
+        self, training: Training, penalty: Penalty, params: dict[str, Any], is_summed: bool
+    ) -> tuple[list[Any], Gathered | None]:
+        """`is_summed` says that the score is made of sums, which the parts of the rows can find."""
+        stats, datafit = training.stats, training.problem(penalty).datafit
+        n_classes = 0 if stats.classes is None else len(stats.classes)
+        is_routed = params or sklearn.get_config()["enable_metadata_routing"]
+        is_summed = is_summed and not (is_routed or self._fold_judge)
+        if is_summed and (folds := adjacent_folds(self.cv, datafit, stats.size.n_rows, n_classes)):
+            return folds, None
+        rows = gathered_rows(datafit)
+        params = params if rows.clusters is None else params | {"groups": rows.clusters}
+        metadata = self._metadata("fit", rows.sample_weight, params)
+        y = rows.y if stats.classes is None else stats.classes[rows.y]
         splitter = check_cv(self.cv, y, classifier=self._classifies)
-        splits = splitter.split(np.empty((len(y), 0)), y, **metadata.splitter)
-        return list(itertools.starmap(Fold, splits))
+        found = splitter.split(np.empty((len(y), 0)), y, **metadata.splitter)
+        splits = list(itertools.starmap(Split, found))
+        if stats.n_targets > 1:
+            problems = (training.problem(penalty, at) for at in range(stats.n_targets))
+            y = np.column_stack([gathered_rows(problem.datafit).y for problem in problems])
+        return splits, Gathered(y, metadata)
 
     def get_metadata_routing(self) -> Any:
         mapping = metadata_routing.MethodMapping
@@ -143,24 +204,13 @@ class Search(LinearModel):
         return router.add(scorer=get_scorer(self.scoring), method_mapping=calls)
 
 
-class AlphaSearch(Search, LeastSquares):
-    def _host_metadata(self, training: Training, params: dict[str, Any]) -> Metadata:
-        return self._metadata("fit", training.in_memory().on_host.sample_weight, params)
-
-    def _tests(self, training: Training, params: dict[str, Any]) -> list[Any]:
-        """Ranges of rows if those will do, and else folds."""
-        if not params and (tests := contiguous_tests(self.cv, training.stats.size.n_rows)):
-            return tests
-        first_target = training.in_memory().on_host.y[:, 0]
-        return self._folds(first_target, self._host_metadata(training, params))
-
+class AlphaSearch(Search, AlphaRegressor):
     def _fits(
         self, training: Training, penalty: Penalty, tests: Any, target: int = 0
-    ) -> SquaresFits:
-        problem = training.with_host_vectors().problem(penalty, target)
-        if not (has_moments := has_gram(problem.size, problem.loss)):
-            training.in_memory()  # which refuses a stream
-        kind = MomentFits if has_moments else SquaresFits
+    ) -> RegressionFits:
+        problem = training.problem(penalty, target)
+        has_moments = problem.loss.is_quadratic and has_gram(problem.size, problem.loss)
+        kind = MomentFits if has_moments else RegressionFits
         return kind(problem, tests, partial(self._minimise_fold, training))
 
     def _set_n_iter(self, n_iter: int) -> None:

@@ -1,0 +1,19 @@
+"""The links of generalised linear models, between a row's mean and its score."""
+
+import numpy as np
+from scipy import special
+
+IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
+NAMES = "identity", "log", "logit", "probit", "cloglog"
+
+
+@np.errstate(all="ignore")
+def score_at(link: int, mean: float) -> float:
+    others = special.logit, special.ndtri, lambda p: np.log(-np.log1p(-p))
+    return float((np.positive, np.log, *others)[link](mean))
+
+
+@np.errstate(over="ignore")
+def means_at(link: int, scores: np.ndarray) -> np.ndarray:
+    others = special.expit, special.ndtr, lambda z: -np.expm1(-np.exp(z))
+    return (np.asarray, np.exp, *others)[link](scores)

@@ -1,0 +1,61 @@
+"""The columns that say which rows belong together: a summary's clusters, or a splitter's groups."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.inputs import as_table, column_names, is_on_device, library_of, unwrapped
+from .moves import host_vector
+from .targets import target_columns
+
+
+def names_in(given: Any) -> list[str]:
+    """A longer list of text is a value for each row."""
+    names = list(given) if isinstance(given, list | tuple) and len(given) <= 2 else [given]
+    return names if all(isinstance(name, str) for name in names) else []
+
+
+def split_clusters(X: Any, given: Any, features: list[str] | None) -> tuple[Any, tuple[Any, ...]]:
+    """X, without the named columns that are not among a model's features; and each clustering."""
+    if given is None:
+        return X, ()
+    if not (names := names_in(given)):
+        is_pair = isinstance(given, list | tuple) and len(given) == 2 and np.ndim(given[0])
+        is_flat = isinstance(given, list) or getattr(given, "ndim", 2) == 1
+        return X, tuple(given if is_pair else [given] if is_flat else target_columns(given))
+    columns = column_names(X := as_table(X))
+    if lacking := [name for name in names if name not in columns]:
+        raise ValueError(f"X has no column {lacking[0]!r} to group the rows by.")
+    kept = [name for name in columns if name not in names or name in (features or ())]
+    own = X if kept == columns else X.select(kept) if library_of(X) == "pyarrow" else X[kept]
+    return own, tuple(X[name] for name in names)
+
+
+def coded_clusters(values: Any, n_rows: int) -> tuple[np.ndarray, Any]:
+    """Each row's code, and an Arrow array of the distinct values."""
+    import pyarrow as pa
+
+    from .._data.levels import encoded
+    from .._data.tables import from_pandas
+
+    if is_on_device(values := unwrapped(values)):
+        values = host_vector(values, "clusters")
+    elif library_of(values) == "polars":
+        values = values.to_arrow()
+    elif library_of(values) == "pandas" and hasattr(values, "cat"):
+        coded = from_pandas(values, "clusters", True)
+        values = coded.dictionary.take(pa.array(coded.codes, mask=coded.codes < 0))
+    if np.ndim(values[:1]) != 1 or len(values) != n_rows:
+        raise ValueError(f"clusters must have one value for each of the {n_rows} rows.")
+    try:
+        codes = encoded(
+            values if library_of(values) == "pyarrow" else pa.array(values, from_pandas=True)
+        )
+    except pa.ArrowException:  # such as tuples, or text among numbers
+        is_null = np.array([value is None or value != value for value in values])
+        codes = encoded(pa.array(list(map(repr, values)), mask=is_null))
+    if codes.null_count:
+        raise ValueError(
+            f"clusters has a null (missing or NaN) value in row {np.argmax(codes.is_null())}."
+        )
+    return codes.indices.to_numpy(), codes.dictionary
