@@ -32,17 +32,26 @@ def motor():
     from glum import GeneralizedLinearRegressor as Peer
 
     table = pd.read_parquet(data_file("freMTPL2freq.parquet"))
-    X = table[["VehAge", "DrivAge", "BonusMalus"]].astype(float).assign(density=np.log(table.Density))
+    X = (
+        table[["VehAge", "DrivAge", "BonusMalus"]]
+        .astype(float)
+        .assign(density=np.log(table.Density))
+    )
     for name in ("Area", "VehPower", "VehBrand", "VehGas", "Region"):
         X[name] = table[name].astype(str).astype("category")
     y, offset = table.ClaimNb.to_numpy(float), np.log(table.Exposure.to_numpy())
     rows = []
-    for model in (GeneralizedLinearRegressor(family="poisson", n_jobs=1), Peer(family="poisson", drop_first=True)):
+    for model in (
+        GeneralizedLinearRegressor(family="poisson", n_jobs=1),
+        Peer(family="poisson", drop_first=True),
+    ):
         fit = functools.partial(model.fit, X, y, offset=offset)
         means = fit().predict(X, offset=offset)
         deviance = 2 * np.sum(y * np.log(np.maximum(y, 1) / means) - y + means)
         name = type(model).__module__.partition(".")[0]
-        rows.append([name, f"{best_of(5, fit):.2f}", f"{extra_megabytes(fit):.0f}", f"{deviance:.4f}"])
+        rows.append(
+            [name, f"{best_of(5, fit):.2f}", f"{extra_megabytes(fit):.0f}", f"{deviance:.4f}"]
+        )
     print(f"The frame takes {X.memory_usage(deep=True).sum() / 1e6:.0f} MB.\n")
     print_table(["Library", "Seconds", "Extra MB", "Deviance"], rows)
 
@@ -63,9 +72,17 @@ def panel(share_away, has_counts, size=1):
 
 
 def ours(table, has_counts):
-    kind = functools.partial(GeneralizedLinearRegressor, family="poisson") if has_counts else LinearRegression
+    kind = (
+        functools.partial(GeneralizedLinearRegressor, family="poisson")
+        if has_counts
+        else LinearRegression
+    )
     data = table[NUMBERS + EFFECTS], table.y
-    found = kind(categorical_features=EFFECTS, n_jobs=1).fit(*data).summary(*data, clusters="worker", columns=NUMBERS)
+    found = (
+        kind(categorical_features=EFFECTS, n_jobs=1)
+        .fit(*data)
+        .summary(*data, clusters="worker", columns=NUMBERS)
+    )
     return np.array([found.coef, found.std_err])
 
 
@@ -85,7 +102,11 @@ def warm(call):
 
 def fixed_effects(name):
     table, has_counts = panel(*PANELS[name]), PANELS[name][1]
-    found, fit, least = ours(table, has_counts), functools.partial(ours, table, has_counts), PATIENCE
+    found, fit, least = (
+        ours(table, has_counts),
+        functools.partial(ours, table, has_counts),
+        PATIENCE,
+    )
     for demeaner in ("LsmrDemeaner", "MapDemeaner"):
         peer = functools.partial(theirs, table, has_counts, demeaner)
         # In a process of its own, so that the slower one can be stopped. It may also give up.
@@ -95,12 +116,25 @@ def fixed_effects(name):
     seconds, larger = best_of(3, fit), functools.partial(ours, panel(*PANELS[name], 10), has_counts)
     growth = timed(larger)[0] / seconds, extra_megabytes(larger) / extra_megabytes(fit)
     cells = [f"{seconds:.2f}", f"{least:.2f}", f"{least / seconds:.1f}"]
-    return [name, *cells, f"{abs(found[1] / truth[1] - 1).max():.0e}", *(f"{x:.1f}" for x in growth)]
+    return [
+        name,
+        *cells,
+        f"{abs(found[1] / truth[1] - 1).max():.0e}",
+        *(f"{x:.1f}" for x in growth),
+    ]
 
 
 def main(*names):
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         if "motor" in (names := names or ["motor", *PANELS]):
             motor()
-        header = ["Panel", "Ours, s", "pyfixest, s", "Ratio", "Errors differ by", "Time × at 10×", "Memory × at 10×"]
+        header = [
+            "Panel",
+            "Ours, s",
+            "pyfixest, s",
+            "Ratio",
+            "Errors differ by",
+            "Time × at 10×",
+            "Memory × at 10×",
+        ]
         print_table(header, (fixed_effects(name) for name in names if name != "motor"))

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ._estimators.least_squares import Lasso as Lasso
     from ._estimators.least_squares import LinearRegression as LinearRegression
     from ._estimators.least_squares import Ridge as Ridge
+    from ._estimators.one_class import LinearOneClassSVM as LinearOneClassSVM
     from ._estimators.quantile import QuantileRegressor as QuantileRegressor
     from ._estimators.regressors import CustomLossRegressor as CustomLossRegressor
     from ._estimators.regressors import LinearSVR as LinearSVR
@@ -50,6 +51,7 @@ _HOMES = {
         "TweedieRegressor",
     ),
     "_estimators.searches.glm": ("GeneralizedLinearRegressorCV",),
+    "_estimators.one_class": ("LinearOneClassSVM",),
     "_estimators.quantile": ("QuantileRegressor",),
     "_files.libsvm": ("load_svmlight",),
     "_estimators.storage": ("load_model", "save_model"),

@@ -1,5 +1,5 @@
 """The same estimators, where `cuml.svm` has them."""
 
-from . import LinearSVC, LinearSVCCV, LinearSVR
+from . import LinearOneClassSVM, LinearSVC, LinearSVCCV, LinearSVR
 
-__all__ = ["LinearSVC", "LinearSVCCV", "LinearSVR"]
+__all__ = ["LinearOneClassSVM", "LinearSVC", "LinearSVCCV", "LinearSVR"]

@@ -54,10 +54,11 @@ def _add_train(parser: Parser) -> None:
     add("model", nargs="?", help="default: the data file's name and .model, in the current folder")
     solvers = "0 or 7: logistic regression; 1 (default) or 2: L2-loss SVC; 3: L1-loss SVC; "
     solvers += "5 and 6: as 2 and 0, with the L1 penalty; 11 or 12: L2-loss SVR; 13: L1-loss SVR"
+    solvers += "; 4: Crammer and Singer's SVC; 21: one-class SVM"
     add("-s", dest="solver", type=int, metavar="TYPE", help=solvers)
     add("-c", dest="C", type=POSITIVE, help="the cost C (default 1)")
     add("-p", dest="epsilon", type=NOT_NEGATIVE, metavar="P", help="SVR's epsilon (default 0.1)")
-    tolerances = "tolerance (default 0.01 for -s 0, 2, 5 and 6; 0.0001 for 11; else 0.1)"
+    tolerances = "tolerance (default 0.01 for -s 0, 2, 5, 6 and 21; 0.0001 for 11; else 0.1)"
     add("-e", dest="tolerance", type=POSITIVE, metavar="EPS", help=tolerances)
     add(
         "-B",

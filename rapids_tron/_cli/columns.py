@@ -50,7 +50,7 @@ def for_training(
         features, label = _split(table, arguments)
         return (
             [label, _offset_column(table, arguments), *set(features).difference(table.hidden)]
-            if label
+            if label or arguments.solver == 21
             else []
         )
 
@@ -58,7 +58,7 @@ def for_training(
     (features, label), named = _split(table, arguments), _listed(table, arguments.categorical)
     features = [name for name in features if name not in table.hidden]
     _warn_of_index(table, arguments, label)
-    if label is None:
+    if label is None and arguments.solver != 21:
         raise FileError(table.name, f"give --label, one of the columns {listing(table)}")
     if not features:
         raise FileError(table.name, "there is no column besides the label")
@@ -77,7 +77,7 @@ def for_training(
                 row, f"{cause} (--skip-unlabelled leaves such rows out)"
             ) from None
 
-    if arguments.skip_unlabelled:
+    if arguments.skip_unlabelled and label:
         table = cells.without_unlabelled(table, label)
     offset = _offset_column(table, arguments)
     found = cells.convert(table, kinds, label, read_label, arguments.decimal, offset=offset)

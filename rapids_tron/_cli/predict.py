@@ -87,6 +87,8 @@ def _blocks(X: Any, offset: Any, estimator: Any, step: int) -> Iterator[Input]:
 def run(arguments: Namespace) -> None:
     outputs.refuse_overwriting([arguments.output], [arguments.data, arguments.model])
     estimator = load_model(arguments.model)
+    if estimator._has_many_labels:
+        raise ValueError("this model has many labels, and predicts them only in Python")
     model, link = to_liblinear(estimator), estimator._link()
     prediction = Prediction(MEANS, np.dtype(float), link=link)
     if arguments.offset is not None:

@@ -1,6 +1,5 @@
 """`rapids-tron train`."""
 
-import math
 import os
 import sys
 import warnings
@@ -11,9 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._data.encoding import ID_SHARE, LEAST_ID_ROWS
 from .._data.matrix import Matrix
-from .._data.targets import check_classes, code_type
+from .._data.targets import code_type
 from .._files import liblinear
 from .._files.outputs import atomic_output, is_standard_output, refuse_overwriting
 from .._model import families
@@ -24,10 +22,9 @@ from .._placement.training import Training
 from .._runtime.host_memory import require
 from .._runtime.threads import ThreadPool, open_threads
 from .._solver.solve import check_model_size
-from . import estimators
-from . import validation
+from . import estimators, validation
 from .loading import Data, training_data
-from .trainer import Settings, Trainer
+from .trainer import Settings, Trainer, class_weights_of, label_order
 
 # Each solver's loss, its default -e, how much of that is our `tol`, and its `l1_ratio`. With these
 # shares a fit ends at a lower objective than in LIBLINEAR. None is LIBLINEAR's own stopping rule.
@@ -43,23 +40,23 @@ SOLVERS: dict[int, tuple[Any, float, float | None, float]] = {
     12: (families.SquaredEpsilonInsensitive, 0.1, 0.01, 0.0),
     13: (families.EpsilonInsensitive, 0.1, 0.05, 0.0),
 }
-NOT_OFFERED = {4: "Crammer and Singer's SVC", 21: "the one-class SVM"}
 
 
 def _check_flags(arguments: Namespace) -> None:
     solver = arguments.solver
-    if solver not in SOLVERS:
-        what = (
-            f"{NOT_OFFERED[solver]}, which is not offered" if solver in NOT_OFFERED else "unknown"
-        )
-        raise ValueError(f"-s {solver} is {what}; the solvers are {', '.join(map(str, SOLVERS))}")
+    if solver not in (known := sorted({*SOLVERS, *estimators.SOLVERS})):
+        raise ValueError(f"-s {solver} is unknown; the solvers are {', '.join(map(str, known))}")
     validates = arguments.search or arguments.folds
     for is_wrong, message in (
         (arguments.free_bias and arguments.bias != 1, "-R needs -B 1"),
         (
-            arguments.epsilon is not None and solver < 11,
+            arguments.epsilon is not None and solver not in (11, 12, 13),
             "-p applies only to regression, -s 11, 12 or 13",
         ),
+        (arguments.nu is not None and solver != 21, "-n applies only to the one-class SVM, -s 21"),
+        (arguments.search and solver in estimators.SOLVERS, f"-s {solver} takes no -C"),
+        (solver == 21 and arguments.bias >= 0, "-s 21 has a bias of its own, and takes no -B"),
+        (solver == 21 and (arguments.C or arguments.folds), "-s 21 takes no -c and no -v"),
         (arguments.weights and solver >= 11, "-wi applies only to classification"),
         (
             validates and arguments.model_format,
@@ -70,35 +67,6 @@ def _check_flags(arguments: Namespace) -> None:
             raise ValueError(message)
     if validates and arguments.model:
         warnings.warn(f"-v and -C write no model, so {arguments.model} is left alone", stacklevel=1)
-
-
-def _label_order(part: Part) -> list[int]:
-    """The classes by first appearance, except that -1 and +1 become +1 and -1."""
-    assert part.classes is not None
-    check_classes(part.classes, None)
-    if len(part.rows.y) >= LEAST_ID_ROWS and len(part.classes) > ID_SHARE * len(part.rows.y):
-        counts = f"{len(part.classes):,} classes in {len(part.rows.y):,} rows"
-        warnings.warn(f"the label has {counts}, so it looks like an id", stacklevel=1)
-    first_rows = np.full(len(part.classes), len(part.rows.y))
-    np.minimum.at(first_rows, part.rows.y, np.arange(len(part.rows.y)))
-    return [1, 0] if part.classes.tolist() == [-1, 1] else first_rows.argsort().tolist()
-
-
-def _class_weights(pairs: list[list[str]], labels: list[Any]) -> np.ndarray:
-    weights = np.ones(len(labels))
-    for name, text in pairs:
-        name = name.strip()
-        try:
-            label, weight = name if isinstance(labels[0], str) else float(name), float(text)
-        except ValueError:
-            raise ValueError(f"-w{name} {text} is not a label and a weight") from None
-        if not 0 <= weight < math.inf:
-            raise ValueError(f"the weight in -w{name} {text} must be a number, 0 or more")
-        if label in labels:
-            weights[labels.index(label)] *= weight
-        else:
-            warnings.warn(f"class label {name} specified in weight is not found", stacklevel=1)
-    return weights
 
 
 def _largest_squared_norm(matrix: Matrix) -> float:
@@ -141,7 +109,7 @@ def run(arguments: Namespace) -> None:
             arguments.quiet |= is_standard_output(path)
         threads = stack.enter_context(open_threads(arguments.n_jobs))
         data = training_data(arguments, not arguments.family and arguments.solver < 11, threads)
-        if arguments.family and file:
+        if arguments.family or arguments.solver in estimators.SOLVERS:
             estimators.train(arguments, data, file)
         else:
             _train(arguments, data, resources, threads, file)
@@ -161,10 +129,10 @@ def _train(
         _review_table(part, data.X, arguments)
     size, targets, labels, class_weights = part.X.matrix.size, part.rows.y, None, None
     if part.classes is not None:
-        order = _label_order(part)
+        order = label_order(part.classes, part.rows.y)
         labels = [label if isinstance(label, str) else int(label) for label in part.classes[order]]
         targets = np.argsort(order).astype(code_type(len(order)))[targets]
-        class_weights = _class_weights(arguments.weights, labels)
+        class_weights = class_weights_of(arguments.weights, labels)
     if labels and len(labels) > 2:  # each class is fitted alone, so no fit sees the whole
         require(8 * len(labels) * size.n_columns, check_model_size(size.n_columns, len(labels)))
     logs = not (arguments.quiet or arguments.search)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.encoding import ID_SHARE, LEAST_ID_ROWS
+from .._data.targets import check_classes
 from .._model.datafit import Query
 from .._model.penalty import Penalty
 from .._model.rows import Rows
@@ -30,6 +32,34 @@ class Settings(NamedTuple):
     bias: float
     free_bias: bool
     logs: bool
+
+
+def label_order(classes: np.ndarray, codes: np.ndarray) -> list[int]:
+    """The classes by first appearance, except that -1 and +1 become +1 and -1."""
+    check_classes(classes, None)
+    if len(codes) >= LEAST_ID_ROWS and len(classes) > ID_SHARE * len(codes):
+        counts = f"{len(classes):,} classes in {len(codes):,} rows"
+        warnings.warn(f"the label has {counts}, so it looks like an id", stacklevel=1)
+    first_rows = np.full(len(classes), len(codes))
+    np.minimum.at(first_rows, codes, np.arange(len(codes)))
+    return [1, 0] if classes.tolist() == [-1, 1] else first_rows.argsort().tolist()
+
+
+def class_weights_of(pairs: list[list[str]], labels: list[Any]) -> np.ndarray:
+    weights = np.ones(len(labels))
+    for name, text in pairs:
+        name = name.strip()
+        try:
+            label, weight = name if isinstance(labels[0], str) else float(name), float(text)
+        except ValueError:
+            raise ValueError(f"-w{name} {text} is not a label and a weight") from None
+        if not 0 <= weight < math.inf:
+            raise ValueError(f"the weight in -w{name} {text} must be a number, 0 or more")
+        if label in labels:
+            weights[labels.index(label)] *= weight
+        else:
+            warnings.warn(f"class label {name} specified in weight is not found", stacklevel=1)
+    return weights
 
 
 def log_iteration(step: Iteration, point: Point) -> None:

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 from sklearn import linear_model, svm
+from sklearn.base import clone
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.preprocessing import LabelBinarizer
 
 import rapids_tron
 
@@ -94,6 +97,8 @@ def _unfitted_peer(model: Any) -> Any:
         return _unfitted_family(model)
     ratio = _chosen(model, "l1_ratio", model._l1_ratio())
     settings = {"fit_intercept": model.fit_intercept}
+    if hasattr(model, "nu"):
+        return linear_model.SGDOneClassSVM(nu=model.nu)
     if not model._classifies and hasattr(linear_model, peer_name(model)):  # least squares
         peer = getattr(linear_model, peer_name(model).removesuffix("CV"))
         other = peer(**settings)
@@ -110,7 +115,9 @@ def _unfitted_peer(model: Any) -> Any:
         return svm.LinearSVR(loss=loss, epsilon=getattr(model, "epsilon", 0.0), **settings)
     settings["class_weight"] = model.class_weight
     if not hasattr(model, "predict_proba"):
-        return svm.LinearSVC("l1" if ratio == 1 else "l2", model.loss, **settings)
+        return svm.LinearSVC(
+            "l1" if ratio == 1 else "l2", model.loss, multi_class=model.multi_class, **settings
+        )
     other = linear_model.LogisticRegression(**settings)
     if ratio and other.get_params().get("penalty") == "l2":  # before scikit-learn 1.8
         other.set_params(penalty="elasticnet")
@@ -128,8 +135,22 @@ def to_sklearn(model: Any) -> Any:
     state = {name: vars(model)[name] for name in FITTED if name in vars(model)}
     state |= {"coef_": model._coef, "intercept_": model._intercept}
     state["n_iter_"] = np.array([n_iter]) if hasattr(model, "predict_proba") else n_iter
+    if hasattr(model, "nu"):
+        state["offset_"] = -state.pop("intercept_")
     vars(other).update(copy.deepcopy(state))
-    return other
+    return _one_for_each_label(other) if model._has_many_labels else other
+
+
+def _one_for_each_label(peer: Any) -> Any:
+    whole = OneVsRestClassifier(clone(peer))
+    whole.label_binarizer_ = LabelBinarizer(sparse_output=True).fit(np.eye(len(peer.classes_)))
+    whole.label_binarizer_.sparse_input_ = False
+    vars(whole).update({name: vars(peer)[name] for name in FITTED if name in vars(peer)})
+    whole.estimators_ = [copy.copy(peer) for _ in peer.classes_]
+    intercepts = np.broadcast_to(peer.intercept_, len(peer.classes_))
+    for k, own in enumerate(whole.estimators_):
+        own.coef_, own.intercept_, own.classes_ = peer.coef_[[k]], intercepts[[k]], np.arange(2)
+    return whole
 
 
 def to_cuml(model: Any) -> Any:

@@ -69,7 +69,15 @@ def levels_of(values: Any, has_null: bool) -> Any:
 def used_codes(codes: np.ndarray, is_valid: Any, n_codes: int) -> np.ndarray:
     """Whether each code occurs, and then whether a null does."""
     used = np.zeros(n_codes + 1, bool)
-    used[np.minimum(codes[is_valid].view(f"u{codes.itemsize}"), np.uint64(n_codes))] = True
+    codes = codes[is_valid].view(f"u{codes.itemsize}")
+    for some in (
+        codes[:: max(len(codes) // (16 * n_codes + 1024), 1)],
+        codes,
+    ):  # a few may show all
+        used[np.minimum(some, np.uint64(n_codes))] = True
+        if used[:-1].all():
+            used[-1] = codes.max(initial=0) >= n_codes and len(codes) > 0
+            break
     used[-1] |= is_valid is not ... and not is_valid.all()
     return used
 

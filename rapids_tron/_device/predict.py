@@ -60,6 +60,10 @@ def _mean_at(link: int, z: float) -> float:
         return 1 / (1 + math.exp(-z))
     if link == links.PROBIT:
         return math.erfc(-z * math.sqrt(0.5)) / 2
+    if link == links.STEP:
+        return 1.0 if z > 0 else 0.0
+    if link == links.LOG_LOGIT:
+        return min(z, 0.0) - math.log1p(math.exp(-abs(z)))
     return -math.expm1(-math.exp(z)) if link == links.CLOGLOG else z
 
 

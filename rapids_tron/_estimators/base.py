@@ -76,6 +76,7 @@ def local_source(
 
 class LinearModel(CallbackSupportMixin, Fitted):
     _has_many_targets: ClassVar[bool] = False
+    _needs_y: ClassVar[bool] = True
     _rules: ClassVar[dict[str, Rule]] = {}
 
     penalized_intercept: bool
@@ -92,7 +93,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
     def _fit(self, X: Any, rows: Rows, **options: Any) -> Self:
         check_parameters(type(self).__name__, self.__dict__, self._rules)
         self._warn_of_intercept()
-        if rows.y is None:
+        if rows.y is None and self._needs_y:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         resources = self._resources()
@@ -124,6 +125,8 @@ class LinearModel(CallbackSupportMixin, Fitted):
         dtype = np.float64 if solution.needs_float64 or rounds_a_bound else stats.dtype
         self._set_fitted(solution.coefficients, dtype, stats.classes, stats.names, stats.encoding)
         self._training = {"n_rows": stats.size.n_rows, "scales": scales, "labels": mixed_names(X)}
+        if stats.labels is not None:
+            self._training["has_many_labels"], self.classes_ = True, np.arange(stats.n_targets)
         if solution.status.is_separated:
             self._training["separating"] = list(solution.status.separating)
         self._fit_kind = stats.kind if stats.kind in DEVICE_KINDS and not is_proxy(X) else "numpy"
@@ -170,14 +173,22 @@ class LinearModel(CallbackSupportMixin, Fitted):
         start = self._warm_start(training.stats, training.spec.loss.n_outputs)
         return self._minimise(training, training.problem(penalty), start)
 
-    def _minimise(self, training: Training, problem: Problem, start: Start | None) -> Solution:
+    def _minimise(
+        self, training: Training, problem: Problem, start: Start | None, tol: float | None = None
+    ) -> Solution:
         def observe(step: Iteration, point: Point) -> None:
             if self.verbose:
                 print_progress(step, point)
             if self._tasks:
                 self._tasks.observe(step, point)
 
-        return solve(problem, Stopping(self.tol, self.max_iter), training.threads, start, observe)
+        return solve(
+            problem,
+            Stopping(self.tol if tol is None else tol, self.max_iter),
+            training.threads,
+            start,
+            observe,
+        )
 
     def _warm_start(self, stats: DataStats, n_outputs: int) -> Start | None:
         if not (getattr(self, "warm_start", False) and hasattr(self, "_coef")):
@@ -271,6 +282,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
         """What the fit found, so that no pass is spent on finding it again."""
         encoding, names = self._encoding(), getattr(self, "feature_names_in_", None)
         classes = np.asarray(self.classes_) if self._classifies else None
+        classes = classes[:2] if classes is not None and self._has_many_labels else classes
         n_rows, counts = self._training["n_rows"], encoding.level_counts
         n_values = n_rows * (encoding.width - sum(counts) + len(counts))
         return DataStats(
@@ -281,7 +293,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
             classes,
             np.ones(1 if classes is None else len(classes)),
             encoding,
-            1 if self._classifies else len(self._coefficients()),
+            1 if self._classifies and not self._has_many_labels else len(self._coefficients()),
         )
 
     @contextmanager
@@ -367,5 +379,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "mean"
-        tags.target_tags.multi_output = self._has_many_targets
+        tags.target_tags.multi_output = self._has_many_targets and not self._classifies
+        if self._classifies:
+            tags.classifier_tags.multi_label = self._has_many_targets
         return tags

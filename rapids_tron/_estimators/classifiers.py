@@ -1,6 +1,7 @@
 """Logistic regression and the linear SVM."""
 
 from dataclasses import field
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,13 +11,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._compat.callbacks import with_callbacks
 from .._data.targets import as_column, check_classes
+from .._model.crammer_singer import CrammerSinger
 from .._model.families import Hinge, Logistic, SquaredHinge
 from .._model.loss import Loss
+from .._model.penalty import Penalty
 from .._model.prediction import LABELS, LOG_PROBABILITIES, PROBABILITIES
 from .._model.rows import Rows
 from .._model.softmax import Softmax
 from .._placement.sources import DataStats
+from .._placement.training import Training
+from .._solver.solution import Solution
 from .base import LinearModel, public
+from .labels import solve_labels
 from .parameters import PenaltyParameters, Rule, class_weights, one_of
 
 HINGES = {"squared_hinge": SquaredHinge, "hinge": Hinge}
@@ -28,6 +34,10 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def _class_weights(self, stats: DataStats) -> np.ndarray | None:
         assert stats.classes is not None
+        if stats.n_targets > 1:
+            if self.class_weight is not None:
+                raise ValueError("class_weight is for classes, not for a matrix of labels.")
+            return None
         check_classes(stats.classes, stats.totals)
         weights = class_weights(self.class_weight, stats.classes, stats.totals)
         if weights is not None:
@@ -52,7 +62,18 @@ class Classifier(ClassifierMixin, LinearModel):
             return tally.score(self._classifies)
         truth, weights = self._truth(X, rows.y, rows.sample_weight)
         labels = self._labels(X, "numpy", rows.offset)
-        return float(np.average(labels == as_column(truth, "y", len(labels)), weights=weights))
+        if not self._has_many_labels:
+            truth = as_column(truth, "y", len(labels))
+        elif truth.shape != labels.shape:
+            raise ValueError(f"y has shape {truth.shape}, but the predictions have {labels.shape}.")
+        is_right = (labels == truth).reshape(len(labels), -1).all(axis=1)
+        return float(np.average(is_right, weights=weights))
+
+    def _solve(self, training: Training, penalty: Penalty) -> Solution:
+        if training.stats.n_targets == 1:
+            return super()._solve(training, penalty)
+        start = self._warm_start(training.stats, training.stats.n_targets)
+        return solve_labels(training, penalty, start, self.tol, partial(self._minimise, training))
 
     def _labels(self, X: Any, output: str | None = None, offset: Any = None) -> Any:
         self._check_fitted()
@@ -81,7 +102,9 @@ class LogisticClassifier(Classifier):
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         n_classes = len(stats.classes)  # type: ignore[arg-type]
-        return (Logistic if n_classes <= 2 else Softmax)(n_classes), self._class_weights(stats)
+        return (Logistic if n_classes <= 2 else Softmax)(
+            n_classes, n_targets=stats.n_targets
+        ), self._class_weights(stats)
 
     def _no_intercept(self, zeros: np.ndarray) -> Any:
         return zeros
@@ -118,12 +141,30 @@ class LogisticClassifier(Classifier):
 class HingeClassifier(Classifier):
     _rules: ClassVar[dict[str, Rule]] = {"loss": one_of(*HINGES)}
     loss: str
+    multi_class = "ovr"
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         n_classes, weights = len(stats.classes), self._class_weights(stats)  # type: ignore[arg-type]
+        if self.multi_class == "crammer_singer":
+            if stats.n_targets > 1:
+                raise ValueError(
+                    "multi_class='crammer_singer' is for classes, not for many labels."
+                )
+            return (CrammerSinger if n_classes > 2 else Hinge)(n_classes), weights
         if n_classes > 2 and weights is not None:  # as in scikit-learn, the rest keep a weight of 1
             return HINGES[self.loss](n_classes, class_weights=tuple(weights)), None
-        return HINGES[self.loss](n_classes), weights
+        return HINGES[self.loss](n_classes, n_targets=stats.n_targets), weights
+
+    def _penalty(self, stats: DataStats, scales: np.ndarray | None) -> Penalty:
+        penalty = super()._penalty(stats, scales)
+        if self.multi_class != "crammer_singer":
+            return penalty
+        if not (penalty.is_smooth and penalty.is_strongly_convex):
+            raise ValueError(
+                "multi_class='crammer_singer' takes an L2 penalty on every column, and no bounds."
+            )
+        # Two classes have opposite coefficients, whose difference is a hinge's at twice the C.
+        return penalty._replace(C=2 * penalty.C) if len(stats.classes) == 2 else penalty  # type: ignore[arg-type]
 
 
 @public
@@ -133,6 +174,9 @@ class LogisticRegression(LogisticClassifier, PenaltyParameters):
     Minimises ½‖w‖² + C Σ sᵢ log(1 + exp(-yᵢ(xᵢ·w + b))), sᵢ being the sample weight times the
     class weight. X may be a cuDF, pandas, Polars or Arrow frame, a dense or CSR array on the host
     or the device, or an Arrow dataset. Results come back in the same kind.
+
+    y may also be a dense or sparse matrix of 0 and 1. Each column is then a label with its own
+    two-class model, and predictions have a column for each.
 
     Parameters
     ----------
@@ -197,6 +241,7 @@ class LogisticRegression(LogisticClassifier, PenaltyParameters):
     array([[1.74, 0.  ]])
     """
 
+    _has_many_targets = True
     penalty: str | None = field(default="l2", kw_only=False)
     C: float = 1.0
     class_weight: Any = None
@@ -220,12 +265,16 @@ class LinearSVC(HingeClassifier, PenaltyParameters):
     square. The other parameters and the attributes are as in `LogisticRegression`. The intercept is
     free, as in cuML; scikit-learn's model is the one with `penalized_intercept=True`.
 
+    With `multi_class="crammer_singer"`, a row's loss is the largest of 1 + zₖ - z_y over the other
+    classes k, or 0. As in scikit-learn, that takes the place of `loss`.
+
     Examples
     --------
     >>> LinearSVC(loss="hinge").fit([[0], [1], [3], [4]], [0, 0, 1, 1]).coef_.round(3)
     array([[1.]])
     """
 
+    _has_many_targets = True
     penalty: str | None = field(default="l2", kw_only=False)
     loss: str = field(default="squared_hinge", kw_only=False)
     C: float = 1.0

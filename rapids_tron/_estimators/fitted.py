@@ -17,17 +17,26 @@ from .._data.inputs import as_table, is_on_device, is_proxy, is_stored, lies_on_
 from .._data.outputs import DEVICE_KINDS, as_proxy, chosen_kind
 from .._data.targets import Tally
 from .._device.runtime import probe
-from .._model.links import IDENTITY
-from .._model.prediction import MEANS, SCORES, Linear, Prediction
+from .._model import links
+from .._model.prediction import (
+    LABELS,
+    LOG_PROBABILITIES,
+    MEANS,
+    PROBABILITIES,
+    SCORES,
+    Linear,
+    Prediction,
+)
 from .._model.rows import Rows
 from .._placement.fallback import Resources, parse_bytes
 from .._placement.frames import as_input, open_frame
 from .._placement.moves import deliver, host_array, host_vector
 from .._placement.predict import predict, tally_on_device
-from .._placement.targets import device_numbers, host_numbers
+from .._placement.targets import device_numbers, host_numbers, target_columns
 from .columns import called_by_sklearn, check_names, check_width
 from .parameters import CommonParameters
 
+OF_EACH_LABEL = {LABELS: links.STEP, PROBABILITIES: links.LOGIT, LOG_PROBABILITIES: links.LOG_LOGIT}
 # Restoring many levels takes far longer than predicting a row.
 _encodings: "WeakKeyDictionary[Fitted, tuple[Any, Encoding]]" = WeakKeyDictionary()
 
@@ -100,7 +109,7 @@ class Fitted(BaseEstimator, CommonParameters):
             raise ValueError(f"{type(self).__name__} takes no offset{many}.")
 
     def _link(self) -> int:
-        return IDENTITY
+        return links.IDENTITY
 
     def _shaped(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[Any, Any]:
         return coef if self._classifies else coef[0], intercept
@@ -175,15 +184,24 @@ class Fitted(BaseEstimator, CommonParameters):
             # A model from a GPU machine must still predict.
             warnings.warn(f"There is no GPU for a {output} result.", stacklevel=3)
             output = own_kind
-        dtype = (
-            np.result_type(data.matrix.dtype, self._coef.dtype) if labels is None else labels.dtype
-        )
-        link = self._link() if kind == MEANS else IDENTITY
-        prediction = Prediction(kind, dtype, labels, self._is_one_vs_rest(), link)
+        prediction = self._prediction(kind, labels, data.matrix.dtype)
+        dtype = prediction.dtype
         if is_wrapped and output == "cupy" and dtype.kind not in "biuf":
             output = "numpy"  # CuPy holds no text
         result = predict(data, self._linear(), prediction, output, self._resources(), self.n_jobs)
         return as_proxy(result) if is_wrapped and output in DEVICE_KINDS else result
+
+    def _prediction(self, kind: int, labels: np.ndarray | None, dtype: Any) -> Prediction:
+        """For an X of that type."""
+        dtype = np.result_type(dtype, self._coef.dtype) if labels is None else labels.dtype
+        if self._has_many_labels and kind != SCORES:
+            return Prediction(MEANS, dtype, link=OF_EACH_LABEL[kind])
+        link = self._link() if kind == MEANS else links.IDENTITY
+        return Prediction(kind, dtype, labels, self._is_one_vs_rest(), link)
+
+    @property
+    def _has_many_labels(self) -> bool:
+        return self._training.get("has_many_labels", False)
 
     def _is_one_vs_rest(self) -> bool:
         """Whether this is LIBLINEAR's model of many classes, which is no softmax."""
@@ -227,7 +245,7 @@ class Fitted(BaseEstimator, CommonParameters):
 
     def _tally_on_device(self, X: Any, rows: Rows) -> Tally | None:
         check_is_fitted(self)
-        if is_stored(X) or not is_on_device(unwrapped(rows.y)):
+        if is_stored(X) or self._has_many_labels or not is_on_device(unwrapped(rows.y)):
             return None
         if not lies_on_device(X):
             return None
@@ -246,7 +264,11 @@ class Fitted(BaseEstimator, CommonParameters):
             if lacking := [v for v in (y, weights) if isinstance(v, str) and v not in X.types]:
                 raise ValueError(f"The table has no column {lacking[0]!r}: it has {X.names}.")
             y, weights = (X.read([v])[0] if isinstance(v, str) else v for v in (y, weights))
+            y = X.read(y) if self._has_many_labels and isinstance(y[0], str) else y
         weights = None if weights is None else host_vector(weights, "sample_weight")
+        if self._has_many_labels:
+            columns = target_columns(y.toarray() if sp.issparse(y) else y)
+            return np.column_stack([host_vector(column, "y") for column in columns]), weights
         return host_vector(y, "y"), weights
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -54,9 +54,11 @@ class GeneralizedLinearModel(OffsetRegressor, AlphaRegressor):
             )
         return loss, None
 
-    def _minimise(self, training: Training, problem: Problem, start: Start | None) -> Solution:
+    def _minimise(
+        self, training: Training, problem: Problem, start: Start | None, tol: float | None = None
+    ) -> Solution:
         try:
-            return super()._minimise(training, problem, start)
+            return super()._minimise(training, problem, start, tol)
         except NotFiniteError:
             if problem.loss.needs_positive_scores and not self.fit_intercept:
                 raise ValueError(
@@ -137,7 +139,7 @@ class GeneralizedLinearRegressor(GeneralizedLinearModel):
     link: str = "auto"
     alpha: float | None = 0
     l1_ratio: float = 0
-    tol: float = 1e-6
+    tol: float = 1e-5
     warm_start: bool = False
     penalty_factors: Any = None
     standardization: bool = False

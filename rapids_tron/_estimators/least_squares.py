@@ -8,13 +8,17 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._host import reference
+from .._model.datafit import DataFit
 from .._model.families import SQUARES
 from .._model.loss import Loss
 from .._model.penalty import Penalty
 from .._placement.sources import DataStats
 from .._placement.targets import target_columns
 from .._placement.training import Training
+from .._solver.costs import has_gram
 from .._solver.solution import Solution, Start, stacked
+from .._solver.together import solve_together
 from .base import public
 from .parameters import FRACTION, Rule, one_of
 from .regressors import Regressor
@@ -72,13 +76,34 @@ class AlphaRegressor(Regressor):
 
 
 class LeastSquares(AlphaRegressor):
-    """Each target is its own problem. They share the placed X, and XᵀX."""
+    """Targets share the placed X, and if XᵀX can be had their passes too."""
 
     _has_many_targets: ClassVar[bool] = True
     _rules: ClassVar[dict[str, Rule]] = {"solver": one_of(*RIDGE_SOLVERS)}
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         return SQUARES, None
+
+    def _each_target(
+        self, training: Training, penalties: list[Penalty], starts: list[Start]
+    ) -> Solution:
+        """One large target is fitted sooner with sums in float32, and then refined."""
+        size, is_watched = training.stats.size, self.verbose or self._tasks or self.max_iter < 2
+        is_worth = len(penalties) > 1 or (size.n_values <= reference.MAX_VALUES and not starts)
+        if (
+            is_worth
+            and not is_watched
+            and has_gram(size, SQUARES)
+            and len({own.ridge for own in penalties}) == 1
+        ):
+            training = training.with_host_vectors()
+
+            def place(loss: Loss) -> DataFit:
+                return training.source.place(training.spec._replace(loss=loss))
+
+            if solution := solve_together(training.problem(penalties[0]), penalties, place):
+                return solution
+        return super()._each_target(training, penalties, starts)
 
     def _by_target(self, y: Any) -> list[tuple[Any, Any]]:
         check_is_fitted(self)

@@ -70,7 +70,9 @@ def _is_integer(value: Any) -> bool:
 
 def one_of(*choices: Any, why: str = "") -> Rule:
     def is_choice(value: Any) -> bool:
-        return (value is None or np.isscalar(value)) and value in choices
+        return (
+            value is None or isinstance(value, str | int) or np.isscalar(value)
+        ) and value in choices
 
     return is_choice, " or ".join(map(repr, choices)) + (f" ({why})" if why else "")
 
@@ -149,7 +151,7 @@ RULES: dict[str, Rule] = {
     "selection": one_of("cyclic", "random"),
     "precompute": one_of(True, False, "auto", why="XᵀX is summed in the first pass"),
     "gcv_mode": one_of(None, "auto", "svd", "eigen"),
-    "multi_class": one_of("ovr", why="the Crammer-Singer loss is not offered"),
+    "multi_class": one_of("ovr", "crammer_singer"),
     "solver": one_of(*SOLVERS),
     "dual": one_of(True, False, "auto"),
     **dict.fromkeys(
@@ -162,11 +164,9 @@ RULES: dict[str, Rule] = {
 
 
 def check_parameters(owner: str, values: dict[str, Any], own_rules: dict[str, Rule]) -> None:
-    for name, (is_valid, wanted) in (RULES | own_rules).items():
-        if name in values and not is_valid(values[name]):
-            raise ValueError(
-                f"{owner} does not support {name}={values[name]!r}: it must be {wanted}."
-            )
+    for name, value in values.items():
+        if (rule := own_rules.get(name) or RULES.get(name)) and not rule[0](value):
+            raise ValueError(f"{owner} does not support {name}={value!r}: it must be {rule[1]}.")
 
 
 def class_weights(setting: Any, classes: np.ndarray, totals: Any) -> np.ndarray | None:

@@ -21,6 +21,7 @@ from .._files.streams import FileError, Reader
 from .._model.links import IDENTITY
 from .base import PUBLIC
 from .classifiers import LinearSVC, LogisticRegression
+from .one_class import LinearOneClassSVM
 from .regressors import LinearSVR
 
 FORMAT, FORMAT_VERSION = "rapids_tron model", 2
@@ -49,7 +50,9 @@ def save_model(model: Any, path: str | os.PathLike, *, format: str = "native") -
     if type(model) not in PUBLIC:
         raise TypeError(f"save_model takes one of rapids_tron's estimators, not {type(model)}.")
     check_is_fitted(model)
-    is_softmax = hasattr(model, "predict_proba") and len(model.classes_) > 2
+    is_softmax = (
+        hasattr(model, "predict_proba") and len(model.classes_) > 2 and not model._has_many_labels
+    )
     if format == "liblinear" and is_softmax and not model._is_one_vs_rest():
         warnings.warn("LIBLINEAR has no softmax: labels stay, probabilities change.", stacklevel=2)
     if format == "liblinear" and model._encoding().means is not None:
@@ -119,12 +122,19 @@ def from_liblinear(model: liblinear.Model) -> Any:
     kind: Any = (
         LogisticRegression if model.is_logistic else LinearSVC if model.labels else LinearSVR
     )
+    if model.solver == liblinear.ONE_CLASS:
+        estimator: Any = LinearOneClassSVM()
+        estimator._set_fitted(model.coefficients, np.float64, None, None)
+        estimator._origin = {"zero_based": model.zero_based}
+        return estimator
     has_intercept = model.bias > 0
     estimator = kind(
         fit_intercept=has_intercept,
         penalized_intercept=has_intercept,
         intercept_scaling=model.bias if has_intercept else 1,
     )
+    if model.solver == liblinear.CRAMMER_SINGER:
+        estimator.multi_class = "crammer_singer"
     if model.solver.startswith("L1R"):
         estimator.penalty = "l1"
     if "L1LOSS" in model.solver:
@@ -148,12 +158,21 @@ def to_liblinear(model: Any) -> liblinear.Model:
     coefficients, origin = model._coefficients(), getattr(model, "_origin", {})
     is_nonsmooth = getattr(model, "loss", None) in ("hinge", "epsilon_insensitive")
     solver, labels = 13 if is_nonsmooth else 11, None
-    if not model._classifies and len(coefficients) > 1:
+    if isinstance(model, LinearOneClassSVM):
+        zero_based = origin.get("zero_based", False)
+        return liblinear.Model(liblinear.ONE_CLASS, [1, -1], coefficients, -1.0, zero_based)
+    if model._has_many_labels or (not model._classifies and len(coefficients) > 1):
         raise ValueError("LIBLINEAR's format holds one target; use the native one.")
     if model._classifies:
         classes, is_l1 = model.classes_.tolist(), model._l1_ratio() == 1
         is_logistic = hasattr(model, "predict_proba")
         solver = 3 if is_nonsmooth else (6 if is_l1 else 0) if is_logistic else 5 if is_l1 else 2
+        if getattr(model, "multi_class", None) == "crammer_singer":
+            # With two classes, ours is the difference of the two that a file has.
+            solver, coefficients = (
+                4,
+                coefficients / (1 if len(classes) > 2 or "solver" in origin else 2),
+            )
         labels = origin.get("labels", classes[::-1] if len(classes) == 2 else classes)
         order = labels[::-1] if len(labels) == 2 else labels
         coefficients = _reordered(coefficients, classes, order)

@@ -21,7 +21,9 @@ SOLVERS = {
     11: "L2R_L2LOSS_SVR",
     12: "L2R_L2LOSS_SVR_DUAL",
     13: "L2R_L1LOSS_SVR_DUAL",
+    21: "ONECLASS_SVM",
 }
+CRAMMER_SINGER, ONE_CLASS = SOLVERS[4], SOLVERS[21]
 # LIBLINEAR has no index 0, and stops reading after the last weight. So the weights of a
 # zero-based file's first feature follow there, and the others keep the indices that they had.
 INDEX_ZERO = b"index_0"
@@ -48,16 +50,19 @@ def check_columns(encoding: Encoding) -> None:
 
 
 def write_liblinear(model: Model, file: IO[bytes]) -> None:
+    if model.solver == CRAMMER_SINGER and len(model.coefficients) == 1:  # it has a column a class
+        model = model._replace(coefficients=model.coefficients * [[1], [-1]])
     weights = model.coefficients[:, model.zero_based : -1].T
     header = [f"solver_type {model.solver}", f"nr_class {len(model.labels or 'ab')}"]
-    if model.labels is not None:
+    if model.labels is not None and model.solver != ONE_CLASS:
         numbers = [int(c) if isinstance(c, str) and c.isdecimal() else c for c in model.labels]
         fitting = {c for c in numbers if not isinstance(c, str) and c == int(c) and abs(c) < 2**31}
         if len(fitting) < len(numbers):
             raise ValueError(f"LIBLINEAR's format holds only integer labels, not {model.labels}.")
         header.append("label " + " ".join(str(int(label)) for label in model.labels))
-    header += [f"nr_feature {len(weights)}", f"bias {model.bias:.17g}", "w", ""]
-    file.write("\n".join(header).encode())
+    header += [f"nr_feature {len(weights)}", f"bias {model.bias:.17g}"]
+    header += [f"rho {0.0 - model.coefficients[0, -1]:.17g}"] * (model.solver == ONE_CLASS)
+    file.write("\n".join([*header, "w", ""]).encode())
     _write_lines(weights, file)
     if model.bias >= 0:
         _write_lines(model.coefficients[:, -1:].T / (model.bias or 1), file)
@@ -86,6 +91,8 @@ def read_liblinear(reader: Reader) -> Model:
     try:
         (solver,), (n_classes,) = header["solver_type"], map(int, header["nr_class"])
         (n_features,), (bias,) = map(int, header["nr_feature"]), map(float, header["bias"])
+        header |= {"label": ["1", "-1"]} if solver == ONE_CLASS else {"rho": ["0"]}
+        (rho,) = map(float, header["rho"])
         labels = None if "SVR" in solver else [int(label) for label in header["label"]]
     except (KeyError, ValueError) as error:
         raise FileError(
@@ -95,18 +102,18 @@ def read_liblinear(reader: Reader) -> Model:
         raise FileError(reader.name, f"models of type {solver} are not supported", 1)
     if (
         n_features < 0
-        or not np.isfinite(bias)
+        or not np.isfinite(bias + rho)
         or n_classes < 2
         or len(set(labels or "ab")) != n_classes
     ):
         raise FileError(reader.name, "the header's counts and labels do not agree", n_read)
-    width = n_classes if n_classes > 2 or solver == "MCSVM_CS" else 1
+    width = n_classes if n_classes > 2 or solver == CRAMMER_SINGER else 1
     body, n_lines = b"\n".join(lines[n_read:]), n_features + (bias >= 0)
     main, zero_based, first = body.partition(INDEX_ZERO)
     weights = _numbers(reader.name, main, n_read + 1, n_lines, width)
     columns = [
         weights[:n_features],
-        weights[n_features:] * bias if bias >= 0 else np.zeros((1, width)),
+        weights[n_features:] * bias if bias >= 0 else np.full((1, width), 0.0 - rho),
     ]
     if zero_based:
         columns.insert(0, _numbers(reader.name, first, n_read + n_lines + 1, 1, width))

@@ -27,6 +27,7 @@ from .._model.passes import CACHE, EVALUATE, PRODUCT, TRANSPOSE, Job, Pass, posi
 from .._model.penalty import Penalty
 from .._model.rows import Rows
 from .._runtime.threads import ThreadPool
+from . import crammer_singer
 from .dual import DualAscent
 from .matrix import HostMatrix
 
@@ -107,10 +108,16 @@ class HostDataFit(Backend):
 
     @property
     def sweep_threads(self) -> int:
+        if self.loss.is_coupled:
+            return int(self.X.size.n_values <= crammer_singer.MAX_VALUES)
         is_csr = self.X.size.is_sparse and not self.X.size.is_mixed and self.rows.offset is None
         return self.X.threads.parts_for(self.X.size.n_values) if is_csr else 0
 
     def dual_starts(self, penalty: Penalty, tol: float) -> Iterator[InitialPoint]:
+        if self.loss.is_coupled:
+            multipliers = self.multipliers[2:].reshape(-1, self.n_rows)
+            yield crammer_singer.ascend(self.X.matrix, self.rows, penalty, tol, multipliers)
+            return
         block: Any = self.X.blocks[0]
         data = block.X, block.size.n_columns, self.loss, self.rows
         for start in (dual := DualAscent(*data, penalty, tol, self.X.threads)).starts():

@@ -163,9 +163,9 @@ class Estimates:
         if request.sandwich == "clusters":
             if len(half) < len(vectors):
                 vectors, half = np.tensordot(half, vectors, 1), np.eye(len(half))
-            own = self._n_nominal(), self.separating or [], request
+            own = self._n_nominal(), self.separating is not None, request
             middle, self.n_clusters = sandwich.by_clusters(
-                self.size, self.datafit, self.w, vectors, *own
+                self.size.level_counts, self.datafit, self.w, vectors, *own
             )
             self.df = (
                 min(self.n_clusters) - 1

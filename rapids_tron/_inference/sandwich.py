@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._model.datafit import DataFit, Query, Size
+from .._model.datafit import DataFit, Query
 from .._model.information import COUNTED_MEAT, MEAT
 from .._model.rows import Rows
 from .._placement.clusters import coded_clusters
 from .._placement.targets import host_rows
 from .._runtime.host_memory import require
-from .inverse import whole
+from .inverse import SEPARATED, whole
 from .request import Request
 
 MAX_VECTORS = 256  # of one product
@@ -101,8 +101,8 @@ def _added_up(codes: np.ndarray, sums: np.ndarray) -> np.ndarray:
     return sp.csc_array((np.ones(n), codes, np.arange(n + 1)), shape) @ sums
 
 
-def _cluster_sums(vectors: Any, is_separated: Any, counted: bool, part: Any, query: Query) -> Any:
-    """The rows of a separated level count for nothing, not even in the small-sample factors."""
+def _cluster_sums(vectors: Any, is_separated: bool, counted: bool, part: Any, query: Query) -> Any:
+    """Rows that are separated count for nothing, not even in the small-sample factors."""
     size, (levels, is_counted) = part.matrix.X.matrix.size, part.levels()
     if not 1 <= len(given := part.matrix.info.clusters) <= 2:
         raise ValueError(f"clusters must be one column or two, not {len(given)}.")
@@ -110,8 +110,9 @@ def _cluster_sums(vectors: Any, is_separated: Any, counted: bool, part: Any, que
     levels = [
         own + first for own, first in zip(levels, np.cumsum([0, *size.level_counts]), strict=False)
     ]
-    for own in levels if is_separated.any() else ():
-        is_counted &= ~is_separated[own]
+    if is_separated:
+        sizes = abs(part.on_backend(lambda own: own.row_derivatives(query))).sum(axis=(0, 1))
+        is_counted &= sizes > SEPARATED * sizes.mean()
     rows = ... if is_counted.all() else is_counted
     cells, places = _distinct(codes := [own[rows] for own in codes], list(map(len, values)))
     require(
@@ -120,7 +121,7 @@ def _cluster_sums(vectors: Any, is_separated: Any, counted: bool, part: Any, que
     by_row = np.full(size.n_rows, n_cells := cells.shape[1])
     by_row[rows] = places
     sums = part.on_backend(lambda own: own.cluster_sums(query, vectors, by_row, n_cells + 1))[:-1]
-    owners = np.full((len(codes), len(is_separated)), UNSEEN)
+    owners = np.full((len(codes), sum(size.level_counts)), UNSEEN)
     for owner, own in zip(owners, codes, strict=True):
         for level in (column[rows] for column in levels):
             owner[level] = own
@@ -136,19 +137,15 @@ class Clustered(NamedTuple):
 
 
 def by_clusters(
-    problem_size: Size,
+    level_counts: tuple[int, ...],
     datafit: DataFit,
     w: np.ndarray,
     vectors: np.ndarray,
     n_nominal: int,
-    separating: Any,
+    is_separated: bool,
     request: Request,
 ) -> Clustered:
     """Two ways, it is V₁ + V₂ - V₁₂ (Cameron, Gelbach and Miller 2011), each with its own G."""
-    level_counts = problem_size.level_counts
-    is_separated = np.isin(
-        np.arange(problem_size.n_columns - sum(level_counts), problem_size.n_columns), separating
-    )
     statistic = partial(_cluster_sums, vectors, is_separated, request.frequency_weights)
     found = datafit.reduce(statistic, Query(w))
     sums = [_added_up(np.unique(own, return_inverse=True)[1], found.sums) for own in found.cells]

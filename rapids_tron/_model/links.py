@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
+STEP, LOG_LOGIT = 5, 6  # no links: to a label of 0 or 1, and to the log of its probability
 NAMES = "identity", "log", "logit", "probit", "cloglog"
 
 
@@ -16,4 +17,4 @@ def score_at(link: int, mean: float) -> float:
 @np.errstate(over="ignore")
 def means_at(link: int, scores: np.ndarray) -> np.ndarray:
     others = special.expit, special.ndtr, lambda z: -np.expm1(-np.exp(z))
-    return (np.asarray, np.exp, *others)[link](scores)
+    return (np.asarray, np.exp, *others, lambda z: z > 0, special.log_expit)[link](scores)

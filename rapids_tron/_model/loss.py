@@ -22,7 +22,7 @@ class Loss:
 
     n_classes: int = 0  # of the labels 0, 1, ...; 0 is regression
     parameter: float = 0.0  # kernels read it as they run, so a new value compiles nothing
-    class_weights: tuple[float, ...] | None = None  # one-vs-rest: of each output's own class
+    class_weights: tuple[float, ...] | None = None  # of each output's own class, or target
     n_targets: int = 1  # with several, each is an output, and y has a column for it
     information: int = OBSERVED
 

@@ -68,20 +68,20 @@ class Penalty(NamedTuple):
         )
 
     def per_coefficient(self, n_outputs: int, n_columns: int) -> "CoefPenalty":
-        def spread(of_columns: Any, of_intercept: float) -> np.ndarray:
-            row = np.append(np.broadcast_to(of_columns, n_columns), of_intercept)
-            return np.tile(row, n_outputs)
-
         factors = self.ridge * (1.0 if self.factors is None else self.factors)
         scales = 1.0 if self.scales is None else self.scales
         lower, upper = self.bounds or (-math.inf, math.inf)
         reach = 0.0 if self.intercept is None else math.inf
-        return CoefPenalty(
-            (1 - self.l1_ratio) * spread(factors * scales**2, self.intercept_ridge),
-            self.l1_ratio * spread(factors * scales, math.sqrt(self.intercept_ridge)),
-            spread(lower, -reach),
-            spread(upper, reach),
+        r, beta, table = (
+            self.l1_ratio,
+            self.intercept_ridge,
+            np.empty((4, n_outputs, n_columns + 1)),
         )
+        columns = (1 - r) * factors * scales**2, r * factors * scales, lower, upper
+        for own, values in zip(table, columns, strict=True):
+            own[:, :-1] = values
+        table[:, :, -1].T[:] = (1 - r) * beta, r * math.sqrt(beta), -reach, reach
+        return CoefPenalty(*table.reshape(4, -1))
 
 
 class CoefPenalty(NamedTuple):

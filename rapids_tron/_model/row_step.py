@@ -30,5 +30,5 @@ def _binary_problem(label: float, weight: float, positive: float, class_weight: 
     """The target and weight that a row has for one output. A `positive` of -1 is regression."""
     one, is_positive = like(label, 1), label == positive
     if positive == -one:
-        return label, weight
+        return label, weight * class_weight
     return choose(is_positive, one, -one), choose(is_positive, weight * class_weight, weight)

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._data.encoding import Encoding, Input, Names
 from .._data.frames import Reading
+from .._data.inputs import column_names, unwrapped
+from .._data.targets import Stacked
 from .._device.runtime.placement import Placement
 from .._model.datafit import DataFit, Size
 from .._model.loss import Loss
@@ -20,10 +22,14 @@ from .placed import PartInfo, PlacedDataFit, PlacedMatrix
 from .targets import (
     class_totals,
     host_rows,
+    is_table,
+    label_totals,
     read_rows,
+    read_table,
     recoded,
     row_sums,
     target_columns,
+    target_of,
     weighted_by_class,
 )
 
@@ -43,6 +49,8 @@ class DataStats:
     encoding: Encoding
     n_targets: int = 1
     sums: RowSums | None = None  # if there is a family or an offset
+    labels: np.ndarray | None = None  # if there are many: the weight of each one's 0 and of its 1
+    label_names: list[Any] | None = None
 
     @property
     def weight(self) -> float:
@@ -72,7 +80,10 @@ class DataStats:
             totals = np.bincount(at, np.append(self.totals, other.totals))
         dtype = np.result_type(self.dtype, other.dtype)
         whole = replace(self, size=size, dtype=dtype, classes=classes, totals=totals)
-        return replace(whole, encoding=encoding, sums=self.sums and self.sums + other.sums)
+        labels = None if self.labels is None else self.labels + other.labels
+        return replace(
+            whole, encoding=encoding, sums=self.sums and self.sums + other.sums, labels=labels
+        )
 
 
 class FitSpec(NamedTuple):
@@ -95,6 +106,10 @@ class FitSpec(NamedTuple):
         holds_vectors = is_matrix_free and self.stats is None and not self.has_host_vectors
         top = Placement("gpu", compacts, holds_vectors, caches_many)
         return FallbackOrder(self.resources, host_reason, top)
+
+
+def _first_column(y: Any) -> Any:
+    return y.tocsc()[:, [0]].toarray()[:, 0] if hasattr(y, "tocsc") else target_columns(y)[0]
 
 
 class Source(Protocol):
@@ -120,10 +135,25 @@ class Part(Source):
         self.position: int | None = first_row
         self.frame = replace(open_frame(X, reading, resources), first_row=first_row)
         self.threads, self.resources, self.reading = threads, resources, reading
-        first, *others = target_columns(rows.y) if reading.has_many_targets else [rows.y]
-        how = self.frame.n_rows, reading.classifies, threads, resources
-        self.classes, self.rows = read_rows(replace(rows, y=first), *how)
-        self.targets = [self.rows.y, *(read_rows(Rows(y), *how)[1].y for y in others)]
+        n_rows, y = self.frame.n_rows, rows.y
+        how = n_rows, reading.classifies, threads, resources
+        self.table, self.n_targets = None, 1  # of y, if it has several columns
+        self.label_names = (
+            column_names(unwrapped(y)) if reading.classifies and is_table(y) else None
+        )
+        if y is None:  # a one-class model has none
+            y = np.zeros(n_rows)
+        elif reading.has_many_targets and is_table(y):
+            self.table, y = read_table(y, *how), _first_column(y)
+            self.n_targets = (
+                len(self.table.targets) if isinstance(self.table, Stacked) else self.table.shape[1]
+            )
+        elif reading.has_many_targets and not reading.classifies:
+            (y,) = target_columns(y)
+        self.classes, self.rows = read_rows(replace(rows, y=y), *how)
+        if self.table is not None:
+            self.rows = replace(self.rows, y=target_of(self.table, 0))
+            self.classes = np.arange(2) if reading.classifies else None
         self.target = 0  # that `datafit` has
         self.datafit: PlacedDataFit | None = None
 
@@ -151,18 +181,26 @@ class Part(Source):
             self.classes,
             totals,
             self.encoding,
-            len(self.targets),
+            self.n_targets,
             sums,
+            label_totals(self.table, self.rows, self.resources)
+            if self.table is not None and self.reading.classifies
+            else None,
+            self.label_names,
         )
 
     @functools.cached_property
     def on_host(self) -> Rows:
         """With a column of y for each target."""
-        y = np.column_stack([host_rows(Rows(y)).y for y in self.targets])
-        return host_rows(replace(self.rows, y=y))
+        rows = host_rows(self.rows if self.table is None else replace(self.rows, y=self.table))
+        return replace(rows, y=rows.y.reshape(len(rows.y), -1))
 
     def _rows_for(self, spec: FitSpec) -> Rows:
-        rows = replace(self.rows, y=self.targets[spec.target])
+        rows = self.rows
+        if spec.loss.n_targets > 1:
+            rows = replace(rows, y=self.table)
+        elif spec.target:
+            rows = replace(rows, y=target_of(self.table, spec.target))
         own, classes = self.classes, spec.classes
         if classes is not None and own is not None and not np.array_equal(classes, own):
             rows = recoded(rows, own, classes)
@@ -193,8 +231,10 @@ class Part(Source):
             raise ValueError(f"X has {frame.n_columns} columns, but the model has {n_columns}.")
         if frame.names and whole.names and frame.names != whole.names:
             raise ValueError(f"X has the columns {frame.names}, but the model has {whole.names}.")
-        if (n_targets := len(self.targets)) != whole.n_targets:
-            raise ValueError(f"y has {n_targets} targets, but the model has {whole.n_targets}.")
+        if self.n_targets != whole.n_targets:
+            raise ValueError(
+                f"y has {self.n_targets} targets, but the model has {whole.n_targets}."
+            )
         if whole.classes is not None and self.classes is not None:
             unknown = set(self.classes.tolist()) - set(whole.classes.tolist())
             if unknown:

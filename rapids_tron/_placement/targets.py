@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._data.blocks.arrays import DeviceArray
 from .._data.inputs import device_array, is_on_device, library_of, unwrapped
@@ -153,6 +154,62 @@ def read_rows(
     if "sample_weight" in others:
         check_weights(others["sample_weight"])
     return classes, replace(rows, y=y, **others)
+
+
+def is_table(y: Any) -> bool:
+    """Whether y has two columns or more."""
+    if isinstance(y := unwrapped(y), list | tuple):
+        return bool(y) and isinstance(y[0], list | tuple | np.ndarray) and np.size(y[0]) > 1
+    if is_on_device(y) and library_of(y) != "cudf":
+        y = device_array(y, "y")
+    return len(shape := getattr(y, "shape", ())) == 2 and shape[1] > 1
+
+
+def read_table(
+    y: Any, n_rows: int, classifies: bool, threads: ThreadPool, resources: Resources
+) -> Any:
+    """Many targets, or many labels of 0 and 1: a (rows, targets) array, or `Stacked`."""
+    if classifies and sp.issparse(y := unwrapped(y)):
+        _check_labels(y.tocsr().data)
+        y = y.astype(np.uint8).toarray()
+    if type(y) is np.ndarray and y.dtype.kind in "biuf" and len(y) == n_rows:
+        if classifies:
+            _check_labels(y)
+        if np.isfinite(np.einsum("ij->", y)):  # if not, each column says where
+            return np.require(y, np.uint8 if classifies else float, "A")
+    found = []
+    for column in target_columns(y):
+        classes, rows = read_rows(Rows(column), n_rows, classifies, threads, resources)
+        if classes is not None:
+            _check_labels(classes)
+            rows = recoded(rows, classes.astype(int), np.arange(2))
+        found.append(rows.y)
+    return (
+        Stacked(found)
+        if all(isinstance(own, Derived) for own in found)
+        else np.array(list(map(_worked_out, found))).T
+    )
+
+
+def _check_labels(values: np.ndarray) -> None:
+    if (is_other := (values != 0) & (values != 1)).any():
+        raise ValueError(
+            f"y has several columns, so each must be a label of 0 or 1, not {values[is_other][0]}. "
+            "For classes, y should be a 1d array."
+        )
+
+
+def target_of(table: Any, at: int) -> Any:
+    return table.targets[at] if isinstance(table, Stacked) else np.ascontiguousarray(table[:, at])
+
+
+def label_totals(table: Any, rows: Rows, resources: Resources) -> np.ndarray:
+    """For each label, the weight of the rows that lack it, and of those that have it."""
+    if isinstance(table, Stacked):
+        return np.array([class_totals(replace(rows, y=y), 2, resources) for y in table.targets])
+    weights = host_rows(Rows(None, rows.sample_weight)).sample_weight
+    sides = (table == side for side in (0, 1))
+    return np.transpose([own.sum(axis=0) if weights is None else weights @ own for own in sides])
 
 
 def _read_on_device(

@@ -64,7 +64,7 @@ class _BlasHold:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.holders = 0
-        self.limiter: Any = None
+        self.held: dict[Any, int] = {}  # each one's own limit
         self.allowed = 1
 
     def __enter__(self) -> int:
@@ -72,9 +72,11 @@ class _BlasHold:
         with self.lock:
             if not self.holders:
                 pools = _thread_pools("scipy.linalg" in sys.modules)
-                limits = [pool.num_threads for pool in pools.lib_controllers]
-                self.allowed = min(limits) if limits else _cpu_count()
-                self.limiter = pools.limit(limits=1, user_api="blas")
+                limits = {pool: pool.num_threads for pool in pools.lib_controllers}
+                self.allowed = min(limits.values(), default=0) or _cpu_count()
+                self.held = {p: n for p, n in limits.items() if p.user_api == "blas" and n != 1}
+                for pool in self.held:
+                    pool.set_num_threads(1)
             self.holders += 1
             return self.allowed
 
@@ -82,11 +84,15 @@ class _BlasHold:
         with self.lock:
             self.holders -= 1
             if not self.holders:
-                self.limiter.restore_original_limits()
+                self._restore()
+
+    def _restore(self) -> None:
+        for pool, limit in self.held.items():
+            pool.set_num_threads(limit)
 
     def reset_in_child(self) -> None:
         if self.holders:
-            self.limiter.restore_original_limits()
+            self._restore()
         self.lock, self.holders = threading.Lock(), 0
 
 

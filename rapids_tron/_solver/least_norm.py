@@ -13,7 +13,7 @@ from .._model.datafit import DIAGONAL, GRAM, Query
 from .._tron.subproblem import MAX_STEPS, Operator
 from .costs import MAX_BLOCK_VALUES, has_gram
 from .linalg.centring import Centring, cancelled_columns, is_constant, means_of
-from .linalg.components import null_directions
+from .linalg.components import level_sums, null_directions
 from .objective import NEGLIGIBLE
 from .plan import StartMethod
 from .problem import Problem
@@ -52,7 +52,9 @@ def with_least_norm(
     if not (shorten := _shortening(problem, solution)):
         return solution
     shorter, point = shorten(solution.coefficients), solution.result.point
-    if not problem.loss.is_smooth:  # whose directions are exact
+    if (
+        solution.is_regular and problem.size.level_counts
+    ) or not problem.loss.is_smooth:  # whose directions are exact
         return solution._replace(coefficients=shorter)
     if problem.loss.is_quadratic and point.noise > NEGLIGIBLE * point.value:
         if not _is_optimal(problem, solution, shorter):
@@ -99,8 +101,8 @@ def _flat_directions(problem: Problem, solution: Solution) -> np.ndarray | None:
     """From XᵀDX at zero, where every row has curvature. They are the columns of the result."""
     datafit, size, penalty = problem.datafit, problem.size, problem.penalty
     grams = solution.grams if problem.loss.is_quadratic else None
-    if grams and not grams.precise:  # so it is not singular
-        return None
+    if solution.is_regular and (size.level_counts or (grams and not grams.precise)):
+        return flat.T if len(flat := level_sums(size, penalty)) else None
     query = Query(problem.origin(), GRAM)
     gram = grams.matrices if grams else datafit.evaluate(query).curvature
     centring = Centring(means_of(gram[:, -1]) * (penalty.intercept is not None))

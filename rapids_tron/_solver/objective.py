@@ -57,6 +57,7 @@ class LinearObjective(ABC):
     _damper: Damping | None = None
     at_zero: float | None = None  # f there
     floor = -math.inf  # f is nowhere lower, by a value of the dual
+    starts_separated = False  # some levels do
     centres_diagonal = False  # so that no large mean can hide a collapse of the curvature from it
 
     def __init__(self, problem: Problem, ops: Vectors, stride: int = 1) -> None:

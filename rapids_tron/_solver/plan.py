@@ -42,7 +42,7 @@ class StartMethod(Enum):
     ROUGH_SAMPLE = "from a rough fit of a row sample"
     CONJUGATE_GRADIENT = "from a Newton-CG fit"
     DUAL = "from dual coordinate ascent"
-    LEVELS = "from the levels whose rows all lie at one end"
+    LEVELS = "from a step for each level alone"
     ROW_SPAN = "from conjugate gradient in the span of the rows"
 
 
@@ -170,6 +170,8 @@ def _start(facts: Facts, loss: Loss, penalty: Penalty, step: StepMethod) -> Star
         return StartMethod.ROW_SPAN
     if not penalty.is_smooth or penalty.has_free_columns:  # then a sample may be separable
         return StartMethod.ZERO
+    if loss.is_coupled and not loss.is_smooth:
+        return StartMethod.DUAL if facts.sweep_threads and penalty.is_plain else StartMethod.ZERO
     if kronecker_passes(size, loss, facts.costs) <= CHEAP_FACTORS:
         is_tall = factor_stride(size, loss) >= LEAST_STRIDE
         return StartMethod.ROUGH_SAMPLE if is_tall else StartMethod.ZERO

@@ -11,6 +11,9 @@ from .newton.grams import Grams
 from .plan import Plan
 from .status import FitStatus
 
+CERTAIN = 40.0  # a score whose probability rounds to 1
+FLOAT32_LOSS = 1e-7  # of f: the most that rounding the coefficients may cost
+
 
 class Start(NamedTuple):
     coefficients: Vector
@@ -26,6 +29,7 @@ class Solution(NamedTuple):
     needs_float64: bool  # coefficients in float32 would be another model
     plan: Plan
     n_passes: float = 0.0
+    is_regular: bool = False  # see `Direct`
 
     def as_start(self) -> Start:
         return Start(self.coefficients, self.grams)

@@ -14,6 +14,7 @@ from .._tron.loop import Stopping
 from .._tron.vectors import Vectors
 from .convergence import confirm
 from .least_norm import with_least_norm
+from .newton.direct import Direct
 from .newton.grams import WithGrams
 from .objective import FLOAT32_EPSILON
 from .outer.continuation import minimize_by_continuation
@@ -22,11 +23,10 @@ from .outer.separation import minimize_until_separated
 from .plan import OuterMethod, Plan
 from .problem import Problem
 from .run import Observer, Run, without_sums
-from .solution import Solution, Start
+from .solution import FLOAT32_LOSS, Solution, Start
 from .start import begin
 from .status import FitStatus, StopReason
 
-FLOAT32_LOSS = 1e-7  # of f: the most that rounding the coefficients may cost
 EDGE = 1e-4  # of the mean of y: a row's mean that is as good as 0
 MAX_COEFFICIENTS, LEAST_VECTORS = 2_000_000_000, 9
 # Each returns None if the fit's end is yet to be checked.
@@ -125,8 +125,9 @@ def _fit(
     rounding = FLOAT32_EPSILON**2 * point.details.sensitivity / 2
     needs_float64 = rounding > FLOAT32_LOSS * point.magnitude
     step = run.result.step
-    if problem.loss.is_quadratic and status.converged and step and not step.is_worth_a_pass:
-        # Here the model is f itself, so its last step needs no trial.
+    is_trusted = problem.loss.is_quadratic or (problem.loss.link and not status.reason)
+    if is_trusted and status.converged and step and not step.is_worth_a_pass:
+        # The model is f itself, or has just been seen to hold: its last step needs no trial.
         value = max(point.value - step.predicted, 0.0)
         point = point._replace(w=ops.add(point.w, step.s), value=value)
     # A solution outlives the backend's own vectors.
@@ -136,4 +137,5 @@ def _fit(
         point.w[:, -1] -= point.w[:, -1].mean()  # which changes no probability
     result = run.result._replace(point=point, converged=status.converged, step=None)
     grams = objective.grams if isinstance(objective, WithGrams) else None
-    return Solution(point.w, grams, result, status, needs_float64, planned)
+    is_regular = isinstance(objective, Direct) and objective.is_regular and not status.reason
+    return Solution(point.w, grams, result, status, needs_float64, planned, is_regular=is_regular)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._model.datafit import NotFiniteError, Query, is_rough
+from .._model.datafit import DIAGONAL, NotFiniteError, Query, is_rough
 from .._tron.loop import Point, Stopping, minimize
 from .._tron.vectors import Vectors
 from .costs import factor_stride, gram_passes, sample_strides
@@ -57,7 +57,12 @@ def begin(
         case StartMethod.ROW_SPAN:
             start = least_norm_start(problem)
         case StartMethod.LEVELS:
-            start = _from_separated_levels(problem)
+            start, is_separated = _from_levels(problem)
+            point = _first_point(objective := kind(problem, ops), start)
+            if point.value <= start.ceiling and _is_finite(point):
+                objective.starts_separated = is_separated
+                return objective, point
+            start = None
         case StartMethod.DUAL if problem.local:
             objective, point = _by_dual_ascent(problem, stopping, ops)
             if _is_finite(point) and (
@@ -135,19 +140,22 @@ def _by_dual_ascent(
     return objective, point
 
 
-def _from_separated_levels(problem: Problem) -> Start:
-    """A level whose gradient still points outwards far out has no optimum, and so starts there.
+def _from_levels(problem: Problem) -> tuple[Start, bool]:
+    """A damped step for each level of the largest column alone, and whether some are separated.
 
+    A level whose gradient still points outwards far out has no optimum, and so starts there.
     Newton's method would take a step for each unit of the way.
     """
-    w, levels = problem.origin(), slice(-1 - sum(problem.size.level_counts), -1)
+    w, counts = problem.origin(), problem.size.level_counts
+    sums, levels = problem.datafit.evaluate(Query(w.copy(), DIAGONAL)), slice(-1 - sum(counts), -1)
+    steps = -np.nan_to_num(sums.gradient / sums.curvature, posinf=0, neginf=0)[0, levels]
+    is_largest = np.repeat(np.arange(len(counts)) == np.argmax(counts), counts)
+    w[0, levels], is_separated = is_largest * np.sign(steps) * np.log1p(abs(steps)), False
     for reach in problem.loss.far_scores:
-        far = problem.origin()
-        far[0, -1] += reach
-        w[0, levels] += reach * (
-            reach * problem.datafit.evaluate(Query(far)).gradient[0, levels] < 0
-        )
-    return Start(w)
+        (far := problem.origin())[0, -1] += reach
+        is_far = reach * problem.datafit.evaluate(Query(far)).gradient[0, levels] < 0
+        w[0, levels][is_far], is_separated = reach, is_separated or bool(is_far.any())
+    return Start(w, ceiling=problem.value(problem.origin(), float(sums.loss))), is_separated
 
 
 def _from_samples(problem: Problem, kind: type, ops: Vectors) -> Start | None:

@@ -35,7 +35,7 @@ class Partition:
         self.part: Part | None = None
         self.arguments = block, resources, n_threads
         self.number, self.X, self.fields = block
-        self.is_empty = not self.X.shape[0] and not len(self.fields["y"])
+        self.is_empty = not self.X.shape[0] and not len(self.fields.get("y", ()))
         _is_dask_cuda()
 
     def __del__(self) -> None:

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.inputs import lies_on_device
 from .._data.targets import Tally
 from .._estimators.base import LinearModel, local_source
-from .._model.prediction import LABELS, SCORES, Prediction
+from .._model.prediction import SCORES, Prediction
 from .._model.rows import Rows
 from .._placement.sources import Source
 from .._sums.blocks import aligned_blocks, tasks_on, unpacked, whole_rows
@@ -148,13 +148,9 @@ class Distributed(LinearModel):
         )
         kinds = [getattr(t, "numpy_dtype", t) for t in kinds]
         kinds = [t for t in kinds if isinstance(t, np.dtype) and t.kind in "biuf"]
-        dtype = (
-            labels.dtype
-            if labels is not None and kind == LABELS
-            else np.result_type(self._coef.dtype, *kinds)
-        )
-        prediction = Prediction(kind, dtype, labels)
-        width = prediction.width(len(self._coefficients()))
+        prediction = model._prediction(kind, labels, np.result_type(self._coef.dtype, *kinds))
+        dtype, width = prediction.dtype, prediction.width(len(self._coefficients()))
+        prediction = prediction._replace(kind=kind, labels=labels)  # as `_predict` takes them
         model.output_type = None  # blocks keep their kind
         if not isinstance(X, da.Array):
             meta = _predict_block(features._meta, None, model, prediction, width)
@@ -183,7 +179,11 @@ class Distributed(LinearModel):
         scores, y = [], rows.y
         with self._connected() as client:
             for own, truth in self.get_combined_model()._by_target(y):
-                others = [name for name in y if name != truth] if isinstance(y, list) else []
+                others = (
+                    [name for name in y if name != truth]
+                    if isinstance(y, list) and truth is not y
+                    else []
+                )
                 features = X.drop(columns=others) if others else X
                 tasks = tasks_on(
                     aligned_blocks(features, replace(rows, y=truth)), _score_block, own

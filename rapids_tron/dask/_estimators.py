@@ -1,6 +1,6 @@
 """The estimators for Dask collections."""
 
-from .._estimators import classifiers, glm, least_squares, quantile, regressors
+from .._estimators import classifiers, glm, least_squares, one_class, quantile, regressors
 from ._base import Distributed
 
 
@@ -194,3 +194,19 @@ class QuantileRegressor(Distributed, quantile.QuantileRegressor):
     """
 
     _local = quantile.QuantileRegressor
+
+
+class LinearOneClassSVM(Distributed, one_class.LinearOneClassSVM):
+    """`rapids_tron.LinearOneClassSVM` on a cluster. Takes `client`, and the same keywords.
+
+    Minimises ½‖w‖² - ν ρ Σ sᵢ + Σ sᵢ max(0, ρ - xᵢ·w).
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> x = da.arange(4, chunks=2)
+    >>> LinearOneClassSVM().fit(x[:, None]).coef_.round(3)
+    array([1.])
+    """
+
+    _local = one_class.LinearOneClassSVM

@@ -85,7 +85,7 @@ class ElasticNetCV(Distributed, elastic_net.ElasticNetCV):
 
 
 class GeneralizedLinearRegressorCV(Distributed, glm.GeneralizedLinearRegressorCV):
-    """`rapids_tron.GeneralizedLinearRegressorCV` on a cluster. Takes `client`, and the same keywords.
+    """`rapids_tron.GeneralizedLinearRegressorCV` on a cluster. Takes `client` too.
 
     The objective is `GeneralizedLinearRegressor`'s, with its penalty chosen by folds.
 

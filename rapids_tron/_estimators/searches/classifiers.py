@@ -17,14 +17,13 @@ from ..._placement.training import Training
 from ..._selection.cross_validation import Path, cross_validate
 from ..._selection.held_out import gathered_rows, gathered_scores
 from ..._selection.path import FoldFits
-from ..._solver.solution import Solution, Start
+from ..._solver.solution import CERTAIN, Solution, Start
 from ..base import public
 from ..classifiers import Classifier, HingeClassifier, LogisticClassifier
 from ..parameters import PenaltyParameters, Rule, one_of, with_parameters
 from ..penalty import l1_share
 from .base import Gathered, KnownScores, Search, told_the_classes
 
-CERTAIN = 40.0  # a score whose probability rounds to 1
 # Scorers that read only the predicted classes, and so only the confusion matrix.
 OF_LABELS = re.compile(
     r"(balanced_)?accuracy|matthews_corrcoef|(f1|precision|recall|jaccard)(_m[ai]cro|_weighted)?"

@@ -31,9 +31,10 @@ def _sweep(
         count = min(count, X.bounds[piece + 1] - start)
         open_tile(X, piece, start, count, vectors, room)
         for j in range(width - 1):  # the last stays 1
-            for i in range(count):
-                vector, at = (vectors[i], j) if X.by_rows else (vectors[j], i)
-                values[i, j] = element_at(vector, at, room)
+            for i in range(count if X.by_rows else 0):
+                values[i, j] = element_at(vectors[i], j, room)
+            for i in range(0 if X.by_rows else count):
+                values[i, j] = element_at(vectors[j], i, room)
         for f in range(len(fields)):
             find_cells(fields[f], start, count, cells[f])
             for i in range(count):
@@ -47,15 +48,50 @@ def _sweep(
                     row = sums[k, cells[f, i]]
                     for j in range(width):
                         row[j] += d * numbers[j]
-                    row[np.uint64(width) + cells[f, i]] += 0.5 * d
                     for other in range(f):
                         row[np.uint64(width) + cells[other, i]] += d
 
 
+@kernel
+def _spread(columns: np.ndarray, sums: np.ndarray, rows: np.ndarray) -> None:
+    """From the sums of each combination of levels."""
+    width = sums.shape[1]
+    for at in range(len(sums)):
+        for f in range(columns.shape[1]):
+            row, d = rows[columns[at, f]], sums[at, width - 1]
+            for j in range(width):
+                row[j] += sums[at, j]
+            row[width + columns[at, f]] += d / 2
+            for other in range(f):
+                row[width + columns[at, other]] += d
+
+
 def level_rows(block: CategoricalBlock, numbers: Dense, step: Step, job: Job) -> np.ndarray:
     """As `Matrix.joined_gram` takes them. The step gives each row's D."""
+    block.combine()
+    if block.combined:
+        inner, _, columns = block.combined
+        sums, n = _sums(inner, numbers, step, job), block.size.n_columns
+        rows = np.zeros((len(sums), n + 2, sums.shape[2] + n + 2))
+        for own, found in zip(rows, sums, strict=True):
+            _spread(columns, np.ascontiguousarray(found), own)
+        return rows[:, :-2, :-2]
+    sums, width, at = (
+        _sums(block, numbers, step, job),
+        numbers.size.n_columns + 1,
+        np.arange(block.size.n_columns),
+    )
+    if len(block.fields) == 1:
+        sums = np.pad(sums, [(0, 0), (0, 0), (0, len(at))])
+    sums[:, at, width + at] = sums[:, :, width - 1] / 2
+    return sums
+
+
+def _sums(block: CategoricalBlock, numbers: Dense, step: Step, job: Job) -> np.ndarray:
+    """Each level's with the numbers and the intercept; and with the levels of any fields before."""
     X, rows = source_of(numbers, numbers.dtype), range(job.first, job.last)
     n, width, n_levels = job.n_outputs, numbers.size.n_columns + 1, block.size.n_columns
+    n_others = n_levels * (len(block.fields) > 1)
     shape = (RUN, width) if numbers.by_rows else (width, RUN)
 
     def sweep(part: slice) -> np.ndarray:
@@ -68,7 +104,7 @@ def level_rows(block: CategoricalBlock, numbers: Dense, step: Step, job: Job) ->
             np.zeros(1),
         )
         # Codes that are no level have a spare column.
-        sums, own = np.zeros((n, n_levels + 2, width + n_levels + 2)), rows[part]
+        sums, own = np.zeros((n, n_levels + 2, width + n_others + 2)), rows[part]
         _sweep(X, block.fields, block.columns, step, own.start, own.stop, scratch, sums)
         return sums[:, :-2, :-2]
 

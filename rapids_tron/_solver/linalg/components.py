@@ -6,6 +6,7 @@ and Kramarz 2002). The intercept counts as a column with one level.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +15,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..._model.datafit import DataFit, Query, Size
+from ..._model.penalty import Penalty
 
 
 def _roots(n_nodes: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """For each node, the first of its component."""
-    graph = sp.coo_array((np.ones(len(a), bool), (a, b)), (n_nodes, n_nodes))
+    graph = sp.coo_array((np.ones(len(a)), (a, b)), (n_nodes, n_nodes))
+    graph.has_canonical_format = True  # repeated edges do no harm, and sorting them out is slow
     labels = connected_components(graph, directed=False)[1]
     return np.unique(labels, return_index=True)[1][labels]
 
@@ -51,6 +54,32 @@ def n_groups(datafit: DataFit, n_columns: int) -> dict[tuple[int, int], int]:
     pairs = itertools.combinations(range(n_columns + 1), 2)
     found = zip(pairs, datafit.reduce(_components, Query(None)).roots, strict=True)
     return {pair: int((np.bincount(own) > 1).sum()) for pair, own in found if pair[1] < n_columns}
+
+
+def level_sums(size: Size, penalty: Penalty) -> np.ndarray:
+    """The rows are directions with no penalty that move no score, whatever the data.
+
+    Each column's levels add up to the intercept's column, and so to each other's.
+    """
+    counts, width = (*size.level_counts, 1), size.n_columns + 1
+    sums = np.pad(
+        np.repeat(np.eye(len(counts)), counts, axis=1), [(0, 0), (width - sum(counts), 0)]
+    )
+    last = math.inf if penalty.intercept is None else penalty.intercept_ridge
+    is_held = np.append(np.broadcast_to(penalty.column_ridges, size.n_columns), last) > 0
+    free = sums[sums @ is_held == 0]
+    return free[:-1] - free[-1:]
+
+
+def least_support(step: np.ndarray, directions: Any) -> np.ndarray:
+    """The step, less such a multiple of each of the sparse directions as leaves most of it 0."""
+    step, directions = step.copy(), directions.tocsc()
+    for first, last in itertools.pairwise(directions.indptr):
+        at, values = directions.indices[first:last], directions.data[first:last]
+        shares = np.sort(step[:, at] / values, axis=1)
+        middles = shares[:, [(len(at) - 1) // 2, len(at) // 2]]
+        step[:, at] -= np.median(np.c_[middles, np.zeros(len(step))], axis=1)[:, None] * values
+    return step
 
 
 def null_directions(datafit: DataFit, size: Size, has_intercept: bool) -> Any:

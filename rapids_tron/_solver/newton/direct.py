@@ -1,6 +1,8 @@
 """Direct steps: XᵀDX is summed in the same pass as the gradient, and factored."""
 
+import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from ..._tron.vectors import Vectors
 from ..costs import sample_strides, summing_reads
 from ..linalg import factor
 from ..linalg.centring import means_of
+from ..linalg.components import level_sums
 from ..objective import Centre, LinearObjective, Probe
 from ..preconditioners.formulas import LARGE_MEAN
 from ..shortcuts import Event, after
@@ -27,6 +30,7 @@ class Direct(WithGrams):
     solve: Operator  # H⁻¹r, of flat vectors
     first_solve: Operator  # before any BFGS update
     value = 0.0  # |f| at the latest model's point
+    is_regular = False  # the latest matrix is flat in no direction but those of `level_sums`
 
     def _take(self, grams: Grams) -> bool:
         if solve := self._factor(grams):
@@ -87,8 +91,27 @@ class Direct(WithGrams):
 
     def _factor(self, grams: Grams, point: Point | None = None) -> Operator | None:
         pivot = factor.FLOAT64_PIVOT if grams.precise else factor.FLOAT32_PIVOT
-        solvers = [factor.cholesky(H, pivot) for H in self._hessians(grams, point)]
+        solvers = [
+            factor.cholesky(H, pivot) for H in self._without_flat(self._hessians(grams, point))
+        ]
+        self.is_regular = (
+            all(solvers) and grams.matrices[:, -1, -1 - sum(self.size.level_counts) :].all()
+        )
         return factor.blockwise(solvers) if all(solvers) else None  # type: ignore[arg-type]
+
+    def _without_flat(self, hessians: np.ndarray) -> np.ndarray:
+        """The gradient has no part along `level_sums`, so a curvature there changes no score."""
+        for direction in self._level_sums:
+            for H in hessians:
+                H += np.outer(own := H.diagonal() * direction, own / (own @ direction))
+        return hessians
+
+    @functools.cached_property
+    def _level_sums(self) -> Any:
+        is_known = self.size.level_counts and (
+            self.loss.is_quadratic or not self.loss.has_active_set
+        )
+        return level_sums(self.size, self.problem.penalty) if is_known else ()
 
     def _hessians(self, grams: Grams, point: Point | None) -> np.ndarray:
         matrices, columns = self.C * grams.matrices, np.arange(self.size.n_columns + 1)

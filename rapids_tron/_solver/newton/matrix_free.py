@@ -127,6 +127,8 @@ class MatrixFree(LinearObjective):
             return math.inf
         if Preconditioning.GRAM in self.plan.preconditioners:
             return max(2 * gram_passes(self.size, self.costs), HARD_STEPS)  # in float64
+        if self.loss.is_coupled and not self.loss.is_smooth:  # its classes' own blocks help little
+            return math.inf
         cost = block_passes(self.size, self.loss, block.n_whole_directions(self.size))
         return max(cost / 2, HARD_STEPS)
 

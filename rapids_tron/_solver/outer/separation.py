@@ -15,7 +15,9 @@ from ..._model.links import IDENTITY, LOG
 from ..._tron.loop import Point, Stopping
 from ..._tron.vectors import Vector
 from ..convergence import confirm
+from ..linalg.components import least_support, null_directions
 from ..objective import LinearObjective
+from ..plan import Preconditioning
 from ..run import Run
 from ..shortcuts import Event
 from ..status import FitStatus, StopReason
@@ -43,8 +45,9 @@ def minimize_until_separated(run: Run, stopping: Stopping) -> FitStatus | None:
         return status
     if not run.objective.loss.has_active_set:  # such a loss reaches 0, and so has an optimum
         explain = partial(_partly_separated, run, stopping.max_iter)
-        status = (_is_linear(run) and explain()) or confirm(run, first, explain)
-    if first == stopping or (status and status.reason):
+        is_likely = run.objective.starts_separated or _is_linear(run)
+        status = (is_likely and explain()) or confirm(run, first, explain)
+    if first == stopping or (status and (status.reason or status.gap <= stopping.tol**2)):
         return status
     run.move_to(run.point.w)
     run.minimize(stopping)
@@ -109,6 +112,8 @@ def _partly_separated(run: Run, max_iter: int) -> FitStatus | None:
     if not run.result.converged:
         return None
     step = objective.unhindered_step(w := run.point.w, stopping.goal(run.point))
+    if Preconditioning.SCHUR in objective.plan.preconditioners:  # whose steps drift where H is flat
+        step = least_support(step, null_directions(objective.datafit, objective.size, False))
     far, here = _Along.of(objective, w, step, REACH), _Along.of(objective, w, step, 0)
     slack = FLAT * run.point.magnitude + run.point.noise
     # Often each separating column has no other rows. The rest of the step may then be only error.

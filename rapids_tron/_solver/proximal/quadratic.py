@@ -17,7 +17,7 @@ from ..._model.penalty import CoefPenalty
 from ..problem import Problem
 
 MAX_ROUNDS = 200
-N_SWEEPS, N_INTERPRETED_SWEEPS = 12, 2  # in a round
+N_SWEEPS, N_INTERPRETED_SWEEPS = 12, 1  # in a round
 MAX_INTERPRETED_WIDTH = 512
 DAMPING = 1e-12  # of the diagonal, so that equal columns can be factored
 
