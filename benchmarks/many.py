@@ -74,7 +74,7 @@ def svms():
             model, peer = rt.LinearOneClassSVM(), theirs()
             w = np.array([peer.get_decfun_coef(j + 1) for j in range(X.shape[1])])
             goal = one_class(X, w, peer.get_decfun_rho())
-        for tol in (0.3, 0.1, 0.03, 0.01, 0.003, 0.001):
+        for tol in (0.3, 0.2, 0.1, 0.03, 0.01, 0.003, 0.001):
             if model.set_params(tol=tol).fit(X, y).fit_report_.objective <= goal + 1e-4 * abs(goal):
                 yield [
                     f"{name}, `tol={tol}`",

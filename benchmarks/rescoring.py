@@ -18,6 +18,7 @@ from rapids_tron import rescore
 from rapids_tron._files.fasta import read_fasta
 from rapids_tron._rescore.proteins.digestion import Digestion
 from rapids_tron._rescore.proteins.grouping import absorbed_proteins, with_decoys
+from rapids_tron._rescore.proteins.names import DecoyTag
 
 from .support.simulation import N_FEATURES, search, with_proteins, write_fasta, write_pin
 from .support.timing import THREADS, measured_run, print_table
@@ -81,7 +82,7 @@ def honesty():
 
 def grouping(folder):
     peptides, start = write_fasta(path := f"{folder}/human.fasta"), time.perf_counter()
-    proteins = with_decoys(targets := read_fasta(path), "decoy_")
+    proteins = with_decoys(targets := read_fasta(path), DecoyTag("decoy_"))
     digestion = Digestion.inferred([pa.array(peptides)], "trypsin")
     n_absorbed = len(absorbed_proteins(proteins, digestion, dict(proteins)))
     size = f"{len(targets):,} proteins, {sum(len(residues) for _, residues in targets):,} residues"

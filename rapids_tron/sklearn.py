@@ -10,6 +10,7 @@ from sklearn import linear_model, svm
 
 from ._compat.callbacks import with_callbacks
 from ._compat.drop_in import DropInClassifier, DropInRegressor, DropInWithOffset
+from ._compat.onnx import register_with_skl2onnx
 
 __all__ = [
     "ElasticNet",
@@ -231,3 +232,6 @@ class QuantileRegressor(DropInWithOffset, linear_model.QuantileRegressor):
     >>> QuantileRegressor(alpha=0).fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3)
     array([2.])
     """
+
+
+register_with_skl2onnx([globals()[name] for name in __all__])

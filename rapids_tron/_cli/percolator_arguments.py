@@ -71,6 +71,9 @@ def _add_flags(parser: Parser) -> None:
         help="target-decoy competition",
     )
     add("-y", "--post-processing-mix-max", dest="mix_max", action="store_true")
+    add(
+        "--rank-pep", action="store_true", help="PEPs are always an isotonic regression on the rank"
+    )
     add("-I", "--search-input", choices=("auto", "concatenated", "separate"), default="auto")
     add = parser.add_argument_group("training").add_argument
     add("-i", "--maxiter", dest="max_iter", type=int, default=10, help="default 10")

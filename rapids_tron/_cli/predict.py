@@ -26,6 +26,7 @@ from .validation import squared_errors
 
 BLOCK_VALUES = 1 << 21  # scores; or as many as there are coefficients, which each block rearranges
 SHOWN_LABELS = 5
+FORMULA_CELL = r'[,;](?=[ \\"]*[-+=@])'
 
 
 def _spelled(label: Any, shares_line: bool) -> str:
@@ -36,6 +37,8 @@ def _spelled(label: Any, shares_line: bool) -> str:
         warnings.warn(outputs.FORMULA_WARNING.format(label), stacklevel=1)
         label = "'" + label
     would_split = shares_line and " " in label
+    if re.search(FORMULA_CELL, label):  # which a spreadsheet that read the file as CSV would run
+        return re.sub(FORMULA_CELL, lambda found: f"\\u{ord(found[0]):04x}", json.dumps(label))
     is_plain = label.isprintable() and not label.startswith('"') and not would_split
     return label if is_plain else json.dumps(label, ensure_ascii=not label.isprintable())
 

@@ -20,9 +20,12 @@ from .._rescore.matches import Batch, Matches, blocks_of, make_matches
 from .._rescore.options import PROTEIN_OPTIONS, Options
 from .._rescore.pipeline import direction_weights, run_pipeline
 from .._rescore.proteins.inference import Proteins, infer_proteins, read_database
+from .._rescore.proteins.names import separator_in
 from .._rescore.ranking import Outcome
 from .._rescore.report import html_report
 from .._rescore.results import PinWriter, write_proteins, write_results
+from .._rescore.runs import Input, tell_runs_apart
+from .._rescore.sage import as_pin
 from .._rescore.weights import read_weights, write_weights
 from .._rescore.xml import XmlWriter
 from .._runtime.threads import ThreadPool, open_threads
@@ -90,12 +93,15 @@ def _load(
 ) -> tuple[Matches, np.ndarray | None]:
     """The matches, and the initial direction if a flag or the input gives one."""
     directions, forgiving, writer = [], arguments.no_terminate, copy and PinWriter(copy)
+    unnamed: list[Input] = []
 
     def prepared(table: Any, first_row: int = 0) -> tuple[Any, Batch]:
         return table, Batch.of(table, first_row, forgiving=forgiving)
 
     def blocks() -> Iterator[Batch]:
+        n_rows = 0
         for path in arguments.inputs:
+            first, is_known = n_rows, False
             with Reader(path, arguments.encoding, progress=arguments.verbose > 0) as reader:
                 if reader.format == "text":
                     pin = PinFile(reader, forgiving)
@@ -104,13 +110,20 @@ def _load(
                 else:
                     from .._files.tables import read_table
 
-                    parts = (prepared(*part) for part in blocks_of(read_table(reader).columns))
+                    parts = (
+                        prepared(*part) for part in blocks_of(as_pin(read_table(reader).columns))
+                    )
                 for table, block in parts:
                     if writer:
                         writer.write(table)
+                    n_rows, is_known = n_rows + len(table), is_known or block.tells_runs_apart
                     yield block
+            if n_rows > first and not is_known:
+                unnamed.append(Input(reader.name, slice(first, n_rows)))
 
     matches = make_matches(blocks(), arguments.unit_norm, may_spill=True)
+    if len(unnamed) > 1:
+        tell_runs_apart(matches, unnamed)
     if arguments.init_weights and matches.names:
         return matches, read_weights(arguments.init_weights, matches)
     if arguments.direction and matches.names:
@@ -142,9 +155,9 @@ def _write(
         write_weights(files["weights"], matches, outcome.weights)
     if "xml" in files:
         command = os.fsencode(shlex.join(arguments.command_line)).decode(errors="replace")
-        XmlWriter(files["xml"], matches, arguments.xml_decoys, separator).write(
-            outcome, proteins, VERSION_LINE, command
-        )
+        XmlWriter(
+            files["xml"], matches, arguments.xml_decoys, separator_in(matches, separator)
+        ).write(outcome, proteins, VERSION_LINE, command)
     if "report" in files:
         names = [os.path.basename(path) for path in arguments.inputs]
         page = html_report(matches, outcome, proteins, arguments.test_fdr, names)

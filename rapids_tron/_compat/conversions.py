@@ -1,6 +1,7 @@
 """The same model as an estimator of scikit-learn, of cuML, or of ours."""
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -124,27 +125,50 @@ def _unfitted_peer(model: Any) -> Any:
     return other.set_params(l1_ratio=ratio, solver="saga") if ratio else other
 
 
-def to_sklearn(model: Any) -> Any:
-    if not model._encoding().is_plain:
+def to_sklearn(model: Any, pipeline: bool | None = False) -> Any:
+    encoding = model._encoding()
+    is_one_vs_rest = hasattr(model, "predict_proba") and model._is_one_vs_rest()
+    if pipeline or (pipeline is None and (is_one_vs_rest or not encoding.is_plain)):
+        from .pipelines import with_transformer
+
+        return with_transformer(
+            model, lambda coef: _twin(model, coef, {"n_features_in_": coef.shape[-1]})
+        )
+    if not encoding.is_plain:
         raise ValueError(
             "The peer reads only numbers, but this model has categorical or list columns."
         )
-    if hasattr(model, "predict_proba") and model._is_one_vs_rest():
+    if is_one_vs_rest:
         raise ValueError("This model is LIBLINEAR's one-vs-rest; the peer's would be a softmax.")
+    if encoding.means is not None:
+        warnings.warn(
+            "The peer holds no means, so it will refuse missing values. "
+            "as_sklearn(pipeline=True) gives one that imputes them.",
+            stacklevel=3,
+        )
+    return _twin(
+        model, model._coef, {name: vars(model)[name] for name in FITTED if name in vars(model)}
+    )
+
+
+def _twin(model: Any, coef: Any, state: dict[str, Any]) -> Any:
     other, n_iter = _unfitted_peer(model), int(np.max(getattr(model, "n_iter_", 0)))
-    state = {name: vars(model)[name] for name in FITTED if name in vars(model)}
-    state |= {"coef_": model._coef, "intercept_": model._intercept}
+    state |= {"classes_": model.classes_} if model._classifies else {}
+    state |= {"coef_": coef, "intercept_": model._intercept}
     state["n_iter_"] = np.array([n_iter]) if hasattr(model, "predict_proba") else n_iter
     if hasattr(model, "nu"):
         state["offset_"] = -state.pop("intercept_")
     vars(other).update(copy.deepcopy(state))
-    return _one_for_each_label(other) if model._has_many_labels else other
+    is_many = model._has_many_labels or (
+        hasattr(model, "predict_proba") and model._is_one_vs_rest()
+    )
+    return _one_vs_rest(other, model._has_many_labels) if is_many else other
 
 
-def _one_for_each_label(peer: Any) -> Any:
+def _one_vs_rest(peer: Any, has_many_labels: bool) -> Any:
     whole = OneVsRestClassifier(clone(peer))
-    whole.label_binarizer_ = LabelBinarizer(sparse_output=True).fit(np.eye(len(peer.classes_)))
-    whole.label_binarizer_.sparse_input_ = False
+    example = np.eye(len(peer.classes_)) if has_many_labels else peer.classes_
+    whole.label_binarizer_ = LabelBinarizer(sparse_output=True).fit(example)
     vars(whole).update({name: vars(peer)[name] for name in FITTED if name in vars(peer)})
     whole.estimators_ = [copy.copy(peer) for _ in peer.classes_]
     intercepts = np.broadcast_to(peer.intercept_, len(peer.classes_))

@@ -114,6 +114,20 @@ class Encoding:
             first += len(levels)
         return Categorical(fields, self.level_counts)
 
+    def carried_over(self, before: "Encoding", coefficients: np.ndarray) -> np.ndarray:
+        """Those of an earlier fit, with its levels matched by name. A new level's are 0."""
+        if not self.levels or list(before.levels) != list(self.levels):
+            return coefficients
+        from .levels import places_of
+
+        first = before.width - sum(before.level_counts)
+        places = [np.arange(first)]
+        for at, known in before.levels.items():
+            places.append(places_of(self.levels[at], known, first, f"Column {at}")[:-1])
+            first += len(known)
+        places = np.concatenate([*places, [first]])
+        return np.where(places < 0, 0.0, coefficients[:, places])
+
     def review(self, n_rows: int, columns: Any) -> None:
         """Refuse too many levels, and warn of columns that may not be read as they were meant."""
         if (n_levels := sum(self.level_counts)) > MAX_LEVELS:

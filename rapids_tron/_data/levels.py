@@ -3,6 +3,8 @@
 They are text or numbers, and match by value.
 """
 
+import bisect
+import contextlib
 import re
 from typing import Any
 
@@ -14,6 +16,7 @@ from .blocks.categorical import Field
 from .frames import Coded
 from .tables import as_text, is_number, value_type
 
+FEW = 1000  # levels, which take as long to hash as one value takes to find by bisection
 NULL = pa.nulls(1)
 TIME = r"\d{4}-\d\d-\d\d( |$)|\d\d:\d\d:\d\d"
 
@@ -103,9 +106,26 @@ def plain_times(texts: Any, levels: Any) -> Any:
     return pc.replace_substring_regex(texts, " 00:00:00$", "")
 
 
-def _places(values: Any, levels: Any, first: int, what: str) -> np.ndarray:
+def places_of(values: Any, levels: Any, first: int, what: str) -> np.ndarray:
     """The column of each value and then of null, from `first` on; -1 if it is no level."""
+    if FEW * len(values) < len(levels):  # then a hash table of all levels would take far longer
+        near = _neighbours(_plain(values), levels)
+        found = _looked_up(values, levels.take(near), 0, what)
+        return np.where(found < 0, -1, near[found] + first).astype(np.int32)
+    return _looked_up(values, levels, first, what)
 
+
+def _neighbours(values: Any, levels: Any) -> np.ndarray:
+    """The places of null, and of the levels beside each value, where other spellings are."""
+    n_levels, near = len(levels) - levels.null_count, [0, len(levels) - 1]
+    with contextlib.suppress(TypeError):  # numbers and text, which the look-up will name
+        for value in values.drop_null().to_pylist():
+            at = bisect.bisect_left(levels, value, hi=n_levels, key=lambda own: own.as_py())
+            near += [at - 1, at, at + 1]
+    return np.unique(np.clip(near, 0, len(levels) - 1))
+
+
+def _looked_up(values: Any, levels: Any, first: int, what: str) -> np.ndarray:
     def among(known: Any, spelling: Any = lambda own: own) -> Any:
         own, known = map(spelling, _alike(_plain(values), known, what))
         return pc.index_in(pa.concat_arrays([own, pa.nulls(1, own.type)]), known)
@@ -122,7 +142,11 @@ def _places(values: Any, levels: Any, first: int, what: str) -> np.ndarray:
 def field_of(column: Coded, levels: Any, first: int, what: str) -> Field:
     codes, mask, dictionary = column
     if dictionary is not None:
-        return Field(codes, mask, _places(dictionary, levels, first, what))
+        if isinstance(codes, np.ndarray) and FEW * len(codes) < len(dictionary):
+            is_known = (codes >= 0) & (codes < len(dictionary))
+            dictionary = dictionary.take(pa.array(codes, mask=~is_known))
+            codes = np.arange(len(codes))
+        return Field(codes, mask, places_of(dictionary, levels, first, what))
     _alike(pa.array([0]), levels, what)
     # Some casts are inexact. They only add keys, each of which is then matched by its own value.
     spellings = levels, _in_other_precision(levels, pa.from_numpy_dtype(codes.dtype))
@@ -131,7 +155,7 @@ def field_of(column: Coded, levels: Any, first: int, what: str) -> Field:
         known = np.append(known.astype(codes.dtype), np.array([0.0, -0.0]).astype(codes.dtype))
     keys = np.unique(known.view(f"u{known.itemsize}").astype(np.int64))
     values = pa.array(keys.astype(f"u{known.itemsize}").view(known.dtype))
-    return Field(codes, mask, _places(values, levels, first, what), keys)
+    return Field(codes, mask, places_of(values, levels, first, what), keys)
 
 
 def stored(levels: Any) -> np.ndarray:

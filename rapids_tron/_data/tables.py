@@ -120,7 +120,7 @@ def _from_objects(values: np.ndarray, what: str, is_categorical: bool) -> Any:
 def from_pandas(series: Any, what: str, is_categorical: bool) -> Any:
     """A NumPy array of numbers, an Arrow array, or codes."""
     if series.dtype == "category":
-        categories = series.dtype.categories
+        categories, codes = series.dtype.categories, series.array.codes
         is_numeric = categories.inferred_type in (
             "integer",
             "floating",
@@ -130,8 +130,11 @@ def from_pandas(series: Any, what: str, is_categorical: bool) -> Any:
         )
         if is_categorical or not is_numeric:
             is_plain = is_numeric or categories.inferred_type == "string"
+            if len(codes) < len(categories):  # a few rows of a large table
+                used, places = np.unique(codes.clip(0), return_inverse=True)
+                categories, codes = categories[used], np.where(codes < 0, -1, places)
             levels = pa.array(categories if is_plain else list(map(str, categories)))
-            return Coded(series.array.codes, None, levels)
+            return Coded(codes, None, levels)
     elif hasattr(series.array, "__arrow_array__"):
         return pa.array(series)
     values = np.asarray(series)

@@ -34,8 +34,8 @@ from .._solver.solution import Solution, Start
 from .._solver.solve import solve
 from .._tron.loop import Iteration, Point, Stopping
 from .columns import check_width, mixed_names
-from .fitted import Fitted
-from .parameters import Kind, Rule, check_parameters, with_parameters
+from .explaining import Explaining
+from .parameters import Kind, Rule, check_parameters, one_of, with_parameters
 from .penalty import bounds_of, l1_share, penalty_factors
 from .report import fit_report, print_progress, warn_unless_optimal
 
@@ -74,7 +74,7 @@ def local_source(
     return Part(X, rows, threads, resources, reading=reading)
 
 
-class LinearModel(CallbackSupportMixin, Fitted):
+class LinearModel(CallbackSupportMixin, Explaining):
     _has_many_targets: ClassVar[bool] = False
     _needs_y: ClassVar[bool] = True
     _rules: ClassVar[dict[str, Rule]] = {}
@@ -193,7 +193,7 @@ class LinearModel(CallbackSupportMixin, Fitted):
     def _warm_start(self, stats: DataStats, n_outputs: int) -> Start | None:
         if not (getattr(self, "warm_start", False) and hasattr(self, "_coef")):
             return None
-        start = self._coefficients()
+        start = stats.encoding.carried_over(self._encoding(), self._coefficients())
         if start.shape != (n_outputs, stats.size.n_columns + 1):
             raise ValueError("warm_start needs as many columns and classes as the fit before had.")
         start[:, -1] *= self.fit_intercept
@@ -335,12 +335,18 @@ class LinearModel(CallbackSupportMixin, Fitted):
 
         return converted(cls, model)
 
-    def as_sklearn(self) -> Any:
-        """A fitted scikit-learn estimator that predicts what this one does."""
+    def as_sklearn(self, *, pipeline: bool | None = None) -> Any:
+        """A fitted scikit-learn estimator that predicts what this one does.
+
+        With `pipeline=True` it is a `Pipeline`, which also reads levels, lists and missing values.
+        By default it is one if the model has levels or lists.
+        """
         from .._compat.conversions import to_sklearn
 
         check_is_fitted(self)
-        return to_sklearn(self)
+        if not one_of(True, False, None)[0](pipeline):
+            raise ValueError(f"pipeline must be True, False or None, not {pipeline!r}.")
+        return to_sklearn(self, pipeline)
 
     def as_cuml(self) -> Any:
         """A fitted cuML estimator that predicts what this one does. It needs cuML and a GPU."""
@@ -380,6 +386,4 @@ class LinearModel(CallbackSupportMixin, Fitted):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "mean"
         tags.target_tags.multi_output = self._has_many_targets and not self._classifies
-        if self._classifies:
-            tags.classifier_tags.multi_label = self._has_many_targets
         return tags

@@ -79,6 +79,11 @@ class Classifier(ClassifierMixin, LinearModel):
         self._check_fitted()
         return self._predict(X, LABELS, np.asarray(self.classes_), output, offset)
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = self._has_many_targets
+        return tags
+
     def sparsify(self) -> Self:
         """Store `coef_` as a SciPy sparse matrix."""
         check_is_fitted(self)

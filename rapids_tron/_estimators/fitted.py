@@ -19,6 +19,7 @@ from .._data.targets import Tally
 from .._device.runtime import probe
 from .._model import links
 from .._model.prediction import (
+    CONTRIBUTIONS,
     LABELS,
     LOG_PROBABILITIES,
     MEANS,
@@ -194,6 +195,8 @@ class Fitted(BaseEstimator, CommonParameters):
     def _prediction(self, kind: int, labels: np.ndarray | None, dtype: Any) -> Prediction:
         """For an X of that type."""
         dtype = np.result_type(dtype, self._coef.dtype) if labels is None else labels.dtype
+        if kind == CONTRIBUTIONS:
+            return Prediction(kind, dtype, owners=self._encoding().owners)
         if self._has_many_labels and kind != SCORES:
             return Prediction(MEANS, dtype, link=OF_EACH_LABEL[kind])
         link = self._link() if kind == MEANS else links.IDENTITY

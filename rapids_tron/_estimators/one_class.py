@@ -77,7 +77,7 @@ class LinearOneClassSVM(OutlierMixin, LinearModel):
     @with_callbacks
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """There is no y. It is here for pipelines, which pass one."""
-        return self._fit(X, Rows(None, sample_weight))
+        return self._fit(X, Rows(sample_weight=sample_weight))
 
     def _loss(self, stats: DataStats) -> tuple[Loss, None]:
         return Pinball(parameter=1 - float(self.nu)), None

@@ -19,6 +19,7 @@ TAB, NEWLINE, SPACE = b"\t\n "
 BLANKS = bytes(range(SPACE + 1))
 NOT_FINITE = r"(?i)^[-+]?(nan|inf|infinity)$"
 UNKNOWN = rf"{NOT_FINITE}|^(|na|none|null)$"
+SPECTRUM_ID = r"[A-Za-z].*\d|\d.*[A-Za-z]"  # which Sage writes where it has no scan number
 # Metadata, by the names that it may have. It is metadata only in an unbroken run after the label.
 METADATA = {
     "scannr": "scan",
@@ -155,7 +156,7 @@ class PinFile:
                 evens
             )
 
-        def numbers(j: int) -> np.ndarray:
+        def numbers(j: int) -> Any:
             words, is_whole = cells(j), j in (1, columns.metadata.get("scan"))
             try:
                 found = words.cast(pa.float64()).to_numpy()
@@ -163,6 +164,10 @@ class PinFile:
                 words = pc.utf8_trim_whitespace(words)
                 found = to_floats(pc.replace_substring(words, ",", "?"))
             is_bad = ~np.isfinite(found) | (is_whole and found != found.round())
+            if is_bad.any() and j == columns.metadata.get("scan"):
+                is_bad &= ~np.asarray(pc.match_substring_regex(words, SPECTRUM_ID))
+                if not is_bad.any():
+                    return words
             is_metadata = j not in columns.features  # a mass or a time, which no model sees
             if is_bad.any() and not is_whole and (is_metadata or self.forgiving):
                 pattern = UNKNOWN if is_metadata else NOT_FINITE

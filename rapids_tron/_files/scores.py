@@ -34,9 +34,9 @@ class ScoreTable:
         columns = {name: self.kept[name].slice(first, len(predictions)) for name in names}
         table = pa.table(columns | own)
         if not self.is_parquet:
-            table = pa.table(
-                list(map(_for_csv, table.columns, table.schema.names)), table.schema.names
-            )
+            names = table.schema.names
+            header = _for_csv(pa.chunked_array([names]), "").to_pylist()
+            table = pa.table(list(map(_for_csv, table.columns, names)), header)
         kind = pq.ParquetWriter if self.is_parquet else pyarrow.csv.CSVWriter
         self.writer = self.writer or kind(self.file, table.schema)
         self.writer.write_table(table)

@@ -1,7 +1,9 @@
 """Prediction on the host, in chunks of rows, so that only the answer is held whole."""
 
 import numpy as np
+import scipy.sparse as sp
 
+from .._data.blocks.categorical import Categorical
 from .._data.encoding import Input
 from .._data.matrix import Matrix
 from .._model.prediction import Linear, Prediction, is_precise
@@ -56,3 +58,24 @@ def _finish(
         out[:, rows] = prediction.apply(scores[:, rows])
 
     threads.over(scores.shape[1], finish, len(scores))
+
+
+@np.errstate(all="ignore")
+def contributions(X: Input, model: Linear, prediction: Prediction) -> np.ndarray | None:
+    """Of a model with one output: (columns of X and the intercept, rows). None, unless finite."""
+    matrix, owners = X.matrix, prediction.owners
+    assert owners is not None
+    out = np.zeros((prediction.width(1), matrix.size.n_rows), prediction.dtype)
+    out[-1] = model.intercept
+    for block, first in zip(matrix.blocks, matrix.starts, strict=True):
+        own = slice(first, first + block.size.n_columns)
+        w, columns = model.coef[0, own], owners[own]
+        if isinstance(block, Categorical):
+            for field, at in zip(block.fields, np.cumsum([0, *block.level_counts]), strict=False):
+                out[columns[at]] = np.where((levels := field.columns()) < 0, 0, w[levels])
+        elif columns[0] == columns[-1]:  # a list
+            out[columns[0]] = block.scores(w[None])[0]
+        else:
+            values = block.in_float64()
+            out[columns] = (values.toarray() if sp.issparse(values) else values).T * w[:, None]
+    return out if np.isfinite(out).all() else None

@@ -45,7 +45,8 @@ def by_rows(datafit: DataFit, w: np.ndarray, vectors: np.ndarray, request: Reque
 
 def _with_leverage(request: Request, weightings: Any, root: Any, part: Any, query: Query) -> Any:
     rows = replace(
-        part.rows, sample_weight=host_rows(Rows(None, part.rows.sample_weight)).sample_weight
+        part.rows,
+        sample_weight=host_rows(Rows(sample_weight=part.rows.sample_weight)).sample_weight,
     )
     leverage = part.on_backend(
         lambda own: own.row_derivatives(query)[1, 0] * own.squared_scores(root)
@@ -126,7 +127,9 @@ def _cluster_sums(vectors: Any, is_separated: bool, counted: bool, part: Any, qu
         for level in (column[rows] for column in levels):
             owner[level] = own
             owner[level[owner[level] != own]] = SEVERAL
-    weights = host_rows(Rows(None, part.rows.sample_weight)).sample_weight if counted else None
+    weights = (
+        host_rows(Rows(sample_weight=part.rows.sample_weight)).sample_weight if counted else None
+    )
     n_rows = len(places) if weights is None else weights[rows].sum()
     return ClusterSums(list(values), cells, sums, owners, n_rows)
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from .links import IDENTITY, means_at
 
-SCORES, PROBABILITIES, LOG_PROBABILITIES, LABELS, MEANS = range(5)
+SCORES, PROBABILITIES, LOG_PROBABILITIES, LABELS, MEANS, CONTRIBUTIONS = range(6)
 
 
 def is_precise(coefficients: np.ndarray) -> bool:
@@ -37,8 +37,11 @@ class Prediction(NamedTuple):
     labels: np.ndarray | None = None
     one_vs_rest: bool = False  # LIBLINEAR's probabilities: sigmoids, rescaled to sum to 1
     link: int = IDENTITY  # of the means
+    owners: np.ndarray | None = None  # for contributions: the column of X of each coefficient
 
     def width(self, n_outputs: int) -> int:
+        if self.owners is not None:
+            return int(self.owners.max()) + 2
         return {SCORES: n_outputs, MEANS: n_outputs, LABELS: 1}.get(self.kind, max(n_outputs, 2))
 
     def apply(self, scores: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ class Rows:
     targets is a (rows, targets) array, or `Stacked`.
     """
 
-    y: Any
+    y: Any = None
     sample_weight: Any = None
     offset: Any = None  # is added to the row's score
     clusters: Any = None  # up to two columns of any type. A `Part` keeps them from its backend

@@ -46,7 +46,7 @@ class PlacedMatrix:
         self.fallback, self.placement, self.threads = fallback, fallback.placement, threads
         self.backend: Any = None
         self.space: Any = None
-        self.rows = Rows(None)  # that the backend has
+        self.rows = Rows()  # that the backend has
         self.updates: list[Any] = []  # the tokens of those that its multipliers have had
         self.accounted, self.is_finite = 0, False
         self.info = PartInfo()
@@ -202,7 +202,7 @@ class PlacedDataFit(datafit.InMemory):
 
     def levels(self) -> tuple[list[np.ndarray], np.ndarray]:
         weights, levels = (
-            host_rows(Rows(None, self.rows.sample_weight)).sample_weight,
+            host_rows(Rows(sample_weight=self.rows.sample_weight)).sample_weight,
             self.matrix.levels,
         )
         counts = np.ones(self.matrix.X.matrix.size.n_rows, bool) if weights is None else weights > 0

@@ -13,9 +13,9 @@ from .._data.outputs import DEVICE_KINDS
 from .._data.targets import Derived, Tally, as_floats, code_type
 from .._device.runtime.placement import DeviceMemoryError
 from .._device.runtime.probe import require_gpu
-from .._host.predict import host_predict, is_few, predict_few
+from .._host.predict import contributions, host_predict, is_few, predict_few
 from .._model.datafit import BadIndicesError, NotFiniteError
-from .._model.prediction import Linear, Prediction
+from .._model.prediction import SCORES, Linear, Prediction
 from .._model.rows import Rows
 from .._runtime.threads import ThreadPool, open_threads
 from .fallback import Resources
@@ -97,13 +97,19 @@ def _on_device(
     require_gpu("Predicting on device data")
     from .._device.predict import device_predict
 
+    if prediction.owners is not None:  # each column is an output, with its own coefficients alone
+        owners = np.append(prediction.owners, prediction.width(1) - 1)
+        coefficients = (owners == np.arange(prediction.width(1))[:, None]) * coefficients
+        prediction = Prediction(SCORES, prediction.dtype)
     return device_predict(X, coefficients, prediction, resources, kind == "cupy")
 
 
 def _on_host(X: Input, model: Linear, prediction: Prediction, n_jobs: int | None) -> np.ndarray:
     if X.offset is not None:
         X = X._replace(offset=as_floats(host_array(X.offset), "offset"))
-    if is_few(X.matrix, model):
+    if prediction.owners is not None:
+        values = contributions(X := checked_host_input(X, ThreadPool(1)), model, prediction)
+    elif is_few(X.matrix, model):
         X = checked_host_input(X, ThreadPool(1))
         values = predict_few(X, model, prediction)
     else:

@@ -207,7 +207,7 @@ def label_totals(table: Any, rows: Rows, resources: Resources) -> np.ndarray:
     """For each label, the weight of the rows that lack it, and of those that have it."""
     if isinstance(table, Stacked):
         return np.array([class_totals(replace(rows, y=y), 2, resources) for y in table.targets])
-    weights = host_rows(Rows(None, rows.sample_weight)).sample_weight
+    weights = host_rows(Rows(sample_weight=rows.sample_weight)).sample_weight
     sides = (table == side for side in (0, 1))
     return np.transpose([own.sum(axis=0) if weights is None else weights @ own for own in sides])
 

@@ -17,6 +17,7 @@ from .options import COMMAND_OPTIONS, Options
 from .pipeline import direction_weights, run_pipeline
 from .proteins.inference import infer_proteins, read_database
 from .results import result_table
+from .sage import as_pin
 
 
 def _to_arrow(table: Any, library: str) -> pa.Table:
@@ -77,7 +78,7 @@ def rescore(
     ----------
     table : cuDF, pandas, Polars or Arrow table
         The columns of a .pin file, in its order: an id, Label (1 or -1; or bool), metadata such as
-        ScanNr and ExpMass, the features, and optionally Peptide and Proteins.
+        ScanNr and ExpMass, the features, and optionally Peptide and Proteins. Or Sage's results.
     backend, device_memory_limit, memory_resource, n_jobs
         As in `LogisticRegression`.
     **options
@@ -110,7 +111,7 @@ def rescore(
         raise TypeError(f"rescore() has no option {name!r}; only the command has.")
     settings, library = Options(**options), library_of(table)
     resources = Resources(backend, parse_bytes(device_memory_limit), memory_resource)
-    database, parts = read_database(settings), blocks_of(_to_arrow(table, library))
+    database, parts = read_database(settings), blocks_of(as_pin(_to_arrow(table, library)))
     with open_threads(n_jobs) as threads:
         blocks = threads.stream(
             lambda part: Batch.of(*part, forgiving=settings.no_terminate), parts

@@ -3,12 +3,13 @@
 import collections
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from .._files.numerals import to_floats
 from .._files.pin import Columns
 from . import hashing
 from .store import ROWS_AT_ONCE, Store, is_number
@@ -28,6 +29,14 @@ class Matches:
     scans: np.ndarray  # uint32: equal within a file's scan
     keys: Store  # the hashes of "spectrum" (file, scan and mass) and "peptide" (with the label)
     text: Store  # those of TEXT that any input has
+    runs: list[tuple[slice, int]] = field(default_factory=list)  # see `tell_runs_apart`
+
+    def spectra(self) -> np.ndarray:
+        """Numbers from 0, which are equal for the matches of one spectrum."""
+        keys = self.keys.column("spectrum")
+        for rows, run in self.runs:
+            keys[rows] += np.uint64(run)
+        return hashing.numbered(keys)
 
 
 def keyed(names: Iterable[str]) -> list[Key]:
@@ -48,6 +57,12 @@ class Batch(NamedTuple):
     keys: dict[str, np.ndarray]
     text: pa.Table
 
+    @property
+    def tells_runs_apart(self) -> bool:
+        """Whether its spectra have a file's name, or masses, beside their scan numbers."""
+        names = self.text.schema.names
+        return "filename" in names or ("mass" in names and len(self.text["mass"].unique()) > 1)
+
     @classmethod
     def of(cls, table: pa.Table, first_row: int, *, forgiving: bool) -> "Batch":
         names, kinds = table.schema.names, table.schema.types
@@ -58,7 +73,7 @@ class Batch(NamedTuple):
         features = dict(zip(keyed(names[j] for j in at.features), values, strict=True))
         is_target, scans, keys = _is_target(table[1], first_row), None, {}
         if "scan" in others:
-            numbers = _floats("ScanNr", others["scan"], first_row)
+            numbers = _scan_numbers(others["scan"], first_row)
             file = hashing.of_text(others["filename"]) if "filename" in others else np.uint64(0)
             scans = (numbers.astype(np.int64).view(np.uint64) + file).astype(np.uint32)
             masses = _hashes(others["mass"]) if "mass" in others else np.uint64(0)
@@ -93,6 +108,14 @@ def _floats(name: str, column: Any, first_row: int, forgiving: bool = False) -> 
         row = first_row + is_finite.argmin()
         raise ValueError(f"Column {name!r} has a null, NaN or infinity in row {row}.")
     return np.where(is_finite, values, 0)
+
+
+def _scan_numbers(column: Any, first_row: int) -> np.ndarray:
+    """An id that is text, such as "spectrum=12", has a hash for its number."""
+    if is_number(column.type) or column.null_count or pa.types.is_nested(column.type):
+        return _floats("ScanNr", column, first_row)
+    numbers = to_floats(ids := hashing.as_strings(column))
+    return np.where(np.isfinite(numbers), numbers, (hashing.of_text(ids) >> 11).astype(float))
 
 
 def _is_target(labels: Any, first_row: int) -> np.ndarray:

@@ -145,12 +145,12 @@ def run_pipeline(
     is_target, seed, fdr = matches.is_target, options.seed, options.test_fdr
     if _lacks_evidence(is_target, options):
         return _without_evidence(matches, options)
-    spectra = numbered(matches.keys.column("spectrum")) if options.best_positive else None
+    spectra = matches.spectra() if options.best_positive else None
     work = functools.partial(_train, matches, options, first, log)
     (single, learnt, n_fits), report = run_placed(work, matches, spectra, resources, threads)
     warn_of_shortage(report)
     matches.features = matches.scans = np.empty(0)  # which makes room for the lists
-    spectra = numbered(matches.keys.column("spectrum"))
+    spectra = matches.spectra()
     mode = _mode(spectra, is_target, options.mode)
 
     def ranked(scored: Scored) -> Ranking:

@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from .hashing import as_strings
 from .matches import TEXT, Matches
 from .proteins.digestion import has_flanks, without_flanks
-from .proteins.inference import Proteins, protein_lists
+from .proteins.inference import Proteins
+from .proteins.names import protein_lists
 from .ranking import Outcome, Ranking
 from .results import as_bytes, six_digits
 

@@ -67,7 +67,9 @@ class Side:
         rows = replace(rows, sample_weight=plain) if self.is_test else rows
         if self.rows.ndim == 2:
             return in_window(rows, self.rows - first, self.is_test)
-        rows = replace(rows, sample_weight=host_rows(Rows(None, rows.sample_weight)).sample_weight)
+        rows = replace(
+            rows, sample_weight=host_rows(Rows(sample_weight=rows.sample_weight)).sample_weight
+        )
         return rows.weighted(self.rows[first : first + len(rows.y)].astype(float))
 
 

@@ -32,6 +32,6 @@ def gathered_scores(datafit: DataFit, w: np.ndarray) -> np.ndarray:
 
 
 def _scores(w: np.ndarray, part: Any) -> np.ndarray:
-    offset = host_rows(Rows(None, offset=part.rows.offset)).offset
+    offset = host_rows(Rows(offset=part.rows.offset)).offset
     blocks = np.split(w, len(w) // part.matrix.loss.n_outputs)
     return np.vstack(list(map(part.scores, blocks))) + (0.0 if offset is None else offset)

@@ -41,6 +41,7 @@ ESTIMATORS = [
     rapids_tron.GammaRegressor(),
     rapids_tron.TweedieRegressor(power=1.5),
     rapids_tron.QuantileRegressor(),
+    LinearSVC(multi_class="crammer_singer"),
 ]
 
 

@@ -14,6 +14,7 @@ from rapids_tron import rescore
 from rapids_tron._files.fasta import read_fasta
 from rapids_tron._rescore.proteins.digestion import ANYWHERE, FULL, SEMI, Digestion
 from rapids_tron._rescore.proteins.grouping import absorbed_proteins, with_decoys
+from rapids_tron._rescore.proteins.names import DecoyTag
 
 SITES = {"trypsin": r"(?<=[KR])(?!P)", "trypsinp": r"(?<=[KR])", "asp-n": r"(?=D)"}
 PIECES = st.sampled_from(["AAK", "MGGR", "PDK", "DDAR", "M", "GGR"])
@@ -49,10 +50,12 @@ def test_grouping_is_containment_of_peptides(sequences, enzyme, n_missed, specif
 
 
 def test_an_unspecific_search_needs_the_whole_sequence_and_decoys_are_made():
-    proteins = with_decoys([("a", b"GGKAAKDDK"), ("b", b"GGKDDK"), ("c", b"AAKDDK")], "rev_")
+    proteins = with_decoys(
+        [("a", b"GGKAAKDDK"), ("b", b"GGKDDK"), ("c", b"AAKDDK")], DecoyTag("rev_")
+    )
     found = absorbed_proteins(proteins, Digestion("trypsin", 3, 3, 0, ANYWHERE), {"b", "c"})
     assert (found, proteins[-1]) == ({"c": ("a", False)}, ("rev_c", b"KDDKAA"))
-    assert with_decoys(proteins, "rev_") == proteins
+    assert with_decoys(proteins, DecoyTag("rev_")) == proteins
 
 
 @pytest.mark.parametrize(

@@ -153,6 +153,7 @@ def _sweep(
     sums: np.ndarray,
     intercept_sums: np.ndarray,
     total: np.ndarray,
+    multiplies: bool,
 ) -> None:
     """Rows `first` to `last` of the sample. Plane 0 of the sums is Xᵀẑ; plane 1, the diagonal.
 
@@ -170,14 +171,14 @@ def _sweep(
         count = min(count, X.bounds[piece + 1] - start)
         open_tile(X, piece, start, count, scratch.vectors, like)
         ahead = count * X.table[piece, 0, STRIDE]
-        if step.finds_scores and X.by_rows:
+        if multiplies and X.by_rows:
             dots[:] = 0.0
             _dot_vectors(scratch, count, n_columns)
         for k in range(job.n_outputs if step.finds_scores else 0):
             scores, intercept = tile[SCORES, k], intercepts[k]
             for i in range(count):
                 scores[i] = intercept + (dots[i, k] if X.by_rows else 0.0)
-        if step.finds_scores and not X.by_rows:
+        if multiplies and not X.by_rows:
             _add_vectors(scratch, n_columns, count, tile[SCORES], ahead)
         run_step(step, tile, first, start, count, total)
         first += count
@@ -225,6 +226,8 @@ def dense_many(
         panels = aligned((n_groups, length, size), real)
         panels[...] = coefs.reshape(n_groups, size, -1).swapaxes(1, 2)
     n_planes = step.finds_sums + (job.curvature == DIAGONAL)
+    # With no coefficients, the sums alone can show a NaN in X.
+    multiplies = step.finds_scores and bool(coefs.any() or not n_planes)
 
     def sweep(part: slice) -> tuple[float, np.ndarray]:
         # The outputs that pad the scores add zeros to the planes after them.
@@ -240,14 +243,14 @@ def dense_many(
         )
         shape = (height, padded(width + size)) if by_rows else (width + HEIGHT, n_groups * size)
         sums, last, total = aligned((n_planes, *shape)), np.zeros((n_planes, n)), np.zeros(1)
-        _sweep(
-            X, step, tile_rows, own.start, own.stop, intercepts, tile, scratch, sums, last, total
-        )
+        buffers = tile, scratch, sums, last, total
+        _sweep(X, step, tile_rows, own.start, own.stop, intercepts, *buffers, multiplies)
         sums = (sums if by_rows else sums.swapaxes(1, 2))[:, :n, :width]
         sums[..., -1] = last
         return total[0], sums
 
     parts = zip(*threads.over(len(rows), sweep, n * width / 4), strict=True)
     loss, sums = (functools.reduce(np.add, values) for values in parts)
+    loss += 0.0 if multiplies or not step.finds_scores else 0.0 * sums[0].sum()
     planes = [*map(np.ascontiguousarray, sums)] or [coefficients]
     return loss, planes[0], planes[1] if n_planes == 2 else None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .digestion import ANYWHERE, Digestion
+from .names import DecoyTag
 
 PROTEINS_AT_ONCE = 256  # whose digest stays in the cache
 
@@ -16,10 +17,10 @@ class Absorbed(NamedTuple):
     is_duplicate: bool
 
 
-def with_decoys(proteins: list[tuple[str, bytes]], prefix: str) -> list[tuple[str, bytes]]:
-    if any(name.startswith(prefix) for name, _ in proteins):
+def with_decoys(proteins: list[tuple[str, bytes]], tag: DecoyTag) -> list[tuple[str, bytes]]:
+    if any(tag.target_of(name) is not None for name, _ in proteins):
         return proteins
-    return proteins + [(prefix + name, residues[::-1]) for name, residues in proteins]
+    return proteins + [(tag.decoy_of(name), residues[::-1]) for name, residues in proteins]
 
 
 def absorbed_proteins(

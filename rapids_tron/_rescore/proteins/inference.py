@@ -1,20 +1,19 @@
 """Picked-protein inference (Savitski et al. 2015), as Percolator does it (The et al. 2016)."""
 
-import os
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._files.fasta import read_fasta
-from ..hashing import as_strings
 from ..matches import Matches
 from ..options import Options
 from ..ranking import Outcome, Ranking
 from .digestion import Digestion, without_flanks
 from .grouping import Absorbed, absorbed_proteins, with_decoys
+from .names import DecoyTag, decoy_tag, protein_lists, separator_in
 
 Database = list[tuple[str, bytes]]
 
@@ -37,25 +36,6 @@ class Proteins(NamedTuple):
 def read_database(options: Options, encoding: str | None = None) -> Database | None:
     """Before the training, so that a bad file stops the run at once."""
     return None if options.fasta in (None, "auto") else read_fasta(options.fasta, encoding)
-
-
-def protein_lists(column: Any, separator: str) -> pa.Array:
-    text = as_strings(column)
-    text = text if separator in ("\t", "") else pc.replace_substring(text, separator, "\t")
-    lists = pc.split_pattern(text, "\t")
-    names = pc.utf8_trim_whitespace(lists.flatten())
-    is_named = pc.binary_length(names).to_numpy() > 0
-    edges = np.append(0, is_named.cumsum())[lists.offsets.to_numpy()]
-    return pa.ListArray.from_arrays(edges.astype(np.int32), names.filter(is_named))
-
-
-def _decoy_prefix(matches: Matches, separator: str) -> str:
-    """The common start of some decoys' proteins, cut after its first _."""
-    rows = np.flatnonzero(~matches.is_target)
-    rows = rows[:: max(len(rows) // 1000, 1)]
-    lists = protein_lists(matches.text.take(rows, ["proteinIds"])[0], separator).to_pylist()
-    start = os.path.commonprefix([names[0] for names in lists if names])  # noqa: RUF071
-    return "".join(start.partition("_")[:2])
 
 
 def _memberships(
@@ -83,18 +63,18 @@ def _absorbed(
     return absorbed_proteins(database, Digestion.inferred(peptides, enzyme), seen)
 
 
-def _picked(members: list[list[str]], is_target: np.ndarray, prefix: str) -> np.ndarray:
+def _picked(members: list[list[str]], is_target: np.ndarray, tag: DecoyTag) -> np.ndarray:
     """Of a target and its decoy, only the better stays."""
     kept: tuple[set[str], set[str]] = set(), set()
     stays = np.zeros(len(members), bool)
     for at, (names, target) in enumerate(zip(members, is_target.tolist(), strict=True)):
-        rivals = (prefix + name if target else name[len(prefix) :] for name in names)
+        rivals = map(tag.decoy_of if target else tag.target_of, names)
         stays[at] = kept[not target].isdisjoint(rivals)
         kept[target].update(names if stays[at] else ())
     if stays.all() and all(kept):
         warnings.warn(
-            f"No decoy protein is named as a target with {prefix!r} before it, so none competes "
-            "with its target. Check the decoy prefix (-P).",
+            f"No decoy protein is named as a target with {tag.prefix!r} before it, so none "
+            "competes with its target. Check the decoy prefix (-P).",
             stacklevel=4,
         )
     return stays
@@ -110,13 +90,14 @@ def infer_proteins(
     if not {"peptide", "proteinIds"} <= matches.text.types.keys():
         raise ValueError("Protein inference needs the columns Peptide and Proteins.")
     listed = outcome.peptides or outcome.psms
-    prefix = (
-        _decoy_prefix(matches, separator) if options.decoy_prefix is None else options.decoy_prefix
-    )
+    if not any(";" in name for name, _ in database or ()):
+        separator = separator_in(matches, separator)
     names, numbers, places = _memberships(matches, listed.rows, separator)
+    given = options.decoy_prefix
+    tag = decoy_tag(matches, set(names), separator) if given is None else DecoyTag(given)
     absorbed: dict[str, Absorbed] = {}
     if database and names:
-        whole = with_decoys(database, prefix)
+        whole = with_decoys(database, tag)
         absorbed = _absorbed(matches, listed.rows, set(names), whole, options.enzyme)
     groups: dict[str, list[str]] = {}  # by representative: the members to name
     for name in names:
@@ -133,7 +114,7 @@ def infer_proteins(
     found, best = found[firsts.argsort()], places[is_unique][np.sort(firsts)]
     every = list(groups.items())
     members = [sorted(every[at][1]) or [every[at][0]] for at in found.tolist()]
-    stays = _picked(members, listed.is_target[best], prefix)
+    stays = _picked(members, listed.is_target[best], tag)
     found, best = found[stays], best[stays]
     mode = "tdc" if listed.has_evidence else "none"
     ranking = Ranking.of(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._model.datafit import DIAGONAL, NotFiniteError, Query
 from ..._tron.loop import Point
-from ..._tron.subproblem import MAX_STEPS, Model, Step
+from ..._tron.subproblem import Model, Step
 from ..._tron.vectors import Groups, Scalar, Vector, Vectors
 from ..costs import block_passes, gram_passes, kronecker_passes
 from ..objective import Centre, LinearObjective, Probe
@@ -75,14 +75,16 @@ class MatrixFree(LinearObjective):
         return point, Model(
             self._among_optima(solve),
             self._product_at(point),
-            HARD_STEPS if self.shortcuts.float32 else int(min(self._cg_budget(), MAX_STEPS)),
+            HARD_STEPS
+            if self.shortcuts.float32
+            else int(min(self._cg_budget(), self.preconditioner.max_steps)),
             self.shortcuts.truncated_solve,
             functools.partial(self.ridge_curvature, of_model=True),
             self.dual_norm,
             self.preconditioner.forcing,
             # With no row within the smoothing's width, a free intercept has no curvature.
             (not self.loss.is_smooth and abs(point.value)) or math.inf,
-            self.least_residual(point),
+            self.preconditioner.least_residual(self, point),
         )
 
     def learn(self, step: Step) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._tron.loop import Point
-from ..._tron.subproblem import FORCING, Operator, Precondition
+from ..._tron.subproblem import FORCING, MAX_STEPS, Operator, Precondition
 from ..._tron.vectors import Scalar, Vector, Vectors
 from ..newton.direct import gram_probe
 from ..objective import LinearObjective
@@ -25,9 +25,13 @@ class Preconditioner(ABC):
     forcing = FORCING
     long_solve = RECENTRE_STEPS  # products, after which what it knows is taken to be outdated
     is_exact = False
+    max_steps = MAX_STEPS  # of a solve
 
     @abstractmethod
     def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition: ...
+
+    def least_residual(self, objective: LinearObjective, point: Point) -> float:
+        return objective.least_residual(point)
 
     def wants_means(self, objective: LinearObjective) -> bool:
         return False

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from ..._model.datafit import Query
@@ -21,7 +22,8 @@ from ..objective import LinearObjective
 from ..tuning import CHAIN_STEPS
 from .base import Preconditioner, Scaling, on_host
 
-SHIFT = 1e-11  # of the diagonal, since levels are dependent
+SHIFT, LEVEL_SHIFT = 1e-11, 1e-14  # of the diagonal, since columns may be dependent
+LEAST_GAIN = 1e-18  # of f. M is so near H that a smaller rᵀM⁻¹r is no step worth finding
 CONSTANT = 1e-26  # a variance, over its second moment, that is only rounding
 FORCING = 1e-7
 
@@ -55,10 +57,35 @@ def _tables(part: Any, query: Query) -> Tables:
     return Tables(across, total(itertools.combinations(others, 2), n_others))
 
 
+def _groups(counts: tuple[int, ...], across: Any, among: Any) -> list[tuple[int, np.ndarray]]:
+    """For each column but the largest: its first level's place, and each level's group.
+
+    A group is one that no row links to the rest by way of another column. It can rise as that
+    column's levels fall, so more curvature for one of its levels changes no score of a step.
+    """
+    counts, found = np.delete(counts, np.argmax(counts)), []
+    spans = list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *counts]))))
+    order = np.argsort(-counts, kind="stable")
+    for rank, own in enumerate(spans[at] for at in order):
+        tables = [across[:, own] if len(spans) > 1 else across]
+        tables += [among[spans[at]][:, own] for at in order[:rank]]
+        found.append((own.start, max(map(_linked_columns, tables), key=np.max)))
+    return found
+
+
+def _linked_columns(table: Any) -> np.ndarray:
+    n_rows, n = table.shape[0], sum(table.shape)
+    ends = np.pad(table.indptr, (0, n - n_rows), "edge")
+    graph = sp.csr_array((np.ones(table.nnz), table.indices + n_rows, ends), (n, n))
+    return connected_components(graph, directed=False)[1][n_rows:]
+
+
 class Elimination:
     """Of the Hessian at one point. The intercept takes no step, as any column's levels make one."""
 
-    def __init__(self, objective: LinearObjective, point: Point, is_chain: bool) -> None:
+    def __init__(
+        self, objective: LinearObjective, point: Point, is_chain: bool, groups: Any
+    ) -> None:
         size, scale, query = objective.size, point.details.scale, point.details.query
         edges = size.n_columns - sum(size.level_counts) + np.cumsum([0, *size.level_counts])
         at, self.n_numbers = int(np.argmax(size.level_counts)), edges[0]
@@ -68,10 +95,15 @@ class Elimination:
         self.across, self.among = scale * tables.across, scale * (tables.among + tables.among.T)
         self.back = self.across.T
         moments = abs(scale * np.asarray(point.details.curvature)[0])
-        diagonal = np.where(moments > 0, moments * (1 + SHIFT), 1.0)
+        diagonal = np.where(moments > 0, moments * (1 + LEVEL_SHIFT), 1.0)
         self.inverse, self.diagonal = 1 / diagonal[self.largest], diagonal[self.others]
+        self.groups = groups or _groups(size.level_counts, self.across, self.among)
+        for first, labels in self.groups:
+            own = self.diagonal[first : first + len(labels)]
+            order = np.lexsort((-own, labels))
+            own[order[np.diff(labels[order], prepend=-1) > 0]] *= 2
         links = self.diagonal - self.across.power(2).T @ self.inverse
-        self.links = np.maximum(links, SHIFT * self.diagonal)
+        self.links = np.maximum(links, LEVEL_SHIFT * self.diagonal)
         self._eliminate_numbers(objective, point, moments)
         self.factor = self._factored() if is_chain else None
 
@@ -145,14 +177,18 @@ class Elimination:
 
 
 class Schur(Preconditioner):
-    is_exact = True
+    is_exact, max_steps = True, 30
     latest: Elimination | None = None
 
     def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
         if not (self.latest and objective.loss.is_quadratic):
-            is_chain, self.latest = bool(self.latest and self.latest.factor), None
-            self.latest = Elimination(objective, point, is_chain)
-        return self.anew(objective, objective.least_residual(point))
+            known = (bool(self.latest.factor), self.latest.groups) if self.latest else (False, None)
+            self.latest = None  # before the next is made
+            self.latest = Elimination(objective, point, *known)
+        return self.anew(objective, self.least_residual(objective, point))
+
+    def least_residual(self, objective: LinearObjective, point: Point) -> float:
+        return LEAST_GAIN * abs(point.value) + 100 * point.resolution
 
     def anew(self, objective: LinearObjective, least: float) -> Precondition:
         """At the latest point, for another solve."""
