@@ -1,7 +1,8 @@
 """Seeded draws over the settings that meet in a fit, each held against Clarabel, through cvxpy.
 
 `python tests/combinations.py 0 2000` runs those draws, and lists the faults and the dearest fits.
-A new feature adds itself to `Draw`, and to the objective in `Truth`.
+A new feature adds itself to `Draw`, and to the objective in `Truth`. The seeds from 200,000 on are
+of generalised linear models, in `combinations_of_families`.
 """
 
 import math
@@ -32,7 +33,7 @@ REGRESSORS = "squares", "squared_epsilon_insensitive", "epsilon_insensitive", "p
 PLACES = {"cpu": 9, "numpy": 7, "stream": 1, "gpu": 2, "mixed": 1}
 MAX_PASSES = 5000
 # Dual ascent needs so many choices to meet that the seeds from this one on are given them.
-SWEEPING = 100_000
+SWEEPING, OF_FAMILIES = 100_000, 200_000
 FOR_SWEEPS = {"sparse", "cpu", "l2", "memory", 2}
 CLUSTER = {"processes": False, "n_workers": 1, "dashboard_address": None, "set_as_default": False}
 
@@ -48,9 +49,8 @@ class Draw:
     def __init__(self, seed):
         self.random = random = np.random.default_rng(seed)
         self.seed, self.tags, self.options = seed, [], {}
-        self.forced = FOR_SWEEPS if seed >= SWEEPING else set()
-        others = () if self.forced else ("logistic", "squares", *REGRESSORS)
-        self.loss = self.one_of(*CLASSIFIERS * 2, *others)
+        self.forced = FOR_SWEEPS if SWEEPING <= seed < OF_FAMILIES else set()
+        self.offset, self.loss = None, self._draw_loss()
         self.place = self.one_of(*np.repeat(list(PLACES), list(PLACES.values())))
         self.n_classes = self.one_of(2, 2, 3) if self.loss in CLASSIFIERS else 0
         self.n_rows = int(random.choice([30, 60, 150, 300]))
@@ -78,6 +78,10 @@ class Draw:
         if is_drawn := self.random.random() < chance:
             self.tags.append(tag)
         return is_drawn
+
+    def _draw_loss(self):
+        others = () if self.forced else ("logistic", "squares", *REGRESSORS)
+        return self.one_of(*CLASSIFIERS * 2, *others)
 
     def _draw_columns(self):
         random, n_rows = self.random, self.n_rows
@@ -166,19 +170,21 @@ class Draw:
 
     def fit(self):
         """The model, and its warnings."""
-        model, data = self.model(), (self.X, self.y, self.weights)
-        named = {"y": self.y} | ({} if self.weights is None else {"s": self.weights})
+        model, X = self.model(), self.X
+        rows = {"y": self.y, "sample_weight": self.weights, "offset": self.offset}
+        named = {name: values for name, values in rows.items() if values is not None}
         whole = self.frame.assign(**named)
         with ExitStack() as stack:
             if self.place == "stream":
-                data = ds.dataset(pa.Table.from_pandas(whole)), *named
+                X, named = ds.dataset(pa.Table.from_pandas(whole)), {name: name for name in named}
             elif self.source == "folder":  # with an index, which is no feature
-                data = (folder := stack.enter_context(tempfile.TemporaryDirectory())), *named
+                X = folder = stack.enter_context(tempfile.TemporaryDirectory())
+                named = {name: name for name in named}
                 for at in range(3):
                     whole.sample(frac=1, random_state=0)[at::3].to_parquet(f"{folder}/{at}.parquet")
             elif self.source == "dask":  # each run of the graph orders the rows anew
                 lazy = dd.from_pandas(whole, 3).map_partitions(lambda part: part.sample(frac=1))
-                data = lazy[list(self.frame)], *(lazy[name] for name in named)
+                X, named = lazy[list(self.frame)], {name: lazy[name] for name in named}
                 kind = getattr(rapids_tron.dask, type(model).__name__)
                 model = kind(client=stack.enter_context(Client(**CLUSTER)), **model.get_params())
             patch = stack.enter_context(pytest.MonkeyPatch.context())
@@ -189,7 +195,7 @@ class Draw:
                 patch.setattr(costs, limit, 0)
             if self.forced:
                 patch.setattr(threads, "MIN_VALUES_PER_THREAD", 1)
-            return model.fit(*data), [str(one.message) for one in caught]
+            return model.fit(X, **named), [str(one.message) for one in caught]
 
 
 class Truth:
@@ -262,17 +268,20 @@ class Truth:
             return w.value.clip(self.lower[:, None], self.upper[:, None])
         raise AssertionError("Clarabel has failed")
 
+    def margins(self):
+        """The scores whose rise lowers a row's loss for ever, and those that cannot run off."""
+        X, y, n = self.X, self.y, self.n_outputs
+        if self.draw.loss == "poisson":
+            return -X[y == 0], X[y > 0]
+        if n == 1:
+            return self.signs * X, X[:0]
+        pairs = [(i, k) for i in range(len(X)) for k in range(n) if k != y[i]]
+        margins = np.array([np.kron(np.eye(n)[y[i]] - np.eye(n)[k], X[i]) for i, k in pairs])
+        return margins, margins[:0]
+
     def is_separated(self):
         """Whether a direction with no penalty or bound lowers some rows' losses and raises none."""
-        X, y, n, level = self.X, self.y, self.n_outputs, np.zeros((0, self.X.shape[1]))
-        if self.draw.loss == "poisson":
-            margins, level = -X[y == 0], X[y > 0]
-        elif n == 1:
-            margins = self.signs * X
-        else:
-            pairs = [(i, k) for i in range(len(X)) for k in range(n) if k != y[i]]
-            margins = np.array([np.kron(np.eye(n)[y[i]] - np.eye(n)[k], X[i]) for i, k in pairs])
-            level = np.zeros((0, margins.shape[1]))
+        (margins, level), n = self.margins(), self.n_outputs
         is_free = self.factors == 0
         ends = [np.where(is_free & np.isinf(side), side, 0) for side in (self.lower, self.upper)]
         if not len(margins):
@@ -309,12 +318,14 @@ def faults(draw):
 
 
 if __name__ == "__main__":
+    import combinations_of_families as families
     import conftest  # noqa: F401  (starts the emulator, if there is no GPU)
 
     counts = []
-    for draw in map(Draw, range(*map(int, sys.argv[1:]))):
+    for seed in range(*map(int, sys.argv[1:])):
+        draw = Draw(seed) if seed < OF_FAMILIES else families.FamilyDraw(seed)
         try:
-            found, n_passes = faults(draw)
+            found, n_passes = (faults if seed < OF_FAMILIES else families.faults)(draw)
         except Exception as error:
             found, n_passes = [repr(error)], 0
         counts.append(n_passes)

@@ -12,7 +12,9 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from .._estimators.classifiers import LinearSVC, LogisticRegression
+from .._estimators.glm import PoissonRegressor
 from .._estimators.regressors import LinearSVR
+from .._estimators.searches.classifiers import LogisticRegressionCV
 from .._rescore.api import rescore
 
 # The estimator, and the number of classes.
@@ -114,7 +116,24 @@ class Task(NamedTuple):
 def _standard_errors(on_device: bool) -> dict[str, Any]:
     data = Exercise("logistic", "narrow rows", "f8").data()
     model = LogisticRegression(tol=1e-5, backend="gpu" if on_device else "cpu").fit(*data)
-    return {"std_err": model.summary(*data, robust=True).std_err}
+    kinds: dict[str, Any] = {name: {"robust": name} for name in ("HC0", "HC3")}
+    kinds["clustered"] = {"clusters": np.arange(len(data[1])) % 97}
+    return {name: model.summary(*data, **kind).std_err for name, kind in kinds.items()}
+
+
+def _counts(on_device: bool) -> dict[str, Any]:
+    X, y, weights = Exercise("regression", "narrow columns", "f4").data()
+    data = X, abs(y).round(), np.log(weights)
+    X, y, offset = map(on_gpu, data) if on_device else data
+    model = PoissonRegressor(backend="gpu" if on_device else "cpu", output_type="numpy")
+    model.fit(X, y, offset=offset)
+    return {"predict": model.predict(X, offset=offset), "score": model.score(X, y, offset=offset)}
+
+
+def _search(on_device: bool) -> dict[str, Any]:
+    X, y, _ = Exercise("logistic", "narrow rows", "f8").data()
+    model = LogisticRegressionCV(Cs=[0.004], cv=2, tol=1e-6, backend="gpu" if on_device else "cpu")
+    return {"scores": model.fit(X, y).scores_[1]}
 
 
 def _rescoring(on_device: bool) -> dict[str, Any]:
@@ -154,6 +173,8 @@ CHECKED: list[Exercise | Task] = [
     Exercise("plain hinge", "narrow rows", "f8"),
     Exercise("L1", "wide sparse", "f8"),
     Task("standard errors", _standard_errors),
+    Task("counts with an offset", _counts),
+    Task("cross-validation", _search),
     Task("rescoring", _rescoring),
 ]
 COMMON = [

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from combinations_of_families import FAMILIES, LINKS, PAIRS
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -16,27 +17,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import mean_pinball_loss, mean_tweedie_deviance
 from sklearn.model_selection import KFold
 from statsmodels.genmod import families
-from statsmodels.genmod.families import links
 from support import BACKENDS, EVERYWHERE, computed, data_file, on_device, problem, table_on
 
 import rapids_tron as rt
 import rapids_tron.sklearn
 from rapids_tron import GeneralizedLinearRegressor as GLM
 from rapids_tron._model.deviances import deviance_of
-
-LINKS = {"log": links.Log, "identity": links.Identity, "logit": links.Logit}
-LINKS |= {"probit": links.Probit, "cloglog": links.CLogLog}
-FAMILIES = {
-    "normal": families.Gaussian,
-    "poisson": families.Poisson,
-    "gamma": families.Gamma,
-    "inverse.gaussian": families.InverseGaussian,
-    "tweedie (1.5)": functools.partial(families.Tweedie, var_power=1.5),
-    "negative.binomial (0.5)": functools.partial(families.NegativeBinomial, alpha=0.5),
-    "binomial": families.Binomial,
-}
-PAIRS = [(family, link) for family in list(FAMILIES)[:-1] for link in ("log", "identity")]
-PAIRS += [("binomial", link) for link in ("logit", "probit", "cloglog")]
 
 
 @functools.cache

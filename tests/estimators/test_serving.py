@@ -35,7 +35,8 @@ def test_telco_is_scored_where_we_are_not_installed(tmp_path):
     model = rt.LogisticRegression(missing="mean").fit(X, y)
     X.loc[3, "Contract"] = "a new kind"
     (tmp_path / "job").write_bytes(pickle.dumps((pipeline := model.as_sklearn(), X)))
-    script = "import pickle, sys; sys.modules['rapids_tron'] = None; model, X = pickle.load(open('job', 'rb')); model.predict_proba(X).tofile('out')"
+    script = "import pickle, sys; sys.modules['rapids_tron'] = None; "
+    script += "model, X = pickle.load(open('job', 'rb')); model.predict_proba(X).tofile('out')"
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert_allclose(
         np.fromfile(tmp_path / "out").reshape(-1, 2), model.predict_proba(X), atol=1e-12
@@ -100,7 +101,8 @@ def test_a_drop_in_converts_to_onnx(name):
 
 
 def test_skl2onnx_may_be_imported_first():
-    script = "import skl2onnx, numpy as np, rapids_tron.sklearn as ours; X = np.eye(3, dtype='f4'); skl2onnx.to_onnx(ours.Ridge().fit(X, X[0]), X)"
+    script = "import skl2onnx, numpy as np, rapids_tron.sklearn as ours; "
+    script += "X = np.eye(3, dtype='f4'); skl2onnx.to_onnx(ours.Ridge().fit(X, X[0]), X)"
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
