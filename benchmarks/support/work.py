@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from rapids_tron import LinearSVC, LogisticRegression
+from rapids_tron import GeneralizedLinearRegressor, LinearSVC, LogisticRegression
 
 from ..classes import grown_digits, probe, topics
 from .timing import print_table
@@ -19,6 +19,12 @@ from .workloads import STANDARD, Workload, clicks, signs
 
 # The share of each workload's rows that the emulator gets.
 SHARES = {"higgs": 0.05, "psms": 0.05, "mnist": 0.04, "text": 0.04, "wide": 0.03, "a9a": 1}
+
+
+ESTIMATORS = {
+    "logistic": LogisticRegression,
+    "poisson": functools.partial(GeneralizedLinearRegressor, family="poisson"),
+}
 
 
 class Case(NamedTuple):
@@ -73,6 +79,11 @@ def uneven(n_rows=30_000, n_columns=5000):
     return labelled(sp.csr_matrix((values, indices, indptr.astype(np.int32)), (n_rows, n_columns)))
 
 
+def poisson_counts():
+    X = gaussian(28).X
+    return Workload(X, np.random.default_rng(0).poisson(np.exp(X[:, :8].mean(axis=1) / 2)), "poisson")
+
+
 def standard(name, form="frame", types=("f4",)):
     workload = STANDARD[name](SHARES[name])
     return Case(folded(workload) if sp.issparse(workload.X) else workload, form, types)
@@ -94,6 +105,7 @@ CASES = {
         for n_columns in (1, 3, 8, 50, 200, 1000, 2500, 5000)
         for order in "CF"
     },
+    "28 columns, Poisson": lambda: Case(poisson_counts()),
     "28 columns, weights": lambda: Case(gaussian(28), is_weighted=True),
     "28 columns, float32, int16, int8": lambda: Case(gaussian(28), types=("f4", "i2", "f4", "i1")),
     "28 columns, float64, float32, int64": lambda: Case(gaussian(28), types=("f8", "f4", "i8")),
@@ -123,7 +135,7 @@ def measure(case):
     (X, n_bytes, uploaded), workload = placed(case), case.workload
     y = arrays.series(workload.y.astype(np.int32))
     weights = arrays.series(np.linspace(0, 2, len(y), dtype="f4")) if case.is_weighted else None
-    kind = LogisticRegression if workload.loss == "logistic" else LinearSVC
+    kind = ESTIMATORS.get(workload.loss, LinearSVC)
     plugin.driver.counts.clear()
     report = kind(backend="gpu", tol=1e-3).fit(X, y, weights).fit_report_
     counts = plugin.driver.counts.copy()

@@ -32,7 +32,7 @@ def transformer(model: Any) -> tuple[Any, np.ndarray]:
     def of_numbers() -> Any:
         return SimpleImputer() if imputes else "passthrough"
 
-    steps = [("numbers", of_numbers(), [keys[at] for at in numbers])] * bool(numbers)
+    steps: list[Any] = [("numbers", of_numbers(), [keys[at] for at in numbers])] * bool(numbers)
     for at in encoding.lengths:
         example[at] = means[np.flatnonzero(owners == at)]
         steps.append(

@@ -125,8 +125,8 @@ class Encoding:
         for at, known in before.levels.items():
             places.append(places_of(self.levels[at], known, first, f"Column {at}")[:-1])
             first += len(known)
-        places = np.concatenate([*places, [first]])
-        return np.where(places < 0, 0.0, coefficients[:, places])
+        old = np.concatenate([*places, [first]])
+        return np.where(old < 0, 0.0, coefficients[:, old])
 
     def review(self, n_rows: int, columns: Any) -> None:
         """Refuse too many levels, and warn of columns that may not be read as they were meant."""

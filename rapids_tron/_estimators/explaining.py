@@ -45,7 +45,7 @@ class Explaining(Fitted):
         if "intercept" in keys:
             raise ValueError("X has a column named 'intercept', which is the last one's name.")
         model = type(self).__new__(type(self))
-        vars(model).update(vars(self), _coef=coef, _intercept=intercept)
+        model.__dict__.update(vars(self), _coef=coef, _intercept=intercept)
         if sp.issparse(X):
             model._predict(X)  # which names any fault
             return sp.hstack([X.multiply(coef), np.full((X.shape[0], 1), intercept)], "csr")

@@ -66,4 +66,4 @@ def _warn_of_constants(totals: np.ndarray, names: list[str] | None) -> np.ndarra
             shown = [repr(names[k]) if names else str(k) for k in at[:MAX_NAMED]]
             shown += [f"and {len(at) - MAX_NAMED:,} more"] * (len(at) > MAX_NAMED)
             warnings.warn(f"These labels of y are {word} set: {', '.join(shown)}.", stacklevel=7)
-    return ~totals.all(axis=1)
+    return totals.min(axis=1) == 0

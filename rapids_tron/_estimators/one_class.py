@@ -118,7 +118,7 @@ class LinearOneClassSVM(OutlierMixin, LinearModel):
         """x·w."""
         self._check_fitted()
         model = type(self).__new__(type(self))
-        vars(model).update(vars(self), _intercept=0 * self._intercept)
+        model.__dict__.update(vars(self), _intercept=0 * self._intercept)
         return model._predict(X)
 
     def predict(self, X: Any) -> Any:

@@ -162,7 +162,8 @@ def is_table(y: Any) -> bool:
         return bool(y) and isinstance(y[0], list | tuple | np.ndarray) and np.size(y[0]) > 1
     if is_on_device(y) and library_of(y) != "cudf":
         y = device_array(y, "y")
-    return len(shape := getattr(y, "shape", ())) == 2 and shape[1] > 1
+    shape: Any = getattr(y, "shape", ())
+    return len(shape) == 2 and shape[1] > 1
 
 
 def read_table(

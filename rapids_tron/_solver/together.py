@@ -71,9 +71,8 @@ def solve_together(
         w += centring.of_step(step, -1.0)
         w[:, :-1] = w[:, :-1].clip(terms.lower[:-1], terms.upper[:-1])
         value = _penalty(terms, w) + max(float(squares), 0.0)
-        history.append(
-            Iteration(number, before, norm, *[before - value] * 2, math.inf, 0, False, True)
-        )
+        gain = before - value
+        history.append(Iteration(number, before, norm, gain, gain, math.inf, 0, False, True))
         if least >= EXACT and squares > LEFT * Cs[0] * sums.loss:
             break
     norm = _norm(first.penalty, terms, w, of_data + change + terms.ridge * w)

@@ -94,7 +94,7 @@ class Direct(WithGrams):
         solvers = [
             factor.cholesky(H, pivot) for H in self._without_flat(self._hessians(grams, point))
         ]
-        self.is_regular = (
+        self.is_regular = bool(
             all(solvers) and grams.matrices[:, -1, -1 - sum(self.size.level_counts) :].all()
         )
         return factor.blockwise(solvers) if all(solvers) else None  # type: ignore[arg-type]

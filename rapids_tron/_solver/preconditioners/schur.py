@@ -63,9 +63,9 @@ def _groups(counts: tuple[int, ...], across: Any, among: Any) -> list[tuple[int,
     A group is one that no row links to the rest by way of another column. It can rise as that
     column's levels fall, so more curvature for one of its levels changes no score of a step.
     """
-    counts, found = np.delete(counts, np.argmax(counts)), []
-    spans = list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *counts]))))
-    order = np.argsort(-counts, kind="stable")
+    others, found = np.delete(counts, np.argmax(counts)), []
+    spans = list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *others]))))
+    order = np.argsort(-others, kind="stable")
     for rank, own in enumerate(spans[at] for at in order):
         tables = [across[:, own] if len(spans) > 1 else across]
         tables += [among[spans[at]][:, own] for at in order[:rank]]
