@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy.special import logsumexp
 
 from rapids_tron import LinearSVC, LogisticRegression
-from rapids_tron._cli.exercises import on_gpu
+from rapids_tron._cli.diagnostics.exercises import on_gpu
 from rapids_tron._device.runtime.probe import require_gpu
 
 from .classes import probe

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rapids_tron import LinearSVC, LinearSVR, LogisticRegression
-from rapids_tron._cli.exercises import CHECKED, Task
+from rapids_tron._cli.diagnostics.exercises import CHECKED, Task
 
 from .support.timing import print_table
 

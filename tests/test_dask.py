@@ -311,12 +311,12 @@ def test_a_killed_worker_costs_only_time(client, monkeypatch, n_columns, density
 
 
 def test_a_worker_that_dies_within_a_pass_costs_only_time(client, monkeypatch, tmp_path):
-    def evaluate_or_die(partition, reading, spec, call, query):
-        if query.coefficients.any():
+    def evaluate_or_die(partition, reading, spec, positions, call, query):
+        if np.any(query.coefficients):
             with contextlib.suppress(FileExistsError):
                 (tmp_path / "died").touch(exist_ok=False)
                 os.kill(os.getpid(), signal.SIGKILL)
-        return clusters._ask(partition, reading, spec, call, query)
+        return clusters._ask(partition, reading, spec, positions, call, query)
 
     monkeypatch.setattr(clusters, "_ask", evaluate_or_die)  # only here, not on the workers
     X, y = problem()

@@ -27,8 +27,8 @@ class NaiveDataFit(DataFit):
     def __init__(self, workload, space):
         self.X, self.y, matrix = workload.X, workload.y, as_input(workload.X).matrix
         self.size, self.loss = matrix.size, Logistic(2)
-        self.labels, footprint = np.ones(len(self.y), np.uint8), Footprint(matrix, 1)
-        rows = Rows(self.labels, np.ones(len(self.y)))
+        footprint = Footprint(matrix, 1)
+        rows = Rows(np.ones(len(self.y), np.uint8), np.ones(len(self.y)))
         space.reserve(footprint.placement(Placement("gpu"), self.loss, rows, direct=False))
         self.device = DeviceDataFit(footprint, space, self.loss, rows, ThreadPool(1))
 
@@ -36,8 +36,8 @@ class NaiveDataFit(DataFit):
         return self.device.scores(vector)[0]
 
     def transposed_times(self, u):
-        """At w = 0 every positive row's slope is -½, so weights of -2u give Xᵀu."""
-        self.device.set_rows(Rows(self.labels, -2 * u))
+        """At w = 0 a row's slope is -y/2, so weights of 2|u| and labels of -sign(u) give Xᵀu."""
+        self.device.set_rows(Rows((u < 0).astype(np.uint8), 2 * abs(u)))
         return self.device.evaluate(Query(np.zeros((1, self.size.n_columns + 1)))).gradient
 
     def evaluate(self, query):

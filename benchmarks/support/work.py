@@ -81,7 +81,9 @@ def uneven(n_rows=30_000, n_columns=5000):
 
 def poisson_counts():
     X = gaussian(28).X
-    return Workload(X, np.random.default_rng(0).poisson(np.exp(X[:, :8].mean(axis=1) / 2)), "poisson")
+    return Workload(
+        X, np.random.default_rng(0).poisson(np.exp(X[:, :8].mean(axis=1) / 2)), "poisson"
+    )
 
 
 def standard(name, form="frame", types=("f4",)):

@@ -15,8 +15,8 @@ from .._device.runtime import probe
 from .._placement.moves import host_array
 from .._runtime import cache
 from .._runtime.threads import open_threads
-from . import bandwidth
-from .exercises import CHECKED, Exercise, Task, on_gpu
+from .diagnostics import bandwidth
+from .diagnostics.exercises import CHECKED, Exercise, Task, on_gpu
 
 PACKAGES = (
     "numpy",

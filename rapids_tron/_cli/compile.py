@@ -9,9 +9,10 @@ from tqdm import tqdm
 
 from .._device.runtime import probe
 from .._runtime import cache
-from . import bandwidth, train
+from . import train
 from .arguments import parse
-from .exercises import CHECKED, COMMON, Exercise
+from .diagnostics import bandwidth
+from .diagnostics.exercises import CHECKED, COMMON, Exercise
 
 
 def _train(folder: Path) -> None:

@@ -58,6 +58,11 @@ def _categories(levels: Any, column: Any) -> np.ndarray:
     from .._data.levels import TIME
 
     values = levels.drop_null().to_numpy(zero_copy_only=False)
+    if values.dtype.kind in "iu" and levels.null_count and abs(values).max(initial=0) >= 2**53:
+        raise ValueError(
+            f"Column {column!r} has nulls, so scikit-learn would read its integers as floats, "
+            "which cannot tell those from 2**53 on apart. Make the column text."
+        )
     if values.dtype.kind != "O":
         return np.append(values, np.nan) if levels.null_count else values
     if len(values) and re.match(TIME, values[0]):

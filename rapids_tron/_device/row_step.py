@@ -21,7 +21,7 @@ from .._model.passes import (
     output_of,
     sampled_row,
 )
-from .._model.row_step import row_step
+from .._model.row_step import row_step, safe_score
 from .._model.softmax import softmax, softmax_block_product, softmax_diagonal, softmax_product
 from .layout import THREADS
 from .primitives.intrinsics import add_warp_sum, array_at, part, pointer_at
@@ -60,8 +60,11 @@ def row_at(job: Job, k: int, position: int, z: Any) -> Any:
     """The row, its target, its weight, and its score with the offset."""
     real, row = type(z), sampled_row(position, job.stride) if job.stride > 1 else position
     offset = real(pointer_at(job.offsets, np.float64)[row]) if job.offsets else real(0)
-    weight = real(pointer_at(job.weights, np.float64)[row]) if job.weights else real(1)
-    return row, _target(job, k, row, real), weight, z + offset
+    z, weight = z + offset, real(1)
+    if job.weights:
+        weight = real(pointer_at(job.weights, np.float64)[row])
+        z = safe_score(z, weight)
+    return row, _target(job, k, row, real), weight, z
 
 
 @part

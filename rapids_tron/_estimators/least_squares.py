@@ -17,8 +17,8 @@ from .._placement.sources import DataStats
 from .._placement.targets import target_columns
 from .._placement.training import Training
 from .._solver.costs import has_gram
+from .._solver.newton.together import solve_together
 from .._solver.solution import Solution, Start, stacked
-from .._solver.together import solve_together
 from .base import public
 from .parameters import FRACTION, Rule, one_of
 from .regressors import Regressor

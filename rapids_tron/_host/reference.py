@@ -13,7 +13,7 @@ from .._model.datafit import DIAGONAL, GRAM, Backend, Evaluation, Factors, Query
 from .._model.information import row_weight
 from .._model.loss import Loss
 from .._model.passes import positions, sampled_row
-from .._model.row_step import row_step
+from .._model.row_step import row_step, safe_score
 from .._model.rows import Rows
 from .._model.softmax import softmax, softmax_diagonal, softmax_product
 
@@ -154,7 +154,8 @@ class NumpyDataFit(Backend):
                 multipliers = self.multipliers[k, rows]
                 parameter = parameter, multipliers, own.width, 1 / own.width, own.is_update
             y = labels[:, k] if labels.ndim == 2 else labels
-            found = row_step(self.loss.derivatives, y, weights, z[k], settings, parameter)
+            scores = safe_score(z[k], weights)
+            found = row_step(self.loss.derivatives, y, weights, scores, settings, parameter)
             value, z[k], D[k] = value + found[0].sum(), found[1], found[2]
             if own and own.is_update:
                 self.multipliers[k, rows] = found[3]

@@ -14,7 +14,7 @@ from .._data.blocks.arrays import address_of
 from .._model import passes
 from .._model.crammer_singer import crammer_singer
 from .._model.loss import N_SETTINGS
-from .._model.row_step import row_step
+from .._model.row_step import row_step, safe_score
 from .._model.softmax import softmax, softmax_block_product, softmax_diagonal, softmax_product
 from .._runtime.jit import FAST_MATH, disk_cached, inlined, kernel
 from .simd import elementary  # noqa: F401  (registers the host's exp and log1p)
@@ -130,11 +130,12 @@ def _evaluate(derivatives: Any, is_smooth: bool, is_cacheable: bool) -> Any:
             for i in range(count if job.offsets else 0):
                 scores[i] += doubles_at(job.offsets)[start + i]
             for i in range(count):
+                z = safe_score(scores[i], weights[i])
                 if is_smooth:
-                    found = row_step(derivatives, targets[i], weights[i], scores[i], own, own[2])
+                    found = row_step(derivatives, targets[i], weights[i], z, own, own[2])
                 else:
                     stage = own[2], multipliers[i], widths[0], widths[1], job.updates_multipliers
-                    found = row_step(derivatives, targets[i], weights[i], scores[i], own, stage)
+                    found = row_step(derivatives, targets[i], weights[i], z, own, stage)
                     if job.updates_multipliers:
                         multipliers[i] = found[3]
                 loss, scores[i], curvatures[i] = loss + found[0], found[1], found[2]

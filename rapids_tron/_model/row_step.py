@@ -17,12 +17,17 @@ def row_step(
     α is NaN if z is not finite, which is how a pass finds NaN or infinity in X.
     """
     y, weight = _binary_problem(label, weight, settings[0], settings[1])
-    # Nothing holds the score of a row with no weight, so its loss could be infinite.
-    found = derivatives(y, choose(weight > like(z, 0), z, like(z, 1)), parameter)
+    found = derivatives(y, z, parameter)
     value, gradient, observed, expected = found[0], found[1], found[2], found[-1]
     is_larger = (settings[3] == like(z, LARGER)) & (expected > observed)
     curvature = choose((settings[3] == like(z, EXPECTED)) | is_larger, expected, observed)
     return weight * value + like(z, 0) * z, weight * gradient, weight * curvature, gradient
+
+
+@register_jitable(forceinline=True)
+def safe_score(z: Any, weight: Any) -> Any:
+    """Nothing holds the score of a row with no weight, so its loss could be infinite. NaN stays."""
+    return choose(weight > like(z, 0), z, like(z, 0) * z + like(z, 1))
 
 
 @register_jitable(forceinline=True)

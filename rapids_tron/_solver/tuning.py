@@ -33,6 +33,7 @@ LEAST_CG_BUDGET = 20  # products in one solve, before a matrix may take over
 # Conjugate gradient ends once the part of its step that lies outside the face, measured by the
 # diagonal, is so large beside its gain.
 OVERSHOOT = 1.0
+LONG_WITHOUT_COPY = 8  # products in one solve, which show that the columns overlap after all
 LEAST_NEWCOMERS = 200  # to a working set
 SHARE_LEFT = 0.003  # while columns wait outside it, a fit leaves this much of the last one's gain
 INDEPENDENT = 10.0  # columns that overlap less take only a few products, and need no working set

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import pytest
 from support import ROOT
 
-from rapids_tron._cli import check, exercises
+from rapids_tron._cli import check
+from rapids_tron._cli.diagnostics import exercises
 from rapids_tron._device.runtime import probe
 
 TWO = exercises.CHECKED[:2]

@@ -81,7 +81,7 @@ def test_zero_based_pair_does_not_shift(cli, model_format):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("train -s 4 good model", "-s 4 is Crammer"),
+        ("train -s 4 -n 0.5 good model", "-n"),
         ("train -s 9 good model", "-s 9 is unknown"),
         ("train -c -1 good model", "'-1' is not a positive number"),
         ("train -R good model", "-R needs -B 1"),

@@ -123,7 +123,7 @@ def test_bad_device_frames(arrays):
             )
     for data, y, message in (
         (X, cudf.Series.from_pylibcudf(nulls), "y has 1 null"),
-        (X, on_device(X), "y must be one column"),
+        (X, on_device(X), "y has several columns"),
         (arrays.cupy_array(X.astype("f2")), Y, "float16"),
         (arrays.cupy_array(X[:, 0].copy()), Y, "2-D"),
     ):

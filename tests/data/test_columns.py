@@ -160,6 +160,8 @@ def test_names_and_storage(model, tmp_path):
     with pytest.raises(ValueError, match="holds no categorical"):
         rt.save_model(model, tmp_path / "model", format="liblinear")
     with pytest.raises(ValueError, match="peer reads only numbers"):
+        model.as_sklearn(pipeline=False)
+    with pytest.raises(ValueError, match="'shop' has nulls"):
         model.as_sklearn()
 
 

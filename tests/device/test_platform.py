@@ -41,7 +41,7 @@ def fresh_status():
 @pytest.mark.needs("cudf")
 def test_cudf_refuses_a_column_twice_and_an_empty_partition_needs_none(monkeypatch):
     from rapids_tron._model.prediction import PROBABILITIES, Prediction
-    from rapids_tron.dask._estimators import _predict_block
+    from rapids_tron.dask._base import _predict_block
 
     with pytest.raises(NotImplementedError, match="duplicate"):
         on_device(X).iloc[:, [0, 0]]
@@ -56,7 +56,7 @@ def test_cudf_refuses_a_column_twice_and_an_empty_partition_needs_none(monkeypat
             return self
 
     link = Prediction(PROBABILITIES, np.dtype("f4"))
-    empty = _predict_block(Strict(X[:0]), None, link, 3)
+    empty = _predict_block(Strict(X[:0]), None, None, link, 3)
     assert (empty.shape, list(empty.columns), set(empty.dtypes)) == (
         (0, 3),
         [0, 1, 2],

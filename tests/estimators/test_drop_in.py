@@ -22,6 +22,7 @@ import rapids_tron as rt
 import rapids_tron.sklearn as drop_in
 
 X, Y = problem(200, 5)
+Y = Y + 1  # a gamma model's must be positive
 FRAME = pd.DataFrame(X, columns=list("abcde"))
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 each_class = pytest.mark.parametrize("name", drop_in.__all__)
@@ -125,7 +126,7 @@ def test_metadata_is_routed(module):
             inner = tight(own.Ridge).set_fit_request(sample_weight=True)
             inner.set_score_request(sample_weight=False)
             outer = cross_validate(inner, X, Y, params={"sample_weight": weights})["test_score"]
-            found.append(np.append(search.scores_[1], outer))
+            found.append(np.append(search.scores_[2], outer))
     assert_allclose(*found, atol=1e-6)
 
 

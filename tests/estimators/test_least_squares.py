@@ -154,8 +154,9 @@ def test_the_search_of_a_stream(monkeypatch):
     X, y, weights = regression(3000)
     ours = fit_on("stream", rt.LassoCV(alphas=10), X, y, weights)
     assert_allclose(ours.mse_path_, peer("LassoCV", alphas=10).fit(X, y, weights).mse_path_)
-    with pytest.raises(TypeError, match="needs X in memory"):
-        fit_on("stream", rt.LassoCV(cv=SPLITTERS[1]), X, y)
+    ours = fit_on("stream", rt.LassoCV(alphas=10, cv=SPLITTERS[1]), X, y)
+    theirs = peer("LassoCV", alphas=10, cv=SPLITTERS[1]).fit(X, y)
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-4)
 
 
 def test_groups_reach_the_splitter():

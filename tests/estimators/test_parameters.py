@@ -87,7 +87,7 @@ def test_cuml_twin_predicts_the_same(kind):
         (LogisticRegressionCV, "l1_ratios", [2]),
         (LogisticRegressionCV, "Cs", [1, -1]),
         (LinearSVC, "loss", "log"),
-        (LinearSVC, "multi_class", "crammer_singer"),
+        (LinearSVC, "multi_class", "ovo"),
         (LinearSVR, "loss", "huber"),
         (CustomLossRegressor, "loss", "poisson"),
     ],

@@ -236,7 +236,7 @@ def test_an_exact_fit_has_no_p_values(robust, dtype, slope):
     assert "exact" in table.notes[0]
 
 
-@pytest.mark.parametrize("options", [{"robust": "HC3"}, {"robust": 2}, {"frequency_weights": "no"}])
+@pytest.mark.parametrize("options", [{"robust": "HC4"}, {"robust": 2}, {"frequency_weights": "no"}])
 def test_an_unknown_option_is_refused(options):
     X, y = problem()
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):

@@ -88,7 +88,7 @@ def test_misuse(tmp_path):
     with pytest.raises(ValueError, match="y must name one of its columns"):
         LogisticRegression().fit(dataset, y)
     with pytest.raises(TypeError, match="in memory"):
-        LogisticRegressionCV().fit(dataset, "label")
+        LogisticRegressionCV(scoring=len, scoring_input="features").fit(dataset, "label")
     with pytest.raises(ValueError, match="no rows"):
         LogisticRegression().fit(dataset.filter(ds.field("x0") > 99), "label")
 

@@ -44,6 +44,7 @@ class Basis(NamedTuple):
     span: np.ndarray  # B with the flat ones too: the best start at the next point
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # in flat directions, which are set apart
 def orthonormalise(
     span: np.ndarray, curvature: Curvature, known: np.ndarray | None = None
 ) -> Basis:
@@ -76,7 +77,7 @@ def orthonormalise(
     # A gradient with no curvature is no rounding error. It gets the curvature at which it gains f.
     stand_in = (span @ curvature.gradient[..., None]) ** 2 / (2 * curvature.value)
     is_real = stand_in > REAL_SLOPE * floor[..., None]
-    weights = np.where(is_flat, np.where(is_real, stand_in, np.inf) ** -0.5, 1.0)
+    weights = np.where(is_flat, np.where(is_real, stand_in**-0.5, 0.0), 1.0)
     return Basis(span * weights, _divided(factors, products / norms) * ~is_flat, span)
 
 

@@ -12,7 +12,7 @@ from ..._tron.loop import Point, Stopping, minimize
 from ..._tron.subproblem import Step, Subproblem
 from ..._tron.vectors import Vectors
 from ..problem import Problem
-from ..tuning import INDEPENDENT, LEAST_NEWCOMERS, SHARE_LEFT
+from ..tuning import INDEPENDENT, LEAST_NEWCOMERS, LONG_WITHOUT_COPY, SHARE_LEFT
 from .objective import Proposal, Proximal
 
 MAX_STEPS = 30  # of the fit of a copy
@@ -20,7 +20,8 @@ MAX_STEPS = 30  # of the fit of a copy
 
 class WorkingSet(Proximal):
     last_gain = math.inf
-    copies: bool | None = None  # by the first point, until a copy has been refused
+    copies: bool | None = None  # by the first point, or once a solve has been long
+    may_copy = True
 
     def model(self, point: Point) -> tuple[Point, Subproblem]:
         if self.sums_grams or not math.isfinite(point.details.sensitivity):
@@ -34,13 +35,18 @@ class WorkingSet(Proximal):
             return super().model(point)
         return point, Proposal(lambda goal: self._by_copy(point, goal, LEAST_NEWCOMERS))
 
+    def learn(self, step: Step) -> None:
+        super().learn(step)
+        if step.n_products >= LONG_WITHOUT_COPY and self.may_copy:
+            self.copies = True
+
     def diagonal(self, point: Point) -> np.ndarray:
         if self.copies and not self.sums_grams:
             self.measure(point)
         return super().diagonal(point)
 
     def unhindered_step(self, w: np.ndarray, goal: float) -> np.ndarray:
-        self.copies = False  # a copy's fit would know only the penalty's own bounds
+        self.copies = self.may_copy = False  # a copy's fit would know only the penalty's own bounds
         return super().unhindered_step(w, goal)
 
     def _overlap(self, point: Point) -> float:
@@ -59,7 +65,7 @@ class WorkingSet(Proximal):
         own_goal = max(goal, SHARE_LEFT * min(self.last_gain, abs(point.value)) * is_crowded)
         step = self._fit_copy(point, np.flatnonzero(is_in), own_goal)
         if step is None:
-            self.copies = False
+            self.copies = self.may_copy = False
             return self._by_products(self.measure(point), goal)
         self.last_gain = step.predicted
         if is_crowded and step.predicted <= goal:  # the fit may end only with all of them in

@@ -12,16 +12,16 @@ from functools import partial
 import numpy as np
 from scipy.linalg import lapack
 
-from .._model.datafit import GRAM, DataFit, Query
-from .._model.loss import Loss
-from .._model.penalty import CoefPenalty, Penalty
-from .._tron.loop import Iteration, Point, Result
-from .linalg.centring import Centring, means_of
-from .objective import FLOAT32_EPSILON
-from .problem import Problem
-from .proximal import quadratic
-from .solution import FLOAT32_LOSS, Solution
-from .status import FitStatus
+from ..._model.datafit import GRAM, DataFit, Query
+from ..._model.loss import Loss
+from ..._model.penalty import CoefPenalty, Penalty
+from ..._tron.loop import Iteration, Point, Result
+from ..linalg.centring import Centring, means_of
+from ..objective import FLOAT32_EPSILON
+from ..problem import Problem
+from ..proximal import quadratic
+from ..solution import FLOAT32_LOSS, Solution
+from ..status import FitStatus
 
 # Of the least eigenvalue, with the columns scaled to unit length before they are centred: from
 # which one pass is exact, or two; and under which a direction may move no score.

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._data.frames import Reading
-from .._model.datafit import GRAM, Query
-from .._model.families import Logistic
-from .._model.rows import Rows
-from .._placement.fallback import Resources
-from .._placement.sources import FitSpec, Part
-from .._runtime.threads import ThreadPool
+from ..._data.frames import Reading
+from ..._model.datafit import GRAM, Query
+from ..._model.families import Logistic
+from ..._model.rows import Rows
+from ..._placement.fallback import Resources
+from ..._placement.sources import FitSpec, Part
+from ..._runtime.threads import ThreadPool
 
 BYTES_PER_MULTIPROCESSOR = 4 << 20  # so that X is several times the L2 cache of any card
 N_COLUMNS, N_SPARSE_COLUMNS = 32, 50_000
@@ -33,8 +33,8 @@ def _seconds(work: Callable[[], Any]) -> float:
 
 def _copy_rate(n_bytes: int) -> float:
     """Bytes read and written in a second."""
-    from .._device.runtime.context import current_device
-    from .._device.runtime.memory import Workspace
+    from ..._device.runtime.context import current_device
+    from ..._device.runtime.memory import Workspace
 
     with Workspace(None, None, current_device()) as space:
         space.reserve({"source": n_bytes // 2, "target": n_bytes // 2})
@@ -48,11 +48,11 @@ def _copy_rate(n_bytes: int) -> float:
 
 def latencies() -> str:
     """What the host spends on a launch, and on a wait for a sum that a short kernel finds."""
-    from .._device.footprint import scalar_buffers
-    from .._device.runtime.context import current_device
-    from .._device.runtime.memory import Workspace
-    from .._device.runtime.scalars import Scalars
-    from .._device.vectors import DeviceVectors
+    from ..._device.footprint import scalar_buffers
+    from ..._device.runtime.context import current_device
+    from ..._device.runtime.memory import Workspace
+    from ..._device.runtime.scalars import Scalars
+    from ..._device.vectors import DeviceVectors
 
     with Workspace(None, None, current_device()) as space:
         space.reserve(scalar_buffers(N_CALLS) | {"vectors": 1 << 16})
@@ -65,7 +65,7 @@ def latencies() -> str:
 
 
 def measure(name: str) -> str:
-    from .._device.runtime.context import attribute, current_device
+    from ..._device.runtime.context import attribute, current_device
 
     n_bytes = BYTES_PER_MULTIPROCESSOR * attribute(current_device(), "MULTIPROCESSOR_COUNT")
     random, is_sparse = np.random.default_rng(0), name.startswith("sparse")

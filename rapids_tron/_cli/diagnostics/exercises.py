@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from .._estimators.classifiers import LinearSVC, LogisticRegression
-from .._estimators.glm import PoissonRegressor
-from .._estimators.regressors import LinearSVR
-from .._estimators.searches.classifiers import LogisticRegressionCV
-from .._rescore.api import rescore
+from ..._estimators.classifiers import LinearSVC, LogisticRegression
+from ..._estimators.glm import PoissonRegressor
+from ..._estimators.regressors import LinearSVR
+from ..._estimators.searches.classifiers import LogisticRegressionCV
+from ..._rescore.api import rescore
 
 # The estimator, and the number of classes.
 MODELS: dict[str, tuple[Any, int]] = {
@@ -91,8 +91,8 @@ class Exercise(NamedTuple):
 
 
 def on_gpu(values: Any) -> Any:
-    from .._device.runtime.context import current_device
-    from .._device.runtime.memory import to_device
+    from ..._device.runtime.context import current_device
+    from ..._device.runtime.memory import to_device
 
     def sent(array: np.ndarray) -> Any:
         return to_device(array, None, False, current_device())
