@@ -110,6 +110,8 @@ class DualAscent:
         np.divide(-self.alphas, self.costs, out=out, where=self.costs != 0)
 
     def _n_shards(self, n_values: float) -> int:
+        if self.kind == HINGE:  # nothing damps its steps, so those of shards would swing for ever
+            return 1
         most = min(self.threads.parts_for(n_values), MAX_SHARDS)
         return max(min(most, int(n_values / SHARD_VALUES / self.width)), 1)
 

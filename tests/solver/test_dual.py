@@ -87,3 +87,10 @@ def test_bad_and_repeated_entries(model):
     thirds.data[40] = np.nan
     with pytest.raises(ValueError, match="NaN in row 0"):
         model.fit(thirds, y)
+
+
+@pytest.mark.usefixtures("shards")
+def test_more_threads_cost_the_plain_hinge_no_passes():
+    X, y = real_data("rcv1_small.train")
+    one, four = (LinearSVC(loss="hinge", tol=0.01, n_jobs=n).fit(X, y).fit_report_ for n in (1, 4))
+    assert four.n_passes <= one.n_passes
