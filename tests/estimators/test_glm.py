@@ -24,6 +24,8 @@ import rapids_tron.sklearn
 from rapids_tron import GeneralizedLinearRegressor as GLM
 from rapids_tron._model.deviances import deviance_of
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:rapids_tron.*")
+
 
 @functools.cache
 def policies():
