@@ -148,6 +148,11 @@ class HingeClassifier(Classifier):
     loss: str
     multi_class = "ovr"
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label &= self.multi_class != "crammer_singer"
+        return tags
+
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         n_classes, weights = len(stats.classes), self._class_weights(stats)  # type: ignore[arg-type]
         if self.multi_class == "crammer_singer":

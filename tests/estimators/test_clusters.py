@@ -19,7 +19,9 @@ from rapids_tron._solver import costs
 from rapids_tron._solver.preconditioners import schur
 
 Poisson = functools.partial(rt.GeneralizedLinearRegressor, family="poisson")
-pytestmark = pytest.mark.filterwarnings("ignore:There are only")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:There are only", "error::RuntimeWarning:rapids_tron.*"
+)
 
 
 @pytest.fixture(params=["matrix", "solves"])
