@@ -73,7 +73,6 @@ def sparse_pass(
         k, has_intercept = int64(cuda.blockIdx.x), out.width > X.n_columns
         coefficients = pointer_at(out.coefficients + 8 * k * out.pitch, np.float64)
         intercept = real(coefficients[X.n_columns] if finds_scores and has_intercept else 0.0)
-        settings = settings_of(job, k, real) if has_settings else None
         if finds_sums:
             frequent.open_slots(slots, has_diagonal)
         loss = gradients = curvatures = 0.0
@@ -83,7 +82,8 @@ def sparse_pass(
             z = gradient = curvature = real(0)
             if finds_scores:
                 z = intercept + _scores(X, tile, stored, index, real, coefficients)
-            if has_row:
+            if has_row:  # the settings are read anew, as there are no registers to keep them in
+                settings = settings_of(job, k, real) if has_settings else None
                 gradient, curvature, value = step(function, job, settings, k, start + lane_id(), z)
                 loss = loss + value
                 gradients, curvatures = gradients + gradient, curvatures + curvature
