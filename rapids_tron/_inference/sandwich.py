@@ -10,9 +10,8 @@ import scipy.sparse as sp
 
 from .._model.datafit import DataFit, Query
 from .._model.information import COUNTED_MEAT, MEAT
-from .._model.rows import Rows
 from .._placement.clusters import coded_clusters
-from .._placement.targets import host_rows
+from .._placement.targets import host_weights
 from .._runtime.host_memory import require
 from .inverse import SEPARATED, whole
 from .request import Request
@@ -44,10 +43,7 @@ def by_rows(datafit: DataFit, w: np.ndarray, vectors: np.ndarray, request: Reque
 
 
 def _with_leverage(request: Request, weightings: Any, root: Any, part: Any, query: Query) -> Any:
-    rows = replace(
-        part.rows,
-        sample_weight=host_rows(Rows(sample_weight=part.rows.sample_weight)).sample_weight,
-    )
+    rows = replace(part.rows, sample_weight=host_weights(part.rows))
     leverage = part.on_backend(
         lambda own: own.row_derivatives(query)[1, 0] * own.squared_scores(root)
     )
@@ -127,9 +123,7 @@ def _cluster_sums(vectors: Any, is_separated: bool, counted: bool, part: Any, qu
         for level in (column[rows] for column in levels):
             owner[level] = own
             owner[level[owner[level] != own]] = SEVERAL
-    weights = (
-        host_rows(Rows(sample_weight=part.rows.sample_weight)).sample_weight if counted else None
-    )
+    weights = host_weights(part.rows) if counted else None
     n_rows = len(places) if weights is None else weights[rows].sum()
     return ClusterSums(list(values), cells, sums, owners, n_rows)
 

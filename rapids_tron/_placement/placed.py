@@ -22,7 +22,7 @@ from .._runtime.threads import ThreadPool
 from .._tron.vectors import Vectors
 from .fallback import Failure, FallbackOrder
 from .moves import host_array, host_input
-from .targets import host_rows
+from .targets import host_rows, host_weights
 from .vectors import PlacedVectors
 
 T = TypeVar("T")
@@ -201,10 +201,7 @@ class PlacedDataFit(datafit.InMemory):
         )
 
     def levels(self) -> tuple[list[np.ndarray], np.ndarray]:
-        weights, levels = (
-            host_rows(Rows(sample_weight=self.rows.sample_weight)).sample_weight,
-            self.matrix.levels,
-        )
+        weights, levels = (host_weights(self.rows), self.matrix.levels)
         counts = np.ones(self.matrix.X.matrix.size.n_rows, bool) if weights is None else weights > 0
         for own in levels:
             counts &= own >= 0

@@ -208,7 +208,7 @@ def label_totals(table: Any, rows: Rows, resources: Resources) -> np.ndarray:
     """For each label, the weight of the rows that lack it, and of those that have it."""
     if isinstance(table, Stacked):
         return np.array([class_totals(replace(rows, y=y), 2, resources) for y in table.targets])
-    weights = host_rows(Rows(sample_weight=rows.sample_weight)).sample_weight
+    weights = host_weights(rows)
     sides = (table == side for side in (0, 1))
     return np.transpose([own.sum(axis=0) if weights is None else weights @ own for own in sides])
 
@@ -318,6 +318,11 @@ def weighted_by_class(rows: Rows, class_weights: np.ndarray) -> Rows:
 
 def host_rows(rows: Rows) -> Rows:
     return rows.map(_worked_out)
+
+
+def host_weights(rows: Rows) -> Any:
+    """The weights alone, so that y and the other vectors stay where they lie."""
+    return host_rows(Rows(sample_weight=rows.sample_weight)).sample_weight
 
 
 def _worked_out(vector: Any) -> np.ndarray:

@@ -18,7 +18,7 @@ from sklearn.model_selection import KFold, StratifiedKFold
 from .._model.datafit import DataFit, Forwarding, Query
 from .._model.rows import Rows
 from .._placement.placed import PlacedDataFit
-from .._placement.targets import host_rows, in_window, runs_of_classes, some_classes
+from .._placement.targets import host_weights, in_window, runs_of_classes, some_classes
 
 T = TypeVar("T")
 NO_ROWS = 1 << 40  # as the stride of a sample
@@ -67,9 +67,7 @@ class Side:
         rows = replace(rows, sample_weight=plain) if self.is_test else rows
         if self.rows.ndim == 2:
             return in_window(rows, self.rows - first, self.is_test)
-        rows = replace(
-            rows, sample_weight=host_rows(Rows(sample_weight=rows.sample_weight)).sample_weight
-        )
+        rows = replace(rows, sample_weight=host_weights(rows))
         return rows.weighted(self.rows[first : first + len(rows.y)].astype(float))
 
 
