@@ -273,6 +273,17 @@ def test_an_exact_fit_is_no_separation(family, link):
     assert model.fit(x[:, None], np.full(20, 0.5)).predict([[3]]) == pytest.approx(0.5)
 
 
+@pytest.mark.parametrize("place", EVERYWHERE)
+def test_zeros_are_separated_where_the_other_rows_fit_exactly(place):
+    X = pd.DataFrame({"shop": list("aabbcc") * 4})
+    y = X.shop.map({"a": 0.0, "b": 2.0, "c": 5.0}).to_numpy()
+    model, data, given = table_on(place, GLM(family="poisson"), X, y=y)
+    with pytest.warns(ConvergenceWarning, match="separable, by column 'shop=a'"):
+        model.fit(data, **given)
+    assert model.fit_report_.converged
+    assert_allclose(model.predict(X), y, atol=1e-4)
+
+
 def test_a_level_far_above_the_others_does_not_end_on_the_plateau():
     """The inverse Gaussian's deviance is flat where the mean is far above y."""
     X, y = np.eye(200, 1), np.r_[300, np.linspace(0.5, 1.5, 199)]

@@ -39,9 +39,11 @@ LEAST_MOVE = 0.01  # of the scores, in norm, by a column that has a part in the 
 def minimize_until_separated(run: Run, stopping: Stopping) -> FitStatus | None:
     """None if the fit's end is yet to be checked."""
     first = stopping._replace(tol=max(stopping.tol, CLEAR_TOL))
-    if run.objective.loss.link == LOG:  # a row with y > 0 has a finite optimum
-        run.minimize(first)
-    elif status := _until_all_are_separated(run, first):
+    # With the log link, a row with y > 0 has a finite optimum.
+    until = (
+        _until_zeros_are_separated if run.objective.loss.link == LOG else _until_all_are_separated
+    )
+    if status := until(run, first):
         return status
     if not run.objective.loss.has_active_set:  # such a loss reaches 0, and so has an optimum
         explain = partial(_partly_separated, run, stopping.max_iter)
@@ -58,6 +60,19 @@ def _is_linear(run: Run) -> bool:
     """Whether the fit has converged only linearly, as Newton's method does if rows separate."""
     gains = np.array([step.predicted for step in run.result.history if step.accepted][-4:])
     return run.result.converged and len(gains) == 4 and gains[-1] > LINEAR**3 * gains[0]
+
+
+def _until_zeros_are_separated(run: Run, stopping: Stopping) -> FitStatus | None:
+    """If the other rows are fitted exactly, f falls to 0, and no gap is ever small beside it."""
+    is_low = partial(_is_within, SEPARATED * (at_start := run.point.value))
+    run.minimize(stopping.or_when(is_low))
+    if not is_low(run.point):
+        return None
+    if status := _along_separation(run, stopping.goal(run.point), FLAT * at_start):
+        return status
+    run.move_to(run.point.w)
+    run.minimize(stopping)
+    return None
 
 
 def _until_all_are_separated(run: Run, stopping: Stopping) -> FitStatus | None:
@@ -105,17 +120,22 @@ def _is_free(objective: LinearObjective) -> np.ndarray:
 
 def _partly_separated(run: Run, max_iter: int) -> FitStatus | None:
     """If so, the fit ends far along the direction. If not, it has only gone on for a while."""
-    objective, ops = run.objective, run.objective.ops
-    objective.note(Event.DOUBT)
+    run.objective.note(Event.DOUBT)
     run.move_to(run.point.w)
     run.minimize(stopping := Stopping(CLEAR_TOL, max_iter))
     if not run.result.converged:
         return None
-    step = objective.unhindered_step(w := run.point.w, stopping.goal(run.point))
+    slack = FLAT * run.point.magnitude + run.point.noise
+    return _along_separation(run, stopping.goal(run.point), slack)
+
+
+def _along_separation(run: Run, goal: float, slack: float) -> FitStatus | None:
+    """Follow the Newton step, if its curvature fades and f rises by no more than the slack."""
+    objective, ops = run.objective, run.objective.ops
+    step = objective.unhindered_step(w := run.point.w, goal)
     if Preconditioning.SCHUR in objective.plan.preconditioners:  # whose steps drift where H is flat
         step = least_support(step, null_directions(objective.datafit, objective.size, False))
     far, here = _Along.of(objective, w, step, REACH), _Along.of(objective, w, step, 0)
-    slack = FLAT * run.point.magnitude + run.point.noise
     # Often each separating column has no other rows. The rest of the step may then be only error.
     own = step * (far.diagonal < COLLAPSED * here.diagonal).any(axis=0)
     if own.any() and far.curvature(step - own) >= here.curvature(step - own) / 2:
