@@ -144,7 +144,7 @@ def test_contributions_add_up_to_the_score(kind):
 def test_contributions_of_numbers(form):
     X, y = problem()
     found = (model := rt.Ridge().fit(form(X), y)).contributions(form(X))
-    if form is on_device:
+    if hasattr(form(X), "columns"):
         assert list(found.columns) == [*form(X).columns, "intercept"]
     truth = np.c_[X * host(model.coef_).ravel(), np.full(300, model.intercept_)]
     assert_allclose(found.toarray() if sp.issparse(found) else host(found), truth)

@@ -151,7 +151,7 @@ def test_meta_estimators_on_frames(kind, n_classes):
 @pytest.mark.parametrize("model", ESTIMATORS)
 def test_twin_and_pickle_predict_the_same(model):
     X, y = problem(n_classes=3)
-    expected = model.fit(X, y).predict(X)
+    expected = model.fit(X, y + 1).predict(X)  # the gamma family needs y > 0
     assert type(model.as_sklearn()).__module__.startswith("sklearn")
     assert_allclose(model.as_sklearn().predict(X), expected, atol=1e-12)
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), expected)
