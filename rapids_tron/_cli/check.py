@@ -37,9 +37,9 @@ TOLERANCE, PREDICTION_TOLERANCE = 1e-6, 5e-3  # float32 data sums its loss in fl
 
 
 def _versions() -> str:
-    installed = {dist.name.lower(): dist.version for dist in metadata.distributions()}
+    installed = {dist.name.lower() for dist in metadata.distributions()}
     names = [name for name in installed if name.split("-cu")[0] in PACKAGES or name in PACKAGES]
-    return ", ".join(f"{name} {installed[name]}" for name in sorted(names))
+    return ", ".join(f"{name} {metadata.version(name)}" for name in sorted(names))
 
 
 def _compared(exercise: Exercise | Task) -> str:
@@ -94,7 +94,7 @@ def run_from(first: int) -> int:
     n_failed, checks = 0, _checks()
     cache.notice.is_wanted = False
     for at, (name, check) in list(enumerate(checks))[first:]:
-        print(f"{name:52}", end="", flush=True)
+        print(f"{name:52} ", end="", flush=True)
         try:
             print(check(), flush=True)
         except Exception as error:  # any failure belongs in the report
