@@ -1,4 +1,4 @@
-"""Imports that change the whole process: cuDF before Numba's context, and `cudf.pandas`."""
+"""What holds for a whole process: CUDA's start, cuDF before Numba's context, and `cudf.pandas`."""
 
 import os
 import subprocess
@@ -52,6 +52,15 @@ for method in ("predict", "predict_proba"):
     np.testing.assert_allclose(host(result.as_gpu_object()), getattr(truth, method)(X), atol=1e-6)
 assert type(model.set_params(output_type="cudf").predict(frame)) is cudf.Series
 """
+NOTHING_FIRST = """
+from cuda.bindings import driver
+
+from rapids_tron._device.runtime import context
+
+assert driver.cuCtxGetCurrent()[0] == driver.CUresult.CUDA_ERROR_NOT_INITIALIZED
+with context.entered(0):
+    assert context.is_current(0)
+"""
 
 
 def run(script):
@@ -64,6 +73,11 @@ def run(script):
 @pytest.mark.needs("cudf")
 def test_fits_when_cudf_is_imported_before_numba_has_a_context():
     run(CUDF_FIRST)
+
+
+@pytest.mark.gpu
+def test_a_context_is_entered_before_any_library_has_started_cuda():
+    run(NOTHING_FIRST)
 
 
 @pytest.mark.emulator

@@ -77,6 +77,7 @@ def device_of(default: int | None = None, **inputs: Iterable[Any]) -> int:
 @functools.cache
 def primary_context(device: int) -> int:
     try:
+        call(driver.cuInit, 0)
         with driver_allocation(0):
             return int(call(driver.cuDevicePrimaryCtxRetain, device))
     except DriverError as error:  # another process may have the card to itself
