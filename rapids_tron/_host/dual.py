@@ -10,6 +10,7 @@ Threads take shards of the rows, each with a copy of w, and average those after 
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,14 +32,25 @@ SHARD_VALUES = 4  # for each column, that a shard must read to repay its copy of
 # over the rows' total cost. With less it would move too slowly, and with more the rows would.
 BIAS_SHARE, LEAST_BIAS = 0.05, 100.0
 # Rows that are held so many times as hard as the others move are skipped, until the gap has fallen
-# to this share of the last full sweep's. For the squared hinge, also after so many passes.
-REACH, FULL_SWEEP_AT, FULL_SWEEP_AFTER = 2.0, 0.01, 3
+# to this share of the last full sweep's.
+REACH, FULL_SWEEP_AT = 2.0, 0.01
 MARGIN = 0.8  # of the goal, for the error of an estimate of the gap
 IDLE_SWEEP = 0.02  # the passes that one takes, if it skips every row
-# TRON takes over if, at their latest rate, the sweeps would take so many more passes; and in any
-# case after so many, which is all that ends them for the plain hinge, or so many false alarms.
-PATIENCE, MAX_PASSES, MAX_CHECKS = 25, 100, 3
+MAX_CHECKS = 3  # TRON takes over after so many false alarms
 FAR = 0.01  # a gap, as a share of f, from which Newton's method does better to start at zero
+
+
+class Budget(NamedTuple):
+    """When the sweeps hand over, in passes."""
+
+    full_sweep_after: int  # at the latest, so that their rate is known
+    least: int  # before that rate is judged. The first sweeps tell little of it
+    most_left: int  # that they would still take at that rate
+    most: int
+
+
+# Where the sweeps are slow, TRON takes tens of passes, but the method of multipliers thousands.
+SMOOTH_BUDGET, HINGE_BUDGET = Budget(3, 4, 25, 100), Budget(50, 100, 2000, 5000)
 
 
 class DualAscent:
@@ -77,7 +89,8 @@ class DualAscent:
         full: list[tuple[float, float]] = []  # the passes and the gap after each full sweep
         last = found = Totals(n_values=self.n_values)
         reach, is_smooth = math.inf, self.kind != HINGE
-        while self.n_passes < MAX_PASSES and n_checks < MAX_CHECKS:
+        budget = SMOOTH_BUDGET if is_smooth else HINGE_BUDGET
+        while self.n_passes < budget.most and n_checks < MAX_CHECKS:
             n_values = self.n_values if reach == math.inf else found.n_values
             before, found = found.gap, self._sweep(reach, self._n_shards(n_values))
             if not math.isfinite(found.gap + found.value):
@@ -92,10 +105,10 @@ class DualAscent:
                 if gap <= goal and gap + (slack := self._slack(goal)) <= goal:
                     n_checks += 1
                     yield self._point()._replace(floor=self._value() - slack)
-                elif is_smooth and _is_slow(full, goal):
+                elif _is_slow(full, goal, budget):
                     break
             is_due = found.gap <= max(FULL_SWEEP_AT * last.gap, MARGIN**2 * goal)
-            is_due |= is_smooth and self.n_passes > full[-1][0] + FULL_SWEEP_AFTER
+            is_due |= self.n_passes > full[-1][0] + budget.full_sweep_after
             is_due |= not found.n_moved
             reach = math.inf if is_due else REACH * math.sqrt(found.squares / found.n_moved)
         if last.gap > FAR * last.value and (is_smooth or last.gap == math.inf):
@@ -165,10 +178,9 @@ class DualAscent:
         return float(residual) * math.sqrt(2 * goal / curvature) if curvature > 0 else math.inf
 
 
-def _is_slow(full: list[tuple[float, float]], goal: float) -> bool:
-    """The first sweep starts from nothing, and so tells little of the rate."""
+def _is_slow(full: list[tuple[float, float]], goal: float, budget: Budget) -> bool:
     (n_before, before), (n_passes, gap) = full[max(len(full) - 3, 0)], full[-1]
-    if len(full) < 2 or n_passes < 4 or gap <= goal:
+    if len(full) < 2 or n_passes < budget.least or gap <= goal:
         return False
     rate = math.log(max(before / gap, 1)) / (n_passes - n_before)
-    return not goal > 0 or math.log(gap / goal) > rate * PATIENCE
+    return not goal > 0 or math.log(gap / goal) > rate * budget.most_left
