@@ -231,3 +231,29 @@ def test_a_damaged_or_full_cache_costs_a_compilation(tmp_path):
         path.write_bytes(b"")
     assert compiles()
     assert not compiles()
+
+
+def test_a_kernel_is_never_taken_from_the_file_of_another_signature(tmp_path):
+    """Two processes that compile one kernel at once can give their files the same number."""
+    code = """
+import numpy as np
+from sklearn.linear_model import Ridge as Peer
+from rapids_tron import Ridge
+import scipy.sparse as sp
+X = sp.random(30_000, 40, 0.3, "csr", random_state=0)
+y = X @ np.arange(40.0)
+for rows in (X, X.astype("f4")):
+    ours, theirs = Ridge(backend="cpu").fit(rows, y), Peer().fit(X.toarray(), y)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-3)
+"""
+
+    def compiles():
+        return python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path))[0] > 0
+
+    assert compiles()
+    seconds = list(tmp_path.rglob("*.2.nbc"))
+    assert seconds
+    for second in seconds:
+        shutil.copy(second, str(second).replace(".2.nbc", ".1.nbc"))
+    assert compiles()
+    assert not compiles()

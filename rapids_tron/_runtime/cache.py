@@ -95,7 +95,14 @@ def make_forgiving(module: Any) -> None:
     class Files(module.IndexDataCacheFile):
         def save(self, key: Any, data: Any) -> None:
             with suppress(OSError):  # such as a full disk
-                super().save(key, data)
+                super().save(key, (key, data))
+
+        def load(self, key: Any) -> Any:
+            """Processes that save at once can pick one name, so the index alone is no proof."""
+            match super().load(key):
+                case (saved_key, data) if saved_key == key:
+                    return data
+            return None
 
         def _load_index(self) -> dict:
             try:
