@@ -58,8 +58,6 @@ from cuda.bindings import driver
 from rapids_tron._device.runtime import context
 
 assert driver.cuCtxGetCurrent()[0] == driver.CUresult.CUDA_ERROR_NOT_INITIALIZED
-with context.entered(0):
-    assert context.is_current(0)
 """
 
 
@@ -76,8 +74,15 @@ def test_fits_when_cudf_is_imported_before_numba_has_a_context():
 
 
 @pytest.mark.gpu
-def test_a_context_is_entered_before_any_library_has_started_cuda():
-    run(NOTHING_FIRST)
+@pytest.mark.parametrize(
+    "first_call",
+    [
+        "with context.entered(0): assert context.is_current(0)",
+        "assert not context.current_device()",
+    ],
+)
+def test_no_other_library_need_have_started_cuda(first_call):
+    run(NOTHING_FIRST + first_call)
 
 
 @pytest.mark.emulator

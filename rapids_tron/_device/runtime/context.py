@@ -42,6 +42,7 @@ def driver_allocation(needed: int) -> Iterator[None]:
 
 def current_device() -> int:
     """As in CUDA's runtime, a thread that has chosen none has GPU 0."""
+    call(driver.cuInit, 0)
     return int(call(driver.cuCtxGetDevice)) if int(call(driver.cuCtxGetCurrent)) else 0
 
 
