@@ -81,6 +81,15 @@ def problem(n_rows=300, n_columns=6, n_classes=2, density=None, seed=0, noise=1.
     return sp.csr_matrix(X) if density else X, y
 
 
+def noisy_documents():
+    """Rows of words with Zipf frequencies, and labels that only a hard margin fits."""
+    random = np.random.default_rng(0)
+    words = (8000 ** random.random(3000 * 30)).astype(int)
+    X = sp.csr_matrix((np.ones(len(words)), words, np.arange(0, len(words) + 1, 30)))
+    X.sum_duplicates()
+    return X, random.choice([-1, 1], 3000)
+
+
 def host(value):
     if type(value).__module__.startswith(("cudf", "cupy")):
         from gpu_emulator import arrays

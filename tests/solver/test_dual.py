@@ -6,9 +6,8 @@ import scipy.sparse as sp
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
-from sklearn import svm
 from sklearn.preprocessing import normalize
-from support import CLASSIFIERS, liblinear_optimum, objective, real_data
+from support import CLASSIFIERS, liblinear_optimum, noisy_documents, objective, real_data
 
 from rapids_tron import LinearSVC, LogisticRegression
 from rapids_tron._host.blocks.sparse import CsrView
@@ -52,28 +51,6 @@ def test_newtons_method_takes_over_where_the_sweeps_are_slow(monkeypatch, kind):
     monkeypatch.setattr("rapids_tron._solver.plan.SWEEP_THREADS", 0)
     assert report.n_passes <= kind(C=300).fit(X, y).fit_report_.n_passes + 8
     assert report.n_iter
-
-
-def noisy_documents():
-    """Rows of words with Zipf frequencies, and labels that only a hard margin fits."""
-    random = np.random.default_rng(0)
-    words = (8000 ** random.random(3000 * 30)).astype(int)
-    X = sp.csr_matrix((np.ones(len(words)), words, np.arange(0, len(words) + 1, 30)))
-    X.sum_duplicates()
-    return X, random.choice([-1, 1], 3000)
-
-
-def test_the_plain_hinges_sweeps_go_on_while_they_converge():
-    X, y = noisy_documents()
-    model = LinearSVC(loss="hinge", C=10, fit_intercept=False).fit(X, y)
-    peer = svm.LinearSVC(loss="hinge", C=10, fit_intercept=False, tol=1e-9, max_iter=10**6)
-    ours, theirs = (
-        w @ w / 2 + 10 * np.maximum(1 - y * (X @ w), 0).sum()
-        for w in (model.coef_[0], peer.set_params(random_state=0).fit(X, y).coef_[0])
-    )
-    assert ours <= theirs * (1 + 1e-8)
-    assert model.fit_report_.n_passes > 150  # so the sweeps' rate has been judged
-    assert (model.fit_report_.n_iter, model.fit_report_.converged) == (0, True)
 
 
 def test_the_plain_hinges_sweeps_hand_over_when_they_stall():

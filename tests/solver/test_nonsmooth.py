@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 from sklearn import svm
-from support import BACKENDS, PLACES, fit_on, problem, real_data
+from support import BACKENDS, PLACES, fit_on, noisy_documents, problem, real_data
 
 import rapids_tron as rt
 from rapids_tron._device.runtime.placement import DeviceMemoryError
@@ -40,7 +40,7 @@ def assert_optimal(model, least, *data):
 
 def by_liblinear(model, X, y):
     """scikit-learn's copy, whose count of sweeps can be raised."""
-    names = {"loss", "C", "epsilon"} & vars(model).keys()
+    names = {"loss", "C", "epsilon", "fit_intercept"} & vars(model).keys()
     peer = getattr(svm, type(model).__name__)(tol=1e-9, max_iter=10**7, random_state=0)
     peer.set_params(**{name: getattr(model, name) for name in names}).fit(X, y)
     return objective(model, peer.coef_, peer.intercept_, X, y)
@@ -55,6 +55,14 @@ def test_the_hinge_is_liblinears(place, shape, n_classes):
     X, y = problem(n_rows, n_columns, n_classes, density)
     model = fit_on(place, rt.LinearSVC(loss="hinge", C=0.02, penalized_intercept=True), X, y)
     assert_optimal(model, by_liblinear(model, X, y), X, y)
+
+
+def test_the_plain_hinges_sweeps_go_on_while_they_converge():
+    X, y = noisy_documents()
+    model = rt.LinearSVC(loss="hinge", C=10, fit_intercept=False).fit(X, y)
+    assert objective(model, model.coef_, 0.0, X, y) <= by_liblinear(model, X, y) * (1 + 1e-8)
+    assert model.fit_report_.n_passes > 150  # so the sweeps' rate has been judged
+    assert (model.fit_report_.n_iter, model.fit_report_.converged) == (0, True)
 
 
 @pytest.mark.parametrize("place", PLACES)
