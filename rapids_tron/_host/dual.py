@@ -49,7 +49,7 @@ class Budget(NamedTuple):
     most: int
 
 
-# Where the sweeps are slow, TRON takes tens of passes, but the method of multipliers thousands.
+# The plain hinge waits longer: where its sweeps are slow, the method of multipliers is far slower.
 SMOOTH_BUDGET, HINGE_BUDGET = Budget(3, 4, 25, 100), Budget(50, 100, 2000, 5000)
 
 
