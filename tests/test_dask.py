@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import gc
 import itertools
@@ -493,6 +494,41 @@ def test_partitions_spill():
         )
         (worker,) = client.cluster.workers.values()
         assert worker.data.cumulative_metrics["disk-read", "count"] > 20
+
+
+class DeviceHostFile(collections.UserDict):
+    """As dask-cuda's store: five partitions fit on the GPU, and `fast` has those that spill."""
+
+    def __init__(self):
+        super().__init__()
+        self.device, self.fast, self.device_keys, self.n_reloads = {}, self.data, set(), 0
+
+    def __setitem__(self, key, value):
+        self.data[key] = value
+        if isinstance(value, clusters.Partition):
+            self.device_keys.add(key)
+            self.device[key], self.data[key] = value, None
+        if len(self.device) > 5:
+            oldest = next(iter(self.device))
+            self.data[oldest] = pickle.dumps(self.device.pop(oldest))
+
+    def __getitem__(self, key):
+        if key not in self.device_keys:
+            return self.data[key]
+        self.n_reloads += key not in self.device
+        self[key] = self.device.pop(key, None) or pickle.loads(self.data[key])
+        return self.device[key]
+
+
+def test_a_gpus_partitions_spill_one_at_a_time_and_keep_their_reports():
+    X, y = problem(600)
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with Client(processes=False, memory_limit=0, data=DeviceHostFile, **options) as client:
+        model, edges = distributed_tron.LogisticRegression(**TIGHT), range(100, 600, 100)
+        assert_same_optimum(model.fit(blocks(X, edges), blocks(y, edges)), X, y)
+        (worker,) = client.cluster.workers.values()
+        assert 0 < worker.data.n_reloads <= model.fit_report_.n_passes + 4
+    assert model.fit_report_.partitions == {"cpu": 6}
 
 
 def test_a_failed_fit_leaves_no_partition_alive(client):

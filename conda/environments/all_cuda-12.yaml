@@ -15,13 +15,13 @@ dependencies:
   - scipy>=1.14
   - threadpoolctl>=3.5
   - tqdm>=4.66
-  - cudf>=26.10
-  - cuml>=26.10
+  - cudf>=26.10,<26.11
+  - cuml>=26.10,<26.11
   - cupy>=14
   - numba-cuda>=0.30,<0.31
   - numpy<2.5
-  - rmm>=26.10
+  - rmm>=26.10,<26.11
   - dask>=2025.9
-  - dask-cuda>=26.10
-  - dask-cudf>=26.10
+  - dask-cuda>=26.10,<26.11
+  - dask-cudf>=26.10,<26.11
   - matplotlib>=3.9

@@ -49,7 +49,7 @@ def from_peer(peer: Any, is_fitted: bool, kind: Any = None) -> Any:
     settings = peer.get_params(deep=False) | _objective_of(peer)
     vars(model).update({name: settings[name] for name in settings.keys() & vars(model)})
     if is_fitted:
-        vars(model).update({name: vars(peer)[name] for name in FITTED if name in vars(peer)})
+        vars(model).update({name: getattr(peer, name) for name in FITTED if hasattr(peer, name)})
         model.coef_, model.intercept_ = peer.coef_, peer.intercept_
     return model
 
@@ -63,8 +63,9 @@ def converted(kind: Any, peer: Any) -> Any:
     if getattr(peer, "multi_class", None) == "ovr" and hasattr(peer, "predict_proba"):
         raise ValueError("A one-vs-rest logistic model has other probabilities than the softmax.")
     model = from_peer(peer := copy.deepcopy(peer), hasattr(peer, "coef_"), kind)
-    found_by_fit = (name for name in vars(peer) if name.endswith("_") and name[0] != "_")
-    vars(model).update({n: vars(peer)[n] for n in found_by_fit if n not in ("coef_", "intercept_")})
+    state = vars(getattr(peer, "_cpu", peer))  # under `cuml.accel` the peer is a proxy
+    found_by_fit = (name for name in state if name.endswith("_") and name[0] != "_")
+    vars(model).update({n: state[n] for n in found_by_fit if n not in ("coef_", "intercept_")})
     return model
 
 
@@ -158,7 +159,8 @@ def _twin(model: Any, coef: Any, state: dict[str, Any]) -> Any:
     state["n_iter_"] = np.array([n_iter]) if hasattr(model, "predict_proba") else n_iter
     if hasattr(model, "nu"):
         state["offset_"] = -state.pop("intercept_")
-    vars(other).update(copy.deepcopy(state))
+    for name, value in copy.deepcopy(state).items():
+        setattr(other, name, value)  # which a proxy of `cuml.accel` passes on
     is_many = model._has_many_labels or (
         hasattr(model, "predict_proba") and model._is_one_vs_rest()
     )
@@ -168,9 +170,10 @@ def _twin(model: Any, coef: Any, state: dict[str, Any]) -> Any:
 def _one_vs_rest(peer: Any, has_many_labels: bool) -> Any:
     whole = OneVsRestClassifier(clone(peer))
     example = np.eye(len(peer.classes_)) if has_many_labels else peer.classes_
-    whole.label_binarizer_ = LabelBinarizer(sparse_output=True).fit(example)
-    vars(whole).update({name: vars(peer)[name] for name in FITTED if name in vars(peer)})
-    whole.estimators_ = [copy.copy(peer) for _ in peer.classes_]
+    binarizer = getattr(LabelBinarizer, "_cpu_class", LabelBinarizer)  # under `cuml.accel`
+    whole.label_binarizer_ = binarizer(sparse_output=True).fit(example)
+    vars(whole).update({name: getattr(peer, name) for name in FITTED if hasattr(peer, name)})
+    whole.estimators_ = [copy.copy(getattr(peer, "_cpu", peer)) for _ in peer.classes_]
     intercepts = np.broadcast_to(peer.intercept_, len(peer.classes_))
     for k, own in enumerate(whole.estimators_):
         own.coef_, own.intercept_, own.classes_ = peer.coef_[[k]], intercepts[[k]], np.arange(2)
@@ -196,7 +199,7 @@ def to_cuml(model: Any) -> Any:
         parameters["penalty"] = "l1" if ratio == 1 else "l2"
     other = kind(**{name: parameters[name] for name in parameters.keys() & kind._get_param_names()})
     other._input_type = "cupy"  # what its own `fit` would note; its attributes are read by it
-    for name, value in vars(host).items():
+    for name, value in vars(getattr(host, "_cpu", host)).items():
         if name in ("coef_", "intercept_") and np.ndim(value):
             columns, resource = np.atleast_2d(value.T), model.memory_resource
             setattr(other, name, deliver(columns, value.ndim == 1, "cupy", resource=resource))

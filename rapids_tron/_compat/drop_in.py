@@ -15,7 +15,7 @@ from sklearn.utils import _safe_indexing, assert_all_finite, check_scalar
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
-from .._data.inputs import lies_on_device
+from .._data.inputs import lies_on_device, unwrapped
 from .._placement.moves import host_vector
 from .._placement.targets import target_columns
 from .conversions import from_peer, give_loss, peer_name
@@ -56,7 +56,9 @@ class DropIn:
             super(DropIn, copy.copy(self)).fit(_NoData(), _NoData(), **theirs)  # type: ignore[misc]
         is_warm = getattr(self, "warm_start", False) and hasattr(self, "coef_")
         ours = from_peer(self, is_fitted=is_warm)
-        if not lies_on_device(X):
+        if lies_on_device(X):
+            _check_numbers(self, X)
+        else:
             X, y, weights = _validated(self, X, y, weights)
         ours._owner = self
         if hasattr(cv := getattr(self, "cv", None), "split") and not _is_sklearns(cv):
@@ -148,6 +150,18 @@ def _validated(model: Any, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]
     if is_classifier(model):
         check_classification_targets(y)
     return X, y, None if weights is None else _check_sample_weight(weights, X, dtype=np.float64)
+
+
+def _check_numbers(model: Any, X: Any) -> None:
+    """scikit-learn's attributes have one coefficient for each column, and no room for levels."""
+    for name, dtype in getattr(unwrapped(X), "dtypes", {}).items():
+        values = getattr(dtype, "categories", None)
+        dtype = dtype if values is None else values.dtype
+        if dtype.kind not in "biuf" and not hasattr(dtype, "precision"):
+            raise ValueError(
+                f"Column {name!r} holds {dtype} values, but scikit-learn's {peer_name(model)} "
+                f"takes only numbers. rapids_tron.{peer_name(model)} reads levels and lists."
+            )
 
 
 def _check_against_data(model: Any, X: Any, y: Any) -> None:

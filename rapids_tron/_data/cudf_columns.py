@@ -1,5 +1,6 @@
 """Views of the buffers of cuDF's columns. `to_pylibcudf` would end their spilling for good."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,17 @@ def column_of(source: Any) -> Any:
     return source._column.plc_column
 
 
-def buffers_of(column: Any) -> list[Any]:
-    own = [buffer for buffer in (column.data(), column.null_mask()) if buffer is not None]
-    return own + [buffer for child in column.children() for buffer in buffers_of(child)]
+def is_categorical(column: Any) -> bool:
+    return hasattr(column.dtype, "ordered")
+
+
+def buffers_in(columns: Iterable[Any]) -> list[Any]:
+    """Of cuDF's own columns."""
+    found = [column.plc_column for column in columns]
+    for column in found:  # which grows meanwhile
+        found += column.children()
+    buffers = (buffer for column in found for buffer in (column.data(), column.null_mask()))
+    return [buffer for buffer in buffers if buffer is not None]
 
 
 def is_spilled(buffer: Any) -> bool:
@@ -37,7 +46,7 @@ def values_of(column: Any) -> DeviceArray:
     return DeviceArray(address, (column.size(),), (dtype.itemsize,), dtype, held)
 
 
-def _bytes_of(column: Any, buffer: Any, n_bytes: int) -> DeviceArray:
+def bytes_of(column: Any, buffer: Any, n_bytes: int) -> DeviceArray:
     return DeviceArray.packed((held := Held(column, buffer)).address, (n_bytes,), np.uint8, held)
 
 
@@ -45,19 +54,15 @@ def mask_of(column: Any) -> Mask | None:
     if not column.null_count():
         return None
     n_bytes = (column.offset() + column.size() + 7) // 8
-    return Mask(_bytes_of(column, column.null_mask(), n_bytes), column.offset())
+    return Mask(bytes_of(column, column.null_mask(), n_bytes), column.offset())
 
 
 def offsets_of(column: Any) -> DeviceArray:
-    """Where each of a column's lists or strings starts, and where the last ends."""
+    """Where each of a column's lists starts, and where the last ends."""
     return values_of(column.child(0))[column.offset() : column.offset() + column.size() + 1]
-
-
-def characters_of(column: Any, n_bytes: int) -> DeviceArray:
-    return _bytes_of(column, column.data(), n_bytes)
 
 
 def first_byte(column: Any) -> DeviceArray:
     """Of its data, which tells its GPU. It is empty if there is none."""
     data = (column.child(0) if column.num_children() else column).data()
-    return _bytes_of(column, data, int(bool(data and data.size)))
+    return bytes_of(column, data, int(bool(data and data.size)))

@@ -38,10 +38,8 @@ def is_proxy(data: Any) -> bool:
 def unwrapped(data: Any) -> Any:
     if not is_proxy(data):  # it may be one of wrapt's, as formulaic's matrices are
         return data if type(data) is data.__class__ else getattr(data, "__wrapped__", data)
-    try:
-        return data.as_gpu_object()
-    except Exception:  # cudf.pandas too falls back on any failure, such as a type that cuDF lacks
-        return data.as_cpu_object()
+    # Where it now lies. `as_gpu_object` would upload it at each call, and outside our limits.
+    return data._fsproxy_wrapped
 
 
 def is_on_device(data: Any) -> bool:
@@ -81,6 +79,12 @@ def _holds_lists(column: Any) -> bool:
 def column_names(X: Any) -> list[Any]:
     names: Any = getattr(X, "column_names" if library_of(X) == "pyarrow" else "columns", ())
     return names.tolist() if library_of(names) == "pandas" else list(names)
+
+
+def without_columns(X: Any, names: Any) -> Any:
+    """Of a frame. cuDF's `drop` would copy all the others."""
+    kept = [name for name in column_names(X) if name not in names]
+    return X.select(kept) if library_of(X) == "pyarrow" else X[kept]
 
 
 def is_stored(X: Any, y: Any = None) -> bool:

@@ -33,7 +33,7 @@ from .._placement.fallback import Resources, parse_bytes
 from .._placement.frames import as_input, open_frame
 from .._placement.moves import deliver, host_array, host_vector
 from .._placement.predict import predict, tally_on_device
-from .._placement.targets import device_numbers, host_numbers, target_columns
+from .._placement.targets import device_column, host_numbers, target_columns
 from .columns import called_by_sklearn, check_names, check_width
 from .parameters import CommonParameters
 
@@ -101,7 +101,7 @@ class Fitted(BaseEstimator, CommonParameters):
         if offset is not None:
             self._check_offset(len(self._linear().coef))
             own = offset, "offset", frame.n_rows
-            offset = device_numbers(*own) or host_numbers(*own)
+            offset = device_column(*own) or host_numbers(*own)
         return encoding.apply(frame)._replace(offset=offset)
 
     def _check_offset(self, n_outputs: int) -> None:

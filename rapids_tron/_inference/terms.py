@@ -146,4 +146,8 @@ def _declared(X: Any, column: Any) -> list[Any]:
     if not getattr(values.dtype, "ordered", type(values.dtype).__name__ == "Enum"):
         return []
     categories = values.dtype.categories
-    return categories.to_arrow().to_pylist() if library_of(X) == "cudf" else list(categories)
+    if library_of(X) == "cudf":
+        from .._placement.cudf_copies import categories_of
+
+        return categories_of(values._column).to_pylist()
+    return [one if np.isscalar(one) else str(one) for one in categories]

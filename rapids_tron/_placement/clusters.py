@@ -4,7 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._data.inputs import as_table, column_names, is_on_device, library_of, unwrapped
+from .._data.inputs import (
+    as_table,
+    column_names,
+    is_on_device,
+    library_of,
+    unwrapped,
+    without_columns,
+)
 from .moves import host_vector
 from .targets import target_columns
 
@@ -26,8 +33,8 @@ def split_clusters(X: Any, given: Any, features: list[str] | None) -> tuple[Any,
     columns = column_names(X := as_table(X))
     if lacking := [name for name in names if name not in columns]:
         raise ValueError(f"X has no column {lacking[0]!r} to group the rows by.")
-    kept = [name for name in columns if name not in names or name in (features or ())]
-    own = X if kept == columns else X.select(kept) if library_of(X) == "pyarrow" else X[kept]
+    others = [name for name in names if name not in (features or ())]
+    own = without_columns(X, others) if others else X
     return own, tuple(X[name] for name in names)
 
 

@@ -11,7 +11,6 @@ from .._data.blocks.sparse import Csr
 from .._data.encoding import Encoding, Input
 from .._data.inputs import as_table, library_of, read_frame
 from .._runtime.threads import ThreadPool
-from .cudf_frames import open_cudf_frame
 from .fallback import Resources
 from .moves import host_array
 from .targets import try_on_device
@@ -25,6 +24,8 @@ def as_input(X: Any) -> Input:
 
 def open_frame(X: Any, reading: frames.Reading, resources: Resources) -> frames.Frame:
     if library_of(X := as_table(X)) == "cudf":
+        from .cudf_frames import open_cudf_frame  # which imports Arrow
+
         return open_cudf_frame(X, reading, resources)
     return read_frame(X, reading)
 

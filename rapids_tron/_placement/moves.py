@@ -1,21 +1,22 @@
 """Moving inputs and results between host and device, importing CUDA only if one is there."""
 
 import warnings
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from .._data import cudf_calls
+from .._data import cudf_calls, cudf_columns
 from .._data.blocks.arrays import Array, DeviceArray
-from .._data.cudf_columns import first_byte, values_of
+from .._data.cudf_columns import is_spilled
 from .._data.encoding import Input
 from .._data.frames import refuse_nulls
 from .._data.inputs import device_array, is_on_device, library_of, unwrapped
 from .._data.outputs import DEVICE_KINDS, device_result, host_result
-from .._device.runtime.placement import DeviceMemoryError
+from .._device.runtime.placement import DeviceMemoryError, total
 from .._device.runtime.probe import require_gpu
+from .fallback import Resources
 
 
 def host_array(array: Array) -> np.ndarray:
@@ -43,43 +44,86 @@ def _one_column(values: Any, name: str) -> Any:
     return values
 
 
-def is_categorical(column: Any) -> bool:
-    return hasattr(column.dtype, "ordered")
+@contextmanager
+def cudf_kernels(column: Any, n_bytes: int, resources: Resources) -> Iterator[None]:
+    """For a call of cuDF's that makes so many bytes of a column. It may raise `DeviceMemoryError`.
 
-
-def on_its_gpu(column: Any) -> AbstractContextManager[None]:
-    """cuDF runs its kernels on the thread's GPU, wherever their data lies."""
+    cuDF runs its kernels on the thread's GPU, wherever their data lies.
+    """
     require_gpu("Reading device data")
-    from .._device.runtime.context import device_of, entered
+    from .._device.runtime.context import device_of
+    from .._device.runtime.memory import allocating
 
-    return entered(device_of(X=[first_byte(column.plc_column)]))
-
-
-def codes_and_categories(column: Any) -> tuple[Any, Any]:
-    """Of one of cuDF's own columns. The codes are pylibcudf's."""
-    if is_categorical(column):
-        return column.plc_column, column.categories
-    with on_its_gpu(column):
-        return cudf_calls.factorised(column)
+    if resources.limit is not None and n_bytes > resources.limit:
+        raise DeviceMemoryError(n_bytes, resources.limit)
+    device = device_of(X=[cudf_columns.first_byte(column.plc_column)])
+    with allocating(n_bytes, resources.resource, device):
+        yield
 
 
-def device_vector(values: Any, name: str) -> tuple[DeviceArray, np.ndarray | None] | None:
-    """Numbers on the device, or codes and the values that they stand for; None on the host."""
+def bring_back(columns: Iterable[Any]) -> None:
+    """Raise `DeviceMemoryError` unless there is room for what has spilled of cuDF's columns.
+
+    It is tried first, since cuDF loses the data of a buffer that fails to come back.
+    """
+    buffers = cudf_columns.buffers_in(columns)
+    spilled = {str(id(one.owner)): one.owner.size for one in buffers if is_spilled(one)}
+    if not spilled:
+        return
+    from .._device.runtime.context import current_device
+    from .._device.runtime.memory import result_array
+
+    held = [cudf_columns.Held(None, one) for one in buffers if not is_spilled(one)]
+    try:
+        result_array((total(spilled),), np.uint8, None, current_device(), False)
+    finally:
+        del held
+
+
+def device_numbers(values: Any, name: str) -> DeviceArray | None:
+    """None, unless they are numbers that lie on the device, or can come back to it."""
     values = _one_column(values, name)
-    if library_of(values) == "cudf" and values.dtype.kind not in "biuf":
-        codes, categories = codes_and_categories(values._column)
-        if categories.dtype.kind in "biuf":
-            return values_of(codes), host_array(values_of(categories.plc_column))
-        with on_its_gpu(values._column):
-            return values_of(codes), np.asarray(cudf_calls.to_pandas(categories))
-    return (device_array(values, name), None) if is_on_device(values) else None
+    if library_of(values) == "cudf":
+        if values.dtype.kind not in "biuf":
+            return None
+        try:
+            bring_back([values._column])
+        except DeviceMemoryError:
+            return None
+    return device_array(values, name) if is_on_device(values) else None
+
+
+def device_labels(values: Any, name: str, resources: Resources) -> tuple[DeviceArray, Any] | None:
+    """Numbers on the device and None; or codes, and an Arrow array of what they stand for.
+
+    None if they are on the host, or the pool is full.
+    """
+    values = _one_column(values, name)
+    if library_of(values) != "cudf" or values.dtype.kind in "biuf":
+        numbers = device_numbers(values, name)
+        return None if numbers is None else (numbers, None)
+    from .cudf_copies import to_arrow
+
+    column = values._column
+    try:
+        bring_back([column])
+        if cudf_columns.is_categorical(column):
+            codes, categories = column.plc_column, column.categories
+        else:
+            with cudf_kernels(column, 4 * len(column), resources):
+                codes, categories = cudf_calls.factorised(column, resources.resource)
+    except DeviceMemoryError:
+        return None
+    return cudf_columns.values_of(codes), to_arrow(categories)
 
 
 def host_vector(values: Any, name: str) -> np.ndarray:
-    if not (found := device_vector(values, name)):
-        return np.asarray(_one_column(values, name))
-    numbers, categories = found
-    return host_array(numbers) if categories is None else categories[host_array(numbers)]
+    values = _one_column(values, name)
+    if library_of(values) == "cudf":
+        from .cudf_copies import to_arrow
+
+        return np.asarray(to_arrow(values._column).to_pandas())
+    return host_array(device_array(values, name)) if is_on_device(values) else np.asarray(values)
 
 
 def deliver(
@@ -99,21 +143,23 @@ def deliver(
         raise TypeError("CuPy cannot hold text labels. Set output_type to 'numpy' or 'cudf'.")
     if kind in DEVICE_KINDS:
         require_gpu(f"Output of type {kind!r}")
-    if kind not in DEVICE_KINDS or not is_numeric:
+    if kind not in DEVICE_KINDS:
         return host_result(host_array(values), is_flat, kind, index)
-    from .._device.runtime.context import device_of, entered
-    from .._device.runtime.memory import to_device
+    from .._device.runtime.context import device_of
+    from .._device.runtime.memory import allocating, to_device
 
     device = device_of(X=[*beside, values])
-    if not isinstance(values, DeviceArray):
-        try:
-            values = to_device(values, resource, kind == "cupy", device)
-        except DeviceMemoryError as error:
-            on_host = host_kind(kind)
-            warnings.warn(f"The result is {on_host}, not {kind}: {error}.", stacklevel=2)
-            return host_result(host_array(values), is_flat, on_host, index)
-    with entered(device):
-        return device_result(values, is_flat, kind, index, device)
+    try:
+        with allocating(values.nbytes, resource, device):
+            if not is_numeric:
+                return host_result(host_array(values), is_flat, kind, index)
+            if isinstance(values, DeviceArray):
+                return device_result(values, is_flat, kind, index, device)
+            sent = to_device(values, resource, kind == "cupy", device)
+            return device_result(sent, is_flat, kind, index, device)
+    except DeviceMemoryError as error:
+        warnings.warn(f"The result is {host_kind(kind)}, not {kind}: {error}.", stacklevel=2)
+    return host_result(host_array(values), is_flat, host_kind(kind), index)
 
 
 def host_kind(kind: str) -> str:

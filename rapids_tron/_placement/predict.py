@@ -1,6 +1,7 @@
 """Prediction. It is one pass, so it runs where the data lies, unless the device is full."""
 
 import warnings
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from .._data import cudf_calls
 from .._data.blocks.arrays import Array, DeviceArray
 from .._data.encoding import Input, check_finite
-from .._data.outputs import DEVICE_KINDS
+from .._data.outputs import DEVICE_KINDS, device_result
 from .._data.targets import Derived, Tally, as_floats, code_type
 from .._device.runtime.placement import DeviceMemoryError
 from .._device.runtime.probe import require_gpu
@@ -60,10 +61,13 @@ def predict(
     if text is None:
         return deliver(values, *delivery)
     if kind == "cudf" and isinstance(values, DeviceArray):
-        from .._device.runtime.context import device_of, entered
+        from .._device.runtime.context import device_of
+        from .._device.runtime.memory import allocating
 
-        with entered(device_of(X=[values])):
-            return cudf_calls.decoded(deliver(values, *delivery), text)
+        device = device_of(X=[values])
+        with suppress(DeviceMemoryError), allocating(values.nbytes, resources.resource, device):
+            series = device_result(values, is_flat, kind, X.row_index, device)
+            return cudf_calls.decoded(series, text, resources.resource)
     return deliver(text[host_array(values)], *delivery)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._data.encoding import Encoding, Input, Names
 from .._data.frames import Reading
 from .._data.inputs import column_names, unwrapped
+from .._data.outputs import DEVICE_KINDS
 from .._data.targets import Stacked
 from .._device.runtime.placement import Placement
 from .._model.datafit import DataFit, Size
@@ -217,7 +218,7 @@ class Part(Source):
         if whole:
             self._check_against(whole)
         X = whole.encoding.apply(self.frame, whole.size.n_rows) if whole else self.X
-        reason = None if X.matrix.on_device else reason_to_stay(X.matrix.size.n_values)
+        reason = None if X.kind in DEVICE_KINDS else reason_to_stay(X.matrix.size.n_values)
         fallback = fallback or spec.fallback(reason)
         matrix = PlacedMatrix(X, spec.loss, spec.is_direct, fallback, self.threads)
         matrix.info = PartInfo(self.position, self.rows.sample_weight, self.clusters)

@@ -30,7 +30,7 @@ from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError
 from .._model.rows import Domain, Rows, RowSums
 from .._runtime.threads import ThreadPool
 from .fallback import Resources
-from .moves import device_vector, host_array, host_vector
+from .moves import device_labels, device_numbers, host_array, host_vector
 
 T = TypeVar("T")
 ONE = np.ones(1)
@@ -43,10 +43,10 @@ class DeviceColumns(NamedTuple):
     offset: DeviceArray | None
 
 
-def device_numbers(values: Any, name: str, n_rows: int) -> DeviceArray | None:
+def device_column(values: Any, name: str, n_rows: int) -> DeviceArray | None:
     """If they are a whole column of numbers on the device."""
-    found = None if values is None else device_vector(values, name)
-    return found[0] if found and found[0].shape == (n_rows,) and found[1] is None else None
+    found = device_numbers(values, name)
+    return found if found is not None and found.shape == (n_rows,) else None
 
 
 def host_numbers(values: Any, name: str, n_rows: int) -> np.ndarray:
@@ -58,11 +58,12 @@ def host_numbers(values: Any, name: str, n_rows: int) -> np.ndarray:
 
 def device_columns(rows: Rows, n_rows: int, resources: Resources) -> DeviceColumns | None:
     """If all that are given are whole columns on a device that may be used."""
-    if resources.backend == "cpu" or not (found := device_vector(rows.y, "y")):
+    if resources.backend == "cpu" or not (found := device_labels(rows.y, "y", resources)):
         return None
-    column, categories = found
+    column, labels = found
+    categories = None if labels is None else np.asarray(labels.to_pandas())
     given = replace(rows, y=None).given()
-    others = {name: device_numbers(values, name, n_rows) for name, values in given.items()}
+    others = {name: device_column(values, name, n_rows) for name, values in given.items()}
     if None in others.values():
         return None
     if column.shape not in ((n_rows,), (n_rows, 1)) or not probe.status().usable:

@@ -9,8 +9,9 @@ from sklearn.utils import Bunch
 from .._data import cudf_calls
 from .._data.inputs import library_of
 from .._estimators.parameters import check_parameters
+from .._placement.cudf_copies import to_arrow
 from .._placement.fallback import Resources, parse_bytes
-from .._placement.moves import deliver, host_vector
+from .._placement.moves import deliver
 from .._runtime.threads import open_threads
 from .matches import Batch, blocks_of, make_matches
 from .options import COMMAND_OPTIONS, Options
@@ -22,14 +23,7 @@ from .sage import as_pin
 
 def _to_arrow(table: Any, library: str) -> pa.Table:
     if library == "cudf":
-        return pa.table(
-            {
-                str(name): host_vector(column, f"Column {name!r}")
-                if column.dtype.kind in "biuf"
-                else cudf_calls.column_to_arrow(column)
-                for name, column in table.items()
-            }
-        )
+        return pa.table({str(name): to_arrow(column._column) for name, column in table.items()})
     if library == "pandas":
         return pa.Table.from_pandas(table, preserve_index=False)
     if library in ("polars", "pyarrow"):

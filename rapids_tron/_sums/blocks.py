@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
+from .._data.inputs import without_columns
 from .._model.rows import Rows
 
 
@@ -67,7 +68,7 @@ def unpacked(X: Any, fields: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     if not named:
         return X, fields
     names = {name for own in named.values() for name in _names_in(own)}
-    return X.drop(columns=list(names)), fields | {role: X[own] for role, own in named.items()}
+    return without_columns(X, names), fields | {role: X[own] for role, own in named.items()}
 
 
 def tasks_on(blocks: list[tuple[Any, ...]], function: Callable[..., Any], *rest: Any) -> list[Any]:

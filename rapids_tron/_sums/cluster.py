@@ -31,8 +31,11 @@ FAN_IN = 8  # of the tree that sums the workers' results
 class Partition:
     """Lives on a worker. Only its raw data travels, so it can be moved, spilled or rebuilt."""
 
-    def __init__(self, block: tuple, resources: Resources, n_threads: int) -> None:
+    def __init__(
+        self, block: tuple, resources: Resources, n_threads: int, report: Any = None
+    ) -> None:
         self.part: Part | None = None
+        self.last_report = report  # from before it was spilled
         self.arguments = block, resources, n_threads
         self.number, self.X, self.fields = block
         self.is_empty = not self.X.shape[0] and not len(self.fields.get("y", ()))
@@ -43,7 +46,10 @@ class Partition:
             self.part.close()
 
     def __reduce__(self) -> Any:
-        return Partition, self.arguments
+        return Partition, (*self.arguments, self.report())
+
+    def report(self) -> dict[str, Any] | None:
+        return self.part.report() if self.part and self.part.datafit else self.last_report
 
     def __sizeof__(self) -> int:
         """By which Dask decides what to spill from the host's memory; or dask-cuda, the GPU's."""
@@ -109,12 +115,11 @@ def _length(partition: Partition, reading: Reading) -> list[tuple[int, int]]:
 
 
 def _finish(partition: Partition, reading: Reading) -> list[dict[str, Any]]:
-    part, partition.part = partition.part, None
-    if not (part and part.datafit):
-        return []
-    report = part.report() | {"worker": (socket.gethostname(), os.getpid())}
-    part.close()
-    return [report]
+    report = partition.report()
+    if partition.part:
+        partition.part.close()
+    partition.part = partition.last_report = None
+    return [report | {"worker": (socket.gethostname(), os.getpid())}] if report else []
 
 
 def _total(values: Any) -> Any:
@@ -140,18 +145,26 @@ def _on_worker(partitions: Iterable[Partition], call: Callable[..., Any], *argum
     return total
 
 
+def _is_resident(store: Any, key: Any) -> bool:
+    """In dask-cuda's store, `fast` is the host's memory, to which a GPU's partitions spill."""
+    if key in getattr(store, "device_keys", ()):
+        return key in store.device
+    return key in getattr(store, "fast", store) or key in getattr(store, "others", ())
+
+
 def _held(worker: Worker, keys: list[Any]) -> Iterator[Partition]:
     """One at a time, so that the others can stay spilled. Those in memory come first."""
-    in_memory, loop = getattr(worker.data, "fast", worker.data), cast(Any, worker.loop).asyncio_loop
+    store, loop = worker.data, cast(Any, worker.loop).asyncio_loop
 
     async def read_back(key: Any) -> Any:
         # The worker checks its memory too seldom for a pass, and then pauses only tasks.
-        await worker.memory_manager.memory_monitor(worker)
-        return worker.data[key]
+        if worker.memory_manager.memory_limit:
+            await worker.memory_manager.memory_monitor(worker)
+        return store[key]
 
-    for key in sorted(keys, key=lambda key: key not in in_memory):
-        if key in in_memory:
-            yield cast(Partition, worker.data[key])
+    for key in sorted(keys, key=lambda key: not _is_resident(store, key)):
+        if _is_resident(store, key):
+            yield cast(Partition, store[key])
         else:
             yield asyncio.run_coroutine_threadsafe(read_back(key), loop).result()
 

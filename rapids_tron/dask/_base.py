@@ -12,7 +12,7 @@ import numpy as np
 from distributed import Client, default_client
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.inputs import lies_on_device
+from .._data.inputs import lies_on_device, without_columns
 from .._data.targets import Tally
 from .._estimators.base import LinearModel, local_source
 from .._model.prediction import SCORES, Prediction
@@ -33,7 +33,7 @@ def _predict_block(
     block: Any, offset: Any, model: LinearModel, prediction: Prediction, width: int
 ) -> Any:
     if isinstance(offset, str):
-        block, offset = block.drop(columns=offset), block[offset]
+        block, offset = without_columns(block, [offset]), block[offset]
     if block.shape[0]:
         offset = offset[:, 0] if getattr(offset, "ndim", 1) == 2 else offset
         return model._predict(block, prediction.kind, prediction.labels, offset=offset)
@@ -139,7 +139,7 @@ class Distributed(LinearModel):
             return model._predict(X, kind, labels, output, offset)
         if offset is not None:
             self._check_offset(len(self._coefficients()))
-        features = X.drop(columns=offset) if isinstance(offset, str) else X
+        features = without_columns(X, [offset]) if isinstance(offset, str) else X
         levels = vars(self).get("_columns", {}).get("levels", ())
         kinds = (
             [X.dtype]
@@ -184,7 +184,7 @@ class Distributed(LinearModel):
                     if isinstance(y, list) and truth is not y
                     else []
                 )
-                features = X.drop(columns=others) if others else X
+                features = without_columns(X, others) if others else X
                 tasks = tasks_on(
                     aligned_blocks(features, replace(rows, y=truth)), _score_block, own
                 )

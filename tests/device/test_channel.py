@@ -1,6 +1,10 @@
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from rapids_tron import Ridge
 from rapids_tron._data.blocks.arrays import DeviceArray
 
 pytestmark = pytest.mark.gpu
@@ -24,3 +28,25 @@ def test_an_empty_array_is_fetched_without_a_copy():
 
     fetched = to_host(DeviceArray.packed(0, (0, 3), np.float32, None))
     assert (fetched.shape, fetched.dtype) == ((0, 3), np.float32)
+
+
+@pytest.mark.parametrize("is_queued", [True, False], ids=["PyTorch", "JAX"])
+def test_an_array_that_names_no_stream_is_waited_for(arrays, is_queued):
+    from cuda.bindings import driver
+    from numba import cuda
+
+    X = np.random.default_rng(0).normal(size=(60, 2))
+    model = Ridge(output_type="numpy").fit(X, X.sum(axis=1))
+    model.predict(arrays.cupy_array(X))  # loads the kernels
+    with cuda.defer_cleanup():
+        array, pinned = arrays.device_array(0 * X), cuda.pinned_array_like(X)
+        pinned[...], address = X, array.__cuda_array_interface__["data"][0]
+        _, stream = driver.cuStreamCreate(driver.CUstream_flags.CU_STREAM_NON_BLOCKING)
+        fill = partial(driver.cuMemcpyHtoDAsync, address, pinned.ctypes.data, X.nbytes, stream)
+        face = {"shape": X.shape, "typestr": "<f8", "data": (address, True), "version": 2}
+        source = SimpleNamespace(__cuda_array_interface__=face)
+        if is_queued:
+            fill()
+        else:
+            source.block_until_ready = fill
+        assert model.predict(source) == pytest.approx(model.predict(X))

@@ -28,6 +28,7 @@ assert isinstance(cuda.current_context().memory_manager, RMMNumbaManager)
 PROXIES = """
 import cudf.pandas._wrappers.pandas
 import numpy as np
+import pandas as pd
 from gpu_emulator import arrays
 from gpu_emulator.plugin import driver
 from support import host, on_device, problem
@@ -51,6 +52,34 @@ for method in ("predict", "predict_proba"):
     assert cudf.pandas.is_proxy_object(result)
     np.testing.assert_allclose(host(result.as_gpu_object()), getattr(truth, method)(X), atol=1e-6)
 assert type(model.set_params(output_type="cudf").predict(frame)) is cudf.Series
+
+driver.counts.clear()
+on_host = cudf.pandas.as_proxy_object(pd.DataFrame(X).add_prefix("x"))
+model = LogisticRegression().fit(on_host, cudf.pandas.as_proxy_object(pd.Series(y)))
+np.testing.assert_array_equal(model.predict(on_host), truth.predict(X))
+assert driver.counts["bytes_to_device"] == 0
+"""
+ACCELERATED = """
+import pickle
+
+import cuml.accel
+
+cuml.accel.install(disable_uvm=True)
+
+import numpy as np
+from sklearn import linear_model
+from support import problem
+
+from rapids_tron import LogisticRegression
+
+X, y = problem()
+ours = LogisticRegression().fit(X, y)
+for peer in (ours.as_sklearn(), pickle.loads(pickle.dumps(ours.as_sklearn()))):
+    np.testing.assert_allclose(peer.predict_proba(X), ours.predict_proba(X))
+labels = LogisticRegression().fit(X, np.c_[y, X[:, 0] > 0])
+np.testing.assert_array_equal(labels.as_sklearn().predict(X), labels.predict(X))
+theirs = linear_model.LogisticRegression(warm_start=True).fit(X, y)  # cuML leaves it to the host
+np.testing.assert_array_equal(LogisticRegression.from_sklearn(theirs).predict(X), theirs.predict(X))
 """
 NOTHING_FIRST = """
 from cuda.bindings import driver
@@ -88,3 +117,9 @@ def test_no_other_library_need_have_started_cuda(first_call):
 @pytest.mark.emulator
 def test_cudf_pandas_frames_are_read_in_place_and_proxies_come_back():
     run(PROXIES)
+
+
+@pytest.mark.gpu
+@pytest.mark.needs("cuml")
+def test_conversions_under_cuml_accel():
+    run(ACCELERATED)

@@ -82,17 +82,11 @@ def test_the_cuml_twins_attributes_read_under_every_output_type(kind, output):
 
 def test_array_proxies_and_those_that_cudf_cannot_hold(monkeypatch, arrays, truth):
     class Proxy(np.ndarray):  # as there, it passes for NumPy's array, and holds nothing itself
-        def as_gpu_object(self):
-            if isinstance(self.wrapped, np.ndarray):
-                raise TypeError("Unsupported dtype")
-            return self.wrapped
-
-        def as_cpu_object(self):
-            return self.wrapped
+        pass
 
     def wrap(value):
         result = np.zeros(value.shape).view(Proxy)
-        result.wrapped = value
+        result._fsproxy_wrapped = value
         return result
 
     accelerator = SimpleNamespace(
@@ -102,7 +96,9 @@ def test_array_proxies_and_those_that_cudf_cannot_hold(monkeypatch, arrays, trut
     data, text = wrap(arrays.cupy_array(X)), np.array(["no", "yes"], object)
     model = LogisticRegression().fit(data, wrap(text[Y]))
     assert_array_equal(model.predict(data), text[truth.predict(X)])
-    assert_allclose(host(model.predict_proba(data).wrapped), truth.predict_proba(X), atol=1e-6)
+    assert_allclose(
+        host(model.predict_proba(data)._fsproxy_wrapped), truth.predict_proba(X), atol=1e-6
+    )
 
 
 @pytest.mark.usefixtures("fresh_status", "any_size_on_gpu")

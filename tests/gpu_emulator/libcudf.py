@@ -36,6 +36,10 @@ def to_arrow(column, metadata=None, stream=None):
         children, buffers = list(map(to_arrow, column.children())), []
         names = [child.name for child in metadata.children_meta] if metadata else "0123456789"
         kind = pa.struct(zip(names, (child.type for child in children)))
+    elif name.startswith("DECIMAL"):
+        digits = {"DECIMAL32": 9, "DECIMAL64": 18, "DECIMAL128": 38}[name]
+        kind = getattr(pa, name.lower())(digits, -column.type().scale())
+        buffers = [_fetched(column.data())]
     else:
         kind = pa.uint8() if name == "BOOL8" else column.type().to_arrow()
         buffers = [_fetched(column.data())]
@@ -45,7 +49,12 @@ def to_arrow(column, metadata=None, stream=None):
 
 
 def from_arrow(array, dtype=None, stream=None, mr=None):
-    return arrays._arrow_column(array.combine_chunks() if hasattr(array, "chunks") else array)
+    current = rmm.mr.get_current_device_resource()
+    rmm.mr.set_current_device_resource(mr or current)
+    try:
+        return arrays._arrow_column(array.combine_chunks() if hasattr(array, "chunks") else array)
+    finally:
+        rmm.mr.set_current_device_resource(current)
 
 
 def from_array(values, stream=None):
@@ -56,7 +65,7 @@ def encode(table, stream=None, mr=None):
     """The distinct values are sorted, with null last."""
     (values,) = map(to_arrow, table.columns())
     keys = pc.unique(values).sort()
-    return plc.Table([from_arrow(keys)]), from_arrow(pc.index_in(values, keys))
+    return plc.Table([from_arrow(keys, mr=mr)]), from_arrow(pc.index_in(values, keys), mr=mr)
 
 
 def gather(table, places, policy, stream=None, mr=None):
@@ -66,7 +75,11 @@ def gather(table, places, policy, stream=None, mr=None):
     is_outside = (at < -n_rows) | (at >= n_rows)
     assert policy == plc.copying.OutOfBoundsPolicy.NULLIFY or not is_outside.any()
     at = pa.array(at % max(n_rows, 1), mask=is_outside)
-    return plc.Table([from_arrow(to_arrow(column).take(at)) for column in table.columns()])
+    return plc.Table([from_arrow(to_arrow(column).take(at), mr=mr) for column in table.columns()])
+
+
+def cast(column, kind, stream=None, mr=None):
+    return from_arrow(to_arrow(column).cast(kind.to_arrow()), mr=mr)
 
 
 def copy_ptr_to_host(pointer, target, stream=None):
@@ -87,7 +100,7 @@ def _replace_method(kind, name, method):
 
 
 def install():
-    plc.transform.encode, plc.copying.gather = encode, gather
+    plc.transform.encode, plc.copying.gather, plc.unary.cast = encode, gather, cast
     _replace_method(plc.Column, "to_arrow", to_arrow)
     _replace_method(plc.Column, "from_arrow", staticmethod(from_arrow))
     _replace_method(plc.Column, "from_array", staticmethod(from_array))

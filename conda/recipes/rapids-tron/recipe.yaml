@@ -36,12 +36,12 @@ requirements:
     - tqdm >=4.66
   # The GPU packages are optional; conda/environments has them.
   run_constraints:
-    - cudf >=26.10
-    - cuml >=26.10
+    - cudf >=26.10,<26.11
+    - cuml >=26.10,<26.11
     - cupy >=14
     - numba-cuda >=0.30,<0.31
     - numpy <2.5
-    - rmm >=26.10
+    - rmm >=26.10,<26.11
 
 tests:
   - python:

@@ -11,6 +11,8 @@ from ..._model.datafit import Size
 from ..._runtime.addresses import TYPES
 from ..._runtime.threads import ThreadPool
 
+ANY_STREAM = -1  # before its version 3, the array interface could not name the producer's
+
 
 @dataclass(frozen=True)
 class DeviceArray:
@@ -31,10 +33,13 @@ class DeviceArray:
 
     @classmethod
     def of(cls, source: Any) -> "DeviceArray":
+        if hasattr(source, "block_until_ready"):  # JAX may not even have queued its work yet
+            source.block_until_ready()
         face = source.__cuda_array_interface__
         array = cls.packed(face["data"][0], tuple(face["shape"]), face["typestr"], source)
         strides = face.get("strides") or array.strides
-        return replace(array, strides=strides, stream=face.get("stream"))
+        stream = face.get("stream") if face.get("version", 0) >= 3 else ANY_STREAM
+        return replace(array, strides=strides, stream=stream)
 
     @property
     def __cuda_array_interface__(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeVar, cast
 import numpy as np
 from cuda.bindings import driver
 
-from ..._data.blocks.arrays import DeviceArray, address_of
+from ..._data.blocks.arrays import ANY_STREAM, DeviceArray, address_of
 from ..._runtime.threads import ThreadPool
 from . import pinned
 from .context import call, device_of, driver_allocation, entered, is_current
@@ -99,7 +99,11 @@ class Channel:
 
     @_in_context
     def follow(self, producer: int | None) -> None:
-        """Order this stream after the work now queued on another, without stopping the host."""
+        """Order this stream after the work now queued on another. If that is known, the host
+        does not stop."""
+        if producer == ANY_STREAM:
+            call(driver.cuCtxSynchronize)
+            return
         call(driver.cuEventRecord, self.produced, producer or LEGACY_STREAM)
         call(driver.cuStreamWaitEvent, self.stream, self.produced, 0)
 

@@ -79,6 +79,20 @@ def _free_at_most(resource: Any, needed: int, error: MemoryError) -> int:
     return max(min(bounds), 0)
 
 
+@contextmanager
+def allocating(n_bytes: int, resource: Any, device: int) -> Iterator[None]:
+    """For a call that takes about so much from RMM. A shortage becomes a `DeviceMemoryError`."""
+    with entered(device), _quiet_log():
+        try:
+            yield
+        except DeviceMemoryError:
+            raise
+        except MemoryError as error:
+            _raise_unless_shortage(error)
+            free = _free_at_most(resolve(resource), n_bytes, error)
+            raise DeviceMemoryError(n_bytes, free) from None
+
+
 @functools.cache
 def card_bytes(device: int) -> int:
     with entered(device):
@@ -185,14 +199,10 @@ def result_array(
     RMM frees in the order of that stream. On any other, their work could outlive the memory.
     """
     n_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    with entered(device), _quiet_log():
-        resource, stream = resolve(resource), _cupy_stream() if for_cupy else None
+    with allocating(n_bytes, resource, device):
+        stream = _cupy_stream() if for_cupy else None
         own = Stream(stream) if stream else DEFAULT_STREAM
-        try:
-            buffer = rmm.DeviceBuffer(size=n_bytes, stream=own, mr=resource)
-        except MemoryError as error:
-            _raise_unless_shortage(error)
-            raise DeviceMemoryError(n_bytes, _free_at_most(resource, n_bytes, error)) from None
+        buffer = rmm.DeviceBuffer(size=n_bytes, stream=own, mr=resolve(resource))
         _check_device(buffer.ptr, device)
     array = DeviceArray.packed(buffer.ptr, shape, dtype, buffer)
     return replace(array, stream=stream.ptr if stream else None)
