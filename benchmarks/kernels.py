@@ -145,10 +145,10 @@ def usage(kernel, architecture):
 
     registers, n_warps = total("registers"), -(-kernel.n_threads // 32)
     most_warps, kibibytes = ARCHITECTURES[architecture]
-    # A multiprocessor has 2048 registers a lane. A block reserves 1 KiB more.
+    # A warp lies in one of four partitions, each with 512 registers a lane. A block reserves 1 KiB.
     blocks = min(
         most_warps // n_warps,
-        2048 // (-(-registers // 8) * 8) // n_warps,
+        4 * (512 // (-(-registers // 8) * 8)) // n_warps,
         kibibytes * 1024 // (kernel.shared_bytes + total("bytes smem") + 1024),
     )
     assert "bytes stack frame" in log

@@ -4,7 +4,7 @@ import numpy as np
 from numba import cuda, int64, uint32
 
 from .._model.passes import Job
-from .blocks.entries import from_lane, lane_id
+from .blocks.sparse.entries import from_lane, lane_id
 from .layout import THREADS
 from .primitives.intrinsics import EVERY_LANE, add_warp_sum, atomic_add, pointer_at, read_integer
 from .runtime.kernels import kernel

@@ -14,8 +14,8 @@ from .._data.blocks.dense import Dense
 from .._model.datafit import GRAM, Factors, Query
 from .._model.loss import Loss
 from .._model.passes import Job
-from .blocks.dense import dense_blocks, dense_table_bytes
-from .blocks.dense_many import add_sums
+from .blocks.dense.block import dense_blocks, dense_table_bytes
+from .blocks.dense.many import add_sums
 from .layout import THREADS
 from .matrix import DeviceMatrix, as_if_cached
 from .row_step import Operands, planes_of

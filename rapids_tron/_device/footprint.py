@@ -4,6 +4,8 @@ import functools
 import math
 from dataclasses import dataclass
 
+from .._data.blocks.categorical import Categorical
+from .._data.blocks.dense import Dense
 from .._data.matrix import Matrix
 from .._data.targets import Derived, Stacked
 from .._model.datafit import DIAGONAL, GRAM, NO_CURVATURE
@@ -12,7 +14,7 @@ from .._model.passes import RUN
 from .._model.rows import Rows
 from .blocks.joined_gram import joined_table_bytes
 from .blocks.ops import OPS, BlockOps
-from .layout import MAX_FUSED_GRAM_WIDTH, N_VECTORS, rounded
+from .layout import MAX_FUSED_GRAM_WIDTH, MAX_NARROW_COLUMNS, MAX_NARROW_FIELDS, N_VECTORS, rounded
 from .runtime.placement import ALIGNMENT, Buffers, Placement
 
 N_CHUNKS = 8  # in which a value for every row goes through a staging buffer
@@ -64,9 +66,19 @@ class Footprint:
         return min(max(self.chunk_rows, least), self.matrix.size.n_rows)
 
     @functools.cached_property
+    def is_table(self) -> bool:
+        """Whether one kernel reads both of its blocks: see `TableBlock`."""
+        match self.matrix.blocks:
+            case [Dense() as numbers, Categorical() as levels] if self.n_outputs == 1:
+                has_few_fields = len(levels.fields) <= MAX_NARROW_FIELDS
+                return has_few_fields and numbers.size.n_columns <= MAX_NARROW_COLUMNS
+        return False
+
+    @functools.cached_property
     def is_staged(self) -> bool:
         """Whether a row's step needs more scores than one block of one kernel finds."""
-        return self.n_outputs > 1 or sum(block.n_panels for block in self.blocks) > 1
+        n_kernels = 1 if self.is_table else sum(block.n_panels for block in self.blocks)
+        return self.n_outputs > 1 or n_kernels > 1
 
     def fuses_gram(self) -> bool:
         size = self.matrix.size

@@ -14,13 +14,14 @@ import numpy as np
 
 WARP = 32
 THREADS, MAX_DENSE_THREADS = 256, 384  # with more, a thread could not have the registers it needs
+# A thread holds a whole row of so few columns, and the levels of so few categorical ones.
+MAX_NARROW_COLUMNS, MAX_NARROW_FIELDS = 32, 32
 MAX_SHARED_BYTES = 47 << 10  # within what every card gives a block unasked
 MAX_FUSED_GRAM_WIDTH = 64  # its 136 squares of 4 × 4 sums each need a thread
 PANEL_COLUMNS = 511  # of the pieces of a block that is too wide for one read
 N_VECTORS = 14  # the most that the solver holds at once
 SLOTS, LANE_SLOTS = 1024, 512  # for the sums of frequent sparse columns, and their lanes' copies
 SLOT_TABLE_BYTES = 4 * (SLOTS + LANE_SLOTS)
-FIELD_WORDS = 9  # that describe a categorical column
 TABLE_SLOTS, N_COPIES = 128, 8  # with many outputs: such columns, and the copies of their sums
 
 
@@ -49,9 +50,7 @@ def panel_edges(n_columns: int, by_rows: bool) -> list[int]:
 
 
 def patch_shape(width: int, by_rows: bool, itemsize: int) -> tuple[int, int]:
-    """A thread's rows and columns: 64 or 128 bytes, which are all in flight at once."""
-    if by_rows and width <= WARP:  # with more columns a thread, a load would use little of a sector
-        return 64 // itemsize, 1
+    """A thread's rows and columns: up to 128 bytes, which are all in flight at once."""
     if by_rows and width > 4 * THREADS:  # float64 sums of so many columns leave room for one row
         return 4 if itemsize == 4 else 1, 8
     return 32 // itemsize, 4

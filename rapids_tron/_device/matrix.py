@@ -14,7 +14,8 @@ from .._runtime.threads import ThreadPool
 from .active import find_active
 from .blocks.joined_gram import JoinedGram, joined_table_bytes
 from .blocks.ops import DenseOps
-from .blocks.sparse_many import Tables
+from .blocks.sparse.many import Tables
+from .blocks.table import TableBlock
 from .footprint import Footprint, scalar_buffers
 from .layout import THREADS
 from .row_step import Operands, coupled_step, separable_step, softmax_product_step, step_of
@@ -40,6 +41,7 @@ class DeviceMatrix:
             self.blocks += ops.open(space, self.scalars, threads)
             if address := space[f"outputs {ops.at}"]:
                 self.tables[self.blocks[-1]] = Tables(self.blocks[-1], address, footprint.n_outputs)
+        self.readers = [TableBlock(*self.blocks)] if footprint.is_table else self.blocks
         self.compacted = ops.open_compact(self.blocks, space) if space["compact data"] else []
 
     def operands(self, loss: int = 0, **addresses: int) -> Operands:
@@ -60,7 +62,7 @@ class DeviceMatrix:
         is_compact: bool = False,
     ) -> None:
         """An evaluation or a product: on one read if that can be, and else in stages."""
-        blocks = self.compacted if is_compact else self.blocks
+        blocks = self.compacted if is_compact else self.readers
         is_joined = job.curvature == GRAM and self.size.is_mixed
         of_blocks = NO_CURVATURE if is_joined else job.curvature
         if not self.footprint.is_staged:
@@ -119,7 +121,7 @@ class DeviceMatrix:
     def score(self, job: Job, out: Operands, precise: bool) -> None:
         """Stage the scores. The loss becomes NaN unless they are finite."""
         self._fill_tables(job, out, precise)
-        self._score(self.blocks, job, out, precise)
+        self._score(self.readers, job, out, precise)
 
     def derive(self, loss: Loss, job: Job, out: Operands, precise: bool) -> None:
         """The first two stages of an evaluation, which leave ẑ and D in the staging buffer."""
@@ -172,7 +174,7 @@ class DeviceMatrix:
             middle = coupled_step(loss.is_smooth) if kind == EVALUATE else softmax_product_step
             n_vectors = 1
         else:
-            middle, n_vectors = separable_step(*step_of(kind, loss)), job.n_outputs
+            middle, n_vectors = separable_step(step_of(kind, loss)), job.n_outputs
         self.channel.launch(middle, Grid(n_vectors, job.last - job.first, THREADS), job, out)
 
     def _transposed_product(

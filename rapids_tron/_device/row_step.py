@@ -1,16 +1,17 @@
 """The steps of a pass, a thread a row: from its score z to what Xᵀ is multiplied with.
 
-A step returns ẑ, D and the loss α. It computes in the type of z.
+A step has two parts. The first only loads what the row has, so that this is in flight beside the
+row of X. The second returns ẑ, D and the loss α, and computes in the type of z.
 """
 
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import cuda, int64, uint64
+from numba import cuda, int32, int64, uint64
 
 from .._model.crammer_singer import crammer_singer
-from .._model.loss import N_SETTINGS, ScalarLoss
+from .._model.loss import N_SETTINGS
 from .._model.passes import (
     PRODUCT,
     SCORE,
@@ -24,7 +25,7 @@ from .._model.passes import (
 from .._model.row_step import row_step, safe_score
 from .._model.softmax import softmax, softmax_block_product, softmax_diagonal, softmax_product
 from .layout import THREADS
-from .primitives.intrinsics import add_warp_sum, array_at, part, pointer_at
+from .primitives.intrinsics import add_warp_sum, array_at, part, pointer_at, read_integer, unhoisted
 from .primitives.registers import gather, series
 from .runtime.kernels import kernel
 
@@ -46,25 +47,41 @@ def settings_of(job: Job, k: int, real: Any) -> Any:
 
 
 @part
-def _target(job: Job, k: int, row: int, real: Any) -> Any:
-    targets = job.targets + k * job.target_pitch
-    if job.target_size == 1:
-        return real(pointer_at(targets, np.uint8)[row])
-    if job.target_size == 4:
-        return real(pointer_at(targets, np.int32)[row])
-    return real(pointer_at(targets, np.float64)[row])
+def is_skipped(job: Job) -> bool:
+    return bool(job.unless and pointer_at(job.unless, np.float64)[0])
 
 
 @part
-def row_at(job: Job, k: int, position: int, z: Any) -> Any:
-    """The row, its target, its weight, and its score with the offset."""
-    real, row = type(z), sampled_row(position, job.stride) if job.stride > 1 else position
-    offset = real(pointer_at(job.offsets, np.float64)[row]) if job.offsets else real(0)
-    z, weight = z + offset, real(1)
+def _label_bits(job: Job, k: int, row: int) -> int:
+    return read_integer(job.targets + k * job.target_pitch + row * job.target_size, job.target_size)
+
+
+@part
+def _label(job: Job, bits: int, real: Any) -> Any:
+    if job.target_size == 8:
+        return real(unhoisted(int64(bits).view(np.float64)))
+    return real(int32(bits))
+
+
+@part
+def load_row(job: Job, k: int, position: int) -> Any:
+    """The row, the bits of its target, its weight and its offset."""
+    row = sampled_row(position, job.stride) if job.stride > 1 else position
+    weight = pointer_at(job.weights, np.float64)[row] if job.weights else 1.0
+    offset = pointer_at(job.offsets, np.float64)[row] if job.offsets else 0.0
+    return row, _label_bits(job, k, row), weight, offset
+
+
+@part
+def with_offset(job: Job, loaded: Any, z: Any) -> Any:
+    """Of what `load_row` has loaded: the target, the weight, and the score with the offset."""
+    real, weight = type(z), type(z)(1)
+    if job.offsets:
+        z += real(unhoisted(loaded[3]))
     if job.weights:
-        weight = real(pointer_at(job.weights, np.float64)[row])
+        weight = real(unhoisted(loaded[2]))
         z = safe_score(z, weight)
-    return row, _target(job, k, row, real), weight, z
+    return _label(job, loaded[1], real), weight, z
 
 
 @part
@@ -75,80 +92,119 @@ def _finish(job: Job, k: int, position: int, found: Any, real: Any) -> Any:
 
 
 @part
-def evaluate(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    _, label, weight, z = row_at(job, k, position, z)
+def evaluate(function: Any, job: Job, settings: Any, k: int, at: int, loaded: Any, z: Any) -> Any:
+    label, weight, z = with_offset(job, loaded, z)
     found = row_step(function, label, weight, z, settings, settings[2])
-    return _finish(job, k, position, found, type(z))
+    return _finish(job, k, at, found, type(z))
 
 
 @part
-def evaluate_smoothed(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    real, head = type(z), pointer_at(job.multipliers, np.float64)
-    row, label, weight, z = row_at(job, k, position, z)
-    multiplier = pointer_at(multiplier_address(job, k, row), np.float64)
-    stage = settings[2], real(multiplier[0]), real(head[0]), real(head[1]), job.updates_multipliers
+def load_smoothed(job: Job, k: int, position: int) -> Any:
+    loaded = load_row(job, k, position)
+    return loaded, pointer_at(multiplier_address(job, k, loaded[0]), np.float64)[0]
+
+
+@part
+def evaluate_smoothed(
+    function: Any, job: Job, settings: Any, k: int, at: int, loaded: Any, z: Any
+) -> Any:
+    real, head, (own, multiplier) = type(z), pointer_at(job.multipliers, np.float64), loaded
+    label, weight, z = with_offset(job, own, z)
+    stage = settings[2], real(multiplier), real(head[0]), real(head[1]), job.updates_multipliers
     found = row_step(function, label, weight, z, settings, stage)
     if job.updates_multipliers:
-        multiplier[0] = found[3]
-    return _finish(job, k, position, found, real)
+        pointer_at(multiplier_address(job, k, own[0]), np.float64)[0] = found[3]
+    return _finish(job, k, at, found, real)
 
 
 @part
-def multiply(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
+def load_curvature(job: Job, k: int, position: int) -> float:
     if job.active:
         position = pointer_at(job.active, np.int64)[position]
-    real, at = type(z), output_of(job, k) * job.cached_pitch + position
-    return z * real(pointer_at(job.cached, np.float64)[at]), real(0), real(0)
+    return pointer_at(job.cached, np.float64)[output_of(job, k) * job.cached_pitch + position]
 
 
 @part
-def put_scores(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    staging = pointer_at(job.staging, np.float64)
-    at = k * job.staging_pitch + position - job.first
-    staging[at] = staging[at] + z if job.adds_scores else z
+def multiply(function: Any, job: Job, settings: Any, k: int, at: int, loaded: Any, z: Any) -> Any:
+    real = type(z)
+    return z * real(loaded), real(0), real(0)
+
+
+@part
+def _staged(job: Job, k: int, position: int) -> Any:
+    return pointer_at(job.staging + 8 * (k * job.staging_pitch + position - job.first), np.float64)
+
+
+@part
+def load_score(job: Job, k: int, position: int) -> float:
+    return _staged(job, k, position)[0] if job.adds_scores else 0.0
+
+
+@part
+def put_scores(function: Any, job: Job, settings: Any, k: int, at: int, loaded: Any, z: Any) -> Any:
+    _staged(job, k, at)[0] = loaded + z
     return z, z, z - z  # NaN, unless it is finite
 
 
 @part
-def take_derivatives(function: Any, job: Job, settings: Any, k: int, position: int, z: Any) -> Any:
-    staging = pointer_at(job.staging, np.float64)
-    at = k * job.staging_pitch + position - job.first
+def load_derivatives(job: Job, k: int, position: int) -> Any:
+    return _staged(job, k, position)[0], _staged(job, job.n_outputs + k, position)[0]
+
+
+@part
+def take_derivatives(
+    function: Any, job: Job, settings: Any, k: int, at: int, loaded: Any, z: Any
+) -> Any:
     real = type(z)
-    return real(staging[at]), real(staging[at + job.n_outputs * job.staging_pitch]), real(0)
+    return real(loaded[0]), real(loaded[1]), real(0)
 
 
-STEPS = {PRODUCT: multiply, SCORE: put_scores, TRANSPOSE: take_derivatives}
+@part
+def put_derivatives(job: Job, k: int, position: int, gradient: Any, curvature: Any) -> None:
+    _staged(job, k, position)[0] = gradient
+    _staged(job, job.n_outputs + k, position)[0] = curvature
 
 
 class RowStep(NamedTuple):
     """What a kernel is made with, and whether it may be cached on disk."""
 
+    load: Any
     step: Any
     function: Any = None
     is_cacheable: bool = True
 
 
+STEPS = {
+    PRODUCT: RowStep(load_curvature, multiply),
+    SCORE: RowStep(load_score, put_scores),
+    TRANSPOSE: RowStep(load_derivatives, take_derivatives),
+}
+
+
 def step_of(kind: Pass, loss: Any = None) -> RowStep:
     if kind in STEPS:
-        return RowStep(STEPS[kind])
-    step = evaluate if loss.is_smooth else evaluate_smoothed
-    return RowStep(step, loss.derivatives, loss.is_cacheable)
+        return STEPS[kind]
+    parts = (load_row, evaluate) if loss.is_smooth else (load_smoothed, evaluate_smoothed)
+    return RowStep(*parts, loss.derivatives, loss.is_cacheable)
 
 
 @functools.cache
-def separable_step(step: Any, function: ScalarLoss | None, cache: bool) -> Any:
+def separable_step(made_with: RowStep) -> Any:
     """The middle stage of a pass, for outputs that each have their own loss."""
+    load, step, function, cache = made_with
 
     def staged_step(job: Job, out: Operands) -> None:
-        k, staging, loss = int64(cuda.blockIdx.x), pointer_at(job.staging, np.float64), 0.0
+        if is_skipped(job):
+            return
+        k, loss = int64(cuda.blockIdx.x), 0.0
         settings = settings_of(job, output_of(job, k), np.float64)
-        position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
-        while position < job.last:
-            at = k * job.staging_pitch + position - job.first
-            gradient, curvature, value = step(function, job, settings, k, position, staging[at])
-            staging[at], staging[at + job.n_outputs * job.staging_pitch] = gradient, curvature
+        at = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
+        while at < job.last:
+            z, loaded = _staged(job, k, at)[0], load(job, k, at)
+            gradient, curvature, value = step(function, job, settings, k, at, loaded, z)
+            put_derivatives(job, k, at, gradient, curvature)
             loss += value
-            position += cuda.gridDim.y * THREADS
+            at += cuda.gridDim.y * THREADS
         add_warp_sum(out.loss, loss)
 
     return kernel(staged_step, cache)
@@ -171,7 +227,7 @@ def coupled_step(is_smooth: bool) -> Any:
         while position < job.last:
             i, row = uint64(position - job.first), sampled_row(position, job.stride)
             weight = pointer_at(job.weights, np.float64)[row] if job.weights else 1.0
-            label = _target(job, 0, row, np.float64)
+            label = _label(job, _label_bits(job, 0, row), np.float64)
             loss += 0.0 * scores[0, i]  # NaN, if the row holds NaN or infinity
             if is_smooth:
                 loss += softmax(scores, proba, i, label, weight)
@@ -187,11 +243,13 @@ def coupled_step(is_smooth: bool) -> Any:
             position += cuda.gridDim.y * THREADS
         add_warp_sum(out.loss, loss)
 
-    return kernel(staged_step)
+    return kernel(staged_step, launch_bounds=(THREADS, 3))
 
 
 @kernel
 def softmax_product_step(job: Job, out: Operands) -> None:
+    if is_skipped(job):
+        return
     scores = planes_of(job)[0]
     proba = array_at(job.cached + 8 * job.first, (output_of(job, job.n_outputs), job.cached_pitch))
     i = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
@@ -201,3 +259,14 @@ def softmax_product_step(job: Job, out: Operands) -> None:
         else:
             softmax_product(scores, proba, uint64(i))
         i += cuda.gridDim.y * THREADS
+
+
+@part
+def add_intercept(
+    out: Operands, k: int, n_columns: int, has_diagonal: bool, gradients: float, curvatures: float
+) -> None:
+    if out.width > n_columns:
+        at = 8 * (k * out.pitch + n_columns)
+        add_warp_sum(out.gradient + at, gradients)
+        if has_diagonal:
+            add_warp_sum(out.curvature + at, curvatures)

@@ -7,7 +7,7 @@ from .._model.information import row_weight
 from .._model.passes import Job
 from .layout import THREADS
 from .primitives.intrinsics import atomic_add, part, pointer_at
-from .row_step import planes_of, row_at
+from .row_step import load_row, planes_of, with_offset
 from .runtime.kernels import kernel
 
 
@@ -43,7 +43,7 @@ def count_predictions(job: Job, table: int, n_copies: int) -> None:
     """Add each row's weight to a confusion matrix: one of many, so that few atomics meet."""
     row, n = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x, max(job.n_outputs, 2)
     while row < job.last:
-        _, label, weight, offset = row_at(job, 0, row, 0.0)
+        label, weight, offset = with_offset(job, load_row(job, 0, row), 0.0)
         cell = (row % n_copies * n + int64(label)) * n + best_class(job, row - job.first, offset)
         if weight:
             atomic_add(pointer_at(table, np.float64), cell, weight)

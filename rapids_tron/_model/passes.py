@@ -64,6 +64,7 @@ class Job(NamedTuple):
     multipliers: int = 0
     n_rows: int = 0
     updates_multipliers: int = 0
+    unless: int = 0  # see `Query`
 
 
 @register_jitable(forceinline=True)

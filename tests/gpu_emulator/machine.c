@@ -10,14 +10,17 @@
 
 typedef struct { u32 thread, epoch, warp_epoch; } Touch;
 typedef struct { Touch write, first_read, last_read; } Shadow;
-// For each byte of an allocation: twice the number of the block that last wrote it, plus 1 if by
-// an atomic. It is made at the first write.
+// For each byte of an allocation: twice the `signature` of the block that last wrote it, plus 1 if
+// by an atomic. It is made at the first write.
 typedef struct { u64 low, high; u32 *blocks; } Writers;
 typedef struct { Writers *writers; u64 start, end, bytes, sampled_bytes; u32 seen[32]; u64 sectors[SAMPLED][32]; } Site;
+// What a block keeps while it is put aside.
+typedef struct { Thread *threads; u64 *storage; u8 *shared; Shadow *shadows; u32 epoch, n_fences, is_asleep; } Block;
 
 Launch *launch;
-u32 ctaid[3], warp_epoch[32], barrier_votes, barrier_size;
-static u32 epoch, offers[32], shared_size;
+u32 ctaid[3], warp_epoch[32], barrier_votes, barrier_size, n_fences;
+static u32 epoch, n_epochs, offers[32], shared_size;
+static u64 n_blocks;
 static u8 *shared;
 static Shadow *shadows;
 static Site *sites;
@@ -137,21 +140,31 @@ static void find_allocation(Thread *t, Site *site, u64 address, u32 size) {
     fault(t, "global access outside every allocation", address);
 }
 
+// In a cooperative launch, a write is safe from blocks that have passed two more fences than its
+// own had: that which publishes it, and that which follows the wait.
+static u32 signature(void) { return block_number + (launch->is_cooperative ? n_fences * n_blocks : 0); }
+
+static int is_ordered(u32 writer) {
+    return (writer - 1) % n_blocks + 1 == block_number ||
+           (launch->is_cooperative && (writer - 1) / n_blocks + 2 <= n_fences);
+}
+
 static void check_blocks(Thread *t, Site *site, u64 address, u32 size, enum access how) {
     Writers *w = site->writers;
-    if (how == READ && (address >= w->high || address + size <= w->low)) return;
+    int is_read = how <= POLL;
+    if (is_read && (address >= w->high || address + size <= w->low)) return;
     if (!w->blocks) w->blocks = calloc(site->end - site->start, sizeof(u32)), w->low = address;
-    u32 *blocks = w->blocks + (address - site->start), is_atomic = how >= ATOMIC;
+    u32 *blocks = w->blocks + (address - site->start), is_atomic = how >= ATOMIC || how == POLL, own = signature();
     for (u32 i = 0; i < size; i++) {
-        if (blocks[i] && blocks[i] >> 1 != block_number && !(is_atomic && blocks[i] & 1)) {
+        if (blocks[i] && blocks[i] >> 1 != own && !(is_atomic && blocks[i] & 1) && !is_ordered(blocks[i] >> 1)) {
             if (how != WRITE || blocks[i] & 1) fault(t, "global memory race between blocks", address);
             rewritten.at = (u8 *)OFFSET(address), rewritten.size = size;
             memcpy(rewritten.before, rewritten.at, size);
         }
-        if (how != READ && how != SWAP) blocks[i] = 2 * block_number + is_atomic;
+        if (!is_read && how != SWAP) blocks[i] = 2 * own + is_atomic;
     }
-    if (how != READ && address < w->low) w->low = address;
-    if (how != READ && address + size > w->high) w->high = address + size;
+    if (!is_read && address < w->low) w->low = address;
+    if (!is_read && address + size > w->high) w->high = address + size;
 }
 
 // Blocks may all set a flag, since they write the same value.
@@ -225,11 +238,23 @@ static u64 shuffled(u64 i, u64 n, u64 salt) {
     return (i * primes[hash % 4] + hash / 4) % n;
 }
 
-static void run_block(Thread *threads, u32 n) {
-    memset(shared, 0xff, shared_size);  // NaN, so that a read before a write shows
-    for (u32 i = 0; i < n; i++) threads[i].resume = 0, threads[i].state = RUNNING;
-    for (u32 n_warps = (n + 31) / 32, turn = block_number;; turn++) {
-        epoch++;
+// Until the block ends or falls asleep. It says whether it has got any further.
+static int run_block(Block *block, u32 n) {
+    Thread *threads = block->threads;
+    int has_moved = !block->is_asleep;
+    u64 at = shuffled(block_number - 1, n_blocks, 0);
+    for (int axis = 0; axis < 3; at /= launch->grid[axis++]) ctaid[axis] = at % launch->grid[axis];
+    shared = block->shared, shadows = block->shadows;
+    if (!block->is_asleep) {
+        memset(shared, 0xff, shared_size);  // NaN, so that a read before a write shows
+        block->epoch = ++n_epochs, block->n_fences = 0;
+    }
+    for (u32 i = 0; i < n; i++) {
+        if (!block->is_asleep) threads[i].resume = 0;
+        if (!block->is_asleep || threads[i].state == ASLEEP) threads[i].state = RUNNING;
+    }
+    epoch = block->epoch, n_fences = block->n_fences, block->is_asleep = 0;
+    for (u32 n_warps = (n + 31) / 32, turn = block_number;; turn++, epoch = ++n_epochs, has_moved = 1) {
         for (u32 warp = 0; warp < n_warps; warp++) {
             u32 first = 32 * shuffled(warp, n_warps, turn), lanes = n - first < 32 ? n - first : 32;
             do {
@@ -237,6 +262,12 @@ static void run_block(Thread *threads, u32 n) {
                     if (threads[i].state == RUNNING) lane_run++, run_thread(&threads[i]);
                 end_round();
             } while (release_warp(threads + first, lanes));
+        }
+        for (Thread *t = threads; t < threads + n; t++) {
+            if (t->state != ASLEEP) continue;
+            if (!launch->is_cooperative) fault(t, "deadlock: only a cooperative launch may wait for other blocks", 0);
+            block->epoch = epoch, block->n_fences = n_fences, block->is_asleep = 1;
+            return has_moved;
         }
         Thread *waiting = NULL;
         barrier_votes = barrier_size = 0;
@@ -246,8 +277,40 @@ static void run_block(Thread *threads, u32 n) {
             if (waiting && waiting->resume != t->resume) fault(t, "threads wait at different barriers", 0);
             waiting = t, t->state = RUNNING, barrier_votes += t->offer, barrier_size++;
         }
-        if (!waiting) return;
+        if (!waiting) return 1;
     }
+}
+
+// One after another; and in a cooperative launch, round again for as long as some are asleep.
+static void run_blocks(Block *blocks, u32 n) {
+    for (int is_first = 1;; is_first = 0) {
+        Block *asleep = NULL;
+        int has_moved = 0;
+        for (block_number = 1; block_number <= n_blocks; block_number++) {
+            Block *own = launch->is_cooperative ? &blocks[block_number - 1] : blocks;
+            if (is_first || own->is_asleep) has_moved |= run_block(own, n);
+            if (own->is_asleep) asleep = own;
+        }
+        if (!asleep) return;
+        if (!has_moved) fault(asleep->threads, "deadlock: a block waits for one that never comes", 0);
+    }
+}
+
+static Block new_block(u32 n) {
+    u64 words = program.n_registers + program.local_bytes / 8 + 2;
+    Block block = {malloc(n * sizeof(Thread)), malloc(8 * n * words), malloc(shared_size + 1), calloc(shared_size + 1, sizeof(Shadow))};
+    memset(block.threads, 0xff, n * sizeof(Thread));
+    memset(block.storage, 0xff, 8 * n * words);
+    for (u32 i = 0; i < n; i++) {
+        Thread *t = &block.threads[i];
+        t->id = i;
+        t->r = block.storage + i * words;
+        t->local = (u8 *)(t->r + program.n_registers);
+        t->tid[0] = i % launch->block[0];
+        t->tid[1] = i / launch->block[0] % launch->block[1];
+        t->tid[2] = i / launch->block[0] / launch->block[1];
+    }
+    return block;
 }
 
 static void count_traffic(void) {
@@ -279,10 +342,6 @@ static void count_traffic(void) {
 
 void run_kernel(Launch *l) {
     u32 n = l->block[0] * l->block[1] * l->block[2];
-    Thread *threads = malloc(n * sizeof(Thread));
-    u64 words = program.n_registers + program.local_bytes / 8 + 2, *storage = malloc(8 * n * words);
-    memset(threads, 0xff, n * sizeof(Thread));
-    memset(storage, 0xff, 8 * n * words);
     sites = malloc(program.n_sites * sizeof(Site));
     accesses = malloc(program.n_sites * sizeof(Access));
     sampled = malloc(program.n_sites * sizeof(Access *));
@@ -293,26 +352,14 @@ void run_kernel(Launch *l) {
     }
     launch = l, n_sampled = 0, round_number++;
     shared_size = program.static_shared + l->dynamic_shared;
-    shared = malloc(shared_size + 1);
-    shadows = calloc(shared_size + 1, sizeof(Shadow));
-    for (u32 i = 0; i < n; i++) {
-        threads[i].id = i;
-        threads[i].r = storage + i * words;
-        threads[i].local = (u8 *)(threads[i].r + program.n_registers);
-        threads[i].tid[0] = i % l->block[0];
-        threads[i].tid[1] = i / l->block[0] % l->block[1];
-        threads[i].tid[2] = i / l->block[0] / l->block[1];
-    }
+    n_blocks = (u64)l->grid[0] * l->grid[1] * l->grid[2];
+    u32 n_resident = l->is_cooperative ? n_blocks : 1;
+    Block *blocks = malloc(n_resident * sizeof(Block));
+    for (u32 i = 0; i < n_resident; i++) blocks[i] = new_block(n);
     writers = calloc(l->n_allocations + 1, sizeof(Writers)), rewritten.at = NULL;
-    u64 n_blocks = (u64)l->grid[0] * l->grid[1] * l->grid[2];
-    if (!setjmp(on_fault))
-        for (block_number = 1; block_number <= n_blocks; block_number++) {
-            u64 at = shuffled(block_number - 1, n_blocks, 0);
-            for (int axis = 0; axis < 3; at /= l->grid[axis++]) ctaid[axis] = at % l->grid[axis];
-            run_block(threads, n);
-        }
+    if (!setjmp(on_fault)) run_blocks(blocks, n);
     count_traffic();
     for (u32 i = 0; i < l->n_allocations; i++) free(writers[i].blocks);
-    free(threads), free(storage), free(shared), free(shadows);
-    free(sites), free(accesses), free(sampled), free(stretches), free(writers);
+    for (Block *b = blocks; b < blocks + n_resident; b++) free(b->threads), free(b->storage), free(b->shared), free(b->shadows);
+    free(blocks), free(sites), free(accesses), free(sampled), free(stretches), free(writers);
 }

@@ -19,14 +19,6 @@ class Field(NamedTuple):
     places: np.ndarray  # int32: the block's column for each code or key, and then for null; or -1
     keys: np.ndarray | None = None  # the bits of the known numbers, as sorted int64
 
-    @property
-    def key_bytes(self) -> int:
-        return 0 if self.keys is None else self.keys.nbytes
-
-    @property
-    def map_bytes(self) -> int:
-        return self.key_bytes + -(-self.places.nbytes // 8) * 8
-
     def as_codes(self) -> "Field":
         """On the host: with contiguous codes, and no keys."""
         values = np.ascontiguousarray(self.codes)

@@ -10,7 +10,7 @@ from ..._model.passes import Job
 from ..layout import SLOT_TABLE_BYTES
 from ..row_step import Operands
 from ..runtime.channel import Channel
-from .dense import dense_blocks, dense_table_bytes
+from .dense.block import dense_blocks, dense_table_bytes
 from .level_gram import LevelGram
 
 

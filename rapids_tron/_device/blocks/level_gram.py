@@ -10,15 +10,16 @@ import numpy as np
 from numba import cuda, int64
 
 from ..._model.passes import Job
-from ..layout import FIELD_WORDS, THREADS
+from ..layout import THREADS
+from ..primitives.columns import load_patch
 from ..primitives.intrinsics import part, pointer_at
-from ..primitives.registers import each, load_patch, series
+from ..primitives.registers import each, series
 from ..row_step import Operands
 from ..runtime.kernels import Grid, kernel
 from .categorical import LEAST_ROWS, CategoricalBlock, CodesView, column_of
-from .dense import DenseBlock
-from .frequent import Slots, add_entry, choose_slots, close_slots, open_slots
-from .patches import DenseView, columns_at, rows_at
+from .dense.block import DenseBlock
+from .dense.patches import DenseView, columns_at, rows_at
+from .frequent import Slots, add_entry, close_slots, hashed_slots, open_slots
 
 SAMPLE_CELLS = 1 << 17
 
@@ -39,22 +40,20 @@ def level_gram_kernel(stored: Any, real: type) -> Any:
         position = job.first + cuda.blockIdx.y * THREADS + cuda.threadIdx.x
         while position < job.last:
             d = pointer_at(job.cached, np.float64)[k * job.cached_pitch + position]
-            rows, field = rows_at(X, job, series(position, 1, 1)), codes.table
-            while d > 0 and field < codes.end:
-                level = column_of(pointer_at(field, np.int64), rows[0])
-                first, j, other = level * out.width, 0, codes.table
+            rows = rows_at(X, job, series(position, 1, 1))
+            for field in range(codes.n_fields if d > 0 else 0):
+                level = column_of(codes, field, rows[0])
+                first, j = level * out.width, 0
                 while level >= 0 and j < width:
                     values = load_patch(stored, real, columns_at(X, series(j, 1, 4)), rows)[0]
                     context = slots, out, k, first + j, width - j, d, values
                     each(_add_number, series(0, 1, 4), context)
                     j += 4
-                while level >= 0 and other <= field:
-                    partner = column_of(pointer_at(other, np.int64), rows[0])
+                for other in range(field + 1 if level >= 0 else 0):
+                    partner = column_of(codes, other, rows[0])
                     if partner >= 0:
                         share = 0.5 * d if other == field else d
                         add_entry(slots, out, k, first + width + partner, False, share, 0.0)
-                    other += 8 * FIELD_WORDS
-                field += 8 * FIELD_WORDS
             position += cuda.gridDim.y * THREADS
         close_slots(slots, out, k, False)
 
@@ -70,14 +69,14 @@ class LevelGram:
     @functools.cached_property
     def slots(self) -> Slots:
         width = self.numbers.n_columns + 1
-        n_fields = len(levels := self.block.sample)
+        n_fields = len(levels := self.block.sample.astype(np.int64))
         levels = levels[:, : max(SAMPLE_CELLS // (n_fields * (width + n_fields)), 1)]
         firsts, (later, earlier) = levels * self.width, np.tril_indices(n_fields)
         cells = np.append(
             np.add.outer(firsts, range(width)), firsts[later] + width + levels[earlier]
         )
         n_cells, place = self.block.n_columns * self.width, (self.table, self.block.channel)
-        return choose_slots(cells, n_cells, *place, n_draws=levels.shape[1])
+        return hashed_slots(cells, n_cells, *place, n_draws=levels.shape[1])
 
     def add(self, job: Job, address: int) -> None:
         """As `Matrix.joined_gram` takes them."""

@@ -15,17 +15,17 @@ from ..._data.matrix import Matrix
 from ..._model.datafit import BadIndicesError
 from ..._runtime.addresses import type_code
 from ..._runtime.threads import ThreadPool
-from ..layout import FIELD_WORDS, SLOT_TABLE_BYTES, TABLE_SLOTS, THREADS, WARP, panel_edges, rounded
+from ..layout import SLOT_TABLE_BYTES, TABLE_SLOTS, THREADS, WARP, panel_edges, rounded
 from ..runtime.kernels import Grid
 from ..runtime.memory import Workspace
 from ..runtime.placement import ALIGNMENT, Buffers
 from ..runtime.scalars import Scalars
-from .categorical import CategoricalBlock
-from .dense import dense_blocks, dense_table_bytes
-from .entries import CsrView
-from .sparse import SparseBlock, index_check, tile_rows
-from .sparse_gram import ranks_bytes
-from .sparse_many import table_bytes
+from .categorical import CategoricalBlock, categorical_table_bytes
+from .dense.block import dense_blocks, dense_table_bytes
+from .sparse.block import SparseBlock, index_check, tile_rows
+from .sparse.entries import CsrView
+from .sparse.gram import ranks_bytes
+from .sparse.many import table_bytes
 
 
 class BlockOps(ABC):
@@ -162,10 +162,7 @@ class CategoricalOps(BlockOps):
         return {"columns": sum(rounded(array.nbytes, ALIGNMENT) for array in arrays)}
 
     def tables(self, n_tables: int) -> Buffers:
-        return {
-            "table": SLOT_TABLE_BYTES
-            + sum(8 * FIELD_WORDS + f.map_bytes for f in self.block.fields)
-        }
+        return {"table": categorical_table_bytes(self.block)}
 
     def open(self, space: Workspace, scalars: Scalars, threads: ThreadPool | None) -> list[Any]:
         placed = self.block.map(self._sender(space, threads)) if self.is_on_host else self.block

@@ -4,6 +4,7 @@ Kernels take addresses and index bare pointers. These launch and compile faster 
 need no test for negative indices.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -13,12 +14,14 @@ from numba import types
 from numba.core import cgutils
 from numba.cuda.extending import intrinsic, overload, register_jitable
 
-from ..._runtime.addresses import emit_read
+from ..._runtime.addresses import DOUBLE, emit_read
 from ..._runtime.elementwise import exp_of_negative, log, log1p_of_fraction, log1p_series
 from ..layout import WARP
 
 EVERY_LANE = 0xFFFFFFFF
 GLOBAL_SPACE, SHARED_SPACE = 1, 3
+BUTTERFLY = 3  # NVVM's number for that kind of shuffle
+SUM_BATCH = 8
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 # A part of a kernel. It stays a plain function, which Numba's cache can name in a closure.
 part = register_jitable(forceinline=True)
@@ -142,6 +145,30 @@ def read_integer(typing: Any, address: Any, size: Any) -> Any:
     return types.int64(types.int64, types.int64), emit
 
 
+@intrinsic
+def read_code(typing: Any, address: Any, size: Any) -> Any:
+    """An unsigned integer of 1, 2 or 4 bytes. A branch among the loads would take far longer."""
+    loads = "".join(f"setp.eq.u32 p, $2, {n}; @p ld.global.u{8 * n} $0, [$1];" for n in (1, 2, 4))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(I32, [I64, I32])
+        return builder.asm(kind, f"{{ .reg .pred p; {loads} }}", "=r,l,r", arguments, True)
+
+    return types.uint32(types.int64, types.uint32), emit
+
+
+@intrinsic
+def unhoisted(typing: Any, value: Any) -> Any:
+    """The same float64. The compiler would convert it before the branch that it is in, and many
+    cards are slow at that."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(DOUBLE, [DOUBLE])
+        return builder.asm(kind, "mov.f64 $0, $1;", "=d,d", arguments, True)
+
+    return types.float64(types.float64), emit
+
+
 @part
 def is_present(mask: int, row: int) -> bool:
     """`mask` is a `Mask.address`, or 0 for none."""
@@ -195,17 +222,41 @@ def claim_word(typing: Any, address: Any, value: Any) -> Any:
 
 @intrinsic
 def strided_sum(typing: Any, pointer: Any, first: Any, end: Any, step: Any) -> Any:
-    """The sum of `pointer[first:end:step]`."""
+    """The sum of `pointer[first:end:step]`. Several loads are in flight at a time."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, end, step = arguments[1:]
-        total = cgutils.alloca_once(builder, arguments[0].type.pointee, zfill=True)
-        with cgutils.for_range_slice(builder, first, end, step, I32) as (index, _):
-            value = builder.load(builder.gep(arguments[0], [index]))
-            builder.store(builder.fadd(builder.load(total), value), total)
+        base, first, end, step = arguments
+        zero = base.type.pointee(0)
+        total, leap = cgutils.alloca_once_value(builder, zero), builder.mul(step, I32(SUM_BATCH))
+        with cgutils.for_range_slice(builder, first, end, leap, I32) as (start, _):
+            values = []
+            for at in range(SUM_BATCH):
+                index = builder.add(start, builder.mul(step, I32(at)))
+                is_inside = builder.icmp_signed("<", index, end)
+                value = builder.load(builder.gep(base, [builder.select(is_inside, index, start)]))
+                values.append(builder.select(is_inside, value, zero))
+            builder.store(functools.reduce(builder.fadd, values, builder.load(total)), total)
         return builder.load(total)
 
     return pointer.dtype(pointer, *[types.int32] * 3), emit
+
+
+def emit_lane(builder: Any) -> Any:
+    return call_llvm(builder, "llvm.nvvm.read.ptx.sreg.laneid", I32, [])
+
+
+def emit_opposite(builder: Any, value: Any, distance: int) -> Any:
+    """The float of the lane whose number differs from this one's by that bit."""
+    n_bits = 64 if isinstance(value.type, ir.DoubleType) else 32
+    whole, pair = ir.IntType(n_bits), ir.LiteralStructType([I32, ir.IntType(1)])
+    bits, other = builder.bitcast(value, whole), whole(0)
+    for shift in map(whole, range(0, n_bits, 32)):
+        word = builder.trunc(builder.lshr(bits, shift), I32)
+        operands = [I32(EVERY_LANE), I32(BUTTERFLY), word, I32(distance), I32(WARP - 1)]
+        shuffled = call_llvm(builder, "llvm.nvvm.shfl.sync.i32", pair, operands)
+        word = builder.zext(builder.extract_value(shuffled, 0), whole)
+        other = builder.or_(other, builder.shl(word, shift))
+    return builder.bitcast(other, value.type)
 
 
 @intrinsic
@@ -214,21 +265,11 @@ def add_warp_sum(typing: Any, address: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address, total = arguments
-        pair, butterfly = ir.LiteralStructType([I32, ir.IntType(1)]), I32(3)
         for distance in (16, 8, 4, 2, 1):
-            bits, other = builder.bitcast(total, I64), I64(0)
-            for shift in (I64(0), I64(32)):
-                half = builder.trunc(builder.lshr(bits, shift), I32)
-                operands = [I32(EVERY_LANE), butterfly, half, I32(distance), I32(WARP - 1)]
-                shuffled = call_llvm(builder, "llvm.nvvm.shfl.sync.i32", pair, operands)
-                half = builder.extract_value(shuffled, 0)
-                other = builder.or_(other, builder.shl(builder.zext(half, I64), shift))
-            total = builder.fadd(total, builder.bitcast(other, total.type))
-        lane = call_llvm(builder, "llvm.nvvm.read.ptx.sreg.laneid", I32, [])
-        is_first = builder.icmp_unsigned("==", lane, I32(0))
-        with builder.if_then(
-            builder.and_(is_first, builder.fcmp_unordered("!=", total, total.type(0)))
-        ):
+            total = builder.fadd(total, emit_opposite(builder, total, distance))
+        is_first = builder.icmp_unsigned("==", emit_lane(builder), I32(0))
+        is_nonzero = builder.fcmp_unordered("!=", total, total.type(0))
+        with builder.if_then(builder.and_(is_first, is_nonzero)):
             emit_add(builder, global_pointer(builder, address, total.type), total)
 
     return types.void(types.int64, types.float64), emit

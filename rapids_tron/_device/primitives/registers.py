@@ -5,6 +5,7 @@ far longer on the loops than LLVM does on the result. A patch is a tuple of rows
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +14,11 @@ from numba import types
 from numba.core import cgutils
 from numba.cuda.extending import intrinsic
 
-from ..._runtime.addresses import DOUBLE, TYPES, stored_type, widened
-from .intrinsics import I8, I32, I64, call_llvm, emit_add, global_pointer
+from ..._runtime.addresses import DOUBLE
+from ..layout import WARP
+from .intrinsics import I32, I64, call_llvm, emit_add, emit_lane, emit_opposite
 
 PACKED_BYTES = 16  # the widest load
-WITH_MISSING = 0
 
 
 def _listed(builder: Any, value: Any) -> Any:
@@ -32,7 +33,7 @@ def _packed(builder: Any, value: Any) -> Any:
     return cgutils.pack_array(builder, [_packed(builder, item) for item in value])
 
 
-def _on_lists(body: Callable[..., Any]) -> Callable[..., Any]:
+def on_lists(body: Callable[..., Any]) -> Callable[..., Any]:
     """Code for an intrinsic from `body(context, builder, *arguments)`, with tuples as lists."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -63,7 +64,7 @@ def series(typing: Any, first: Any, step: Any, count: Any) -> Any:
         return [builder.add(first, builder.mul(step, I64(i))) for i in range(count.literal_value)]
 
     result = types.UniTuple(types.int64, count.literal_value)
-    return result(types.int64, types.int64, count), _on_lists(body)
+    return result(types.int64, types.int64, count), on_lists(body)
 
 
 @intrinsic
@@ -79,7 +80,7 @@ def at_most(typing: Any, indices: Any, limit: Any) -> Any:
     def body(context: Any, builder: Any, indices: Any, limit: Any) -> Any:
         return [builder.select(builder.icmp_signed("<", i, limit), i, limit) for i in indices]
 
-    return indices(indices, types.int64), _on_lists(body)
+    return indices(indices, types.int64), on_lists(body)
 
 
 @intrinsic
@@ -103,7 +104,7 @@ def gather(typing: Any, pointer: Any, indices: Any, kind: Any) -> Any:
         values = [builder.load(builder.gep(base, [index])) for index in indices]
         return [context.cast(builder, x, pointer.dtype, kind.instance_type) for x in values]
 
-    return types.UniTuple(kind.instance_type, len(indices))(pointer, indices, kind), _on_lists(body)
+    return types.UniTuple(kind.instance_type, len(indices))(pointer, indices, kind), on_lists(body)
 
 
 @intrinsic
@@ -112,112 +113,7 @@ def scatter(typing: Any, pointer: Any, indices: Any, values: Any) -> Any:
         for index, value in zip(indices, values, strict=True):
             builder.store(value, builder.gep(base, [index]))
 
-    return types.void(pointer, indices, values), _on_lists(body)
-
-
-@intrinsic
-def load_patch(typing: Any, stored: Any, real: Any, columns: Any, rows: Any) -> Any:
-    """Some rows of some columns, as `real`. All loads are issued before any value is used.
-
-    `columns` holds their addresses, strides, type codes, and where their masks and fills lie. If
-    all are of one type, `stored` names it, and there is no branch. If not, it is None; and if there
-    are missing values, WITH_MISSING.
-    """
-
-    is_uniform = isinstance(stored, types.NumberClass)
-
-    def body(context: Any, builder: Any, _: Any, __: Any, columns: Any, rows: Any) -> Any:
-        wanted, loaded = context.get_value_type(real.instance_type), []
-        for address, stride, code, _ in zip(*columns, strict=True):
-            places = [builder.add(address, builder.mul(row, stride)) for row in rows]
-            if not is_uniform:
-                loaded.append(_load_any(builder, places, code))
-            else:
-                element = context.get_value_type(stored.instance_type)
-                loaded.append([builder.load(global_pointer(builder, p, element)) for p in places])
-        if not is_uniform:
-            pairs = zip(loaded, columns[2], strict=True)
-            loaded = [_convert_any(builder, bits, code, wanted) for bits, code in pairs]
-        if isinstance(stored, types.Integer):
-            loaded = [
-                _filled(builder, *pair, rows) for pair in zip(loaded, columns[3], strict=True)
-            ]
-        rows = zip(*loaded, strict=True)
-        return [[x if x.type == wanted else builder.fpext(x, wanted) for x in row] for row in rows]
-
-    result = types.UniTuple(types.UniTuple(real.instance_type, len(columns[0])), len(rows))
-    return result(stored, real, columns, rows), _on_lists(body)
-
-
-def _filled(builder: Any, values: list[Any], address: Any, rows: list[Any]) -> list[Any]:
-    """A column with no mask reads a byte that it then ignores, so that no load needs a branch."""
-    mask = builder.load(global_pointer(builder, address, I64))
-    fill = builder.load(global_pointer(builder, builder.add(address, I64(8)), DOUBLE))
-    fill = builder.fptrunc(fill, values[0].type)
-    has_mask = builder.icmp_unsigned("!=", mask, I64(0))
-    filled = []
-    for value, row in zip(values, rows, strict=True):
-        bit = builder.add(mask, row)
-        place = builder.select(has_mask, builder.lshr(bit, I64(3)), address)
-        byte = builder.load(global_pointer(builder, place, I8))
-        shift = builder.trunc(builder.and_(bit, I64(7)), I8)
-        is_set = builder.trunc(builder.lshr(byte, shift), has_mask.type)
-        is_missing = builder.or_(
-            builder.and_(has_mask, builder.not_(is_set)),
-            builder.fcmp_unordered("uno", value, value),
-        )
-        filled.append(builder.select(is_missing, fill, value))
-    return filled
-
-
-def _by_type(builder: Any, code: Any, cases: dict[Any, list[int]], make: Any) -> list[Any]:
-    """The values `make(key)` of the case that lists the type code."""
-    done, blocks = builder.append_basic_block(), [builder.append_basic_block() for _ in cases]
-    switch, outcomes = builder.switch(builder.trunc(code, I32), blocks[0]), []
-    for (key, codes), block in zip(cases.items(), blocks, strict=True):
-        for number in codes:
-            switch.add_case(I32(number), block)
-        builder.position_at_end(block)
-        outcomes.append(make(key))
-        builder.branch(done)
-    builder.position_at_end(done)
-    merged = [builder.phi(value.type) for value in outcomes[0]]
-    for values, block in zip(outcomes, blocks, strict=True):
-        for phi, value in zip(merged, values, strict=True):
-            phi.add_incoming(value, block)
-    return merged
-
-
-def _load_any(builder: Any, places: list[Any], code: Any) -> list[Any]:
-    def load(size: int) -> list[Any]:
-        pointers = (global_pointer(builder, place, ir.IntType(8 * size)) for place in places)
-        return [builder.zext(builder.load(pointer), I64) for pointer in pointers]
-
-    sizes = {n: [at for at, kind in enumerate(TYPES) if kind.itemsize == n] for n in (8, 4, 2, 1)}
-    return _by_type(builder, code, sizes, load)
-
-
-def _convert_any(builder: Any, words: list[Any], code: Any, wanted: Any) -> list[Any]:
-    def convert(dtype: Any) -> list[Any]:
-        bits = (builder.trunc(word, ir.IntType(8 * dtype.itemsize)) for word in words)
-        return [
-            widened(builder, builder.bitcast(b, stored_type(dtype)), dtype, wanted) for b in bits
-        ]
-
-    return _by_type(builder, code, {dtype: [at] for at, dtype in enumerate(TYPES)}, convert)
-
-
-@intrinsic
-def store_patch(typing: Any, columns: Any, rows: Any, patch: Any) -> Any:
-    """The reverse of `load_patch`, to columns of the patch's own type."""
-
-    def body(context: Any, builder: Any, columns: Any, rows: Any, patch: Any) -> None:
-        for row, values in zip(rows, patch, strict=True):
-            for address, stride, value in zip(*columns[:2], values, strict=True):
-                place = builder.add(address, builder.mul(row, stride))
-                builder.store(value, global_pointer(builder, place, value.type))
-
-    return types.void(columns, rows, patch), _on_lists(body)
+    return types.void(pointer, indices, values), on_lists(body)
 
 
 @intrinsic
@@ -227,7 +123,7 @@ def row_products(typing: Any, patch: Any, vector: Any) -> Any:
     def body(context: Any, builder: Any, patch: Any, vector: Any) -> Any:
         return [_dot(builder, row, vector) for row in patch]
 
-    return types.UniTuple(vector.dtype, len(patch))(patch, vector), _on_lists(body)
+    return types.UniTuple(vector.dtype, len(patch))(patch, vector), on_lists(body)
 
 
 @intrinsic
@@ -238,7 +134,7 @@ def add_rows(typing: Any, sums: Any, factors: Any, patch: Any) -> Any:
         pairs = zip(sums, zip(*patch, strict=True), strict=True)
         return [builder.fadd(total, _dot(builder, factors, column)) for total, column in pairs]
 
-    return sums(sums, factors, patch), _on_lists(body)
+    return sums(sums, factors, patch), on_lists(body)
 
 
 @intrinsic
@@ -246,18 +142,21 @@ def squared(typing: Any, patch: Any) -> Any:
     def body(context: Any, builder: Any, patch: Any) -> Any:
         return [[builder.fmul(x, x) for x in row] for row in patch]
 
-    return patch(patch), _on_lists(body)
+    return patch(patch), on_lists(body)
 
 
 def _packs(builder: Any, base: Any, index: Any, count: int) -> list[tuple[Any, int]]:
     """Pointers and alignments of the fewest aligned accesses that cover `count` values."""
     element = base.type.pointee
-    size = 8 if isinstance(element, ir.DoubleType) else 4
-    packs = []
-    for at in range(0, count, most := PACKED_BYTES // size):
-        first, lanes = builder.gep(base, [builder.add(index, I64(at))]), min(count - at, most)
-        pack = ir.VectorType(element, lanes).as_pointer()
-        packs.append((builder.bitcast(first, pack), lanes * size))
+    size = 8 if element in (DOUBLE, I64) else 4
+    packs, at = [], 0
+    while at < count:
+        lanes = 1 << min(count - at, PACKED_BYTES // size).bit_length() - 1
+        first = builder.gep(base, [builder.add(index, I64(at))])
+        packs.append(
+            (builder.bitcast(first, ir.VectorType(element, lanes).as_pointer()), lanes * size)
+        )
+        at += lanes
     return packs
 
 
@@ -275,48 +174,72 @@ def store_scaled(typing: Any, pointer: Any, indices: Any, factors: Any, patch: A
                     pack = builder.insert_element(pack, next(values), I32(lane))
                 builder.store(pack, target, align=alignment)
 
-    return types.void(pointer, indices, factors, patch), _on_lists(body)
+    return types.void(pointer, indices, factors, patch), on_lists(body)
 
 
-def _aligned(builder: Any, base: Any, index: Any, count: int = 4) -> list[Any]:
-    packs = [builder.load(pointer, align=n) for pointer, n in _packs(builder, base, index, count)]
-    return [builder.extract_element(p, I32(i)) for p in packs for i in range(p.type.count)]
-
-
-def _outer_added(builder: Any, sums: Any, xs: Any, ys: Any) -> list[Any]:
-    return [_fma(builder, xs[at // 4], ys[at % 4], total) for at, total in enumerate(sums)]
-
-
-@intrinsic
-def load_four(typing: Any, pointer: Any, index: Any) -> Any:
-    """Four values from an aligned index on."""
-    result = types.UniTuple(pointer.dtype, 4)
-    return result(pointer, types.int64), _on_lists(lambda _, *arguments: _aligned(*arguments))
+def _aligned(builder: Any, base: Any, index: Any, count: int) -> list[Any]:
+    """An odd count is read with the value after it, which saves a load."""
+    pointers = _packs(builder, base, index, count + count % 2 * (count > 1))
+    packs = [builder.load(pointer, align=n) for pointer, n in pointers]
+    return [builder.extract_element(p, I32(i)) for p in packs for i in range(p.type.count)][:count]
 
 
 @intrinsic
-def add_outer(typing: Any, sums: Any, left: Any, right: Any, index: Any) -> Any:
-    """The 4 × 4 `sums`, flat, plus the outer product of four aligned values from each pointer."""
+def load_aligned(typing: Any, pointer: Any, index: Any, count: Any) -> Any:
+    """`count` values, which must be a constant, from an aligned index on."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
 
-    def body(context: Any, builder: Any, sums: Any, left: Any, right: Any, index: Any) -> Any:
-        xs_and_ys = (_aligned(builder, base, index) for base in (left, right))
-        return _outer_added(builder, sums, *(xs_and_ys))
+    def body(context: Any, builder: Any, base: Any, index: Any, _: Any) -> Any:
+        return _aligned(builder, base, index, count.literal_value)
 
-    return sums(sums, left, right, types.int64), _on_lists(body)
+    result = types.UniTuple(pointer.dtype, count.literal_value)
+    return result(pointer, types.int64, count), on_lists(body)
 
 
 @intrinsic
-def add_outers(typing: Any, sums: Any, left: Any, lefts: Any, right: Any, rights: Any) -> Any:
-    """`add_outer` for each pair of indices. The sums may also be 6 × 4 or 8 × 4."""
+def add_outers(
+    typing: Any, sums: Any, left: Any, lefts: Any, right: Any, rights: Any, fours: Any
+) -> Any:
+    """The flat matrix `sums`, plus an outer product for each pair of indices: that of aligned
+    values from `left`, and from `right` of four at each of the offsets `fours`."""
 
     def body(context: Any, builder: Any, sums: Any, *operands: Any) -> Any:
-        left, lefts, right, rights = operands
+        left, lefts, right, rights, fours = operands
         for a, b in zip(lefts, rights, strict=True):
-            xs, ys = _aligned(builder, left, a, len(sums) // 4), _aligned(builder, right, b)
-            sums = _outer_added(builder, sums, xs, ys)
+            ys = [y for at in fours for y in _aligned(builder, right, builder.add(b, at), 4)]
+            cells = itertools.product(_aligned(builder, left, a, len(sums) // len(ys)), ys)
+            sums = [_fma(builder, *cell, total) for cell, total in zip(cells, sums, strict=True)]
         return sums
 
-    return sums(sums, left, lefts, right, rights), _on_lists(body)
+    offsets = types.UniTuple(types.int64, len(fours))
+    return sums(sums, left, lefts, right, rights, offsets), on_lists(body)
+
+
+@intrinsic
+def sum_for_lane(typing: Any, values: Any) -> Any:
+    """Lane j gets the warp's sum of `values[j]`. In each round a lane hands half of its sums on."""
+
+    def body(context: Any, builder: Any, sums: Any) -> Any:
+        lane, zero = emit_lane(builder), sums[0].type(0)
+        count = 1 << (len(sums) - 1).bit_length()
+        sums = sums + [zero] * (count - len(sums))
+        while half := len(sums) // 2:
+            is_upper = builder.icmp_unsigned("!=", builder.and_(lane, I32(half)), I32(0))
+            pairs, sums = zip(sums[:half], sums[half:], strict=True), []
+            for low, high in pairs:
+                kept, given = (
+                    builder.select(is_upper, high, low),
+                    builder.select(is_upper, low, high),
+                )
+                sums.append(builder.fadd(kept, emit_opposite(builder, given, half)))
+        (total,) = sums
+        while count < WARP:
+            total = builder.fadd(total, emit_opposite(builder, total, count))
+            count *= 2
+        return total
+
+    return values.dtype(values), on_lists(body)
 
 
 @intrinsic
@@ -324,7 +247,7 @@ def transposed(typing: Any, square: Any) -> Any:
     def body(context: Any, builder: Any, rows: Any) -> Any:
         return [list(column) for column in zip(*rows, strict=True)]
 
-    return square(square), _on_lists(body)
+    return square(square), on_lists(body)
 
 
 @intrinsic
@@ -336,7 +259,8 @@ def each_cell(typing: Any, function: Any, values: Any, other: Any) -> Any:
         implementation = context.get_function(function, call)
         items = enumerate(cgutils.unpack_tuple(builder, arguments[1]))
         results = [implementation(builder, (I64(at), x, arguments[2])) for at, x in items]
-        return functools.reduce(builder.fadd, results)
+        is_integer = isinstance(call.return_type, types.Integer)
+        return functools.reduce(builder.add if is_integer else builder.fadd, results)
 
     return call.return_type(function, values, other), emit
 
@@ -346,7 +270,7 @@ def add(typing: Any, xs: Any, ys: Any) -> Any:
     def body(context: Any, builder: Any, xs: Any, ys: Any) -> Any:
         return [builder.fadd(x, y) for x, y in zip(xs, ys, strict=True)]
 
-    return xs(xs, ys), _on_lists(body)
+    return xs(xs, ys), on_lists(body)
 
 
 @intrinsic
@@ -365,4 +289,4 @@ def add_to_matrix(
                 scaled = builder.fmul(factor, value)
                 emit_add(builder, cell, context.cast(builder, scaled, values.dtype, types.float64))
 
-    return types.void(matrix, types.int64, rows, columns, values.dtype, values), _on_lists(body)
+    return types.void(matrix, types.int64, rows, columns, values.dtype, values), on_lists(body)

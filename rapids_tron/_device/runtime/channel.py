@@ -19,7 +19,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 STAGE_BYTES = 4 << 20
 LEGACY_STREAM = 1  # waiting for it is waiting for every blocking stream
-MAX_WORDS = 128  # of a kernel's arguments
+MAX_WORDS = 256  # of a kernel's arguments
 
 
 def _pack(source: np.ndarray, stage: np.ndarray, threads: ThreadPool | None) -> None:
@@ -201,6 +201,36 @@ class Channel:
         low, n_bytes = array.span
         values = self.fetch(low, n_bytes)
         return np.ndarray(array.shape, array.dtype, values, array.address - low, array.strides)
+
+    @_in_context
+    def read_all(self, arrays: list[Any]) -> list[np.ndarray]:
+        """Those on the device are copied, and small ones share a wait."""
+        found, queued, filled = list(arrays), list[tuple[int, int]](), 0
+
+        def collect() -> None:
+            self.wait()
+            for at, start in queued:
+                array, (low, n_bytes) = arrays[at], arrays[at].span
+                values, first = self.stages[start : start + n_bytes].copy(), array.address - low
+                found[at] = np.ndarray(array.shape, array.dtype, values, first, array.strides)
+            queued.clear()
+
+        for at, array in enumerate(arrays):
+            if not isinstance(array, DeviceArray):
+                continue
+            low, n_bytes = array.span
+            if queued and filled + n_bytes > len(self.stages):
+                collect()
+                filled = 0
+            if not all(array.shape) or n_bytes > len(self.stages):
+                found[at] = self.read(array)
+                continue
+            call(driver.cuMemcpyDtoHAsync, self.origin + filled, low, n_bytes, self.stream)
+            queued.append((at, filled))
+            filled += n_bytes
+        if queued:
+            collect()
+        return found
 
 
 @contextmanager

@@ -4,6 +4,7 @@ Numba's own launcher works out each field's type at each launch, which takes ten
 """
 
 import functools
+import gc
 import math
 import struct
 from collections.abc import Callable
@@ -15,11 +16,10 @@ from numba.cuda.core import caching, event
 
 from ..._runtime.cache import Locator, make_forgiving, notice
 from ..._runtime.jit import disk_cached
-from ..layout import THREADS, WARP, rounded
+from ..layout import THREADS, rounded
 from .context import attribute, call, driver_allocation
 
 MAX_BLOCKS = 65535  # along a grid's second axis
-LEAST_REGISTERS, RESERVED_SHARED_BYTES = 32, 1024  # what the occupancy calculator counts at least
 NUMBERS = {int: types.int64, bool: types.int64, float: types.float64}  # each fills one word
 
 
@@ -74,22 +74,27 @@ class Launch(NamedTuple):
 @functools.lru_cache(4096)
 def prepared(kernel: Kernel, device: int, grid: Grid) -> Launch:
     """Call it in the device's context."""
-    function, n_registers, layout = _loaded(kernel, device)
-    blocks = grid.n_lines, grid.blocks(_resident_blocks(device, n_registers, grid)), 1
+    function, layout = _loaded(kernel, device)
+    occupancy = driver.cuOccupancyMaxActiveBlocksPerMultiprocessor
+    n_each = call(occupancy, function, grid.n_threads, grid.shared_bytes)
+    n_resident = max(n_each, 1) * attribute(device, "MULTIPROCESSOR_COUNT")
+    blocks = grid.n_lines, grid.blocks(n_resident), 1
     return Launch((function, *blocks, grid.n_threads, 1, 1, grid.shared_bytes), layout.pack_into)
 
 
 @functools.cache
-def _loaded(kernel: Kernel, device: int) -> tuple[Any, int, struct.Struct]:
+def _loaded(kernel: Kernel, device: int) -> tuple[Any, struct.Struct]:
     *hints, _ = kernel.function.__annotations__.values()
     signature = tuple(map(_type_of, hints))
     with driver_allocation(0):
-        compiled = kernel.compiler.compile(signature)
+        n_passes, compiled = notice.n_passes, kernel.compiler.compile(signature)
+        if notice.n_passes > n_passes:
+            gc.collect()  # the compiler's garbage refers to our callers' frames, and so to buffers
         handle = driver.CUkernel(int(compiled.library.get_cufunc().handle))
         function = call(driver.cuKernelGetFunction, handle)
     fields = (kind if isinstance(kind, types.BaseTuple) else [kind] for kind in signature)
     layout = "".join("d" if one == types.float64 else "q" for own in fields for one in own)
-    return function, compiled.regs_per_thread, struct.Struct(layout)
+    return function, struct.Struct(layout)
 
 
 def _type_of(hint: Any) -> Any:
@@ -98,16 +103,3 @@ def _type_of(hint: Any) -> Any:
     if isinstance(hint, tuple):
         return types.BaseTuple.from_types(list(map(_type_of, hint)))
     return types.BaseTuple.from_types(list(map(_type_of, hint.__annotations__.values())), hint)
-
-
-def _resident_blocks(device: int, n_registers: int, grid: Grid) -> int:
-    """How many blocks the device holds at once, by their threads, registers and shared memory."""
-    n_threads = rounded(grid.n_threads, WARP)
-    needs = {
-        "MAX_THREADS_PER_MULTIPROCESSOR": n_threads,
-        # These are all of a multiprocessor's.
-        "MAX_REGISTERS_PER_BLOCK": rounded(max(n_registers, LEAST_REGISTERS), 8) * n_threads,
-        "MAX_SHARED_MEMORY_PER_MULTIPROCESSOR": grid.shared_bytes + RESERVED_SHARED_BYTES,
-    }
-    each = min(attribute(device, name) // need for name, need in needs.items())
-    return max(each, 1) * attribute(device, "MULTIPROCESSOR_COUNT")

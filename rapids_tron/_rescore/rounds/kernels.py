@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, float32, float64, int64, uint32
 
-from ..._device.blocks.entries import lane_id
+from ..._device.blocks.sparse.entries import lane_id
 from ..._device.layout import THREADS
 from ..._device.primitives.intrinsics import (
     EVERY_LANE,

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, int32, int64, uint32
 
-from ..._model.passes import Job
-from ..layout import SLOT_TABLE_BYTES, WARP, rounded
-from ..primitives.intrinsics import add_warp_sum, atomic_add, part, pointer_at, shared_at
-from ..row_step import Operands
-from ..runtime.kernels import Grid, kernel
+from ...._model.passes import Job
+from ...layout import SLOT_TABLE_BYTES, WARP, rounded
+from ...primitives.intrinsics import add_warp_sum, atomic_add, part, pointer_at, shared_at
+from ...row_step import Operands
+from ...runtime.kernels import Grid, kernel
 from .entries import CsrView, entry_at, from_lane, lane_id, open_tile, piece_at, tile_starts
 
 GRAM_THREADS = 512  # so many share a triangle, that half of a multiprocessor's threads can run

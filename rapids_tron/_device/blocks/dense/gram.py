@@ -9,25 +9,25 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import cuda, int64, uint32
+from numba import cuda, int32, int64, uint32
 
-from ..._model.passes import Job
-from ..layout import Layout
-from ..primitives.intrinsics import advanced, part, pointer_at, shared_at
-from ..primitives.registers import (
+from ...._model.passes import Job
+from ...layout import Layout
+from ...primitives.columns import load_patch
+from ...primitives.intrinsics import advanced, part, pointer_at, shared_at
+from ...primitives.registers import (
     add,
-    add_outer,
+    add_outers,
     add_to_matrix,
     each,
     gather,
-    load_patch,
     scatter,
     series,
     store_scaled,
     zeros,
 )
-from ..row_step import Operands
-from ..runtime.kernels import Grid, kernel
+from ...row_step import Operands
+from ...runtime.kernels import Grid, kernel
 from .patches import DenseView, columns_at, place_of, rows_at
 
 MAX_GROUPS, LANES = 16, 8  # so a panel has up to 64 columns, and a tile 32 rows
@@ -51,46 +51,44 @@ def _cell_of(index: int) -> Any:
 
 
 @part
-def _square_of(layout: Layout, width: int) -> Any:
-    """The threads form teams, which take turns at the rows. Each team covers the triangle."""
+def _square_of(width: int, height: int) -> Any:
+    """The threads form teams, which take turns at fours of rows. Each team covers the triangle."""
     n_fours = width + 3 >> 2
     n_squares, thread = uint32(n_fours * (n_fours + 1) >> 1), uint32(cuda.threadIdx.x)
-    threads = int64(thread // n_squares)
-    n_teams = int64(uint32(layout.n_threads) // n_squares)
-    return threads, n_teams, int64(n_squares), _cell_of(int64(thread % n_squares))
+    team = int64(thread // n_squares)
+    n_teams = min(int64(uint32(cuda.blockDim.x) // n_squares), height >> 2)
+    return team, n_teams, int64(n_squares), _cell_of(int64(thread % n_squares))
 
 
 @part
-def add_tile_gram(sums: Any, tile: Any, layout: Layout, width: int, height: int) -> Any:
+def add_tile_gram(sums: Any, tile: Any, pitch: int, width: int, height: int) -> Any:
     """For few columns, within the fused pass, which has just written √D X to the tile."""
-    threads, n_teams, _, (a, b) = _square_of(layout, width)
-    at, left, right = threads * layout.gram_pitch, advanced(tile, 4 * a), advanced(tile, 4 * b)
-    end = height * layout.gram_pitch if threads < n_teams else 0
+    team, n_teams, _, (a, b) = _square_of(width, height)
+    left, right = advanced(tile, 4 * a), advanced(tile, 4 * b)
+    at, end = int32(4 * team * pitch), int32(height * pitch if team < n_teams else 0)
     cuda.syncthreads()
     while at < end:
-        sums = add_outer(sums, left, right, at)
-        at += n_teams * layout.gram_pitch
+        rows = series(at, pitch, 4)
+        sums = add_outers(sums, left, rows, right, rows, (0,))
+        at = int32(at + 4 * n_teams * pitch)
     cuda.syncthreads()
     return sums
 
 
 @part
-def flush_tile_gram(
-    sums: Any, tile: Any, layout: Layout, n_columns: int, out: int, width: int
-) -> None:
-    threads, n_teams, n_squares, (a, b) = _square_of(layout, width)
-    at, n_threads, real = int64(cuda.threadIdx.x), layout.n_threads, type(sums[0])
+def flush_tile_gram(sums: Any, tile: Any, steps: Any, out: int, width: int, height: int) -> None:
+    """`steps` are those in X between the tile's fours of columns, and within one."""
+    team, n_teams, n_squares, (a, b) = _square_of(width, height)
+    at, n_threads, real = int64(cuda.threadIdx.x), int64(cuda.blockDim.x), type(sums[0])
     cuda.syncthreads()
     scatter(tile, series(at, n_threads, 16), sums)
     cuda.syncthreads()
-    if threads == 0:
+    if team == 0:
         at += n_squares
         while at < n_teams * n_squares:
             sums = add(sums, gather(tile, series(at, n_threads, 16), real))
             at += n_squares
-        # Four columns of the tile are those of four groups, or the four of one group.
-        scale, step = (4, 1) if n_columns == 1 else (1, layout.n_groups)
-        rows, columns = series(scale * a, step, 4), series(scale * b, step, 4)
+        rows, columns = series(steps[0] * a, steps[1], 4), series(steps[0] * b, steps[1], 4)
         factor = 0.5 if a == b else 1.0
         add_to_matrix(pointer_at(out, np.float64), width, rows, columns, factor, sums)
 
@@ -139,8 +137,8 @@ def gram_kernel(stored: type | None, loaded: type, real: type) -> Any:
             if a < half:
                 at = 0
                 while at < HEIGHT * PITCH:
-                    upper = add_outer(upper, first, other, at)
-                    lower = add_outer(lower, second, other, at)
+                    upper = add_outers(upper, first, (at,), other, (at,), (0,))
+                    lower = add_outers(lower, second, (at,), other, (at,), (0,))
                     at += PITCH
             cuda.syncthreads()
             start += cuda.gridDim.y * HEIGHT

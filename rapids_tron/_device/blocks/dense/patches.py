@@ -5,14 +5,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, int64, uint32
 
-from ..._model.passes import Job, sampled_row
-from ..layout import Layout
-from ..primitives.intrinsics import atomic_add, part, pointer_at, strided_sum
-from ..primitives.registers import at_most, each, gather, scatter
+from ...._model.passes import Job, Pass, sampled_row
+from ...layout import Layout
+from ...primitives.intrinsics import atomic_add, part, pointer_at, strided_sum
+from ...primitives.registers import at_most, each, gather, scatter
+from ...row_step import RowStep
+
+
+class Variant(NamedTuple):
+    """What a kernel that does a whole pass is compiled for."""
+
+    kind: Pass
+    step: RowStep
+    real: type
+    has_diagonal: bool
+    gram_real: Any = None  # with one, it also sums XᵀDX in that type, for jobs that ask
 
 
 class DenseView(NamedTuple):
-    """`table` has a row each for the addresses, the strides and the types of the columns.
+    """`table` has a row each for the addresses, the strides and the forms of the columns.
 
     They are followed by two with a stride of 0: the intercept's ones, and zeros for padding.
     Last come pairs of each one's mask and fill.
@@ -35,6 +46,12 @@ def place_of(layout: Layout) -> Any:
 @part
 def _word_at(index: int, address: int) -> int:
     return address + 16 * index
+
+
+@part
+def missing_at(X: DenseView, indices: Any) -> Any:
+    """The addresses of those columns' masks and fills."""
+    return each(_word_at, at_most(indices, X.n_columns - 1), X.table + 24 * (X.n_columns + 2))
 
 
 @part

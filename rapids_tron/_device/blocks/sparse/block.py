@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numba import cuda, int32, int64
 
-from ..._data.blocks.arrays import Array
-from ..._model.datafit import DIAGONAL, GRAM
-from ..._model.passes import EVALUATE, Job, Pass
-from ..layout import THREADS, WARP
-from ..primitives.intrinsics import add_warp_sum, atomic_add, part, pointer_at
-from ..primitives.registers import each, gather, row_products, series
-from ..row_step import Operands, RowStep, settings_of
-from ..runtime.channel import Channel
-from ..runtime.kernels import Grid, kernel
-from . import frequent
+from ...._data.blocks.arrays import Array
+from ...._model.datafit import DIAGONAL, GRAM
+from ...._model.passes import EVALUATE, Job, Pass
+from ...layout import THREADS, WARP
+from ...primitives.intrinsics import add_warp_sum, atomic_add, part, pointer_at
+from ...primitives.registers import each, gather, row_products, series
+from ...row_step import Operands, RowStep, add_intercept, is_skipped, settings_of
+from ...runtime.channel import Channel
+from ...runtime.kernels import Grid, kernel
+from .. import frequent
 from .entries import (
     PIECE,
     CsrView,
@@ -29,7 +29,7 @@ from .entries import (
     running_sum,
     tile_starts,
 )
-from .sparse_gram import sparse_gram
+from .gram import sparse_gram
 
 TILE_ENTRIES = 2048  # longer rows come fewer to a tile, so that there are tiles for every warp
 
@@ -65,11 +65,13 @@ def _add_one(j: int, others: Any) -> int:
 def sparse_pass(
     kind: Pass, made_with: RowStep, stored: type | None, index: type, real: type, has_diagonal: bool
 ) -> Any:
-    step, function, cache = made_with
+    load, step, function, cache = made_with
     finds_scores, finds_sums = kind.finds_scores, kind.finds_sums
     has_settings = kind == EVALUATE
 
     def sparse(X: CsrView, slots: frequent.Slots, job: Job, out: Operands) -> None:
+        if is_skipped(job):
+            return
         k, has_intercept = int64(cuda.blockIdx.x), out.width > X.n_columns
         coefficients = pointer_at(out.coefficients + 8 * k * out.pitch, np.float64)
         intercept = real(coefficients[X.n_columns] if finds_scores and has_intercept else 0.0)
@@ -84,7 +86,9 @@ def sparse_pass(
                 z = intercept + _scores(X, tile, stored, index, real, coefficients)
             if has_row:  # the settings are read anew, as there are no registers to keep them in
                 settings = settings_of(job, k, real) if has_settings else None
-                gradient, curvature, value = step(function, job, settings, k, start + lane_id(), z)
+                at = start + lane_id()
+                loaded = load(job, k, at)
+                gradient, curvature, value = step(function, job, settings, k, at, loaded, z)
                 loss = loss + value
                 gradients, curvatures = gradients + gradient, curvatures + curvature
             first = int32(0)
@@ -106,17 +110,6 @@ def sparse_pass(
 
     # Four blocks are half of a multiprocessor's threads. Untold, the assembler spills for a fifth.
     return kernel(sparse, cache, launch_bounds=(THREADS, 4))
-
-
-@part
-def add_intercept(
-    out: Operands, k: int, n_columns: int, has_diagonal: bool, gradients: float, curvatures: float
-) -> None:
-    if out.width > n_columns:
-        at = 8 * (k * out.pitch + n_columns)
-        add_warp_sum(out.gradient + at, gradients)
-        if has_diagonal:
-            add_warp_sum(out.curvature + at, curvatures)
 
 
 @functools.cache
@@ -191,7 +184,7 @@ class SparseBlock:
     def slots(self) -> frequent.Slots:
         n_draws = len(self.sample) / 2  # sorted rows put a column at like places in their pieces
         place = self.table, self.channel
-        return frequent.choose_slots(self.sample, self.n_columns, *place, n_draws=n_draws)
+        return frequent.hashed_slots(self.sample, self.n_columns, *place, n_draws=n_draws)
 
     def run(
         self, kind: Pass, step: RowStep, job: Job, out: Operands, real: type, precise: bool

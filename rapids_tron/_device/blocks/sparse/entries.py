@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, int32, uint32
 
-from ..._model.passes import Job, sampled_row
-from ..layout import WARP
-from ..primitives.intrinsics import EVERY_LANE, part, pointer_at, read, read_integer
-from ..primitives.registers import at_most, each, gather, series
+from ...._model.passes import Job, sampled_row
+from ...layout import WARP
+from ...primitives.intrinsics import EVERY_LANE, part, pointer_at, read, read_integer
+from ...primitives.registers import at_most, each, gather, series
 
 PIECE = 4  # entries: with their indices, 8 loads in flight
 

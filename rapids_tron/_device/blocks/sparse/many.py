@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda, int32, int64
 
-from ..._model.datafit import DIAGONAL, NO_CURVATURE
-from ..._model.passes import Job
-from ..layout import N_COPIES, TABLE_SLOTS, THREADS, WARP, rounded
-from ..primitives.intrinsics import EVERY_LANE, advanced, atomic_add, part, pointer_at
-from ..primitives.registers import add, add_rows, each, each_cell, load_four, series, zeros
-from ..row_step import Operands
-from ..runtime.kernels import Grid, kernel
+from ...._model.datafit import DIAGONAL, NO_CURVATURE
+from ...._model.passes import Job
+from ...layout import N_COPIES, TABLE_SLOTS, THREADS, WARP, rounded
+from ...primitives.intrinsics import EVERY_LANE, advanced, atomic_add, part, pointer_at
+from ...primitives.registers import add, add_rows, each, each_cell, load_aligned, series, zeros
+from ...row_step import Operands
+from ...runtime.kernels import Grid, kernel
+from ..frequent import Slots, hashed_slots, slot_of
 from .entries import CsrView, entry_at, extent_of, lane_id, row_at
-from .frequent import Slots, choose_slots, slot_of
 
 N_WARPS = THREADS // WARP
 
@@ -113,7 +113,7 @@ def sparse_scores(stored: type | None, index: type, real: type, shift: int) -> A
             sums, at = zeros(4, real), start + turn if k < job.n_outputs else stop
             while at < stop:
                 column, x = entry_at(X, stored, index, real, at)
-                sums = add_rows(sums, (x,), (load_four(cells, int64(column) << shift),))
+                sums = add_rows(sums, (x,), (load_aligned(cells, int64(column) << shift, 4),))
                 at += 4 * WARP >> shift
             distance = n_lanes
             while distance < WARP:
@@ -208,7 +208,7 @@ class Tables:
     @functools.cached_property
     def slots(self) -> Slots:
         sample, address = self.block.sample, self._table(3).address
-        return choose_slots(sample, self.X.n_columns, address, self.channel, TABLE_SLOTS)
+        return hashed_slots(sample, self.X.n_columns, address, self.channel, TABLE_SLOTS)
 
     def fill(self, job: Job, out: Operands, real: type) -> None:
         self.channel.launch(table_filling(real), self._cells(), self.X, self._table(0), job, out)

@@ -1,0 +1,1 @@
+"""Passes over dense columns. `block` chooses among the kernels."""
