@@ -23,9 +23,12 @@ from .footprint import Footprint
 from .layout import THREADS
 from .row_step import Operands
 from .row_sums import cache_row_weights
+from .runtime.card import card_of
+from .runtime.channel import in_context
+from .runtime.context import entered
 from .runtime.kernels import Grid
 from .runtime.memory import Workspace
-from .vectors import DeviceVectors
+from .vectors.vectors import DeviceVectors
 
 # Reading rows by index is less coalesced, so it must skip at least a quarter of them.
 MAX_ACTIVE_SHARE = 0.75
@@ -37,15 +40,17 @@ class DeviceDataFit(DeviceBackend):
     ) -> None:
         super().__init__(footprint, space, loss, rows, threads)
         self.shape, self.inbox = (loss.n_outputs, self.size.n_columns + 1), np.empty(0)
-        self.vectors = (
-            DeviceVectors(self.shape, space, self.X.scalars) if space["vectors"] else None
-        )
+        self.costs = card_of(space.device).costs()
+        if space["vectors"]:
+            with entered(space.device):
+                self.vectors = DeviceVectors(self.shape, space, self.X.scalars)
 
     def set_rows(self, rows: Rows) -> None:
         super().set_rows(rows)
         self.cached_token: Any = None
         self.product_rows: tuple[Job, bool] | None = None
 
+    @in_context
     def evaluate(self, query: Query) -> Evaluation:
         job = self.job(query)._replace(curvature=query.curvature)
         is_fused = self.footprint.is_staged or self.footprint.fuses_gram()
@@ -59,23 +64,27 @@ class DeviceDataFit(DeviceBackend):
             and job.last - job.first == self.size.n_rows
         )
         self.X.scalars.make_room(3)
-        loss, sums, out = self._operands(job, query.coefficients)
+        loss, sums, out = self._operands(query.curvature, query.coefficients)
         self.X.run(EVALUATE, self.loss, job, out, query.precise)
         if job.cached:
             # The size of I comes with the evaluation's own wait.
             listing = job._replace(active=self.space["active"])
             self.active_counts = self.X.find_active(listing) if finds_active else None
             self.cached_token, self.product_rows = query.token, None
-        results = self._results(job, loss, sums)
+        results = self._results(query.curvature, loss, sums)
         return Evaluation(job.last - job.first, *results, self.rounding(query))
 
+    @in_context
     def product(self, query: Query, vectors: Any) -> Any:
         jobs = self._with_curvature(query)
-        loss, sums, out = self._operands(whole := self.job(query), vectors)
+        loss, sums, out = self._operands(NO_CURVATURE, vectors)
         for job, is_compact in jobs:
-            job = job._replace(n_vectors=int(not query.couples))
+            flag = query.unless  # once it has been fetched, its slot may be another's
+            unless = flag.address if flag is not None and flag.values is None else 0
+            if unless or not query.couples:
+                job = job._replace(n_vectors=int(not query.couples), unless=unless)
             self.X.run(PRODUCT, self.loss, job, out, query.precise, is_compact)
-        return self._results(whole, loss, sums)[1]
+        return self._results(NO_CURVATURE, loss, sums)[1]
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         return self._block_product(self.loss, lambda: self._with_curvature(query), vectors)
@@ -170,13 +179,13 @@ class DeviceDataFit(DeviceBackend):
         self.channel.send(np.asarray(vector), self.space[buffer], threads=self.threads)
         return self.space[buffer]
 
-    def _operands(self, job: Job, coefficients: Any) -> tuple[Any, Any, Operands]:
-        """Also returns the pass's pending loss, and the vectors or the address of its sums."""
+    def _operands(self, kind: int, coefficients: Any) -> tuple[Any, Any, Operands]:
+        """Also returns the pending loss, and the vectors or the address of the sums."""
         if self.vectors and self._is_own(coefficients):
-            sums: Any = [self.vectors.zeros() for _ in range(1 + (job.curvature == DIAGONAL))]
+            sums: Any = [self.vectors.zeros() for _ in range(1 + (kind == DIAGONAL))]
             gradient, curvature = sums[0].address, sums[-1].address
         else:
-            sums = self._room_for_sums(n_bytes := self.footprint.sums(job.curvature))
+            sums = self._room_for_sums(n_bytes := self.footprint.sums(kind))
             gradient, curvature = sums, sums + self.footprint.sums(NO_CURVATURE)
             self.channel.clear(sums, n_bytes)
         loss, placed = self.X.scalars.claim(), self._placed(coefficients, "coefficients")
@@ -192,17 +201,17 @@ class DeviceDataFit(DeviceBackend):
         self.space.reserve({"late sums": self.footprint.sums(GRAM)})
         return self.space["late sums"]
 
-    def _results(self, job: Job, loss: Any, sums: Any) -> tuple[Any, Any, Any]:
+    def _results(self, kind: int, loss: Any, sums: Any) -> tuple[Any, Any, Any]:
         """The loss, the gradient and the curvature."""
         if isinstance(sums, list):
-            return loss, sums[0], sums[1] if job.curvature else None
-        inbox = self.inbox[: self.footprint.sums(job.curvature) // 8]
+            return loss, sums[0], sums[1] if kind else None
+        inbox = self.inbox[: self.footprint.sums(kind) // 8]
         self.channel.request(sums, inbox)
         self.X.scalars.settle()
         (n, width), curvature = self.shape, None
         gradient, rest = inbox[: n * width], inbox[n * width :]
-        if job.curvature == DIAGONAL:
+        if kind == DIAGONAL:
             curvature = rest.reshape(n, width).copy()
-        elif job.curvature == GRAM:
+        elif kind == GRAM:
             curvature = self.X.whole_gram(rest, n)
         return float(loss), gradient.reshape(n, width).copy(), curvature

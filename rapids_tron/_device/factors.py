@@ -93,9 +93,9 @@ def sum_factors(X: DeviceMatrix, loss: Loss, job: Job, query: Query, coefficient
     sums: dict[str, Any] = {name: values for name, values in vars(factors).items() if values.size}
     for name, values in sums.items():
         X.channel.clear(space[name], values.nbytes)
-    staged = _matrix(space["stages"], job.n_outputs, X.footprint.stage_rows)
-    shares = RightFactor("shares", staged.T, space)
     out = X.operands(coefficients=coefficients, curvature=space["gram"])
+    address, n_staged = X.stages
+    shares = RightFactor("shares", _matrix(address, job.n_outputs, n_staged).T, space)
     for chunk in X.chunks(job):
         X.derive(loss, chunk, out, query.precise)
         n_rows = chunk.last - chunk.first

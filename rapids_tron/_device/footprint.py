@@ -24,7 +24,11 @@ MAX_BLOCK_VECTORS, BLOCK_VALUES = 64, 1 << 20  # of a block product, at once
 
 
 def scalar_buffers(n_outputs: int) -> Buffers:
-    return {"scalars": 8 * (32 + 16 * n_outputs)}
+    return {"scalars": 8 * (256 + 16 * n_outputs)}
+
+
+def vector_buffers(n_entries: int) -> Buffers:
+    return {"vectors": N_VECTORS * rounded(8 * n_entries, ALIGNMENT), "barrier": 8}
 
 
 def row_buffers(rows: Rows) -> Buffers:
@@ -64,6 +68,15 @@ class Footprint:
     def stage_rows(self) -> int:
         least = rounded(LEAST_STAGED_VALUES // self.n_outputs, RUN)
         return min(max(self.chunk_rows, least), self.matrix.size.n_rows)
+
+    @property
+    def full_stage_rows(self) -> int:
+        """A chunk of so many has blocks for every multiprocessor, even with many outputs."""
+        return min(self.most_rows, self.matrix.size.n_rows)
+
+    def full_stages(self) -> Buffers:
+        is_larger = self.full_stage_rows > self.stage_rows
+        return {"full stages": 16 * self.n_outputs * self.full_stage_rows} if is_larger else {}
 
     @functools.cached_property
     def is_table(self) -> bool:
@@ -123,7 +136,7 @@ class Footprint:
         if size.is_mixed and direct:
             buffers["joined table"] = joined_table_bytes(self.matrix)
         if placement.holds_vectors:
-            buffers["vectors"] = N_VECTORS * rounded(8 * self.n_coefficients, ALIGNMENT)
+            buffers |= vector_buffers(self.n_coefficients)
         else:
             buffers["sums"] = self.sums(GRAM if direct else DIAGONAL)
         if self.is_staged:

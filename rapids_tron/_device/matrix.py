@@ -35,6 +35,7 @@ class DeviceMatrix:
         self.scalars = Scalars(space["scalars"], n_bytes, self.channel)
         for producer in {array.stream for array in matrix.arrays if isinstance(array, DeviceArray)}:
             self.channel.follow(producer)
+        self.n_staged_passes = 0
         self.blocks: list[Any] = []
         self.tables: dict[Any, Tables] = {}
         for ops in footprint.blocks:
@@ -73,6 +74,10 @@ class DeviceMatrix:
             if is_joined:
                 self.add_gram(job, out, precise)
             return
+        self.n_staged_passes += 1
+        # Not at the first, for which the other parts of a data set may yet have to find room.
+        if self.n_staged_passes == 2 and not self.space["window"]:
+            self.space.afford(self.footprint.full_stages())
         # Only the gradient decides where the fit ends, so the other sums need no float64.
         rough = np.float64 if precise else np.float32
         types = rough if kind == PRODUCT else np.float64, rough
@@ -109,12 +114,19 @@ class DeviceMatrix:
         dense = [ops.placed for ops in self.footprint.blocks if isinstance(ops, DenseOps)]
         return JoinedGram(matrix, dense, self.blocks[-1], self.space["joined table"], self.channel)
 
+    @property
+    def stages(self) -> tuple[int, int]:
+        """The buffer's address, and its rows."""
+        if address := self.space["full stages"]:
+            return address, self.footprint.full_stage_rows
+        return self.space["stages"], self.footprint.stage_rows
+
     def chunks(self, job: Job) -> Iterator[Job]:
         """The parts of a job that the stages have room for."""
-        step = self.footprint.stage_rows
+        address, step = self.stages
         if job.n_vectors > 1:
             step = step // job.n_vectors // RUN * RUN
-        job = job._replace(staging=self.space["stages"], staging_pitch=step)
+        job = job._replace(staging=address, staging_pitch=step)
         for first in range(job.first, job.last, step):
             yield job._replace(first=first, last=min(first + step, job.last))
 

@@ -100,7 +100,7 @@ class Solver:
         ):
             return True
         assert self.model.product is not None
-        residual = self.centring.of_gradient(c + self.model.product(step.s)[0])
+        residual = self.centring.of_gradient(c + self.model.product(step.s, 0.0)[0])
         sizes = [
             np.sum(v**2 / self.diagonal, where=self.diagonal > 0)
             for v in (residual, self.centring.of_gradient(c))

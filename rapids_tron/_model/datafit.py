@@ -74,6 +74,8 @@ class Query:
     couples: bool = True  # if not, a product leaves out the softmax's terms between classes
     smoothing: Smoothing | None = None
     rows: range | None = None  # only these; not with a sample
+    # A flag that the device is still to work out. If it is set, a product may be left as zeros.
+    unless: Any = None
     # Tells a backend whether the D it cached is this one's.
     token: Any = field(default_factory=lambda: os.urandom(16))
 
@@ -137,10 +139,6 @@ class Costs(NamedTuple):
 
 # Timed with `python -m benchmarks limits` and LAPACK's Cholesky factorisation.
 HOST_COSTS = Costs(200, 10, 1 / 40, 2e5)
-# The lengths are counted by `python -m benchmarks device`. The rest is the host's time, in which an
-# A100 is rated to read so many entries: 10 ms to fetch and factor a matrix of 785 columns, and
-# 0.25 ms for the launches and the wait of one step of conjugate gradient.
-DEVICE_COSTS = Costs(55, 10, 8, 1e8, turning=10)
 
 
 class InitialPoint(NamedTuple):
@@ -178,6 +176,7 @@ class Backend(DataFit, Protocol):
     """A data fit with its rows at hand: in NumPy, on host threads, or on the device."""
 
     rows: Any
+    costs: Costs = HOST_COSTS
     vectors: Any = None  # a `Vectors`, if the solver's lie on the device
 
     def set_rows(self, rows: Rows) -> None: ...

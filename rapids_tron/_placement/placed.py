@@ -53,15 +53,17 @@ class PlacedMatrix:
 
     def attempt(self, call: Callable[[datafit.Backend], T], rows: Rows | None = None) -> T:
         """With these rows; by default, the last."""
+        rows = rows or self.rows
         while True:
             try:
-                before, self.rows = self.rows, rows or self.rows
                 if self.backend is None:
-                    self.placement, self.updates = self.fallback.placement, []
+                    self.rows, self.placement, self.updates = rows, self.fallback.placement, []
                     self.backend = self._place()
-                elif self.rows is not before:
-                    is_gpu = self.placement.backend == "gpu"
-                    self.backend.set_rows(self.rows if is_gpu else host_rows(self.rows))
+                elif rows is not self.rows:
+                    self.backend.set_rows(
+                        rows if self.placement.backend == "gpu" else host_rows(rows)
+                    )
+                    self.rows = rows
                 return call(self.backend)
             except DeviceMemoryError as error:
                 failure: Failure = DeviceMemoryError(error.needed, error.free)
@@ -71,7 +73,8 @@ class PlacedMatrix:
                 if self.space is not None and self.space.n_bytes != self.accounted:
                     self.fallback.account(self.space.n_bytes - self.accounted)
                     self.accounted = self.space.n_bytes
-            self._step_down(failure)
+            if not (self.space and self.space.give_up_optional()):
+                self._step_down(failure)
 
     def replay(self, updates: tuple[datafit.Query, ...]) -> None:
         """Bring the backend's multipliers to where these updates lead."""
@@ -195,7 +198,7 @@ class PlacedDataFit(datafit.InMemory):
         has_kernels, matrix = isinstance(backend := self.open(), HostDataFit), self.matrix
         return datafit.Facts(
             matrix.X.matrix.size,
-            datafit.DEVICE_COSTS if matrix.placement.backend == "gpu" else datafit.HOST_COSTS,
+            backend.costs,
             can_compact=has_kernels,
             sweep_threads=backend.sweep_threads if has_kernels else 0,
         )
@@ -219,7 +222,7 @@ class PlacedDataFit(datafit.InMemory):
             return Vectors(backend.shape)
         if not backend.vectors:
             return None
-        return PlacedVectors(HostVectors(backend.shape, self.matrix.threads), self.matrix.attempt)
+        return PlacedVectors(HostVectors(backend.shape, self.matrix.threads), self.matrix)
 
     def compacted(self, columns: np.ndarray) -> "PlacedDataFit | None":
         backend, whole = self.open(), self.matrix

@@ -26,9 +26,9 @@ def _read(path: Path) -> tuple[str, list[Path]]:
     return code, [one for one in imported if one.is_file()]
 
 
-def fingerprint(function: Callable[..., Any]) -> str:
-    """Of its module, those of the functions in its closure, and all of ours that these import."""
-    parts = [function, *(cell.cell_contents for cell in function.__closure__ or ())]
+def fingerprint(function: Callable[..., Any], *others: Callable[..., Any]) -> str:
+    """Of the modules of these functions and those in its closure, and of all that they import."""
+    parts = [function, *others, *(cell.cell_contents for cell in function.__closure__ or ())]
     paths = [Path(part.__code__.co_filename) for part in parts if hasattr(part, "__code__")]
     paths = [path for path in dict.fromkeys(paths) if path.is_relative_to(PACKAGE)]
     for path in paths:  # which grows meanwhile

@@ -29,7 +29,7 @@ class RegressionFits(FoldFits):
         bounds = np.where(is_free, lower, pinned), np.where(is_free, upper, pinned)
         penalty = penalty._replace(C=np.inf, bounds=bounds)
         solution = self.minimise(replace(self.problem, penalty=penalty), None)
-        self.counter.n_passes += solution.n_passes
+        self.counter.add(solution.n_passes)
         datafit = self.problem.counted(self.counter).datafit
         return datafit.evaluate(Query(solution.coefficients)).gradient[0]
 

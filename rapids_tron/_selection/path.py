@@ -46,7 +46,7 @@ class FoldFits:
     def mean_losses(self, fold: int, path: np.ndarray) -> np.ndarray:
         """On the rows to test on."""
         datafit = self.problem_of(fold, True).counted(self.counter).datafit
-        self.counter.n_passes += len(path) - 1
+        self.counter.add(len(path) - 1)
         losses = datafit.reduce(
             lambda part, _: np.array([part.evaluate(Query(w)).loss for w in path]), Query(None)
         )
@@ -71,7 +71,7 @@ class FoldFits:
             start = self.last.as_start()
             coefficients.append(self.last.coefficients)
             n_iter.append(self.last.result.n_iter)
-            self.counter.n_passes += self.last.n_passes
+            self.counter.add(self.last.n_passes)
         return Path(np.array(coefficients), np.array(n_iter))
 
 

@@ -95,7 +95,9 @@ def kronecker_passes(size: Size, loss: Loss, costs: Costs) -> float:
     inverse = summing + INVERSE_OVER_CHOLESKY * costs.factoring * width**3
     rotation = rotation_passes(size, loss, costs)
     finding = inverse / _pass_of_many(size, loss, costs) + rotation * (rotation <= CHEAP_FACTORS)
-    return finding + FACTOR_LIFE * costs.turning * width**2 / size.n_values
+    # On a GPU, applying it takes as many launches as a whole step for one output.
+    launches = bool(costs.turning) * costs.shortest_pass / _pass_of_many(size, loss, costs)
+    return finding + FACTOR_LIFE * (costs.turning * width**2 / size.n_values + launches)
 
 
 def rotation_passes(size: Size, loss: Loss, costs: Costs) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._runtime.elementwise import choose
-from .._tron.vectors import Formula, Scalar, Vectors, formula
+from .._tron.vectors import Constant, Formula, Scalar, Vectors, formula
 
 
 def apply_by_column(
@@ -18,13 +18,19 @@ def apply_by_column(
 
 
 @formula
-def weighted_squares(is_last: Any, x: Any, weight: Any, last_weight: Any) -> Any:
+def weighted_squares(is_last: Any, x: Any, weight: Constant, last_weight: Constant) -> Any:
     return x, choose(is_last, last_weight, weight) * x * x
 
 
 @formula
 def penalised(
-    is_last: Any, out: Any, v: Any, ridge: Any, last_ridge: Any, scale: Any, last_scale: Any
+    is_last: Any,
+    out: Any,
+    v: Any,
+    ridge: Constant,
+    last_ridge: Constant,
+    scale: Constant,
+    last_scale: Constant,
 ) -> Any:
     out = choose(is_last, last_scale, scale) * out + choose(is_last, last_ridge, ridge) * v
     return out, out * out
@@ -32,20 +38,32 @@ def penalised(
 
 @formula
 def penalised_product(
-    is_last: Any, out: Any, v: Any, ridge: Any, last_ridge: Any, scale: Any, last_scale: Any
+    is_last: Any,
+    out: Any,
+    v: Any,
+    ridge: Constant,
+    last_ridge: Constant,
+    scale: Constant,
+    last_scale: Constant,
 ) -> Any:
     out = penalised(is_last, out, v, ridge, last_ridge, scale, last_scale)[0]
     return out, v * out
 
 
 @formula
-def sensitivity(is_last: Any, moment: Any, w: Any, offset_square: Any) -> Any:
+def sensitivity(is_last: Any, moment: Any, w: Any, offset_square: Constant) -> Any:
     return moment, abs(moment) * (w * w + choose(is_last, offset_square, 0.0))
 
 
 @formula
 def centred_squares(
-    is_last: Any, r: Any, mean: Any, weight: Any, shift: Any, d_sum: Any, scale: Any
+    is_last: Any,
+    r: Any,
+    mean: Any,
+    weight: Constant,
+    shift: Constant,
+    d_sum: Constant,
+    scale: Constant,
 ) -> Any:
     """The means may be from an older D, so centring may make an entry larger, never smaller."""
     centred = r - shift * mean

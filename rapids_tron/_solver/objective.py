@@ -12,7 +12,7 @@ import numpy as np
 from .._model.datafit import DIAGONAL, Costs, Query
 from .._tron.loop import Point
 from .._tron.subproblem import Precondition, Product, Step, Subproblem
-from .._tron.vectors import Formula, LastEntries, Scalar, Vector, Vectors
+from .._tron.vectors import Formula, LastEntries, Scalar, Vector, Vectors, is_known
 from . import formulas
 from .linalg.basis import LEAST_ROWS, Curvature
 from .linalg.centring import means_of
@@ -304,8 +304,10 @@ class LinearObjective(ABC):
     def _product_at(self, point: Point) -> Product:
         query, scale, ridges = self._query_at(point), point.details.scale, self.model_ridges
 
-        def product(v: Vector) -> tuple[Vector, Scalar]:
-            out = self.datafit.product(query, v)
+        def product(v: Vector, unless: Scalar) -> tuple[Vector, Scalar]:
+            out = self.datafit.product(
+                query if is_known(unless) else replace(query, unless=unless), v
+            )
             return out, self._penalise(formulas.penalised_product, v, scale, out, ridges)
 
         return product

@@ -11,7 +11,7 @@ from .._model.families import Hinge, Logistic, SquaredHinge
 from .._model.loss import Loss
 from .._model.penalty import Penalty
 from .costs import factor_stride, gram_passes, has_gram, is_direct, kronecker_passes, sample_strides
-from .tuning import CHEAP_FACTORS, LEAST_STRIDE, PASSES_PER_SOLVE, SWEEP_THREADS
+from .tuning import CHEAP_FACTORS, LEAST_STRIDE, PASSES_PER_FIT, SWEEP_THREADS
 
 FAINT_PENALTY = 1e10  # a C from which the gradient's rounding may hide the penalty
 MAX_ELIMINATED_FIELDS, MAX_ELIMINATED_NUMBERS = (
@@ -162,7 +162,7 @@ def _start(facts: Facts, loss: Loss, penalty: Penalty, step: StepMethod) -> Star
     if is_direct(size, loss) or step in (StepMethod.DIRECT, StepMethod.PROXIMAL_DIRECT):
         if loss.is_quadratic:  # one step does it all
             return StartMethod.ZERO
-        is_dear = gram_passes(size, facts.costs) > PASSES_PER_SOLVE
+        is_dear = gram_passes(size, facts.costs) > PASSES_PER_FIT
         if is_dear and penalty.is_smooth and not _has_free_levels(size, penalty):
             return StartMethod.CONJUGATE_GRADIENT
         return StartMethod.SAMPLES if sample_strides(size, loss) else StartMethod.ZERO

@@ -15,9 +15,18 @@ from .plan import Plan, plan
 T = TypeVar("T")
 
 
-@dataclass
 class PassCounter:
-    n_passes: float = 0.0
+    def __init__(self) -> None:
+        self.passes: list[tuple[float, Any]] = []  # each one's share of X, and `Query.unless`
+
+    def add(self, share: float, unless: Any = None) -> None:
+        self.passes.append((share, unless))
+
+    @property
+    def n_passes(self) -> float:
+        total = sum((share for share, unless in self.passes if not float(unless or 0)), 0.0)
+        self.passes = [(total, None)]
+        return total
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,7 @@ class _Counted(Forwarding):
 
     def block_product(self, query: Query, vectors: np.ndarray) -> np.ndarray:
         if not query.products_follow and query.token != self.cached_for:
-            self.counter.n_passes += 1 / query.stride  # in which the backend finds D
+            self.counter.add(1 / query.stride)  # in which the backend finds D
         self.cached_for = query.token
         return super().block_product(query, vectors)
 
@@ -85,5 +94,5 @@ class _Counted(Forwarding):
         share = 1 / query.stride
         if query.rows is not None and self.problem.local:  # a stream is read whole
             share = len(query.rows) / self.problem.size.n_rows
-        self.counter.n_passes += share
+        self.counter.add(share, query.unless)
         return call(self.problem.datafit, query)

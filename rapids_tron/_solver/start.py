@@ -125,10 +125,8 @@ def _by_dual_ascent(
     assert problem.local is not None
     objective, n_swept = MatrixFree(problem, ops), 0.0
     for found in problem.local.dual_starts(problem.penalty, stopping.tol):
-        problem.counter.n_passes, n_swept = (
-            problem.counter.n_passes + found.n_passes - n_swept,
-            found.n_passes,
-        )
+        problem.counter.add(found.n_passes - n_swept)
+        n_swept = found.n_passes
         if found.floor > 0 and not is_rough(stopping.tol):
             objective.note(Event.ROUNDING)
         objective.floor, point = found.floor, _first_point(objective, Start(found.coefficients))

@@ -5,8 +5,8 @@ Thresholds that come of rounding, and limits that only guard a loop, stand besid
 
 # The plan. Up to these two, a Gram matrix beat conjugate gradient on the host.
 MAX_SUMMING_PASSES, MAX_FACTORING_PASSES = 6.4, 5
-# What a Newton-CG step takes on `mnist`, whose columns are strongly correlated.
-PASSES_PER_SOLVE = 16
+# What a Newton-CG fit takes where columns are strongly correlated. It saves about one matrix.
+PASSES_PER_FIT = 50
 # Dual sweeps gain little from more threads than this, while passes do. Where passes are many or
 # share their time with long vectors, the sweeps hold their own against twice as many.
 SWEEP_THREADS = 4

@@ -197,7 +197,7 @@ def _shortened(step: Step, actual: float, slope: float, end: Point, ops: Vectors
             share = min(share, max(1 - back, 0.01))  # to where the excess is the gain
     predicted = -share * (slope + share * curvature / 2)
     s, length = ops.scaled(share, step.s), share * step.length
-    return Step(s, length, predicted, 0, True, slope=step.slope and share * step.slope)
+    return Step(s, length, predicted, 0, True, slope=None if step.slope is None else share * slope)
 
 
 def _next_radius(radius: float, step: Step, actual: float, slope: float) -> float:

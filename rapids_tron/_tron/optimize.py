@@ -35,7 +35,7 @@ class _Function:
         w = point.w
         matrix = self.hess(w.flatten(), *self.args) if self.hess else None
 
-        def product(v: np.ndarray) -> tuple[np.ndarray, float]:
+        def product(v: np.ndarray, unless: float) -> tuple[np.ndarray, float]:
             out = matrix @ v[0] if self.hess else self.hessp(w.flatten(), v.flatten(), *self.args)
             out = _vector(out, v, "The Hessian-vector product")
             return out, float(np.vdot(v, out))

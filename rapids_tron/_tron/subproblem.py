@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from .vectors import Scalar, Vector, Vectors, formula
+from .._runtime.elementwise import choose
+from .vectors import Constant, Scalar, Vector, Vectors, formula, is_known, rule
 
 Operator = Callable[[Vector], Vector]
-Product = Callable[[Vector], tuple[Vector, Scalar]]  # Hv, and vᵀHv
+# Hv and vᵀHv, from v and a flag. If the flag turns out to be set, the results go unused.
+Product = Callable[[Vector, Scalar], tuple[Vector, Scalar]]
 Precondition = Callable[[Vector], tuple[Vector, Scalar]]  # M⁻¹r, and rᵀM⁻¹r
 
 # Forcing terms: the share of the residual at which conjugate gradient stops. The first is
@@ -15,6 +17,8 @@ Precondition = Callable[[Vector], tuple[Vector, Scalar]]  # M⁻¹r, and rᵀM�
 # could go unseen. The third is about the least that float64 products reach.
 FORCING, FINAL_FORCING, FULL_FORCING = 0.1, 1e-3, 1e-7
 MAX_STEPS = 2000
+GOES_ON, SOLVED, AT_BOUNDARY, NO_GRADIENT = 0.0, 1.0, 2.0, 3.0
+FIRST_QUEUED, MOST_QUEUED = 3, 16  # steps, before the device is waited for
 
 
 class Model(NamedTuple):
@@ -44,7 +48,7 @@ class Step(NamedTuple):
     # vᵀ(M - K)v and vᵀ(H - K)v along v = M⁻¹g, which tell how well M models H.
     first_curvatures: tuple[float, float] = (0.0, 0.0)
     # With an L1 penalty: that of the rest, plus the penalty's change. Otherwise it is gᵀs.
-    slope: float | None = None
+    slope: Scalar | None = None
     changes_zeros: bool = False
 
     @property
@@ -68,53 +72,112 @@ def solve(model: Model, gradient: Vector, radius: float, goal: float, ops: Vecto
 
     s, residual = ops.zeros(), ops.scaled(1.0, gradient)
     known = model.known_curvature(direction) if model.known_curvature else 0.0
-    predicted, radius = 0.0, radius if model.is_truncated else math.inf
-    for n_products in range(1, model.max_steps + 1):
-        # All of a step's sums are asked for before any is read, so that a device is waited for
-        # once. If the step turns out to cross the boundary, the new residual goes unused.
-        Hd, curvature = model.product(direction)
-        rr = model.dual_norm(residual, ops.subtract_quotient(rz, curvature, Hd, residual))
+    radius = radius if model.is_truncated else math.inf
+    limits = goal, model.forcing, float(model.is_truncated), model.most_gain, model.least_residual
+    state, n_due = _State(GOES_ON, 0.0, rz, rz, 0.0, 0.0, rz, 0.0, radius), FIRST_QUEUED
+    for n_queued in range(1, model.max_steps + 1):
+        # If the step turns out to cross the boundary, the new residual goes unused.
+        Hd, curvature = model.product(direction, state.end)
+        rr = model.dual_norm(residual, ops.subtract_quotient(state.rz, curvature, Hd, residual))
         del Hd  # vectors can be as large as the data
         z, next_rz = model.precondition(residual)
-        rz, curvature, rr, next_rz = map(float, (rz, curvature, rr, next_rz))
-        if n_products == 1:
-            if not rz > model.least_residual:
-                return Step(s, 0.0, 0.0, 0, False)
-            first_rz, first = rz, (rz - float(known), curvature - float(known))
-            # The M-inner products of the step s and the direction d = -uphill follow by recurrence.
-            ss, sd, dd = 0.0, 0.0, rz
-
-        alpha = rz / curvature if curvature > 0 else math.inf
-        if predicted + alpha * rz / 2 > model.most_gain:
-            reach = (model.most_gain - predicted) / rz
-            alpha, radius = math.inf, min(radius, math.sqrt(ss + reach * (2 * sd + reach * dd)))
-        if alpha == math.inf and radius == math.inf:
-            radius = 2 * math.sqrt(max(ss, first_rz))
-        if alpha == math.inf or ss + alpha * (2 * sd + alpha * dd) > radius * radius:
-            room = max(radius * radius - ss, 0.0)
-            alpha = room / (sd + math.sqrt(sd * sd + dd * room)) if room else 0.0
-            ops.combine(-alpha, direction, 1.0, s)
-            predicted += alpha * (rz - alpha * curvature / 2)
-            return Step(s, radius, predicted, n_products, True, first)
-        ss += alpha * (2 * sd + alpha * dd)
-        predicted += alpha * rz / 2
-
-        forcing = model.forcing if predicted > goal else FINAL_FORCING
-        if not model.is_truncated and rr > 0.2 * predicted:
-            forcing = FULL_FORCING
-        if next_rz <= max(forcing**2 * first_rz, model.least_residual) or rr <= goal:
-            ops.combine(-alpha, direction, 1.0, s)
-            return Step(s, math.sqrt(ss), predicted, n_products, False, first)
-        beta, rz = next_rz / rz, next_rz
-        sd, dd = beta * (sd + alpha * dd), rz + beta * beta * dd
+        alpha, beta, *found = ops.compute(_next_state, *state, curvature, rr, next_rz, *limits)
         ops.apply(_advance, (s, z, direction), (alpha, beta))
         del z
-    return Step(s, math.sqrt(ss), predicted, model.max_steps, True, first)
+        state = _State(*found)
+        if n_queued == 1:
+            first_curvature = curvature
+        if n_queued >= n_due or is_known(next_rz):
+            if float(state.end):
+                break
+            forcing = model.forcing if float(state.predicted) > goal else FINAL_FORCING
+            n_due = n_queued + steps_ahead(n_queued, float(state.rz) / float(rz), forcing**2)
+    end, n_products, _, _, ss, _, _, predicted, radius = map(float, state)
+    if end == NO_GRADIENT:
+        return Step(s, 0.0, 0.0, 0, False)
+    first = float(rz) - float(known), float(first_curvature) - float(known)
+    length = radius if end == AT_BOUNDARY else math.sqrt(ss)
+    return Step(s, length, predicted, int(n_products), end != SOLVED, first)
+
+
+def steps_ahead(n_done: int, share: float, wanted: float) -> int:
+    """How many more to queue, once so many have left that share of the first rᵀM⁻¹r.
+
+    A step that turns out to be surplus costs about as much as a wait. So it is half of those that
+    the rate so far would take.
+    """
+    if not 0 < wanted < share < 1:
+        return 1
+    n_left = n_done * (math.log(wanted) / math.log(share) - 1)
+    return min(math.ceil(n_left / 2), n_done, MOST_QUEUED)
+
+
+class _State(NamedTuple):
+    """The M-inner products of the step s and the direction d = -uphill follow by recurrence."""
+
+    end: Scalar
+    n_products: Scalar
+    first_rz: Scalar
+    rz: Scalar
+    ss: Scalar
+    sd: Scalar
+    dd: Scalar
+    predicted: Scalar
+    radius: Scalar
+
+
+@rule
+def _next_state(
+    end: float,
+    n: float,
+    first_rz: float,
+    rz: float,
+    ss: float,
+    sd: float,
+    dd: float,
+    predicted: float,
+    radius: float,
+    curvature: float,
+    rr: float,
+    next_rz: float,
+    goal: float,
+    forcing: float,
+    is_truncated: float,
+    most_gain: float,
+    least_residual: float,
+) -> tuple[float, ...]:
+    """The factors α and β of one step, and the `_State` after it. Once it has ended, it stays."""
+    if not n and not rz > least_residual:
+        end = NO_GRADIENT
+    if end:
+        return 0.0, 0.0, end, n, first_rz, rz, ss, sd, dd, predicted, radius
+    alpha = rz / curvature if curvature > 0 else math.inf
+    if predicted + alpha * rz / 2 > most_gain:
+        reach = (most_gain - predicted) / rz
+        alpha, radius = math.inf, min(radius, math.sqrt(ss + reach * (2 * sd + reach * dd)))
+    if alpha == math.inf and radius == math.inf:
+        radius = 2 * math.sqrt(max(ss, first_rz))
+    if alpha == math.inf or ss + alpha * (2 * sd + alpha * dd) > radius * radius:
+        room = max(radius * radius - ss, 0.0)
+        alpha = room / (sd + math.sqrt(sd * sd + dd * room)) if room else 0.0
+        predicted += alpha * (rz - alpha * curvature / 2)
+        return alpha, 0.0, AT_BOUNDARY, n + 1, first_rz, rz, ss, sd, dd, predicted, radius
+    ss += alpha * (2 * sd + alpha * dd)
+    predicted += alpha * rz / 2
+    forcing = forcing if predicted > goal else FINAL_FORCING
+    if not is_truncated and rr > 0.2 * predicted:
+        forcing = FULL_FORCING
+    if next_rz <= max(forcing * forcing * first_rz, least_residual) or rr <= goal:
+        return alpha, 0.0, SOLVED, n + 1, first_rz, rz, ss, sd, dd, predicted, radius
+    beta = next_rz / rz
+    sd, dd = beta * (sd + alpha * dd), next_rz + beta * beta * dd
+    return alpha, beta, GOES_ON, n + 1, first_rz, next_rz, ss, sd, dd, predicted, radius
 
 
 @formula
-def _advance(is_last: Any, s: Any, z: Any, direction: Any, alpha: Any, beta: Any) -> Any:
-    return s - alpha * direction, z + beta * direction, 0.0
+def _advance(is_last: Any, s: Any, z: Any, direction: Any, alpha: Constant, beta: Constant) -> Any:
+    """After the end, the direction may be anything."""
+    return choose(alpha == 0, s, s - alpha * direction), z + beta * direction, 0.0
 
 
 def _newton_step(direction: Vector, decrement: float, radius: float, ops: Vectors) -> Step:

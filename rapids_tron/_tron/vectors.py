@@ -3,11 +3,14 @@
 A vector is a table of rows: for a linear model, one for each output, which ends in the intercept.
 A formula takes whether the entry is its row's last, that entry of each vector, and constants. It
 returns the first vector's new entry, perhaps the last vector's too, and a term of a sum. NumPy
-applies it to whole arrays, and the host and the device each compile it into a kernel.
+applies it to whole arrays, and the host compiles it into a kernel. The device compiles all formulas
+into one, which runs those that have been queued.
+
+A rule is a function of scalars alone. With rules, a loop's decisions can be queued too.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -17,10 +20,29 @@ Vector = Any  # an array, or a handle of device memory
 # is, while `float()` waits for it.
 Scalar = Any
 Formula = Callable[..., tuple[Any, ...]]
-formula = register_jitable(forceinline=True, error_model="numpy")
+Rule = Callable[..., tuple[float, ...]]
+Constant = Annotated[Any, "the same along a row"]
+FORMULAS: list[Formula] = []
+RULES: list[Rule] = []
+inlined = register_jitable(forceinline=True, error_model="numpy")
 
 
-@formula
+def formula(function: Formula) -> Formula:
+    FORMULAS.append(function)
+    return inlined(function)
+
+
+def rule(function: Rule) -> Rule:
+    RULES.append(function)
+    return inlined(function)
+
+
+def is_known(scalar: Scalar) -> bool:
+    """Whether `float()` has it without a wait."""
+    return isinstance(scalar, float) or scalar.values is not None
+
+
+@inlined
 def store(found: tuple, first: Any, last: Any, at: int) -> float:
     """For a kernel: write what a formula has returned, and give its term."""
     first[at] = found[0]
@@ -43,22 +65,29 @@ class Groups(NamedTuple):
 
 
 @formula
+def zero(is_last: Any, _: Any) -> Any:
+    return 0.0, 0.0
+
+
+@formula
 def _dot(is_last: Any, x: Any, y: Any) -> Any:
     return x, x * y
 
 
 @formula
-def _combine(is_last: Any, y: Any, x: Any, a: Any, b: Any) -> Any:
+def _combine(is_last: Any, y: Any, x: Any, a: Constant, b: Constant) -> Any:
     return a * x + b * y, 0.0
 
 
 @formula
-def _linear(is_last: Any, _: Any, x: Any, y: Any, a: Any, b: Any) -> Any:
+def _linear(is_last: Any, _: Any, x: Any, y: Any, a: Constant, b: Constant) -> Any:
     return a * x + b * y, 0.0
 
 
 @formula
-def _subtract_quotient(is_last: Any, y: Any, x: Any, numerator: Any, denominator: Any) -> Any:
+def _subtract_quotient(
+    is_last: Any, y: Any, x: Any, numerator: Constant, denominator: Constant
+) -> Any:
     y = y - numerator / denominator * x
     return y, y * y
 
@@ -114,6 +143,9 @@ class Vectors:
             if isinstance(terms, float):
                 return terms
             return terms.sum(axis=1) if by_row else float(terms.sum())
+
+    def compute(self, function: Rule, *scalars: Scalar) -> tuple[Scalar, ...]:
+        return function(*map(float, scalars))
 
     def dot(self, x: Vector, y: Vector) -> Scalar:
         return self.apply(_dot, (x, y))

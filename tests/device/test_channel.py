@@ -50,3 +50,19 @@ def test_an_array_that_names_no_stream_is_waited_for(arrays, is_queued):
         else:
             source.block_until_ready = fill
         assert model.predict(source) == pytest.approx(model.predict(X))
+
+
+def test_many_arrays_are_read_with_few_waits(arrays, monkeypatch):
+    from rapids_tron._device.runtime import channel
+
+    monkeypatch.setattr(channel, "STAGE_BYTES", 512)
+    values = [np.arange(n, dtype=kind) for n in (3, 100, 0, 120, 500, 7) for kind in ("f8", "i1")]
+    owners = [arrays.cupy_array(own) if len(own) else None for own in values]
+    given = [
+        DeviceArray.packed(owner.data.ptr, own.shape, own.dtype, owner) if len(own) else own
+        for own, owner in zip(values, owners, strict=True)
+    ]
+    with channel.borrowed(0) as stream:
+        stream.follow(None)
+        found = stream.read_all(given)
+    assert [own.tolist() for own in found] == [own.tolist() for own in values]

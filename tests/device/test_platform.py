@@ -362,3 +362,13 @@ def test_work_on_the_producers_stream_comes_first(arrays, truth, use):
         model = LogisticRegression(backend="gpu", output_type="numpy")
         found = model.fit(X, Y).predict(late) if use == "predict" else model.fit(*data).predict(X)
     assert_array_equal(found, truth.predict(X))
+
+
+@pytest.mark.emulator
+def test_the_attributes_give_an_a100s_data_sheet():
+    from rapids_tron._device.runtime.card import card_of
+
+    card = card_of(0)
+    assert card.bytes_per_second == pytest.approx(1555e9, rel=1e-3)
+    assert 2 * 64 * card.cycles_per_second == pytest.approx(19.5e12, rel=1e-2)  # float32 FLOPS
+    assert card.float64_slowdown == 2

@@ -59,14 +59,15 @@ def test_dense_reads_are_coalesced_in_either_order(emulator, arrays, order, n_co
 
 @pytest.mark.parametrize("kind", CLASSIFIERS)
 @pytest.mark.parametrize("density", [None, 0.05])
-def test_wide_data_waits_once_a_product(emulator, kind, density):
+def test_wide_data_waits_at_most_once_a_product(emulator, kind, density):
     X, y = problem(200, 400, density=density)
     model = kind(C=0.02)
     loop, report = loop_counts(emulator, model, on_device(X), y), model.fit_report_
     assert report.n_cg_iter > 5
-    assert loop["host_waits"] <= report.n_cg_iter + len(report.history)
+    assert loop["host_waits"] <= report.n_cg_iter
     assert report.device_vectors
-    assert loop["bytes_to_host"] <= loop["host_waits"] * 24 * 8  # scalars, and no vector
+    n_steps = report.n_cg_iter + len(report.history)
+    assert loop["bytes_to_host"] <= n_steps * 24 * 8  # scalars, and no vector
     assert loop["bytes_to_device"] == 0
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import CLASSIFIERS, GPU, problem
 
 from rapids_tron import LinearSVC, LogisticRegression
-from rapids_tron._device.layout import N_VECTORS, rounded
+from rapids_tron._device.layout import N_VECTORS
 from rapids_tron._host.vectors import HostVectors
 from rapids_tron._runtime.threads import open_threads
 from rapids_tron._solver.preconditioners.formulas import (
@@ -19,7 +19,7 @@ from rapids_tron._solver.preconditioners.formulas import (
     with_intercept,
     without_intercept,
 )
-from rapids_tron._tron.vectors import Vectors
+from rapids_tron._tron.vectors import Groups, Vectors
 
 
 @contextmanager
@@ -28,14 +28,12 @@ def vectors_on(backend, shape):
         with open_threads(3) as threads:
             yield HostVectors(shape, threads)
         return
-    from rapids_tron._device.footprint import scalar_buffers
+    from rapids_tron._device.footprint import scalar_buffers, vector_buffers
     from rapids_tron._device.runtime.memory import Workspace
     from rapids_tron._device.runtime.scalars import Scalars
-    from rapids_tron._device.vectors import DeviceVectors
+    from rapids_tron._device.vectors.vectors import DeviceVectors
 
-    buffers = scalar_buffers(shape[0]) | {
-        "vectors": N_VECTORS * rounded(8 * shape[0] * shape[1], 256)
-    }
+    buffers = scalar_buffers(shape[0]) | vector_buffers(shape[0] * shape[1])
     with Workspace(None, None, 0) as space:
         space.reserve(buffers)
         yield DeviceVectors(
@@ -67,6 +65,20 @@ def test_formulas_give_what_numpy_gives(backend, shape):
             assert_allclose(found, truth, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.gpu
+@pytest.mark.parametrize("n_rows", [1, 3])
+@pytest.mark.parametrize("lengths", [[2, 5000, 1], [33, 1, 700] * 15, [1] * 70])
+def test_groups_of_any_lengths_are_summed_and_added_to(n_rows, lengths):
+    random, edges = np.random.default_rng(0), 4 + np.cumsum([0, *lengths])
+    matrix = random.normal(size=(len(lengths),) * 2)
+    matrix += matrix.T
+    z, r = random.normal(size=(2, n_rows, edges[-1]))
+    members = np.pad(np.repeat(np.eye(len(lengths)), lengths, axis=0), [(4, 0), (0, 0)])
+    with vectors_on("gpu", z.shape) as ops:
+        ops.add_by_groups(found := ops.from_host(z), ops.from_host(r), Groups(edges, matrix))
+        assert_allclose(ops.to_host(found), z + r @ members @ matrix @ members.T, atol=1e-9)
+
+
 def test_host_threads_split_long_vectors():
     with vectors_on("cpu", (2, 500_001)) as ops:
         for found, truth in zip(everything(ops), everything(Vectors(ops.shape)), strict=True):
@@ -87,7 +99,7 @@ def test_more_vectors_and_sums_than_there_is_room_for():
 @pytest.mark.parametrize("kind", CLASSIFIERS)
 @pytest.mark.parametrize(("n_classes", "C", "tol"), [(2, 1, 0), (3, 0.1, 1e-4), (2, 1e4, 1e-3)])
 def test_the_solver_holds_no_more_vectors_than_are_planned(monkeypatch, kind, n_classes, C, tol):
-    from rapids_tron._device.vectors import DeviceVectors
+    from rapids_tron._device.vectors.vectors import DeviceVectors
 
     X, y = problem(60, 400, n_classes)
     # The compiler's garbage refers to its callers' frames, and so to their vectors.
@@ -116,13 +128,12 @@ def test_a_warm_start_goes_to_the_device():
 @pytest.mark.parametrize("is_hard", [False, True])
 def test_a_dear_gram_matrix_only_confirms_the_optimum(monkeypatch, kind, is_hard):
     from rapids_tron._device.datafit import DeviceDataFit
-    from rapids_tron._model.datafit import DEVICE_COSTS, GRAM
+    from rapids_tron._device.runtime import card
+    from rapids_tron._model.datafit import GRAM
 
     # As dear as it would be at a width that takes the emulator minutes.
-    costs = DEVICE_COSTS._replace(
-        dense_gram_length=2, factoring=DEVICE_COSTS.factoring * (785 / 41) ** 3
-    )
-    monkeypatch.setattr("rapids_tron._model.datafit.DEVICE_COSTS", costs)
+    monkeypatch.setattr(card, "FACTORING_SECONDS", card.FACTORING_SECONDS * (1000 / 41) ** 3)
+    monkeypatch.setattr(card, "GRAM_SHARE", card.GRAM_SHARE * 41 / 1000)
     evaluate, kinds = DeviceDataFit.evaluate, []
     monkeypatch.setattr(
         DeviceDataFit,

@@ -196,25 +196,45 @@ def test_a_failure_in_mid_fit_keeps_the_progress(monkeypatch):
     assert report.objective == pytest.approx(undisturbed.objective, rel=1e-9)
 
 
+class FailingLaunches:
+    """The driver can run out of memory for a kernel's code at any first launch.
+
+    The kernel for vectors is loaded before any vector is made.
+    """
+
+    def __init__(self, monkeypatch):
+        from rapids_tron._device.runtime.channel import Channel
+        from rapids_tron._device.runtime.memory import Workspace
+        from rapids_tron._device.vectors.interpreter import interpreter
+
+        monkeypatch.setattr(Workspace, "afford", lambda space, wanted: False)  # nothing to give up
+        self.count, self.failing, launch = 0, None, Channel.launch
+
+        def counting(channel, kernel, *arguments):
+            if kernel is not interpreter():
+                self.count += 1
+                if self.count == self.failing:
+                    raise DeviceMemoryError(2, 1)
+            launch(channel, kernel, *arguments)
+
+        monkeypatch.setattr(Channel, "launch", counting)
+
+    def each(self, stride):
+        """Of the launches so far."""
+        assert self.count > 8
+        for failing in range(1, self.count + 1, stride):
+            self.count, self.failing = 0, failing
+            yield
+
+
 @pytest.mark.parametrize("n_classes", [2, 3])
 @pytest.mark.parametrize("kind", [LogisticRegression, LinearSVC])
 def test_vectors_follow_the_fit_down_from_any_launch(monkeypatch, counted, kind, n_classes):
-    """The driver can run out of memory for a kernel's code at any first launch."""
-    from rapids_tron._device.runtime.channel import Channel
-
     X, y = problem(40, 400, n_classes, density=0.1)
-    model, launch = kind(C=0.02, tol=0.01, memory_resource=counted), Channel.launch
+    model, launches = kind(C=0.02, tol=0.01, memory_resource=counted), FailingLaunches(monkeypatch)
     undisturbed = model.fit(X, y).fit_report_
     assert undisturbed.device_vectors
-    for k in range(0, 40, 1 if n_classes == 2 else 3):
-        calls = itertools.count()
-
-        def failing(*arguments, k=k, calls=calls):
-            if next(calls) == k:
-                raise DeviceMemoryError(2, 1)
-            launch(*arguments)
-
-        monkeypatch.setattr(Channel, "launch", failing)
+    for _ in launches.each(1 if n_classes == 2 else 3):
         with pytest.warns(UserWarning, match="vectors on the host"):
             report = model.fit(X, y).fit_report_
         assert (report.n_iter, report.n_cg_iter) == (undisturbed.n_iter, undisturbed.n_cg_iter)
@@ -222,20 +242,10 @@ def test_vectors_follow_the_fit_down_from_any_launch(monkeypatch, counted, kind,
 
 
 def test_proximal_vectors_follow_the_fit_down(monkeypatch):
-    from rapids_tron._device.runtime.channel import Channel
-
     X, y = problem(40, 1100, density=0.02)
-    model, launch = LogisticRegression(l1_ratio=1, C=5, tol=1e-5), Channel.launch
+    model, launches = LogisticRegression(l1_ratio=1, C=5, tol=1e-5), FailingLaunches(monkeypatch)
     optimum = model.fit(X, y).fit_report_.objective
-    for k in range(0, 60, 3):
-        calls = itertools.count()
-
-        def failing(*arguments, k=k, calls=calls):
-            if next(calls) == k:
-                raise DeviceMemoryError(2, 1)
-            launch(*arguments)
-
-        monkeypatch.setattr(Channel, "launch", failing)
+    for _ in launches.each(3):
         with pytest.warns(UserWarning, match="vectors on the host"):
             assert model.fit(X, y).fit_report_.objective == pytest.approx(optimum, rel=1e-9)
 

@@ -96,6 +96,7 @@ def test_the_host_holds_little_beside_x(monkeypatch):
 @pytest.mark.gpu
 def test_a_pool_with_no_room_for_the_curvature(counted, monkeypatch):
     monkeypatch.setattr("rapids_tron._device.footprint.LEAST_STAGED_VALUES", 0)
+    monkeypatch.setattr("rapids_tron._device.footprint.Footprint.full_stages", lambda self: {})
     X, y = problem(4000, 3, 12, noise=3)
     options = {"backend": "gpu", "memory_resource": counted}
     roomy = LogisticRegression(**options).fit(X, y).fit_report_

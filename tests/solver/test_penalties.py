@@ -206,7 +206,7 @@ def test_the_quadratic_solvers_find_scipys_bounded_minimum(seed, n_rows, width, 
         for _ in range(8 if by_products else 0):
             vectors = H.diagonal()[None], (H @ w - b @ A)[None], w[None], penalty
             how = Vectors((1, width)), np.inf, 0, 2000
-            (w,) = projected.minimum(lambda p: (p @ H, np.vdot(p @ H, p)), *vectors, *how).w
+            (w,) = projected.minimum(lambda p, _: (p @ H, np.vdot(p @ H, p)), *vectors, *how).w
         if not by_products:
             w = quadratic.minimum(H, -b @ A, w, penalty, lambda *a: descent.descend(*a, 1), 0.0).w
     assert_allclose(w, truth, atol=1e-6)

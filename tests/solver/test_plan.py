@@ -7,7 +7,8 @@ import pytest
 from support import problem
 
 from rapids_tron import Lasso, LinearRegression, LinearSVC, LogisticRegression
-from rapids_tron._model.datafit import DEVICE_COSTS, Facts, Size
+from rapids_tron._device.runtime.card import Card
+from rapids_tron._model.datafit import Facts, Size
 from rapids_tron._model.families import SQUARES, Hinge, Logistic, SquaredHinge
 from rapids_tron._model.penalty import Penalty
 from rapids_tron._model.softmax import Softmax
@@ -18,7 +19,9 @@ PIXELS, EMBEDDINGS = Size(50_000, 660, 33 * 10**6, False), Size(10**5, 512, 512 
 TEXT, LEVELS = Size(20_000, 10**6, 2 * 10**6, True), Size(5000, 40, 20_000, True, True, (37,))
 SQUARE = Size(500, 500, 250_000, False)
 HOST = {"can_compact": True, "sweep_threads": 2}
-GPU, STREAM = {"costs": DEVICE_COSTS}, {}
+GPU, L4 = ({"costs": card.costs()} for card in (Card(4.8e12, 2.6e11, 2), Card(3e11, 1.2e11, 64)))
+STREAM = {}
+WIDE, WIDER = Size(200_000, 784, 200_000 * 784, False), Size(50_000, 1000, 5 * 10**7, False)
 L2, NONE, L1 = Penalty(1.0, 0.0), Penalty(math.inf, 0.0), Penalty(1.0, 0.0, 1.0)
 BOUNDED = NONE._replace(bounds=(np.zeros(1), np.ones(1)))
 
@@ -34,7 +37,10 @@ TABLE = [
     (TALL, GPU, Logistic(2), L1, "PROXIMAL_DIRECT NONE SAMPLES GRAM"),
     (TALL, GPU, Softmax(3), L1, "PROXIMAL_MATRIX_FREE NONE SAMPLES"),
     (PIXELS, HOST, Logistic(2), L2, "DIRECT NONE ZERO GRAM"),
-    (PIXELS, GPU, Logistic(2), L2, "DIRECT NONE CONJUGATE_GRADIENT GRAM"),
+    (PIXELS, GPU, Logistic(2), L2, "DIRECT NONE ZERO GRAM"),
+    (WIDE, GPU, Logistic(2), L2, "DIRECT NONE ZERO GRAM"),
+    (WIDER, GPU, Logistic(2), L2, "DIRECT NONE CONJUGATE_GRADIENT GRAM"),
+    (WIDER, L4, Logistic(2), L2, "DIRECT NONE ZERO GRAM"),
     (SQUARE, {"can_compact": True}, Logistic(2), L2, "MATRIX_FREE NONE ZERO GRAM"),
     (EMBEDDINGS, HOST, Softmax(10), L2, "MATRIX_FREE NONE ROUGH_SAMPLE KRONECKER"),
     (EMBEDDINGS, HOST, Softmax(10), NONE, "MATRIX_FREE SEPARATION ZERO KRONECKER"),

@@ -18,17 +18,18 @@ from ..._runtime.threads import ThreadPool
 
 BYTES_PER_MULTIPROCESSOR = 4 << 20  # so that X is several times the L2 cache of any card
 N_COLUMNS, N_SPARSE_COLUMNS = 32, 50_000
-N_CALLS = 100
+N_CALLS, N_ENTRIES = 100, 32
 PASSES = ("dense pass", "dense pass with XᵀDX", "sparse pass")
 
 
-def _seconds(work: Callable[[], Any]) -> float:
+def _seconds(work: Callable[[], Any], n_calls: int = 1) -> float:
     times = []
     for _ in range(3):  # the first may compile
         start = time.perf_counter()
-        work()
+        for _ in range(n_calls):
+            work()
         times.append(time.perf_counter() - start)
-    return min(times)
+    return min(times) / n_calls
 
 
 def _copy_rate(n_bytes: int) -> float:
@@ -48,20 +49,26 @@ def _copy_rate(n_bytes: int) -> float:
 
 def latencies() -> str:
     """What the host spends on a launch, and on a wait for a sum that a short kernel finds."""
-    from ..._device.footprint import scalar_buffers
-    from ..._device.runtime.context import current_device
+    from ..._device.footprint import scalar_buffers, vector_buffers
+    from ..._device.runtime.context import current_device, entered
     from ..._device.runtime.memory import Workspace
     from ..._device.runtime.scalars import Scalars
-    from ..._device.vectors import DeviceVectors
+    from ..._device.vectors.vectors import DeviceVectors
 
-    with Workspace(None, None, current_device()) as space:
-        space.reserve(scalar_buffers(N_CALLS) | {"vectors": 1 << 16})
+    with entered(device := current_device()), Workspace(None, None, device) as space:
+        space.reserve(scalar_buffers(N_CALLS) | vector_buffers(N_ENTRIES))
         scalars = Scalars(space["scalars"], space.size_of("scalars"), space.channel)
-        x = (ops := DeviceVectors((1, 32), space, scalars)).zeros()
-        launch = _seconds(lambda: [ops.dot(x, x) for _ in range(N_CALLS)]) / N_CALLS
+        ops = DeviceVectors((1, N_ENTRIES), space, scalars)
+        x = ops.zeros()
+
+        def launch() -> None:
+            ops.dot(x, x)
+            ops.program.launch()
+
+        alone = _seconds(launch, N_CALLS)
         scalars.settle()
-        both = _seconds(lambda: [float(ops.dot(x, x)) for _ in range(N_CALLS)]) / N_CALLS
-    return f"{1e6 * launch:.0f} µs a launch, and {1e6 * (both - launch):.0f} µs a wait"
+        both = _seconds(lambda: float(ops.dot(x, x)), N_CALLS)
+    return f"{1e6 * alone:.0f} µs a launch, and {1e6 * (both - alone):.0f} µs a wait"
 
 
 def measure(name: str) -> str:

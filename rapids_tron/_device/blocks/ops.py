@@ -23,6 +23,7 @@ from ..runtime.scalars import Scalars
 from .categorical import CategoricalBlock, categorical_table_bytes
 from .dense.block import dense_blocks, dense_table_bytes
 from .sparse.block import SparseBlock, index_check, tile_rows
+from .sparse.by_columns import SortedCopy
 from .sparse.entries import CsrView
 from .sparse.gram import ranks_bytes
 from .sparse.many import table_bytes
@@ -136,7 +137,10 @@ class CsrOps(BlockOps):
             channel.launch(index_check(dtypes[1]), grid, X, *counts, n_bad.address)
             if float(n_bad):
                 raise BadIndicesError
-        return [SparseBlock(X, dtypes, block.indices, space[f"table {self.at}"], channel)]
+        opened = SparseBlock(X, dtypes, block.indices, space[f"table {self.at}"], channel)
+        if self.is_last:  # of several sparse blocks, one has a copy
+            opened.copy = SortedCopy(opened, block.size.n_rows, space)
+        return [opened]
 
     def compact_buffers(self) -> Buffers:
         n_values = self.block.size.n_values // 2
@@ -152,7 +156,7 @@ class CsrOps(BlockOps):
         stops = starts + 8 * self.compact_rows
         X = X._replace(starts=starts, stops=stops, extent_size=8, is_compact=1)
         copy = SparseBlock(X, (own.real, own.index, own.real), own.indices, own.table, own.channel)
-        copy.slots = own.slots
+        copy.slots, copy.copy = own.slots, own.copy
         return [copy]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import cuda, int64, types
 from numba.core import cgutils
 from numba.cuda.extending import intrinsic, overload, register_jitable
 
@@ -22,6 +22,7 @@ EVERY_LANE = 0xFFFFFFFF
 GLOBAL_SPACE, SHARED_SPACE = 1, 3
 BUTTERFLY = 3  # NVVM's number for that kind of shuffle
 SUM_BATCH = 8
+POLL_NANOSECONDS = 20
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 # A part of a kernel. It stays a plain function, which Numba's cache can name in a closure.
 part = register_jitable(forceinline=True)
@@ -169,6 +170,33 @@ def unhoisted(typing: Any, value: Any) -> Any:
     return types.float64(types.float64), emit
 
 
+@intrinsic
+def _poll(typing: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        text = "ld.volatile.global.u64 $0, [$1];"
+        return builder.asm(ir.FunctionType(I64, [I64]), text, "=l,l,~{memory}", arguments, True)
+
+    return types.int64(types.int64), emit
+
+
+@part
+def sync_grid(counter: int) -> None:
+    """A barrier for all blocks of a cooperative launch, as in CUDA's cooperative groups.
+
+    The int64 at `counter` starts at 0, and serves grids of one size. Each arrival adds 1.
+    """
+    cuda.syncthreads()
+    n_blocks = int64(cuda.gridDim.x * cuda.gridDim.y)
+    if cuda.threadIdx.x == 0 and n_blocks > 1:
+        cuda.threadfence()
+        before = atomic_add(pointer_at(counter, np.int64), 0, 1)
+        complete = (before // n_blocks + 1) * n_blocks
+        while _poll(counter) < complete:
+            cuda.nanosleep(POLL_NANOSECONDS)
+        cuda.threadfence()
+    cuda.syncthreads()
+
+
 @part
 def is_present(mask: int, row: int) -> bool:
     """`mask` is a `Mask.address`, or 0 for none."""
@@ -260,16 +288,19 @@ def emit_opposite(builder: Any, value: Any, distance: int) -> Any:
 
 
 @intrinsic
-def add_warp_sum(typing: Any, address: Any, value: Any) -> Any:
-    """Add the whole warp's sum of `value` to the float64 at `address`, with one atomic."""
-
+def warp_sum(typing: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, total = arguments
+        (total,) = arguments
         for distance in (16, 8, 4, 2, 1):
             total = builder.fadd(total, emit_opposite(builder, total, distance))
-        is_first = builder.icmp_unsigned("==", emit_lane(builder), I32(0))
-        is_nonzero = builder.fcmp_unordered("!=", total, total.type(0))
-        with builder.if_then(builder.and_(is_first, is_nonzero)):
-            emit_add(builder, global_pointer(builder, address, total.type), total)
+        return total
 
-    return types.void(types.int64, types.float64), emit
+    return types.float64(types.float64), emit
+
+
+@part
+def add_warp_sum(address: int, value: float) -> None:
+    """Add the whole warp's sum of `value` to the float64 at `address`, with one atomic."""
+    total = warp_sum(value)
+    if cuda.threadIdx.x & WARP - 1 == 0 and total != 0.0:
+        atomic_add(pointer_at(address, np.float64), 0, total)

@@ -12,7 +12,7 @@ from cuda.bindings import driver
 from ..._data.blocks.arrays import ANY_STREAM, DeviceArray, address_of
 from ..._runtime.threads import ThreadPool
 from . import pinned
-from .context import call, device_of, driver_allocation, entered, is_current
+from .context import call, device_of, driver_allocation, entered, push_context
 from .kernels import Grid, Kernel, prepared
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -32,15 +32,22 @@ def _pack(source: np.ndarray, stage: np.ndarray, threads: ThreadPool | None) -> 
         copy(slice(None))
 
 
-def _in_context(method: Method) -> Method:
-    """Any thread may use a channel, whatever its own context."""
+def in_context(method: Method) -> Method:
+    """For a method of a channel, or of its user. Any thread may call, whatever its own context."""
 
     @functools.wraps(method)
-    def wrapped(channel: "Channel", *arguments: Any, **options: Any) -> Any:
-        if is_current(channel.device):
-            return method(channel, *arguments, **options)
-        with entered(channel.device):
-            return method(channel, *arguments, **options)
+    def wrapped(owner: Any, *arguments: Any, **options: Any) -> Any:
+        channel = getattr(owner, "channel", owner)
+        if channel.is_entered:
+            return method(owner, *arguments, **options)
+        is_pushed = push_context(channel.device)
+        channel.is_entered = True
+        try:
+            return method(owner, *arguments, **options)
+        finally:
+            channel.is_entered = False
+            if is_pushed:
+                driver.cuCtxPopCurrent()
 
     return cast(Method, wrapped)
 
@@ -56,7 +63,9 @@ class Channel:
             for _ in range(5)
         )
         self.stage_used, self.marks = events[:2], events[2:]
-        self.stage, self.filled = 0, 0
+        self.stage, self.filled, self.is_entered = 0, 0, False
+        # It launches work that has been held back, and which must come before any other.
+        self.backlog: Callable[[], None] | None = None
         # The driver copies a launch's arguments from these words, through a pointer to each.
         self.words = np.zeros(MAX_WORDS, np.int64)
         self.pointers = address_of(self.words) + 8 * np.arange(MAX_WORDS)
@@ -66,6 +75,12 @@ class Channel:
 
     def __cuda_stream__(self) -> tuple[int, int]:
         return 0, int(self.stream)
+
+    def _stream(self) -> Any:
+        """For the next call."""
+        if self.backlog:
+            self.backlog()
+        return self.stream
 
     @classmethod
     def take(cls, device: int) -> "Channel":
@@ -78,8 +93,9 @@ class Channel:
         channel.origin = address_of(channel.stages)
         return channel
 
-    @_in_context
+    @in_context
     def give_back(self) -> None:
+        self.backlog = None
         try:
             self.wait()
         finally:
@@ -92,12 +108,12 @@ class Channel:
         self.blocks.append(pinned.take(n_bytes, self.device))
         return self.blocks[-1][:n_bytes]
 
-    @_in_context
+    @in_context
     def wait(self) -> None:
-        call(driver.cuStreamSynchronize, self.stream)
+        call(driver.cuStreamSynchronize, self._stream())
         self.filled = 0
 
-    @_in_context
+    @in_context
     def follow(self, producer: int | None) -> None:
         """Order this stream after the work now queued on another. If that is known, the host
         does not stop."""
@@ -105,47 +121,50 @@ class Channel:
             call(driver.cuCtxSynchronize)
             return
         call(driver.cuEventRecord, self.produced, producer or LEGACY_STREAM)
-        call(driver.cuStreamWaitEvent, self.stream, self.produced, 0)
+        call(driver.cuStreamWaitEvent, self._stream(), self.produced, 0)
 
-    @_in_context
+    @in_context
     def mark(self) -> Any:
         """The work queued so far, to be waited for. Only the last two marks hold."""
         self.marks.reverse()
-        call(driver.cuEventRecord, self.marks[0], self.stream)
+        call(driver.cuEventRecord, self.marks[0], self._stream())
         return self.marks[0]
 
-    @_in_context
+    @in_context
     def wait_for(self, mark: Any) -> None:
         call(driver.cuEventSynchronize, mark)
 
-    @_in_context
+    @in_context
     def launch(self, kernel: Kernel, grid: Grid, *arguments: Any) -> None:
         if not grid.n_items:
             return
-        configuration, pack_into = prepared(kernel, self.device, grid)
+        stream, (configuration, pack_into) = self._stream(), prepared(kernel, self.device, grid)
         fields: list[Any] = []
         for argument in arguments:
             fields += argument if isinstance(argument, tuple) else (argument,)
         pack_into(self.words, 0, *fields)
-        call(driver.cuLaunchKernel, *configuration, self.stream, self.parameters, 0)
+        if kernel.is_cooperative:
+            call(driver.cuLaunchCooperativeKernel, *configuration, stream, self.parameters)
+        else:
+            call(driver.cuLaunchKernel, *configuration, stream, self.parameters, 0)
 
-    @_in_context
+    @in_context
     def clear(self, address: int, n_bytes: int) -> None:
-        call(driver.cuMemsetD8Async, address, 0, n_bytes, self.stream)
+        call(driver.cuMemsetD8Async, address, 0, n_bytes, self._stream())
 
-    @_in_context
+    @in_context
     def copy(self, source: int, target: int, n_bytes: int) -> None:
-        call(driver.cuMemcpyDtoDAsync, target, source, n_bytes, self.stream)
+        call(driver.cuMemcpyDtoDAsync, target, source, n_bytes, self._stream())
 
-    @_in_context
+    @in_context
     def prefetch(self, array: DeviceArray) -> None:
         """Only advice, so memory that is not managed may refuse it."""
         place = driver.CUmemLocation()
         place.type, place.id = driver.CUmemLocationType.CU_MEM_LOCATION_TYPE_DEVICE, self.device
         prefetch = getattr(driver, "cuMemPrefetchAsync_v2", driver.cuMemPrefetchAsync)  # CUDA 12
-        prefetch(*array.span, place, 0, self.stream)
+        prefetch(*array.span, place, 0, self._stream())
 
-    @_in_context
+    @in_context
     def send(
         self,
         values: Any,
@@ -166,31 +185,31 @@ class Channel:
             at = self._claim(n_bytes := len(part) * item_bytes)
             _pack(part, np.ndarray(part.shape, dtype, self.stages, at), threads)
             target = address + start * item_bytes
-            call(driver.cuMemcpyHtoDAsync, target, self.origin + at, n_bytes, self.stream)
+            call(driver.cuMemcpyHtoDAsync, target, self.origin + at, n_bytes, self._stream())
 
     def _claim(self, n_bytes: int) -> int:
         """A place in the stages."""
         if self.filled + n_bytes > STAGE_BYTES:
-            call(driver.cuEventRecord, self.stage_used[self.stage], self.stream)
+            call(driver.cuEventRecord, self.stage_used[self.stage], self._stream())
             self.stage, self.filled = 1 - self.stage, 0
             call(driver.cuEventSynchronize, self.stage_used[self.stage])
         start = self.filled
         self.filled += -(-n_bytes // 64) * 64
         return self.stage * STAGE_BYTES + start
 
-    @_in_context
+    @in_context
     def request(self, address: int, target: np.ndarray) -> None:
         """Queue a copy into pinned memory."""
-        call(driver.cuMemcpyDtoHAsync, address_of(target), address, target.nbytes, self.stream)
+        call(driver.cuMemcpyDtoHAsync, address_of(target), address, target.nbytes, self._stream())
 
-    @_in_context
+    @in_context
     def fetch(self, address: int, n_bytes: int) -> np.ndarray:
         """Those bytes, once all that is queued is done. It takes no device memory."""
         values, step = np.empty(n_bytes, np.uint8), len(self.stages)
         for start in range(0, n_bytes, step):
             size = min(step, n_bytes - start)
-            call(driver.cuMemcpyDtoHAsync, self.origin, address + start, size, self.stream)
-            call(driver.cuStreamSynchronize, self.stream)
+            call(driver.cuMemcpyDtoHAsync, self.origin, address + start, size, self._stream())
+            call(driver.cuStreamSynchronize, self._stream())
             values[start : start + size], self.filled = self.stages[:size], 0
         return values
 
@@ -202,7 +221,7 @@ class Channel:
         values = self.fetch(low, n_bytes)
         return np.ndarray(array.shape, array.dtype, values, array.address - low, array.strides)
 
-    @_in_context
+    @in_context
     def read_all(self, arrays: list[Any]) -> list[np.ndarray]:
         """Those on the device are copied, and small ones share a wait."""
         found, queued, filled = list(arrays), list[tuple[int, int]](), 0
@@ -225,7 +244,7 @@ class Channel:
             if not all(array.shape) or n_bytes > len(self.stages):
                 found[at] = self.read(array)
                 continue
-            call(driver.cuMemcpyDtoHAsync, self.origin + filled, low, n_bytes, self.stream)
+            call(driver.cuMemcpyDtoHAsync, self.origin + filled, low, n_bytes, self._stream())
             queued.append((at, filled))
             filled += n_bytes
         if queued:

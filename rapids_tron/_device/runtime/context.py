@@ -89,14 +89,19 @@ def is_current(device: int) -> bool:
     return int(driver.cuCtxGetCurrent()[1] or 0) == primary_context(device)
 
 
+def push_context(device: int) -> bool:
+    """Make the device's primary context this thread's, and say whether another must be put back."""
+    if is_current(device):
+        return False
+    call(driver.cuCtxPushCurrent, primary_context(device))
+    return True
+
+
 @contextmanager
 def entered(device: int) -> Iterator[None]:
-    """Make the device's primary context this thread's, and then put back the one that it had."""
-    if is_current(device):
-        yield
-        return
-    call(driver.cuCtxPushCurrent, primary_context(device))
+    is_pushed = push_context(device)
     try:
         yield
     finally:
-        driver.cuCtxPopCurrent()
+        if is_pushed:
+            driver.cuCtxPopCurrent()

@@ -55,9 +55,17 @@ class Grid(NamedTuple):
 class Kernel:
     """Its parameters are annotated as numbers, or as tuples of those."""
 
-    def __init__(self, function: Callable[..., Any], cache: bool = True, **options: Any) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        cache: bool = True,
+        is_cooperative: bool = False,
+        **options: Any,
+    ) -> None:
+        """The blocks of a cooperative kernel all run at once, so they may wait for one another."""
         # With no link-time optimisation, the PTX that the tests read is the code that runs.
         self.function, options = function, options | {"lto": False}
+        self.is_cooperative = is_cooperative
         self.compiler = (
             disk_cached(cuda.jit, function, **options) if cache else cuda.jit(**options)(function)
         )
@@ -78,6 +86,8 @@ def prepared(kernel: Kernel, device: int, grid: Grid) -> Launch:
     occupancy = driver.cuOccupancyMaxActiveBlocksPerMultiprocessor
     n_each = call(occupancy, function, grid.n_threads, grid.shared_bytes)
     n_resident = max(n_each, 1) * attribute(device, "MULTIPROCESSOR_COUNT")
+    if kernel.is_cooperative:  # its blocks take turns at the lines too
+        grid = grid._replace(n_lines=min(grid.n_lines, n_resident))
     blocks = grid.n_lines, grid.blocks(n_resident), 1
     return Launch((function, *blocks, grid.n_threads, 1, 1, grid.shared_bytes), layout.pack_into)
 

@@ -106,7 +106,8 @@ class Workspace:
         with entered(device):  # each has its own current resource
             self.resource, self.limit, self.device = resolve(resource), limit, device
         self.buffers: dict[str, tuple[int, int]] = {}  # the address and size of each
-        self.allocations: list[Any] = []
+        self.allocations: dict[tuple[str, ...], Any] = {}  # by the names of their buffers
+        self.optional: Buffers | None = {}  # None once they have been given up
         self.n_bytes, self.room = 0, card_bytes(device)
         self.channel = Channel.take(device)
 
@@ -158,23 +159,47 @@ class Workspace:
                 return _check_device(max(self[name] for name in missing), self.device)
         raise DeviceMemoryError(self.n_bytes + needed, self.n_bytes + free)
 
+    def afford(self, wanted: Buffers) -> bool:
+        """Reserve buffers that only save time, if there is room. Any call may be their last."""
+        if self.optional is None:
+            return False
+        try:
+            self.reserve(wanted)
+        except DeviceMemoryError:
+            return False
+        self.optional |= wanted
+        return True
+
+    def give_up_optional(self) -> bool:
+        """For good. It says whether there were any."""
+        optional, self.optional = self.optional, None
+        if not optional:
+            return False
+        self.channel.wait()
+        with entered(self.device):
+            for names in [names for names in self.allocations if names[0] in optional]:
+                del self.allocations[names]
+        for name in optional:
+            del self.buffers[name]
+        self.n_bytes -= total(optional)
+        return True
+
     def _allocate(self, missing: Buffers) -> None:
         """The largest is first, so that a pool does not grow for a fit that it cannot hold."""
-        stream, buffers = Stream(self.channel), {}
-        n_before = len(self.allocations)
+        stream, buffers, allocations = Stream(self.channel), {}, {}
         try:
             for n_bytes, group in _allocations(missing, self.resource):
-                self.allocations.append(
-                    rmm.DeviceBuffer(size=n_bytes, stream=stream, mr=self.resource)
-                )
-                address = self.allocations[-1].ptr
+                names = tuple(group)
+                allocations[names] = rmm.DeviceBuffer(size=n_bytes, stream=stream, mr=self.resource)
+                address = allocations[names].ptr
                 for name, size in group.items():
                     buffers[name] = address, size
                     address += rounded(size, ALIGNMENT)
         except MemoryError:
-            del self.allocations[n_before:]
+            allocations.clear()  # which a traceback would keep
             raise
         self.buffers |= buffers
+        self.allocations |= allocations
 
     def close(self) -> None:
         try:

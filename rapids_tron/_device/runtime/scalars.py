@@ -9,48 +9,56 @@ from .channel import Channel
 
 
 class Pending:
-    """One sum, or a few. `address` holds only until `values` have been fetched."""
+    """One sum, or a few. `address` holds until the owner starts its next round."""
 
-    def __init__(self, owner: "Scalars", first: int, count: int) -> None:
-        self.owner, self.first, self.count = owner, first, count
-        self.address = owner.address + 8 * first
-        self.values: np.ndarray | None = None
+    __slots__ = "address", "count", "owner", "round", "values"
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __init__(self, owner: "Scalars", address: int, count: int) -> None:
+        self.owner, self.address, self.count, self.round = owner, address, count, owner.round
+        self.values: list[float] | None = None
+
+    def fetched(self) -> list[float]:
         if self.values is None:
             self.owner.settle()
         assert self.values is not None
         return self.values
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.fetched())
+
     def __float__(self) -> float:
-        return self.__array__().item()
+        (value,) = self.fetched()
+        return value
 
 
 class Scalars:
+    """The slots are used in turn. When none is left, all are cleared, and a new round starts."""
+
     def __init__(self, address: int, n_bytes: int, channel: Channel) -> None:
-        self.address, self.capacity, self.channel = address, n_bytes // 8, channel
+        self.first, self.end, self.channel = address, address + n_bytes, channel
         self.pending: list[Pending] = []
-        self.n_used, self.stale = 0, self.capacity  # slots that are to be cleared before use
+        self.free, self.round = self.end, 0
 
     def make_room(self, count: int) -> None:
-        if self.n_used + count > self.capacity:
+        if self.free + 8 * count > self.end:
             self.settle()
+            self.channel.clear(self.first, self.end - self.first)
+            self.free, self.round = self.first, self.round + 1
 
     def claim(self, count: int = 1) -> Pending:
         """Slots that hold zero, for a kernel to add to."""
-        if self.n_used + count > self.capacity:
-            self.settle()
-        if self.stale:
-            self.channel.clear(self.address, 8 * self.stale)
-            self.stale = 0
-        self.pending.append(sums := Pending(self, self.n_used, count))
-        self.n_used += count
+        self.make_room(count)
+        self.pending.append(sums := Pending(self, self.free, count))
+        self.free += 8 * count
         return sums
 
     def settle(self) -> None:
-        """Wait for all that is queued."""
-        values = self.channel.fetch(self.address, 8 * self.n_used).view(float)
-        self.stale = max(self.stale, self.n_used)
+        """If any are pending, wait for all that is queued."""
+        if not self.pending:
+            return
+        first = self.pending[0].address
+        values = self.channel.fetch(first, self.free - first).view(float).tolist()
         for one in self.pending:
-            one.values = values[one.first : one.first + one.count]
-        self.pending, self.n_used = [], 0
+            at = one.address - first >> 3
+            one.values = values[at : at + one.count]
+        self.pending = []

@@ -118,9 +118,9 @@ class WithGrams(LinearObjective):
         if matrices is None:
             if self.grams is None:
                 return 0.0
-            matrices = self.grams.matrices / self.stride
-        of_offsets = self.problem.offset_square * matrices[:, -1, -1].sum()
-        return float(np.vdot(matrices.diagonal(axis1=1, axis2=2), w * w) + of_offsets)
+            return self._gram_sensitivity(w, self.grams.matrices) / self.stride
+        moments = matrices.diagonal(axis1=1, axis2=2)
+        return float(np.vdot(moments, w * w) + self.problem.offset_square * moments[:, -1].sum())
 
     def _steps_per_gram(self) -> int:
         """How many slow steps cost as much as a new matrix."""

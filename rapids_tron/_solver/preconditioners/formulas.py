@@ -10,7 +10,7 @@ from typing import Any
 
 from ..._runtime.elementwise import choose
 from ..._tron.subproblem import Operator, Precondition
-from ..._tron.vectors import LastEntries, Scalar, Vector, Vectors, formula
+from ..._tron.vectors import Constant, LastEntries, Scalar, Vector, Vectors, formula
 from ..formulas import apply_by_column
 
 LEAST_VARIANCE = 0.1  # as a share of the second moment, since the means may be from an older D
@@ -18,7 +18,7 @@ LARGE_MEAN = 2e-3  # a column with a smaller share is too badly served by that
 
 
 @formula
-def _mean(is_last: Any, column_sum: Any, d_sum: Any) -> Any:
+def _mean(is_last: Any, column_sum: Any, d_sum: Constant) -> Any:
     mean = column_sum / d_sum
     return choose(is_last, 0.0, choose(abs(mean) < math.inf, mean, 0.0)), 0.0  # if no row is active
 
@@ -39,7 +39,7 @@ def _last(is_last: Any, x: Any) -> Any:
 
 
 @formula
-def _has_large_mean(is_last: Any, moment: Any, mean: Any, d_sum: Any, least: Any) -> Any:
+def _has_large_mean(is_last: Any, moment: Any, mean: Any, d_sum: Constant, least: Constant) -> Any:
     is_large = (d_sum * mean * mean > (1 - LARGE_MEAN) * moment) & (moment > least)
     return moment, choose(is_large, 1.0, 0.0)
 
@@ -56,10 +56,10 @@ def _diagonal(
     _: Any,
     moment: Any,
     mean: Any,
-    ridge: Any,
-    last_ridge: Any,
-    d_sum: Any,
-    scale: Any,
+    ridge: Constant,
+    last_ridge: Constant,
+    d_sum: Constant,
+    scale: Constant,
 ) -> Any:
     variance = moment - d_sum * mean * mean
     variance = choose(variance > LEAST_VARIANCE * moment, variance, LEAST_VARIANCE * moment)
@@ -95,13 +95,13 @@ def uncentred(diagonal: Vector, ops: Vectors) -> Precondition:
 
 
 @formula
-def _divide_centred(is_last: Any, _: Any, r: Any, diagonal: Any, mean: Any, shift: Any) -> Any:
+def _divide_centred(is_last: Any, _: Any, r: Any, diagonal: Any, mean: Any, shift: Constant) -> Any:
     z = (r - shift * mean) / diagonal
     return z, mean * z
 
 
 @formula
-def _move_intercept(is_last: Any, z: Any, r: Any, mean_score: Any) -> Any:
+def _move_intercept(is_last: Any, z: Any, r: Any, mean_score: Constant) -> Any:
     z = choose(is_last, z - mean_score, z)
     return z, r * z
 
@@ -118,7 +118,7 @@ def with_intercept(diagonal: Vector, means: Vector, ops: Vectors) -> Preconditio
 
 
 @formula
-def _centre(is_last: Any, _: Any, r: Any, mean: Any, shift: Any) -> Any:
+def _centre(is_last: Any, _: Any, r: Any, mean: Any, shift: Constant) -> Any:
     return r - shift * mean, 0.0
 
 
@@ -159,7 +159,7 @@ def _inverse_gain(is_last: Any, diagonal: Any, mean: Any) -> Any:
 
 @formula
 def _correct(
-    is_last: Any, z: Any, r: Any, diagonal: Any, mean: Any, along: Any, inverse_gain: Any
+    is_last: Any, z: Any, r: Any, diagonal: Any, mean: Any, along: Constant, inverse_gain: Constant
 ) -> Any:
     z = z - along / inverse_gain * mean / diagonal
     return z, r * z

@@ -23,8 +23,8 @@ class Entries:
         return whole
 
     def product(self, of_whole: Product) -> Product:
-        def product(p: Vector) -> tuple[Vector, Scalar]:
-            Hp, curvature = of_whole(self.spread(p))
+        def product(p: Vector, unless: Scalar) -> tuple[Vector, Scalar]:
+            Hp, curvature = of_whole(self.spread(p), unless)
             return self.taken(Hp), curvature
 
         return product

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..._model.penalty import is_free, l1_change, subgradient
 from ..._runtime.elementwise import choose
-from ..._tron.vectors import formula
+from ..._tron.vectors import Constant, formula
 from ..objective import EPSILON
 
 
@@ -28,7 +28,15 @@ def within_bounds(is_last: Any, _: Any, w: Any, s: Any, lower: Any, upper: Any) 
 
 @formula
 def gradient(
-    is_last: Any, _: Any, g: Any, mean: Any, noise: Any, w: Any, ridge: Any, shift: Any, root: Any
+    is_last: Any,
+    _: Any,
+    g: Any,
+    mean: Any,
+    noise: Any,
+    w: Any,
+    ridge: Any,
+    shift: Constant,
+    root: Constant,
 ) -> Any:
     """Of all but the L1 part, centred. Within `noise` × √f, a constant column's is only rounding.
 
@@ -51,7 +59,7 @@ def squares_over(is_last: Any, x: Any, divisor: Any) -> Any:
 
 @formula
 def variances(
-    is_last: Any, _: Any, moment: Any, mean: Any, d_sum: Any, scale: Any, share: Any
+    is_last: Any, _: Any, moment: Any, mean: Any, d_sum: Constant, scale: Constant, share: Constant
 ) -> Any:
     """It counts those that are below a share of their moment."""
     variance = moment - d_sum * mean * mean
@@ -61,7 +69,7 @@ def variances(
 
 @formula
 def positive_diagonal(
-    is_last: Any, _: Any, variance: Any, ridge: Any, g: Any, last_square: Any, value: Any
+    is_last: Any, _: Any, variance: Any, ridge: Any, g: Any, last_square: Constant, value: Constant
 ) -> Any:
     """See `stand_in_curvature`."""
     own, stand_in = variance + ridge, (g * g + choose(is_last, last_square, 0.0)) / (2 * value)
@@ -69,7 +77,7 @@ def positive_diagonal(
 
 
 @formula
-def scale_last(is_last: Any, _: Any, x: Any, factor: Any) -> Any:
+def scale_last(is_last: Any, _: Any, x: Any, factor: Constant) -> Any:
     return choose(is_last, factor * x, x), 0.0
 
 
@@ -86,13 +94,21 @@ def varying_part(is_last: Any, _: Any, p: Any, noise: Any, mean: Any) -> Any:
 
 
 @formula
-def uncentre(is_last: Any, step: Any, mean_score: Any) -> Any:
+def uncentre(is_last: Any, step: Any, mean_score: Constant) -> Any:
     return choose(is_last, step - mean_score, step), 0.0
 
 
 @formula
 def centred_product(
-    is_last: Any, _: Any, Hp: Any, mean: Any, noise: Any, moves: Any, p: Any, ridge: Any, shift: Any
+    is_last: Any,
+    _: Any,
+    Hp: Any,
+    mean: Any,
+    noise: Any,
+    moves: Any,
+    p: Any,
+    ridge: Any,
+    shift: Constant,
 ) -> Any:
     Hp = choose((noise > 0) | (moves == 0), 0.0, Hp - shift * mean) + ridge * p
     return Hp, p * Hp

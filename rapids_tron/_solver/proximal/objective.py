@@ -40,11 +40,12 @@ class Proposal(NamedTuple):
 
     def step(self, gradient: Vector, radius: float, goal: float, ops: Vectors) -> Step:
         step = self.find(goal)
-        if not (step.slope and step.length > radius):
+        if step.slope is None or step.length <= radius:
             return step
-        share, curvature = radius / step.length, -2 * (step.slope + step.predicted)
-        predicted = -share * (step.slope + share * curvature / 2)
-        slope = share * step.slope
+        share, slope = radius / step.length, float(step.slope)
+        curvature = -2 * (slope + step.predicted)
+        predicted = -share * (slope + share * curvature / 2)
+        slope *= share
         return Step(
             ops.scaled(share, step.s), radius, predicted, step.n_products, True, slope=slope
         )
@@ -371,9 +372,7 @@ class Proximal(WithGrams):
         operands = map(part.taken, (w, gradient, self.terms.lasso))
         slope = part.ops.apply(formulas.step_to, (found.w, *operands))
         s, length = self._uncentred(part.spread(found.w), self.zero), math.sqrt(2 * found.gain)
-        return Step(
-            s, length, found.gain, found.n_products, not found.is_reached, slope=float(slope)
-        )
+        return Step(s, length, found.gain, found.n_products, not found.is_reached, slope=slope)
 
     def _uncentred(self, step: Vector, noise: Vector) -> Vector:
         """A copy in the data's own coordinates, without the entries that have noise."""
@@ -392,8 +391,8 @@ class Proximal(WithGrams):
         """The centred Hessian of the entries that may move, with that ridge."""
         of_data = self._product_at(point)
 
-        def product(p: Vector) -> tuple[Vector, Scalar]:
-            Hp, out = of_data(self._uncentred(p, self.noise))[0], self.ops.empty()
+        def product(p: Vector, unless: Scalar) -> tuple[Vector, Scalar]:
+            Hp, out = of_data(self._uncentred(p, self.noise), unless)[0], self.ops.empty()
             vectors = out, Hp, self.means, self.noise, moves, p, ridge
             return out, self.ops.apply(formulas.centred_product, vectors, (LastEntries(Hp),))
 
@@ -406,7 +405,7 @@ class Proximal(WithGrams):
         if self.loss.is_coupled:
             product = self._product_on(point, moves, self.zero)
             units = (ops.from_host(np.eye(1, math.prod(ops.shape), int(j))) for j in at)
-            matrix = np.array([ops.to_host(product(unit)[0]).ravel()[at] for unit in units])
+            matrix = np.array([ops.to_host(product(unit, 0.0)[0]).ravel()[at] for unit in units])
             return [(at, (matrix + matrix.T) / 2)]
         width, varies = self.size.n_columns + 1, ~self.is_constant
         found = self.centring.rows(self._block_product(point), columns := np.unique(at % width))

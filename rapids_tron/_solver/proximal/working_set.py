@@ -52,7 +52,7 @@ class WorkingSet(Proximal):
     def _overlap(self, point: Point) -> float:
         """The curvature along the first direction, over what the diagonal alone would give."""
         p = point.gradient / self._positive_diagonal(point)
-        return float(self._product_on(point, p, self.zero)(p)[1]) / np.vdot(p, point.gradient)
+        return float(self._product_on(point, p, self.zero)(p, 0.0)[1]) / np.vdot(p, point.gradient)
 
     def _by_copy(self, point: Point, goal: float, n_least: int) -> Step:
         is_in = (point.w != 0) | self.penalty.is_free(point.w.ravel()).reshape(point.w.shape)
@@ -93,7 +93,7 @@ class WorkingSet(Proximal):
             w, gain = w + last.s, last.predicted
         self.is_hard = inner.is_hard
         n_passes = 2 + problem.counter.n_passes * size.n_values / self.size.n_values  # 2 to copy
-        self.problem.counter.n_passes += n_passes / self.stride
+        self.problem.counter.add(n_passes / self.stride)
         (s := self.ops.zeros())[:, at] = w - first.w
         changes_zeros = bool(((w == 0) != (first.w == 0)).any())
         # The model is f itself, so no radius applies.

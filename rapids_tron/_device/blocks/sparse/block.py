@@ -16,6 +16,7 @@ from ...row_step import Operands, RowStep, add_intercept, is_skipped, settings_o
 from ...runtime.channel import Channel
 from ...runtime.kernels import Grid, kernel
 from .. import frequent
+from .by_columns import SortedCopy
 from .entries import (
     PIECE,
     CsrView,
@@ -26,6 +27,7 @@ from .entries import (
     load_piece,
     open_tile,
     piece_at,
+    row_at,
     running_sum,
     tile_starts,
 )
@@ -63,13 +65,20 @@ def _add_one(j: int, others: Any) -> int:
 
 @functools.cache
 def sparse_pass(
-    kind: Pass, made_with: RowStep, stored: type | None, index: type, real: type, has_diagonal: bool
+    kind: Pass,
+    made_with: RowStep,
+    stored: type | None,
+    index: type,
+    real: type,
+    has_diagonal: bool,
+    is_sorted: bool,
 ) -> Any:
+    """If there is a sorted copy, it leaves the columns' sums to that, and stores the factors."""
     load, step, function, cache = made_with
-    finds_scores, finds_sums = kind.finds_scores, kind.finds_sums
-    has_settings = kind == EVALUATE
+    finds_scores, finds_sums = kind.finds_scores, kind.finds_sums and not is_sorted
+    has_settings, has_intercept_sums = kind == EVALUATE, kind.finds_sums
 
-    def sparse(X: CsrView, slots: frequent.Slots, job: Job, out: Operands) -> None:
+    def sparse(X: CsrView, slots: frequent.Slots, factors: int, job: Job, out: Operands) -> None:
         if is_skipped(job):
             return
         k, has_intercept = int64(cuda.blockIdx.x), out.width > X.n_columns
@@ -91,6 +100,11 @@ def sparse_pass(
                 gradient, curvature, value = step(function, job, settings, k, at, loaded, z)
                 loss = loss + value
                 gradients, curvatures = gradients + gradient, curvatures + curvature
+                if is_sorted:
+                    cell = row_at(job, at, 0) * (1 + has_diagonal)
+                    pointer_at(factors, real)[cell] = gradient
+                    if has_diagonal:
+                        pointer_at(factors, real)[cell + 1] = curvature
             first = int32(0)
             while finds_sums and first < tile.n_pieces:
                 number = int32(first + lane_id())
@@ -106,6 +120,7 @@ def sparse_pass(
         add_warp_sum(out.loss, loss)
         if finds_sums:
             frequent.close_slots(slots, out, k, has_diagonal)
+        if has_intercept_sums:
             add_intercept(out, k, X.n_columns, has_diagonal, gradients, curvatures)
 
     # Four blocks are half of a multiprocessor's threads. Untold, the assembler spills for a fifth.
@@ -174,6 +189,7 @@ class SparseBlock:
         self.stored, self.index, self.real = dtypes
         self.extents = X.starts, X.extent_size  # where the lengths of its rows are read
         self.table, self.channel = table, channel
+        self.copy: SortedCopy | None = None
         self.ranked = 0  # how many ranks `sparse_gram` has sent to the table
 
     @functools.cached_property
@@ -190,10 +206,17 @@ class SparseBlock:
         self, kind: Pass, step: RowStep, job: Job, out: Operands, real: type, precise: bool
     ) -> None:
         has_diagonal = job.curvature == DIAGONAL
-        fused = sparse_pass(kind, step, self.stored, self.index, real, has_diagonal)
-        own_slots = self.slots if kind.finds_sums else frequent.Slots()
-        grid = self._grid(job, own_slots.shared_bytes(1 + has_diagonal))
-        self.channel.launch(fused, grid, self.X, own_slots, job, out)
+        copy = self.copy if kind.finds_sums and self.copy and self.copy.serves(job) else None
+        fused = sparse_pass(kind, step, self.stored, self.index, real, has_diagonal, bool(copy))
+        if copy:
+            copy.clear_factors(job)
+            operands = self.X, frequent.Slots(), copy.factors, job, out
+            self.channel.launch(fused, self.grid(job, 0), *operands)
+            copy.add_sums(job, out, real, has_diagonal)
+        else:
+            own_slots = self.slots if kind.finds_sums else frequent.Slots()
+            grid = self.grid(job, own_slots.shared_bytes(1 + has_diagonal))
+            self.channel.launch(fused, grid, self.X, own_slots, 0, job, out)
         if job.curvature == GRAM:
             self.add_gram(job, out, precise)
 
@@ -202,9 +225,9 @@ class SparseBlock:
 
     def compact(self, job: Job, target: "SparseBlock", cursor: int) -> None:
         compaction = sparse_compaction(self.stored, self.index, self.real)
-        grid = self._grid(job._replace(n_outputs=1), 0)
+        grid = self.grid(job._replace(n_outputs=1), 0)
         self.channel.launch(compaction, grid, self.X, job, target.X, cursor)
 
-    def _grid(self, job: Job, n_bytes: int) -> Grid:
+    def grid(self, job: Job, n_bytes: int) -> Grid:
         rows = THREADS // WARP * self.X.tile_rows
         return Grid(job.n_outputs, job.last - job.first, rows, shared_bytes=n_bytes)

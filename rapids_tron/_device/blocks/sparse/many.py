@@ -17,7 +17,7 @@ from ...._model.passes import Job
 from ...layout import N_COPIES, TABLE_SLOTS, THREADS, WARP, rounded
 from ...primitives.intrinsics import EVERY_LANE, advanced, atomic_add, part, pointer_at
 from ...primitives.registers import add, add_rows, each, each_cell, load_aligned, series, zeros
-from ...row_step import Operands
+from ...row_step import Operands, is_skipped
 from ...runtime.kernels import Grid, kernel
 from ..frequent import Slots, hashed_slots, slot_of
 from .entries import CsrView, entry_at, extent_of, lane_id, row_at
@@ -105,6 +105,8 @@ def _put(place: int, z: Any, others: Any) -> Any:
 @functools.cache
 def sparse_scores(stored: type | None, index: type, real: type, shift: int) -> Any:
     def many_sparse_scores(X: CsrView, table: Table, job: Job, out: Operands) -> None:
+        if is_skipped(job):
+            return
         (cells, first), (n_lanes, place, turn) = _own(table, real), _lanes(shift)
         cells, k = advanced(cells, 4 * place), first + 4 * place
         position = job.first + cuda.blockIdx.y * N_WARPS + (cuda.threadIdx.x >> 5)
@@ -162,6 +164,8 @@ def sparse_sums(stored: type | None, index: type, summed: type, shift: int, n_ow
 
     def many_sparse_sums(X: CsrView, table: Table, slots: Slots, job: Job, out: Operands) -> None:
         """The table gains the staging buffer times X; or for a DIAGONAL, times its squares."""
+        if is_skipped(job):
+            return
         first, (n_lanes, place, turn) = int64(cuda.blockIdx.x) << shift, _lanes(shift)
         outputs, totals = series(first + place, n_lanes, n_own), zeros(n_own, summed)
         warp = cuda.blockIdx.y * N_WARPS + (cuda.threadIdx.x >> 5)
