@@ -24,7 +24,7 @@ MAX_BLOCK_VECTORS, BLOCK_VALUES = 64, 1 << 20  # of a block product, at once
 
 
 def scalar_buffers(n_outputs: int) -> Buffers:
-    return {"scalars": 8 * (256 + 16 * n_outputs)}
+    return {"scalars": 8 * (1024 + 16 * n_outputs)}
 
 
 def vector_buffers(n_entries: int) -> Buffers:

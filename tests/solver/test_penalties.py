@@ -205,7 +205,7 @@ def test_the_quadratic_solvers_find_scipys_bounded_minimum(seed, n_rows, width, 
     with np.errstate(all="ignore"):
         for _ in range(8 if by_products else 0):
             vectors = H.diagonal()[None], (H @ w - b @ A)[None], w[None], penalty
-            how = Vectors((1, width)), np.inf, 0, 2000
+            how = Vectors((1, width)), np.inf, 0, lambda: 2000
             (w,) = projected.minimum(lambda p, _: (p @ H, np.vdot(p @ H, p)), *vectors, *how).w
         if not by_products:
             w = quadratic.minimum(H, -b @ A, w, penalty, lambda *a: descent.descend(*a, 1), 0.0).w

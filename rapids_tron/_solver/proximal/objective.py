@@ -56,7 +56,7 @@ class Proximal(WithGrams):
 
     matrices: np.ndarray  # each output's Hessian of the data fit, centred
     variances: Vector  # their diagonals, or what products give
-    has_means = False  # they have been measured
+    has_small_means = False  # as last measured, so that they may serve again
     centres_diagonal = True
     is_hard = False  # solves have been too long
 
@@ -275,19 +275,21 @@ class Proximal(WithGrams):
     def _find_variances(self, point: Point) -> Point:
         moments, ops = point.details.curvature, self.ops
 
-        def any_below(share: float) -> bool:
+        def count_below(share: float) -> Scalar:
+            """The variances that are less than that share of their moments."""
             self.variances, self.noise = ops.empty(), self.zero
             constants = LastEntries(moments), point.details.scale, share
-            count = ops.apply(formulas.variances, (self.variances, moments, self.means), constants)
-            return self.is_centred and bool(float(count))
+            return ops.apply(formulas.variances, (self.variances, moments, self.means), constants)
 
-        keeps_means = not self.is_centred or (self.has_means and self.shortcuts.old_means)
-        if keeps_means and not any_below(0.5):
-            return point
-        self.means, self.has_means = self._weighted_means(point), True
-        if not any_below(
-            centring.FLOAT32_SHARE if self.shortcuts.float32 else centring.FLOAT64_SHARE
-        ):
+        if not self.is_centred or (self.has_small_means and self.shortcuts.old_means):
+            n_large = count_below(0.5)
+            if not (self.is_centred and float(n_large)):
+                return point
+        self.means = self._weighted_means(point)
+        least = centring.FLOAT32_SHARE if self.shortcuts.float32 else centring.FLOAT64_SHARE
+        n_large, n_cancelled = count_below(0.5), count_below(least)
+        self.has_small_means = not float(n_large)
+        if not float(n_cancelled):
             return point
         if self.shortcuts.float32:
             self.note(Event.ROUNDING)
@@ -349,8 +351,11 @@ class Proximal(WithGrams):
         ops, w, moves = self.ops, self._origin(point.w), self.ops.empty()
         count = ops.apply(formulas.may_move, (moves, point.gradient, w, *self.terms[1:]))
         gradient, diagonal = self._gradient(point), self._positive_diagonal(point)
-        budget = self._cg_budget(int(float(count)))
-        if self.is_hard and math.isfinite(budget):
+
+        def budget() -> float:
+            return self._cg_budget(int(float(count)))
+
+        if self.is_hard and math.isfinite(budget()):
             return self._exact_step(point, goal, self._blocks_by_products(point, moves))[0]
         part = Entries(moves, ops)
         found = projected.minimum(
@@ -362,7 +367,7 @@ class Proximal(WithGrams):
             part.ops,
             goal,
             self.least_residual(point),
-            int(min(budget, MAX_STEPS)),
+            lambda: int(min(budget(), MAX_STEPS)),
         )
         if not found.is_reached:
             self.is_hard = True

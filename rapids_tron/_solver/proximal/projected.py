@@ -4,6 +4,7 @@ Conjugate gradient runs on a face, where the penalty is smooth. A search along t
 its step then leads to the next face.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from ..._model.penalty import CoefPenalty, clipped, face, is_free, subgradient
@@ -135,17 +136,17 @@ class _Search:
     """At the point v, where the model's gradient is r and its least subgradient g."""
 
     def __init__(
-        self, product: Product, diagonal: Vector, penalty: CoefPenalty, limit: int, ops: Vectors
+        self, product: Product, diagonal: Vector, penalty: CoefPenalty, ops: Vectors
     ) -> None:
         self.product, self.diagonal, self.terms, self.ops = product, diagonal, penalty[1:], ops
-        self.n_products, self.limit = 0, limit
+        self.n_products = 0
         self.g, self.low, self.high = ops.empty(), ops.empty(), ops.empty()
 
     def residual(self, v: Vector, r: Vector) -> Scalar:
         return self.ops.apply(_subgradient, (self.g, r, v, *self.terms, self.diagonal))
 
     def direction(
-        self, v: Vector, residual: float, limits: tuple[float, float, float]
+        self, v: Vector, residual: float, max_steps: int, limits: tuple[float, float, float]
     ) -> tuple[Vector, Vector, bool]:
         """A step p on the face, Hp, and whether p leaves the face. `limits` are `_enough`'s."""
         ops, g, diagonal = self.ops, self.g, self.diagonal
@@ -153,7 +154,7 @@ class _Search:
         ops.apply(_face, (self.low, g, v, *self.terms, self.high))
         dd = ops.apply(_first_direction, (inverse, g, v, *self.terms, diagonal, d))
         end, n_steps, rz, gain, n_due = 0.0, 0.0, residual, 0.0, FIRST_QUEUED
-        for n_queued in range(1, self.limit - self.n_products + 1):
+        for n_queued in range(1, max_steps + 1):
             Hd, dHd = self.product(d, end)
             (alpha,) = ops.compute(_step_length, end, rz, dHd, dd)
             outside = ops.apply(_advance, (p, d, v, self.low, self.high, diagonal), (alpha,))
@@ -209,17 +210,20 @@ def minimum(
     ops: Vectors,
     goal: float,
     least_residual: float,
-    max_products: int,
+    max_products: Callable[[], int],
 ) -> Minimum:
-    """Roughly, unless it gains less than `goal`, and so would end the fit."""
-    search, gain = _Search(product, diagonal, penalty, max_products, ops), 0.0
+    """Roughly, unless it gains less than `goal`, and so would end the fit.
+
+    `max_products` is asked once the device has been waited for.
+    """
+    search, gain = _Search(product, diagonal, penalty, ops), 0.0
     v, r = ops.scaled(1.0, w), ops.scaled(1.0, gradient)
     first = rz = float(search.residual(v, r))
 
     while rz > _enough(gain, first, goal, least_residual):
-        if search.n_products >= max_products:
+        if (n_left := max_products() - search.n_products) <= 0:
             return Minimum(v, r, gain, False, search.n_products)
-        step = search.direction(v, rz, (first, goal - gain, least_residual))
+        step = search.direction(v, rz, n_left, (first, goal - gain, least_residual))
         more, rz = search.advance(v, r, *step)
         if not more:
             break
