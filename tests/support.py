@@ -5,7 +5,6 @@ import importlib
 import os
 import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -104,8 +103,16 @@ def on_device(X):
 
     if not sp.issparse(X):
         return arrays.frame({f"x{j}": column for j, column in enumerate(X.T)})
-    parts = {name: arrays.cupy_array(getattr(X, name)) for name in ("data", "indices", "indptr")}
-    return SimpleNamespace(format="csr", shape=X.shape, **parts)
+    return DeviceCsr(map(arrays.cupy_array, (X.data, X.indices, X.indptr)), X.shape)
+
+
+class DeviceCsr:
+    """CuPy's own constructor needs the CUDA runtime."""
+
+    format = "csr"
+
+    def __init__(self, arrays, shape):
+        (self.data, self.indices, self.indptr), self.shape = arrays, shape
 
 
 def fit_on(place, model, X, y, weights=None):

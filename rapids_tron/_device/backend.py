@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 
 from .._data.blocks.arrays import DeviceArray
-from .._data.targets import Derived, Stacked
-from .._model.datafit import FLOAT32_ROUNDING, Backend, Evaluation, Query
+from .._data.targets import Derived, Labels, Stacked
+from .._model.datafit import FLOAT32_ROUNDING, SEVERAL, Backend, Cells, Evaluation, Query
 from .._model.loss import Loss
 from .._model.passes import Job, positions
 from .._model.rows import Rows
 from .._runtime.threads import ThreadPool
+from .blocks.categorical import CodesView
 from .footprint import Footprint, row_buffers
 from .layout import THREADS, rounded
 from .matrix import DeviceMatrix
-from .row_sums import add_by_cluster, add_squares, count_predictions
+from .row_sums import Clusterings, add_by_cluster, add_squares, count_predictions, find_cells
+from .runtime.context import device_of
 from .runtime.kernels import Grid
 from .runtime.memory import Workspace
-from .targets import COPIES, derive
+from .targets import COPIES, derive, find_labels, scratch
 
 SCORED = 8  # vectors, whose scores are staged at once
 
@@ -102,11 +104,52 @@ class DeviceBackend(Backend):
             found[..., job.first : job.first + shape[2]] = self.channel.read(chunk).reshape(shape)
         return found[..., : self.size.n_rows]
 
+    def cluster_cells(self, columns: list[DeviceArray]) -> Cells | None:
+        n_rows, space, channel = self.size.n_rows, self.space, self.channel
+        if device_of(clusters=columns) != space.device:
+            return None
+        found = [find_labels(own, space, lambda values: np.isnan(values).any()) for own in columns]
+        if not all(found):
+            return None
+        space.reserve({"clusters": 4 * n_rows})
+        codes, keys, values = (
+            scratch(space, 4 * n_rows * len(found)),
+            scratch(space, 8 * n_rows),
+            [],
+        )
+        for at, labels in enumerate(filter(None, found)):
+            distinct, places = np.unique(labels.values, return_inverse=True)  # 0.0 is -0.0
+            self._put_places(labels, places, codes + 4 * n_rows * at)
+            values.append(distinct)
+        levels = self.X.blocks[-1].X if self.size.level_counts else CodesView()
+        shape = len(found), levels.n_levels, 2
+        sums = scratch(space, n_bytes := 16 + 8 * math.prod(shape))
+        given = Clusterings(codes, len(found), len(values[-1]), n_rows)
+        operands = given, levels, self.job(Query(None)).weights, keys, sums + 16, sums
+        channel.launch(find_cells, Grid(1, n_rows, THREADS), *operands)
+        fetched = channel.fetch(sums, n_bytes)
+        most, least = np.moveaxis(fetched[16:].view(np.int64).reshape(shape), -1, 0)
+        owners = np.where((most == 0) | (most - 1 == (1 << 31) - least), most - 1, SEVERAL)
+        cells = find_labels(
+            DeviceArray.packed(keys, (n_rows,), np.int64, None), space, lambda _: False
+        )
+        assert cells
+        used = cells.keys[cells.keys >= 0]
+        places = np.where(cells.keys < 0, len(used), used.searchsorted(cells.keys))
+        self._put_places(cells, places, space["clusters"])
+        pairs = np.array(np.unravel_index(used, list(map(len, values))))
+        return Cells(values, pairs, None, owners, *fetched[:16].view(float))
+
+    def _put_places(self, labels: Labels, places: np.ndarray, address: int) -> None:
+        vector = Derived(labels, places.astype(np.int32))
+        derive(vector, scratch(self.space, vector.table_bytes), address, self.channel)
+
     def cluster_sums(
-        self, query: Query, vectors: np.ndarray, codes: np.ndarray, n_clusters: int
+        self, query: Query, vectors: np.ndarray, codes: np.ndarray | None, n_clusters: int
     ) -> np.ndarray:
-        self.space.reserve({"clusters": 4 * len(codes)})
-        self.channel.send(codes, self.space["clusters"], np.dtype(np.int32))
+        if codes is not None:
+            self.space.reserve({"clusters": 4 * len(codes)})
+            self.channel.send(codes, self.space["clusters"], np.dtype(np.int32))
         shape = max(COPIES // n_clusters, 1), n_clusters, len(vectors)
         table = self._cleared(8 * math.prod(shape))
         for job in self._staged_derivatives(query):

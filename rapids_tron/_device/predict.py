@@ -2,6 +2,7 @@
 
 import functools
 import math
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +17,7 @@ from .._model import links
 from .._model.datafit import NotFiniteError
 from .._model.passes import Job
 from .._model.prediction import LABELS, LOG_PROBABILITIES, MEANS, SCORES, Prediction, is_precise
+from .contributions import put_contributions
 from .footprint import Footprint
 from .layout import THREADS
 from .matrix import DeviceMatrix
@@ -196,33 +198,45 @@ def device_predict(
 ) -> DeviceArray:
     """A (columns of the answer, rows) array."""
     shape, dtype = (prediction.width(len(coefficients)), given.matrix.size.n_rows), prediction.dtype
-    real: Any = dtype.type
-    word: Any = np.dtype(f"u{dtype.itemsize}").type
     extra = {} if prediction.labels is None else {"labels": prediction.labels.nbytes}
-    n_bytes, device = (
-        math.prod(shape) * dtype.itemsize,
-        device_of(X=given.matrix.arrays, offset=[given.offset]),
-    )
-    is_by_output = prediction.kind in (SCORES, MEANS)
+    if prediction.owners is not None:
+        extra = {"owners": coefficients.nbytes}
+    n_bytes = math.prod(shape) * dtype.itemsize
+    device = device_of(X=given.matrix.arrays, offset=[given.offset])
     with _opened(given, coefficients, extra, n_bytes, resources, device) as X:
-        if prediction.kind == LABELS:  # they are only moved, so their bits will do
-            X.channel.send(prediction.labels, X.space["labels"])
-            finish, *rest = label_kernel(word), X.space["labels"]
-        elif is_by_output:
-            finish, rest = score_kernel(real), [shape[1], prediction.link]
-        else:
-            finish = probability_kernel(real, prediction.kind == LOG_PROBABILITIES)
-            rest = [shape[1], prediction.one_vs_rest]
         out = result_array(shape, dtype, resources.resource, device, for_cupy)
         try:
             X.channel.follow(out.stream)
-            for first, job in _scored(X, given.offset, is_precise(coefficients)):
-                grid = Grid(job.n_outputs if is_by_output else 1, job.last, LEAST_ROWS)
-                X.channel.launch(finish, grid, job, out.address + first * dtype.itemsize, *rest)
+            if prediction.owners is None:
+                _put_answers(X, given.offset, is_precise(coefficients), prediction, out)
+            else:
+                put_contributions(X, np.append(prediction.owners, shape[0] - 1), out)
             return out
+        except BaseException as error:
+            traceback.clear_frames(error.__traceback__)  # or it would hold the result
+            raise
         finally:
             X.channel.wait()
-            del out  # so that a traceback does not hold it
+            del out
+
+
+def _put_answers(
+    X: DeviceMatrix, offset: Any, precise: bool, prediction: Prediction, out: DeviceArray
+) -> None:
+    dtype: Any = out.dtype
+    n_rows, is_by_output = X.size.n_rows, prediction.kind in (SCORES, MEANS)
+    if prediction.kind == LABELS:  # they are only moved, so their bits will do
+        X.channel.send(prediction.labels, X.space["labels"])
+        word: Any = np.dtype(f"u{dtype.itemsize}").type
+        finish, rest = label_kernel(word), [X.space["labels"]]
+    elif is_by_output:
+        finish, rest = score_kernel(dtype.type), [n_rows, prediction.link]
+    else:
+        finish = probability_kernel(dtype.type, prediction.kind == LOG_PROBABILITIES)
+        rest = [n_rows, prediction.one_vs_rest]
+    for first, job in _scored(X, offset, precise):
+        grid = Grid(job.n_outputs if is_by_output else 1, job.last, LEAST_ROWS)
+        X.channel.launch(finish, grid, job, out.address + first * dtype.itemsize, *rest)
 
 
 def device_tally(

@@ -1,12 +1,15 @@
 """Kernels on staged scores and derivatives, for standard errors and for held-out scores."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import cuda, int64, uint64
 
 from .._model.information import row_weight
 from .._model.passes import Job
+from .blocks.categorical import CodesView, column_of, is_spare
 from .layout import THREADS
-from .primitives.intrinsics import atomic_add, part, pointer_at
+from .primitives.intrinsics import add_warp_sum, atomic_add, atomic_max, part, pointer_at
 from .row_step import load_row, planes_of, with_offset
 from .runtime.kernels import kernel
 
@@ -74,3 +77,53 @@ def add_squares(job: Job, squares: int) -> None:
             total += score * score
         pointer_at(squares, np.float64)[job.first + i] += total
         i += cuda.gridDim.y * THREADS
+
+
+class Clusterings(NamedTuple):
+    """The address of an int32 code for each row, one clustering after the other."""
+
+    codes: int
+    n_clusterings: int
+    n_last: int  # the last one's count of values
+    n_rows: int
+
+
+@part
+def _has_known_levels(X: CodesView, row: int) -> bool:
+    n_unknown = 0
+    for field in range(X.n_fields):
+        n_unknown += column_of(X, field, row) < 0 and not is_spare(X, field)
+    return not n_unknown
+
+
+@part
+def _widen_ranges(X: CodesView, row: int, ranges: int, code: int) -> None:
+    for field in range(X.n_fields):
+        level = column_of(X, field, row)
+        if level >= 0:
+            atomic_max(ranges + 16 * level, code + 1)
+            atomic_max(ranges + 16 * level + 8, (1 << 31) - code)
+
+
+@kernel
+def find_cells(
+    given: Clusterings, X: CodesView, weights: int, cells: int, ranges: int, sums: int
+) -> None:
+    """Each row's clusters as one int64, or -1 if the row does not count.
+
+    `ranges` gets, for each clustering and level, the greatest of the rows' codes plus 1, and
+    that of their distances below 2³¹. `sums` gets the rows' count and their weight.
+    """
+    row, count, total = cuda.blockIdx.y * THREADS + cuda.threadIdx.x, 0.0, 0.0
+    while row < given.n_rows:
+        weight, cell = pointer_at(weights, np.float64)[row] if weights else 1.0, 0
+        counts = weight > 0 and _has_known_levels(X, row)
+        for at in range(given.n_clusterings if counts else 0):
+            code = int64(pointer_at(given.codes, np.int32)[at * given.n_rows + row])
+            cell = cell * given.n_last + code
+            _widen_ranges(X, row, ranges + 16 * at * X.n_levels, code)
+        pointer_at(cells, np.int64)[row] = cell if counts else -1
+        count, total = count + counts, total + weight * counts
+        row += cuda.gridDim.y * THREADS
+    add_warp_sum(sums, count)
+    add_warp_sum(sums + 8, total)

@@ -6,8 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.inputs import library_of
+from .._data.inputs import library_of, lies_on_device
 from .._model.prediction import CONTRIBUTIONS
+from .._placement.frames import as_input
+from .._placement.moves import deliver, host_array
 from .fitted import Fitted
 
 
@@ -46,9 +48,9 @@ class Explaining(Fitted):
             raise ValueError("X has a column named 'intercept', which is the last one's name.")
         model = type(self).__new__(type(self))
         model.__dict__.update(vars(self), _coef=coef, _intercept=intercept)
-        if sp.issparse(X):
+        if sp.issparse(X) or (hasattr(X, "format") and lies_on_device(X)):
             model._predict(X)  # which names any fault
-            return sp.hstack([X.multiply(coef), np.full((X.shape[0], 1), intercept)], "csr")
+            return _sparse_contributions(X, coef, intercept, self.memory_resource)
         found = model._predict(X, CONTRIBUTIONS)
         if not hasattr(found, "columns"):
             return found
@@ -69,3 +71,16 @@ class Explaining(Fitted):
             )
             raise ValueError(f"output must be {wanted}; not {output!r}.")
         return known.index(output)
+
+
+def _sparse_contributions(X: Any, coef: np.ndarray, intercept: float, resource: Any) -> Any:
+    """SciPy works out those of CuPy's matrix too."""
+    if sp.issparse(X):
+        return sp.hstack([X.multiply(coef), np.full((X.shape[0], 1), intercept)], "csr")
+    (block,) = as_input(X := X if X.format == "csr" else X.tocsr()).matrix.blocks
+    found = _sparse_contributions(block.map(host_array).in_float64(), coef, intercept, None)
+    arrays = found.data.astype(np.result_type(block.dtype, coef)), found.indices, found.indptr
+    sent = [deliver(own[None], True, "cupy", None, resource, block.arrays) for own in arrays]
+    if not all(map(lies_on_device, sent)):  # the pool is full
+        return sp.csr_array(arrays, found.shape)
+    return type(X)(tuple(sent), shape=found.shape)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._model.datafit import DataFit, Query
+from .._model.datafit import SEVERAL, UNSEEN, Backend, Cells, DataFit, Query
 from .._model.information import COUNTED_MEAT, MEAT
-from .._placement.clusters import coded_clusters
+from .._placement.clusters import cells_on_device, coded_clusters
 from .._placement.targets import host_weights
 from .._runtime.host_memory import require
 from .inverse import SEPARATED, whole
@@ -19,7 +19,6 @@ from .request import Request
 MAX_VECTORS = 256  # of one product
 FEW_CLUSTERS = 30
 FULL_LEVERAGE = 1 - 1e-9  # such a row is fitted exactly, and tells nothing of the noise
-UNSEEN, SEVERAL = -1, -2  # in the place of the one cluster that a level lies in
 
 
 def products(weightings: np.ndarray, vectors: np.ndarray, datafit: DataFit, query: Query) -> Any:
@@ -99,33 +98,43 @@ def _added_up(codes: np.ndarray, sums: np.ndarray) -> np.ndarray:
 
 
 def _cluster_sums(vectors: Any, is_separated: bool, counted: bool, part: Any, query: Query) -> Any:
-    """Rows that are separated count for nothing, not even in the small-sample factors."""
-    size, (levels, is_counted) = part.matrix.X.matrix.size, part.levels()
     if not 1 <= len(given := part.matrix.info.clusters) <= 2:
         raise ValueError(f"clusters must be one column or two, not {len(given)}.")
+
+    def sums_on(backend: Backend) -> ClusterSums:
+        cells = None if is_separated else cells_on_device(given, backend, part.matrix)
+        cells = cells or _cells_on_host(given, backend, part, query if is_separated else None)
+        n_cells = cells.places.shape[1]
+        require(8 * n_cells * len(vectors), "A sum for each cluster and each term (see columns=)")
+        sums = backend.cluster_sums(query, vectors, cells.codes, n_cells + 1)[:-1]
+        n_rows = cells.weight if counted else cells.n_rows
+        return ClusterSums(cells.values, cells.places, sums, cells.owners, n_rows)
+
+    return part.on_backend(sums_on)
+
+
+def _cells_on_host(given: Any, backend: Backend, part: Any, separating: Query | None) -> Cells:
+    """Rows that are separated count for nothing, not even in the small-sample factors."""
+    size, (levels, is_counted) = part.matrix.X.matrix.size, part.levels()
     codes, values = zip(*(coded_clusters(own, size.n_rows) for own in given), strict=True)
     levels = [
         own + first for own, first in zip(levels, np.cumsum([0, *size.level_counts]), strict=False)
     ]
-    if is_separated:
-        sizes = abs(part.on_backend(lambda own: own.row_derivatives(query))).sum(axis=(0, 1))
+    if separating:
+        sizes = abs(backend.row_derivatives(separating)).sum(axis=(0, 1))
         is_counted &= sizes > SEPARATED * sizes.mean()
     rows = ... if is_counted.all() else is_counted
     cells, places = _distinct(codes := [own[rows] for own in codes], list(map(len, values)))
-    require(
-        8 * cells.shape[1] * len(vectors), "A sum for each cluster and each term (see columns=)"
-    )
-    by_row = np.full(size.n_rows, n_cells := cells.shape[1])
+    by_row = np.full(size.n_rows, cells.shape[1])
     by_row[rows] = places
-    sums = part.on_backend(lambda own: own.cluster_sums(query, vectors, by_row, n_cells + 1))[:-1]
     owners = np.full((len(codes), sum(size.level_counts)), UNSEEN)
     for owner, own in zip(owners, codes, strict=True):
         for level in (column[rows] for column in levels):
             owner[level] = own
             owner[level[owner[level] != own]] = SEVERAL
-    weights = host_weights(part.rows) if counted else None
-    n_rows = len(places) if weights is None else weights[rows].sum()
-    return ClusterSums(list(values), cells, sums, owners, n_rows)
+    weights = host_weights(part.rows)
+    weight = len(places) if weights is None else weights[rows].sum()
+    return Cells(list(values), cells, by_row, owners, len(places), weight)
 
 
 class Clustered(NamedTuple):

@@ -172,6 +172,20 @@ class DataFit(Protocol):
         return statistic(self, query)
 
 
+UNSEEN, SEVERAL = -1, -2  # in the place of the one cluster that a level lies in
+
+
+class Cells(NamedTuple):
+    """The clusters of the rows that count; or with two clusterings, their pairs."""
+
+    values: list[Any]  # of each clustering
+    places: np.ndarray  # (clusterings, cells): among those values
+    codes: np.ndarray | None  # each row's cell, or one beyond. None if the device holds them
+    owners: np.ndarray  # (clusterings, levels)
+    n_rows: float
+    weight: float
+
+
 class Backend(DataFit, Protocol):
     """A data fit with its rows at hand: in NumPy, on host threads, or on the device."""
 
@@ -188,8 +202,12 @@ class Backend(DataFit, Protocol):
     def row_derivatives(self, query: Query) -> np.ndarray:
         """Each row's ẑ and its D, as (2, outputs, rows) on the host."""
 
+    def cluster_cells(self, columns: list[Any]) -> Cells | None:
+        """Of one or two columns of numbers on the device. None leaves it to the host."""
+        return None
+
     def cluster_sums(
-        self, query: Query, vectors: np.ndarray, codes: np.ndarray, n_clusters: int
+        self, query: Query, vectors: np.ndarray, codes: Any, n_clusters: int
     ) -> np.ndarray:
         """For each cluster and each of the (vectors, outputs, columns + 1): Σ ẑᵢ · xᵢᵀv."""
         sums = np.zeros((n_clusters, len(vectors)))

@@ -9,10 +9,12 @@ from .._data.inputs import (
     column_names,
     is_on_device,
     library_of,
+    lies_on_device,
     unwrapped,
     without_columns,
 )
-from .moves import host_vector
+from .._model.datafit import Backend, Cells
+from .moves import device_labels, host_vector
 from .targets import target_columns
 
 
@@ -36,6 +38,23 @@ def split_clusters(X: Any, given: Any, features: list[str] | None) -> tuple[Any,
     others = [name for name in names if name not in (features or ())]
     own = without_columns(X, others) if others else X
     return own, tuple(X[name] for name in names)
+
+
+def cells_on_device(given: tuple[Any, ...], backend: Backend, matrix: Any) -> Cells | None:
+    """If the clusterings lie there, beside a `PlacedMatrix`. The host names any fault."""
+    import pyarrow as pa
+
+    if matrix.placement.backend == "cpu" or not all(map(lies_on_device, given)):
+        return None
+    found = [device_labels(own, "clusters", matrix.fallback.resources) for own in given]
+    columns = [own[0] for own in found if own and own[0].shape == (matrix.X.matrix.size.n_rows,)]
+    if len(columns) < len(given) or not (cells := backend.cluster_cells(columns)):
+        return None
+    values = [
+        pa.array(own) if labels is None else labels.take(own)
+        for own, (_, labels) in zip(cells.values, filter(None, found), strict=True)
+    ]
+    return cells._replace(values=values)
 
 
 def coded_clusters(values: Any, n_rows: int) -> tuple[np.ndarray, Any]:

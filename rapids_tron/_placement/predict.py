@@ -16,7 +16,7 @@ from .._device.runtime.placement import DeviceMemoryError
 from .._device.runtime.probe import require_gpu
 from .._host.predict import contributions, host_predict, is_few, predict_few
 from .._model.datafit import BadIndicesError, NotFiniteError
-from .._model.prediction import SCORES, Linear, Prediction
+from .._model.prediction import Linear, Prediction
 from .._model.rows import Rows
 from .._runtime.threads import ThreadPool, open_threads
 from .fallback import Resources
@@ -101,10 +101,6 @@ def _on_device(
     require_gpu("Predicting on device data")
     from .._device.predict import device_predict
 
-    if prediction.owners is not None:  # each column is an output, with its own coefficients alone
-        owners = np.append(prediction.owners, prediction.width(1) - 1)
-        coefficients = (owners == np.arange(prediction.width(1))[:, None]) * coefficients
-        prediction = Prediction(SCORES, prediction.dtype)
     return device_predict(X, coefficients, prediction, resources, kind == "cupy")
 
 

@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
-from support import BACKENDS, EVERYWHERE, data_file, panel, polars, problem, table_on
+from support import BACKENDS, EVERYWHERE, data_file, on_device, panel, polars, problem, table_on
 
 import rapids_tron as rt
 from rapids_tron._solver import costs
@@ -141,6 +141,37 @@ def test_clusters_may_be_of_any_type():
         (groups, words),
     ):
         assert_allclose(model.summary(X, y, clusters=own).std_err, truth)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("backend", ["gpu", "mixed", "cpu"])
+@pytest.mark.parametrize("names", [["state"], ["code"], ["real"], ["code", "shop"]])
+def test_clusters_on_the_device(arrays, backend, names):
+    frame, _, y = panel()
+    groups = frame.assign(code=np.arange(1200) % 300 - 9, real=np.sign(frame.x) * (y // 1))
+    X, weights = frame[["x", "county", "shop"]], np.arange(1200) % 3 * (groups.code > 0)
+    model = rt.LinearRegression(backend="cpu").fit(X, y, weights)
+    truth = model.summary(X, y, weights, clusters=groups[names])
+    given = arrays.from_arrow(pa.table(groups))
+    found = model.set_params(backend=backend).summary(
+        given[list(X)], arrays.series(y), arrays.series(weights.to_numpy()), clusters=given[names]
+    )
+    assert str(found).splitlines()[:3] == str(truth).splitlines()[:3]
+    assert_allclose(found.std_err, truth.std_err, rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.emulator
+def test_only_the_clusters_sums_leave_the_device(emulator, arrays):
+    (X, y), groups = problem(20_000, 3), np.arange(20_000) % 40
+    given = on_device(X), arrays.series(y)
+    model = rt.LogisticRegression().fit(*given)
+    emulator.counts.clear()
+    model.summary(*given, clusters=arrays.series(groups))
+    assert emulator.counts["bytes_to_host"] < 2 * len(y)
+    with pytest.raises(ValueError, match=r"null .* in row 40"):
+        model.summary(
+            *given, clusters=arrays.series(np.where(np.arange(20_000) == 40, np.nan, groups))
+        )
 
 
 @pytest.mark.parametrize(

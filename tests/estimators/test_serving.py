@@ -150,6 +150,40 @@ def test_contributions_of_numbers(form):
     assert_allclose(found.toarray() if sp.issparse(found) else host(found), truth)
 
 
+@pytest.mark.gpu
+@pytest.mark.parametrize("columns", [["town", "x", "v"], ["town"], ["v", "x"]])
+def test_contributions_on_the_device(arrays, counted, columns):
+    X, y = table()
+    model = rt.LogisticRegression(missing="mean", memory_resource=counted).fit(X := X[columns], y)
+    truth = model.contributions(X, output=1)
+    found = model.contributions(arrays.from_arrow(pa.table(X.reset_index(drop=True))), output=1)
+    assert list(found.columns) == list(truth)
+    assert_allclose(host(found), truth, rtol=1e-12)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("density", [None, 0.01])
+def test_contributions_of_many_columns_take_little_more_than_the_result(arrays, counted, density):
+    X, y = problem(20, 5000, density=density)
+    model = rt.Ridge(backend="cpu").fit(X, y).set_params(backend="gpu", memory_resource=counted)
+    found = model.contributions(on_device(X) if density else arrays.cupy_array(X))
+    if density:
+        found = sp.csr_array(tuple(map(host, (found.data, found.indices, found.indptr))))
+        assert found.nnz == X.nnz + 20
+    truth = np.c_[(X.toarray() if density else X) * model.coef_, np.full(20, model.intercept_)]
+    assert_allclose(found.toarray() if density else host(found), truth)
+    assert counted.allocation_counts.peak_bytes < (0.25 if density else 2) * truth.nbytes
+    del found
+
+
+@pytest.mark.gpu
+def test_contributions_name_what_is_not_finite(arrays):
+    X, y = problem()
+    model, X[7, 2] = rt.Ridge().fit(X, y), np.inf
+    with pytest.raises(ValueError, match="row 7"):
+        model.contributions(arrays.cupy_array(X))
+
+
 def test_a_warm_start_matches_levels_by_name():
     frame, _, y = panel()
     model = rt.LogisticRegression(warm_start=True).fit(

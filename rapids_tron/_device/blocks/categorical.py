@@ -64,6 +64,11 @@ def _field(X: CodesView, number: int) -> Any:
 
 
 @part
+def is_spare(X: CodesView, number: int) -> bool:
+    return not _field(X, number)[0]
+
+
+@part
 def _load_code(number: int, X_and_row: Any) -> Any:
     """Of a plain field. Nothing here waits for it."""
     X, row = X_and_row

@@ -8,7 +8,7 @@ from ..._model.datafit import Costs
 # Of the peak rates: a pass's share of the bandwidth, and XᵀDX's of the multiply-adds.
 PASS_SHARE, GRAM_SHARE = 0.6, 0.4
 LANES = 128  # instructions that a multiprocessor can start in a cycle
-SPARSE_GRAM_LENGTH = 10  # atomics bound both that matrix and a pass
+SPARSE_GRAM_LENGTH = 4.5  # counted by `python -m benchmarks device`. Atomics bound both
 # The host's seconds: to fetch and factor a matrix, for each of width³; and to drive one step.
 FACTORING_SECONDS, STEP_SECONDS = 1e-11, 1.5e-4
 
