@@ -1,6 +1,7 @@
-"""Ten minutes on a borrowed GPU: the check, then seeded problems beside the host and the peers.
+"""Eight minutes on a borrowed GPU: the check, then seeded problems beside the host and the peers.
 
-It needs no network and no data folder, and of RAPIDS only CuPy, RMM and Numba-CUDA.
+It needs no network and no data folder, and of RAPIDS only CuPy, RMM and Numba-CUDA. What time is
+left goes to `support.questions`. EARLIER may name a clone of another release, to be timed too.
 """
 
 import functools
@@ -19,10 +20,11 @@ from rapids_tron._cli.diagnostics.exercises import on_gpu
 from rapids_tron._device.runtime.probe import require_gpu
 
 from .classes import probe
+from .support import questions
 from .support.timing import GAP, best_of, time_to_gap
-from .support.workloads import documents
+from .support.workloads import clicks, documents
 
-CHECK_SECONDS, TOTAL_SECONDS = 240, 400  # no problem starts after the second
+CHECK_SECONDS, TOTAL_SECONDS = 240, 450  # nothing starts after the second
 PATIENCE = 3  # seconds, for a peer
 TOL = GAP**0.5
 
@@ -33,10 +35,21 @@ class Problem(NamedTuple):
     C: float = 1.0
     l1_ratio: float = 0.0
     is_svm: bool = False
+    table: Any = None  # numbers and then the codes of levels, of which X is the one-hot form
+    n_fields: int = 0
+
+    @property
+    def data(self):
+        """As we take it."""
+        return self.table if self.n_fields else self.X, self.y
 
     def ours(self, backend):
         kind = LinearSVC if self.is_svm else LogisticRegression
-        return kind(C=self.C, l1_ratio=self.l1_ratio, tol=TOL, backend=backend, output_type="numpy")
+        model = kind(
+            C=self.C, l1_ratio=self.l1_ratio, tol=TOL, backend=backend, output_type="numpy"
+        )
+        fields = np.arange(-self.n_fields, 0) + self.data[0].shape[1]
+        return model.set_params(categorical_features=fields.tolist() or None)
 
     def objective(self, model):
         w = np.asarray(model.coef_, float)
@@ -66,6 +79,16 @@ def text(size, **settings):
     return Problem(workload.X.astype("f4"), (workload.y > 0).astype("i4"), **settings)
 
 
+def table(size):
+    """The click log, with a column of codes for each of its 26 fields."""
+    workload, n_fields = clicks(size), 26
+    X = workload.X[:, np.flatnonzero(workload.X.getnnz(axis=0))].astype("f4")
+    X.sort_indices()
+    codes = X.indices[X.indptr[1:, None] + np.arange(-n_fields, 0)]
+    columns = np.asfortranarray(np.hstack([X[:, :13].toarray(), codes], dtype="f4"))
+    return Problem(X, (workload.y > 0).astype("i4"), table=columns, n_fields=n_fields)
+
+
 PROBLEMS = {
     "narrow": lambda size: correlated(8e6 * size, 28, "F"),
     "svm": lambda size: correlated(4e6 * size, 18, "F", is_svm=True),
@@ -73,6 +96,17 @@ PROBLEMS = {
     "classes": lambda size: Problem(*probe(size)),
     "text": lambda size: text(size, C=4.0),
     "l1-text": lambda size: text(size, l1_ratio=1.0),
+    "table": table,
+}
+
+
+# Each takes the size and the seconds that are left.
+QUESTIONS = {
+    "profile": lambda size, _: questions.host_profile(PROBLEMS["svm"](size)),
+    "naive": lambda size, _: questions.naive_port(PROBLEMS["narrow"](size / 8), TOL),
+    "ncu": lambda _, seconds: questions.counters(seconds),
+    "rescoring": lambda size, seconds: questions.rescoring(int(2e7 * size), seconds),
+    "earlier": lambda _, seconds: questions.earlier_release(seconds),
 }
 
 
@@ -156,9 +190,9 @@ def peer_cell(peer, problem, least):
 
 
 def row(name, problem, peers):
-    cells, moved = [name, "{:,} × {:,}".format(*problem.X.shape)], list(map(on_gpu, problem[:2]))
+    cells, moved = [name, "{:,} × {:,}".format(*problem.X.shape)], list(map(on_gpu, problem.data))
     least = problem.objective(problem.ours("gpu").set_params(tol=TOL / 30).fit(*moved))
-    for backend, data in (("gpu", moved), ("cpu", problem[:2])):
+    for backend, data in (("gpu", moved), ("cpu", problem.data)):
         fit = functools.partial(problem.ours(backend).fit, *data)
         gap = problem.objective(fit()) / least - 1  # which also compiles
         cells += [f"{1e3 * best_of(3, fit):,.1f}", f"{gap:.0e}"]
@@ -180,9 +214,14 @@ def main(*names, size=1.0):
     header = ["Problem", "X", "GPU, ms", "Its gap", "Host threads, ms", "Its gap"]
     header += [f"{name}, ms" for name in peers]
     print("", "| " + " | ".join(header) + " |", "|" + " --- |" * len(header), sep="\n", flush=True)
-    for name in names or PROBLEMS:
+    if unknown := set(names) - {*PROBLEMS, *QUESTIONS}:
+        raise SystemExit(f"There is no {unknown.pop()!r}. Choose from {[*PROBLEMS, *QUESTIONS]}.")
+    for name in filter(PROBLEMS.__contains__, names or PROBLEMS):
         is_late = time.monotonic() > end
         cells = [name, "no time left"] if is_late else row(name, PROBLEMS[name](size), peers)
         print("| " + " | ".join(cells) + " |", flush=True)
+    for name in filter(QUESTIONS.__contains__, names or QUESTIONS):
+        left = end - time.monotonic()
+        print(f"\n{name}:", QUESTIONS[name](size, left) if left > 0 else "no time left", flush=True)
     if has_failed:
         raise SystemExit("The check found problems: see above.")

@@ -1,5 +1,8 @@
-"""Registers, spills and occupancy of the device kernels, as `ptxas -v` reports them."""
+"""Registers, spills and occupancy of the device kernels, from their machine code."""
 
+import inspect
+import itertools
+import math
 import re
 import subprocess
 import sysconfig
@@ -32,19 +35,7 @@ class Launched(NamedTuple):
     ptx: str
     n_threads: int
     shared_bytes: int
-
-    @property
-    def loads_in_flight(self):
-        """The most global loads that straight-line code issues before it uses any of them."""
-        most, waiting = 0, []
-        for statement in self.ptx.split(";"):
-            if set(re.findall(r"%\w+", statement)) & set(waiting) or re.search(
-                r"bra|bar|:\s", statement
-            ):
-                waiting = []
-            waiting += re.findall(r"ld\.global\S*\s+(%\w+)", statement)
-            most = max(most, len(waiting))
-        return most
+    width: float  # of a narrow kernel's rows
 
 
 class Usage(NamedTuple):
@@ -52,6 +43,25 @@ class Usage(NamedTuple):
     stack: int
     spills: int
     occupancy: float
+    loads_in_flight: int
+
+
+def loads_in_flight(machine_code):
+    """The most global loads that a loop has issued, and of which it has used none yet."""
+    lines = machine_code.splitlines()
+    labels = {line.strip(": "): at for at, line in enumerate(lines) if line.startswith(".L_")}
+    in_loop = np.zeros(len(lines), bool)
+    for at, line in enumerate(lines):
+        for target in re.findall(r"BRA.*\((\.L_\w+)\)", line):
+            in_loop[labels[target] : at] = True
+    most, waiting = 0, set()
+    for line in itertools.compress(lines, in_loop):
+        loaded = re.findall(r"LDG\S* (R\d+),", line)
+        if waiting & set(re.findall(r"\bR\d+", line)[len(loaded) :]) or "BAR.SYNC" in line:
+            waiting = set()
+        waiting.update(loaded)
+        most = max(most, len(waiting))
+    return most
 
 
 def _inputs(dtype):
@@ -66,6 +76,7 @@ def _inputs(dtype):
     ):
         X = random.normal(size=shape).astype(dtype)
         yield from (arrays.cupy_array(np.asarray(X, order=order)) for order in orders)
+    yield arrays.cupy_array(random.integers(9, size=(20, 2000), dtype="i" + dtype[1]))
     columns = random.normal(size=(4, 6000)) * 9
     yield arrays.frame({j: x.astype(["i2", dtype][j % 2]) for j, x in enumerate(columns)})
     yield from (sp.random(n, 5 * 10**5 // n, 0.05, "csr", dtype, random) for n in (5000, 250))
@@ -118,10 +129,14 @@ def launched_kernels():
         warnings.simplefilter("ignore")
         _exercise()
     return [
-        Launched(_name(kernel.function), ptx, grid.n_threads, grid.shared_bytes)
+        Launched(_name(kernel.function), ptx, grid.n_threads, grid.shared_bytes, _width(kernel))
         for kernel, grid in found.items()
         for ptx in kernel.compiler.inspect_asm().values()
     ]
+
+
+def _width(kernel):
+    return inspect.getclosurevars(kernel.function).nonlocals.get("width", math.inf)
 
 
 def _name(function):
@@ -131,14 +146,18 @@ def _name(function):
     return " ".join([function.__name__, *steps])
 
 
+def _run(program, *arguments):
+    """The wheel's ptxas is of the same release as the compiler that wrote the PTX."""
+    path = next(Path(sysconfig.get_path("purelib")).glob(f"nvidia/*/bin/{program}"), program)
+    return subprocess.run([path, *arguments], capture_output=True, text=True, check=True)
+
+
 def usage(kernel, architecture):
-    # The wheel's ptxas is of the same release as the compiler that wrote the PTX.
-    ptxas = next(Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/ptxas"), "ptxas")
     with tempfile.TemporaryDirectory() as folder:
-        source = Path(folder, "kernel.ptx")
+        source, binary = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")
         source.write_text(re.sub(r"\.target sm_\w+", f".target {architecture}", kernel.ptx))
-        command = [ptxas, "-v", f"-arch={architecture}", source, "-o", source.with_suffix(".cubin")]
-        log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        log = _run("ptxas", "-v", f"-arch={architecture}", source, "-o", binary).stderr
+        machine_code = _run("nvdisasm", "--print-code", "--no-dataflow", binary).stdout
 
     def total(unit):
         return sum(map(int, re.findall(rf"(\d+) {unit}", log)))
@@ -152,9 +171,8 @@ def usage(kernel, architecture):
         kibibytes * 1024 // (kernel.shared_bytes + total("bytes smem") + 1024),
     )
     assert "bytes stack frame" in log
-    return Usage(
-        registers, total("bytes stack frame"), total("bytes spill"), blocks * n_warps / most_warps
-    )
+    local = total("bytes stack frame"), total("bytes spill")
+    return Usage(registers, *local, blocks * n_warps / most_warps, loads_in_flight(machine_code))
 
 
 def main():
@@ -164,12 +182,11 @@ def main():
         found = [
             usage(kernel, architecture) for kernel in variants for architecture in ARCHITECTURES
         ]
-        registers, stacks, spills, occupancies = zip(*found, strict=True)
-        loads = min(kernel.loads_in_flight for kernel in variants)
+        registers, stacks, spills, occupancies, loads = zip(*found, strict=True)
         ranges = (
             f"{min(registers)}–{max(registers)}",
             f"{min(occupancies):.0%}–{max(occupancies):.0%}",
         )
-        rows.append([name, len(variants), *ranges, loads, sum(stacks) + sum(spills)])
+        rows.append([name, len(variants), *ranges, min(loads), sum(stacks) + sum(spills)])
     header = ["Kernel", "Variants", "Registers", "Occupancy", "Loads in flight, at least"]
     print_table([*header, "Spilled or local bytes"], rows)

@@ -41,9 +41,11 @@ def rounded(n: int, unit: int) -> int:
     return -(-n // unit) * unit
 
 
-def panel_edges(n_columns: int, by_rows: bool) -> list[int]:
+def panel_edges(n_columns: int, by_rows: bool, converts: bool) -> list[int]:
     """Where to cut a block so that a row of each panel, and the intercept's 1, fit in registers."""
-    if n_columns < MAX_DENSE_THREADS * (8 if by_rows else 4):
+    # A thread that converts or imputes its values has the registers for no more than 4 columns.
+    of_rows = 4 * THREADS if converts else 8 * MAX_DENSE_THREADS
+    if n_columns < (of_rows if by_rows else 4 * MAX_DENSE_THREADS):
         return [0, n_columns]
     n_panels = math.ceil(n_columns / PANEL_COLUMNS)
     return [n_columns * panel // n_panels for panel in range(n_panels + 1)]

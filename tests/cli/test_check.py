@@ -28,11 +28,11 @@ def test_every_kernel_is_compared_with_the_host(cli, monkeypatch):
     for heading in ("Packages:", "GPU:", "Driver:", "RMM resource:", "Problems found: 0"):
         assert heading in report
     assert report.count("ok, within") == len(exercises.CHECKED)
-    assert report.count("% of a plain copy") == 3
+    assert report.count("% of a plain copy") == 6
     assert re.search(r"\d µs a launch, and -?\d+ µs a wait", report)
     texts = (path.read_text() for path in (ROOT / "rapids_tron").rglob("*.py"))
     sources = "".join(text for text in texts if "from numba import cuda" in text)
-    found = re.findall(r"@[\w.]*kernel\ndef (\w+)|return (?:\w+\.)?kernel\((\w+)", sources)
+    found = re.findall(r"@[\w.]*kernel\ndef (\w+)|return (?:\w+\.)?[kK]ernel\((\w+)", sources)
     assert launched == {decorated or made for decorated, made in found}
 
 

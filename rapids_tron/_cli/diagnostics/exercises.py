@@ -86,7 +86,9 @@ class Exercise(NamedTuple):
         with warnings.catch_warnings(action="error", category=UserWarning):
             model.fit(X, y, weights)
         results = {"objective": model.fit_report_.objective, "score": model.score(X, y, weights)}
-        methods = ("decision_function", "predict_proba", "predict_log_proba", "predict")
+        methods = ["decision_function", "predict_proba", "predict_log_proba", "predict"]
+        if self.is_table:
+            methods.append("contributions")
         return results | {name: getattr(model, name)(X) for name in methods if hasattr(model, name)}
 
 
@@ -117,7 +119,8 @@ def _standard_errors(on_device: bool) -> dict[str, Any]:
     data = Exercise("logistic", "narrow rows", "f8").data()
     model = LogisticRegression(tol=1e-5, backend="gpu" if on_device else "cpu").fit(*data)
     kinds: dict[str, Any] = {name: {"robust": name} for name in ("HC0", "HC3")}
-    kinds["clustered"] = {"clusters": np.arange(len(data[1])) % 97}
+    clusters = np.arange(len(data[1])) % 97
+    kinds["clustered"] = {"clusters": on_gpu(clusters) if on_device else clusters}
     return {name: model.summary(*data, **kind).std_err for name, kind in kinds.items()}
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..._data.blocks.arrays import DeviceArray, address_of
 from ..._data.blocks.categorical import Categorical
-from ..._data.blocks.dense import ADDRESS, Dense
+from ..._data.blocks.dense import ADDRESS, TYPE, Dense
 from ..._data.blocks.sparse import Csr
 from ..._data.matrix import Matrix
 from ..._model.datafit import BadIndicesError
@@ -76,7 +76,9 @@ class DenseOps(BlockOps):
     def __init__(self, matrix: Matrix, at: int, n_outputs: int) -> None:
         super().__init__(matrix, at, n_outputs)
         width = self.block.size.n_columns  # the kernels for many outputs take any
-        self.edges = [0, width] if n_outputs > 1 else panel_edges(width, self.block.by_rows)
+        has_others = (self.block.table[0, :, TYPE] != type_code(self.block.dtype)).any()
+        form = self.block.by_rows, self.block.fills is not None or (matrix.on_device and has_others)
+        self.edges = [0, width] if n_outputs > 1 else panel_edges(width, *form)
         self.n_panels = len(self.edges) - 1
         self.row_bytes = width * self.block.dtype.itemsize
 

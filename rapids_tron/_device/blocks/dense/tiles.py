@@ -140,6 +140,7 @@ def tile_pass(block: Any, variant: Variant, job: Job, out: Operands) -> None:
     (layout, n_bytes), patch = dense_layout(*shape, gram_itemsize), patch_shape(*shape)
     # While one block waits for its tile, another computes. That halves a thread's registers.
     has_two = layout.n_threads <= THREADS and block.is_uniform and not variant.gram_real
+    has_two &= not (variant.has_diagonal and variant.real == np.float64)
     bounds = (THREADS, 2) if has_two else (MAX_DENSE_THREADS, 1)
     fused = tile_kernel(variant, block.stored, patch, bounds)
     block.channel.launch(fused, _grid(job, layout, patch, n_bytes), block.X, layout, job, out)
