@@ -131,6 +131,13 @@ class Draw:
         if self.maybe("weights", 0.35):
             self.weights = random.choice([0, 0.3, 1, 4], n_rows)
             self.weights[:3] = 1
+        self._impute_from_rows_that_count()
+
+    def _impute_from_rows_that_count(self):
+        if "missing" in self.options and self.weights is not None:
+            x = self.frame["x1"].to_numpy()
+            mean = np.nanmean(x[self.weights > 0], dtype=float)
+            self.design[np.isnan(x), 1] = x.dtype.type(mean)
 
     def _draw_penalty(self):
         random, options, n_columns = self.random, self.options, self.frame.shape[1]

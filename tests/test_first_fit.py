@@ -123,9 +123,9 @@ def test_the_devices_compiler_says_so_too(monkeypatch, capsys):
 
     monkeypatch.setattr(cache.notice, "is_wanted", True)
     monkeypatch.setattr(cache, "is_watched", lambda: True)
-    from rapids_tron._device.column_stats import sum_present
+    from rapids_tron._device.blocks.sparse.by_columns import claim_pieces
 
-    kernel(sum_present.function, cache=False).compiler.compile("void(int64, int64, int64)")
+    kernel(claim_pieces.function, cache=False).compiler.compile("void(int64, int64, int64)")
     assert capsys.readouterr().err == cache.NOTICE + "\n"
 
 

@@ -27,16 +27,21 @@ PREDICT_EXAMPLES = """examples:
 
 
 def _add_table_options(parser: Parser, trains: bool) -> None:
-    add = parser.add_argument_group("Parquet, ORC, Arrow, CSV and TSV").add_argument
+    group = parser.add_argument_group("Parquet, ORC, Arrow, CSV and TSV")
+    add = group.add_argument
     add("--label", metavar="COLUMN", help="a name, or a position counted from 0 (-1 is the last)")
     add("--ignore", metavar="COLUMNS", action="append", default=[], help="with commas, or repeated")
-    add("--offset", metavar="COLUMN", help="of a model with --family: is added to each row's score")
+    offsets = group.add_mutually_exclusive_group()
+    added = "of a model with --family: is added to each row's score"
+    offsets.add_argument("--offset", metavar="COLUMN", help=added)
     if trains:
         skipped = "leave out the rows whose label is empty"
         add("--skip-unlabelled", "--skip-unlabeled", action="store_true", help=skipped)
         levels = "those with a coefficient for each level, beside columns of text"
         add("--categorical", metavar="COLUMNS", action="append", default=[], help=levels)
     else:
+        rates = "predict at an offset of 0, with a model that was trained with one"
+        offsets.add_argument("--rates", action="store_true", help=rates)
         kept = "write these beside the predictions: as CSV, or to a name that ends in .parquet"
         add("--keep", metavar="COLUMNS", action="append", default=[], help=kept)
     add("--header", action=argparse.BooleanOptionalAction, help="if the file leaves it unclear")

@@ -11,6 +11,7 @@ from importlib import metadata
 import numpy as np
 
 from .. import __version__
+from .._data.frames import Coded
 from .._device.runtime import probe
 from .._placement.moves import host_array
 from .._runtime import cache
@@ -65,7 +66,7 @@ def _stats() -> str:
     codes = on_gpu(np.array([0, 2, 4, 9], np.int32))
     with Workspace(None, None, current_device()) as space:
         found = [
-            *used_codes(codes, None, 3, space),
+            *used_codes([Coded(codes, None, range(3))], space)[0],
             *(is_evenly_spaced(codes[:n], 2, space) for n in (3, 4)),
         ]
     if found != [True, False, True, True, True, False]:

@@ -2,19 +2,22 @@
 
 import warnings
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import pyarrow.compute as pc
 
 from .._data.encoding import Encoding
-from .._data.levels import plain_times
-from .._data.tables import as_text, is_text
+from .._data.levels import Levels
+from .._data.tables import as_text, is_text, value_type
+from .._data.terms import Lists
 from .._files import cells
 from .._files.delimited import Table
 from .._files.stored.table import StoredTable
 from .._files.streams import FileError
 from .._files.tables import find_column, in_memory, listing, match_names
-from .estimators import warn_of_no_offset
+from .._placement.fallback import Resources
+from .._placement.frames import open_frame
 
 SHOWN_COLUMNS = 30
 
@@ -64,11 +67,15 @@ def for_training(
         raise FileError(table.name, "there is no column besides the label")
     if others := [name for name in named if name not in features]:
         raise FileError(table.name, f"--categorical names {others[0]!r}, which is no feature")
+    named += [
+        name for name in features if name in getattr(source, "categories", ()) and name not in named
+    ]
     kinds = {name: cells.LEVELS if name in named else None for name in features}
 
     def read_label(table: Table, name: str, decimal: str) -> Any:
         try:
-            return (cells.class_labels if classifies else cells.targets)(table, name, decimal)
+            read = cells.outcomes if arguments.family == "binomial" else cells.targets
+            return (cells.class_labels if classifies else read)(table, name, decimal)
         except cells.CellError as error:
             row, cause = error.args
             if row is None or not cells.unlabelled(table, name)[row]:
@@ -105,12 +112,19 @@ def for_prediction(
     if len(features) != model.n_features_in_:
         cause = f"{len(features)} feature columns, but the model has {model.n_features_in_}"
         raise FileError(table.name, f"{cause}; give --label and --ignore")
-    read_label = cells.spelled_labels if model._classifies else cells.targets
-    kinds, imputes = cells.kinds_of(encoding, features), encoding.means is not None
-    offset = _offset_column(table, arguments)
-    found = cells.convert(table, kinds, label, read_label, arguments.decimal, imputes, offset)
+    has_words = model._classifies or "words" in model._training
+    read_label = partial(
+        cells.labels_where_given, cells.spelled_labels if has_words else cells.targets
+    )
+    kinds, offset = cells.kinds_of(encoding, features), _offset_column(table, arguments)
+    found = cells.convert(
+        table, kinds, label, read_label, arguments.decimal, encoding.imputes, offset
+    )
     _warn_of_unseen(found.X, encoding, table.name)
-    warn_of_no_offset(_layout(model), arguments)
+    # Only a model that an earlier release has stored gets here without either flag.
+    if (trained := _layout(model).get("offset")) and offset is None and not arguments.rates:
+        cause = f"the model was trained with --offset {trained}; without that flag, its"
+        warnings.warn(f"{cause} predictions are those at an offset of 0", stacklevel=1)
     kept = table.columns.select(list(dict.fromkeys(_listed(table, arguments.keep))))
     return found, kept
 
@@ -159,47 +173,47 @@ def _as_in_training(
 
 
 def warn_of_lookalikes(encoding: Encoding, names: list[str]) -> None:
-    for at, levels in encoding.levels.items():
-        if is_text(levels.type) and (pair := cells.lookalikes(levels)):
-            alike = cells.LOOKALIKES.format(*pair)
-            warnings.warn(f"in column {names[at]!r}, {alike}, and are two levels", stacklevel=1)
+    for term in encoding.levels:
+        if term.is_text and (pair := cells.lookalikes(term.values)):
+            cause = f"in column {names[term.column]!r}, {cells.LOOKALIKES.format(*pair)}"
+            warnings.warn(f"{cause}, and are two levels", stacklevel=1)
 
 
 def _warn_of_unseen(X: Any, encoding: Encoding, file: str) -> None:
     """A few new levels are usual. If most rows have one, the files spell the column differently."""
-    for at, levels in encoding.levels.items():
-        if is_text(levels.type):
-            column = as_text(X.column(at))
-            unseen = column.filter(
-                pc.invert(pc.is_in(plain_times(column, levels), plain_times(levels, levels)))
-            )
-            if 2 * len(unseen) > len(column):
-                cause = f"in column {X.schema.names[at]!r}, {len(unseen):,} of {len(column):,} rows"
-                cause += f" have a level that the model does not know, such as {unseen[0]!s}"
-                warnings.warn(f"{file}: {cause}", stacklevel=1)
-            elif len(unseen) and (pair := cells.lookalike_among(pc.unique(unseen), levels)):
-                cause = f"in column {X.schema.names[at]!r}, the model does not know {pair[0]!r}, "
-                cause += f"which differs from its level {pair[1]!r} only in case or spaces"
-                warnings.warn(f"{file}: {cause}", stacklevel=1)
+    frame = open_frame(X, encoding.reading, Resources())
+    for term in encoding.levels:
+        coded, name = frame.coded[term.column], X.schema.names[term.column]
+        is_unseen = term.field(coded, 0, frame.title(term.column)).columns() < 0
+        unseen = X.column(term.column).filter(is_unseen)
+        if 2 * len(unseen) > len(X):
+            cause = f"in column {name!r}, {len(unseen):,} of {len(X):,} rows"
+            cause += f" have a level that the model does not know, such as {unseen[0]!s}"
+            warnings.warn(f"{file}: {cause}", stacklevel=1)
+        elif pair := _lookalike_among(unseen, term):
+            cause = f"in column {name!r}, the model does not know {pair[0]!r}, "
+            cause += f"which differs from its level {pair[1]!r} only in case or spaces"
+            warnings.warn(f"{file}: {cause}", stacklevel=1)
+
+
+def _lookalike_among(unseen: Any, term: Levels) -> tuple[str, str] | None:
+    if not (len(unseen) and term.is_text and is_text(value_type(unseen))):
+        return None
+    return cells.lookalike_among(pc.unique(as_text(unseen)), term.values)
 
 
 def account(encoding: Encoding, table: Any) -> list[str]:
     names = table.schema.names
-    plain = [
-        name
-        for at, name in enumerate(names)
-        if at not in encoding.lengths and at not in encoding.levels
-    ]
+    plain = [name for at, name in enumerate(names) if at not in encoding.holdings]
+    lists = [term for term in encoding.terms if isinstance(term, Lists)]
     n_missing = [pc.sum(pc.is_null(table[name], nan_is_null=True)).as_py() for name in plain]
     groups = {
         "Numbers": [name for name, n in zip(plain, n_missing, strict=True) if not n],
         "Numbers with missing values, which are read as the mean": [
             f"{name} ({n:,} missing)" for name, n in zip(plain, n_missing, strict=True) if n
         ],
-        "Lists": [f"{names[at]} ({length:,} numbers)" for at, length in encoding.lengths.items()],
-        "Categories": [
-            f"{names[at]} ({len(levels):,} levels)" for at, levels in encoding.levels.items()
-        ],
+        "Lists": [f"{names[term.column]} ({term.width:,} numbers)" for term in lists],
+        "Categories": [f"{names[term.column]} ({term.width:,} levels)" for term in encoding.levels],
     }
     return [
         f"{title}: {', '.join(items[:SHOWN_COLUMNS])}"

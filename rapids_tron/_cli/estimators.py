@@ -1,7 +1,6 @@
 """The models that `rapids-tron train` fits by an estimator: `--family`, `-s 4` and `-s 21`."""
 
 import sys
-import warnings
 from argparse import Namespace
 from typing import IO, Any
 
@@ -97,12 +96,3 @@ def train(arguments: Namespace, data: Data, file: IO[bytes] | None) -> None:
             print(*account(model._encoding(), data.X), sep="\n", file=sys.stderr)
     usual = "native" if data.layout or arguments.family else "liblinear"
     write_model(model, file, arguments.model_format or usual)
-
-
-def warn_of_no_offset(layout: dict, arguments: Namespace) -> None:
-    if layout.get("offset") and arguments.offset is None:
-        warnings.warn(
-            f"the model was trained with --offset {layout['offset']}; without that flag, its "
-            "predictions are those at an offset of 0",
-            stacklevel=1,
-        )

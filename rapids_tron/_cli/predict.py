@@ -15,10 +15,12 @@ from .._data.encoding import Input
 from .._data.targets import encode_labels
 from .._estimators.storage import load_model, to_liblinear
 from .._files import outputs
+from .._model import links
 from .._model.prediction import MEANS, PROBABILITIES, Linear, Prediction
 from .._placement.fallback import Resources
 from .._placement.frames import open_frame
 from .._placement.predict import predict
+from .._placement.targets import host_offsets
 from .._runtime.threads import ThreadPool, open_threads
 from .loading import data_to_predict
 from .trainer import label_places
@@ -94,8 +96,13 @@ def run(arguments: Namespace) -> None:
         raise ValueError("this model has many labels, and predicts them only in Python")
     model, link = to_liblinear(estimator), estimator._link()
     prediction = Prediction(MEANS, np.dtype(float), link=link)
-    if arguments.offset is not None:
+    if arguments.offset is not None or arguments.rates:
         estimator._check_offset(len(model.coefficients))
+    elif estimator._model().needs_offset:
+        raise ValueError(
+            "the model was trained with an offset, so give --offset COLUMN, or --rates for an "
+            "offset of 0"
+        )
     if arguments.probabilities and not model.is_logistic:
         raise ValueError("probability output is only supported for logistic regression")
     squash = Prediction(PROBABILITIES, prediction.dtype, one_vs_rest=estimator._is_one_vs_rest())
@@ -104,6 +111,8 @@ def run(arguments: Namespace) -> None:
     with outputs.atomic_output(arguments.output) as file:
         with open_threads(arguments.n_jobs) as threads:
             X, truth, *_, kept, offset = data_to_predict(arguments, estimator, threads)
+        if offset is not None:
+            offset = host_offsets(offset, len(offset), link in links.OF_EXPOSURES)
         if offset is not None and model.labels and model.labels[0] != estimator.classes_[1]:
             offset = -offset  # the score is that of the first label
         with closing(_writer(file, arguments, kept, model.labels)) as writer:
@@ -115,7 +124,11 @@ def run(arguments: Namespace) -> None:
                     chances = list(squash.apply(-scores if len(scores) == 1 else scores))
                 writer.write(block.first_row, predictions[-1], chances)
     if truth is not None:
-        summary = _summary(np.concatenate(predictions), truth, model.labels, arguments.data)
+        is_labelled = ~np.ma.getmaskarray(truth)
+        predicted, truth = np.concatenate(predictions)[is_labelled], np.asarray(truth)[is_labelled]
+        if words := estimator._training.get("words"):
+            truth = 1.0 * (_places(truth, words, arguments.data) == 1)
+        summary = _summary(predicted, truth, model.labels, arguments.data)
         if not arguments.quiet:
             print(
                 summary,

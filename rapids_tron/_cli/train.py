@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._data.matrix import Matrix
+from .._data.reviews import review_levels
 from .._data.targets import code_type
 from .._files import liblinear
 from .._files.outputs import atomic_output, is_standard_output, refuse_overwriting
@@ -79,11 +80,13 @@ def _review_table(part: Part, table: Any, arguments: Namespace) -> None:
     encoding, n_rows, names = part.encoding, part.frame.n_rows, part.frame.names or []
     if not arguments.quiet:
         print(*account(encoding, table), sep="\n", file=sys.stderr, flush=True)
-    encoding.review(n_rows, names)
+    review_levels(encoding, n_rows, names)
     warn_of_lookalikes(encoding, names)
     if arguments.model_format == "liblinear":
         liblinear.check_columns(encoding)
-        if np.any(np.asarray(encoding.counts) < n_rows):
+        if any(
+            np.any(term.counts < n_rows) for term in encoding.numeric if term.counts is not None
+        ):
             warnings.warn(liblinear.NO_MEANS, stacklevel=1)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.encoding import ID_SHARE, LEAST_ID_ROWS
+from .._data.reviews import review_classes
 from .._data.targets import check_classes
 from .._model.datafit import Query
 from .._model.penalty import Penalty
@@ -37,9 +37,7 @@ class Settings(NamedTuple):
 def label_order(classes: np.ndarray, codes: np.ndarray) -> list[int]:
     """The classes by first appearance, except that -1 and +1 become +1 and -1."""
     check_classes(classes, None)
-    if len(codes) >= LEAST_ID_ROWS and len(classes) > ID_SHARE * len(codes):
-        counts = f"{len(classes):,} classes in {len(codes):,} rows"
-        warnings.warn(f"the label has {counts}, so it looks like an id", stacklevel=1)
+    review_classes(len(classes), len(codes))
     first_rows = np.full(len(classes), len(codes))
     np.minimum.at(first_rows, codes, np.arange(len(codes)))
     return [1, 0] if classes.tolist() == [-1, 1] else first_rows.argsort().tolist()

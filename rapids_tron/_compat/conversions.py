@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 from sklearn import linear_model, svm
-from sklearn.base import clone
+from sklearn.base import OutlierMixin, clone
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.preprocessing import LabelBinarizer
 
 import rapids_tron
 
 from .._device.runtime.probe import require_gpu
-from .._model import links
 from .._placement.moves import deliver
 
 FITTED = ("classes_", "n_features_in_", "feature_names_in_")
@@ -21,8 +20,8 @@ FITTED = ("classes_", "n_features_in_", "feature_names_in_")
 
 def peer_name(model: Any) -> str:
     """The name that scikit-learn's class and ours share; "" if there is none."""
-    names = (kind.__name__ for kind in type(model).__mro__)
-    return next((name for name in names if name in rapids_tron.__all__), "")
+    kinds = (model if isinstance(model, type) else type(model)).__mro__
+    return next((kind.__name__ for kind in kinds if kind.__name__ in rapids_tron.__all__), "")
 
 
 def _objective_of(peer: Any) -> dict[str, Any]:
@@ -37,6 +36,15 @@ def _objective_of(peer: Any) -> dict[str, Any]:
     for name, default in (("l1_ratios", None), ("scoring", None), ("use_legacy_attributes", True)):
         if isinstance(given.get(name), str) and given[name] == "warn":
             settings[name] = default
+    if "eps" in given:  # before scikit-learn 1.9, the count of alphas is a parameter of its own
+        count = given.get("n_alphas") if isinstance(given.get("n_alphas"), int) else 100
+        is_unset = given["alphas"] is None or isinstance(given["alphas"], str)
+        settings["alphas"] = count if is_unset else given["alphas"]
+    if "store_cv_results" in given:  # which had another name, and a default of None
+        settings["store_cv_results"] = True in (
+            given["store_cv_results"],
+            given.get("store_cv_values"),
+        )
     if isinstance(peer, linear_model.Ridge):  # whose default solver is exact
         settings |= {"tol": min(peer.tol, 1e-6), "max_iter": peer.max_iter or 1000}
     if "precompute" in given:
@@ -51,11 +59,13 @@ def from_peer(peer: Any, is_fitted: bool, kind: Any = None) -> Any:
     if is_fitted:
         vars(model).update({name: getattr(peer, name) for name in FITTED if hasattr(peer, name)})
         model.coef_, model.intercept_ = peer.coef_, peer.intercept_
+        if getattr(peer, "_has_offset", False):
+            model._training = model._training | {"has_offset": True}
     return model
 
 
 def converted(kind: Any, peer: Any) -> Any:
-    name = peer_name(kind.__new__(kind))
+    name = peer_name(kind)
     wanted = getattr(linear_model, name, None) or getattr(svm, name, None)
     if wanted is None or not isinstance(peer, wanted) or peer_name(peer) != name:
         found = f"{type(peer).__module__}.{type(peer).__name__}"
@@ -69,12 +79,6 @@ def converted(kind: Any, peer: Any) -> Any:
     return model
 
 
-def _chosen(model: Any, name: str, otherwise: Any) -> Any:
-    """A setting, or what cross-validation has made of it."""
-    found = vars(model).get(name + "_", otherwise)
-    return found if name == "alpha" else float(np.ravel(found)[0])
-
-
 def give_loss(peer: Any) -> Any:
     """scikit-learn's generalised linear models predict by the link of the loss that `fit` left."""
     if hasattr(peer, "_get_loss"):
@@ -82,88 +86,64 @@ def give_loss(peer: Any) -> Any:
     return peer
 
 
-def _unfitted_family(model: Any) -> Any:
-    loss, alpha = model._deviance(), _chosen(model, "alpha", getattr(model, "alpha", 0)) or 0
-    if loss.link > links.LOG:
-        raise ValueError("scikit-learn has no regressor with the binomial family's links.")
-    settings = {"alpha": alpha, "fit_intercept": model.fit_intercept}
-    if (name := peer_name(model)) in ("PoissonRegressor", "GammaRegressor"):
-        return give_loss(getattr(linear_model, name)(**settings))
-    power = 1 if model.family.startswith("negative") else loss.parameter
-    link = links.NAMES[loss.link]
-    return give_loss(linear_model.TweedieRegressor(power=power, link=link, **settings))
-
-
-def _unfitted_peer(model: Any) -> Any:
-    if hasattr(model, "_deviance"):
-        return _unfitted_family(model)
-    ratio = _chosen(model, "l1_ratio", model._l1_ratio())
-    settings = {"fit_intercept": model.fit_intercept}
-    if hasattr(model, "nu"):
-        return linear_model.SGDOneClassSVM(nu=model.nu)
-    if not model._classifies and hasattr(linear_model, peer_name(model)):  # least squares
-        peer = getattr(linear_model, peer_name(model).removesuffix("CV"))
-        other = peer(**settings)
-        own = {"alpha": _chosen(model, "alpha", getattr(model, "alpha", 0)), "l1_ratio": ratio}
-        own |= {"positive": model.positive, "quantile": getattr(model, "quantile", None)}
-        return other.set_params(**{key: own[key] for key in own.keys() & other.get_params()})
-    settings |= {
-        "C": _chosen(model, "C", model._C(model._training["n_rows"])),
-        "tol": model.tol,
-        "max_iter": model.max_iter,
-    }
-    if not model._classifies:
-        loss = model.loss if isinstance(model.loss, str) else "squared_epsilon_insensitive"
-        return svm.LinearSVR(loss=loss, epsilon=getattr(model, "epsilon", 0.0), **settings)
-    settings["class_weight"] = model.class_weight
-    if not hasattr(model, "predict_proba"):
-        return svm.LinearSVC(
-            "l1" if ratio == 1 else "l2", model.loss, multi_class=model.multi_class, **settings
+def to_sklearn(estimator: Any, pipeline: bool | None, offset: Any) -> Any:
+    model = estimator._model()
+    if offset is not None and not (np.isscalar(offset) and offset == 0):
+        raise ValueError(f"offset must be 0 or None, since the peer takes none; not {offset!r}.")
+    if model.needs_offset and offset is None:
+        raise ValueError(
+            "This model was fitted with an offset, which the peer does not take. With offset=0 it "
+            "gives the peer that predicts the rates."
         )
-    other = linear_model.LogisticRegression(**settings)
-    if ratio and other.get_params().get("penalty") == "l2":  # before scikit-learn 1.8
-        other.set_params(penalty="elasticnet")
-    return other.set_params(l1_ratio=ratio, solver="saga") if ratio else other
-
-
-def to_sklearn(model: Any, pipeline: bool | None = False) -> Any:
-    encoding = model._encoding()
-    is_one_vs_rest = hasattr(model, "predict_proba") and model._is_one_vs_rest()
-    if pipeline or (pipeline is None and (is_one_vs_rest or not encoding.is_plain)):
+    encoding, is_one_vs_rest = model.encoding, _is_one_vs_rest(estimator)
+    needs_pipeline = is_one_vs_rest or not encoding.is_plain or encoding.imputes
+    if pipeline or (pipeline is None and needs_pipeline):
         from .pipelines import with_transformer
 
-        return with_transformer(
-            model, lambda coef: _twin(model, coef, {"n_features_in_": coef.shape[-1]})
-        )
+        def peer(coef: np.ndarray) -> Any:
+            coef = coef if estimator._coef.ndim == 2 else coef[0]
+            return _fitted_peer(estimator, coef, {"n_features_in_": coef.shape[-1]})
+
+        return with_transformer(model, peer)
     if not encoding.is_plain:
         raise ValueError(
             "The peer reads only numbers, but this model has categorical or list columns."
         )
     if is_one_vs_rest:
         raise ValueError("This model is LIBLINEAR's one-vs-rest; the peer's would be a softmax.")
-    if encoding.means is not None:
+    if encoding.imputes:
         warnings.warn(
             "The peer holds no means, so it will refuse missing values. "
-            "as_sklearn(pipeline=True) gives one that imputes them.",
+            "as_sklearn() gives a pipeline that imputes them.",
             stacklevel=3,
         )
-    return _twin(
-        model, model._coef, {name: vars(model)[name] for name in FITTED if name in vars(model)}
-    )
+    state = {name: vars(estimator)[name] for name in FITTED if name in vars(estimator)}
+    return _fitted_peer(estimator, estimator._coef, state)
 
 
-def _twin(model: Any, coef: Any, state: dict[str, Any]) -> Any:
+def _is_one_vs_rest(estimator: Any) -> bool:
+    """It matters only for probabilities."""
+    return hasattr(estimator, "predict_proba") and estimator._is_one_vs_rest()
+
+
+def _unfitted_peer(estimator: Any) -> Any:
+    name, settings = estimator._peer()
+    peer = (getattr(linear_model, name, None) or getattr(svm, name))()
+    if settings.get("l1_ratio") and peer.get_params().get("penalty") == "l2":  # before 1.8
+        settings["penalty"] = "elasticnet"
+    return give_loss(peer.set_params(fit_intercept=estimator.fit_intercept, **settings))
+
+
+def _fitted_peer(model: Any, coef: Any, state: dict[str, Any]) -> Any:
     other, n_iter = _unfitted_peer(model), int(np.max(getattr(model, "n_iter_", 0)))
     state |= {"classes_": model.classes_} if model._classifies else {}
     state |= {"coef_": coef, "intercept_": model._intercept}
     state["n_iter_"] = np.array([n_iter]) if hasattr(model, "predict_proba") else n_iter
-    if hasattr(model, "nu"):
+    if isinstance(other, OutlierMixin):
         state["offset_"] = -state.pop("intercept_")
     for name, value in copy.deepcopy(state).items():
         setattr(other, name, value)  # which a proxy of `cuml.accel` passes on
-    is_many = model._has_many_labels or (
-        hasattr(model, "predict_proba") and model._is_one_vs_rest()
-    )
+    is_many = model._has_many_labels or _is_one_vs_rest(model)
     return _one_vs_rest(other, model._has_many_labels) if is_many else other
 
 
@@ -180,17 +160,17 @@ def _one_vs_rest(peer: Any, has_many_labels: bool) -> Any:
     return whole
 
 
-def to_cuml(model: Any) -> Any:
+def to_cuml(model: Any, offset: Any) -> Any:
     """cuML's own conversion would allocate through CuPy; these buffers come from RMM."""
     require_gpu("as_cuml()")
     import cuml
 
-    host = to_sklearn(model)
+    host = to_sklearn(model, False, offset)
     if not (kind := getattr(cuml, type(host).__name__, None)):
         raise ValueError(f"cuML has no {type(host).__name__}.")
     wanted = {"C", "tol", "max_iter", "fit_intercept", "class_weight", "epsilon", "loss", "alpha"}
     parameters = {name: value for name, value in host.get_params().items() if name in wanted}
-    ratio = _chosen(model, "l1_ratio", model._l1_ratio())
+    ratio = model._chosen("l1_ratio", model._l1_ratio())
     if type(host) is linear_model.ElasticNet:
         parameters["l1_ratio"] = ratio
     elif "C" in parameters and 0 < ratio < 1 and hasattr(model, "predict_proba"):

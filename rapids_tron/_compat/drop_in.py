@@ -109,11 +109,15 @@ class DropInRegressor(DropIn):
 
 
 class DropInWithOffset(DropIn):
+    _has_offset = False
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Any:
-        return self._fit_by_tron(X, y, sample_weight, offset=offset)
+        self._fit_by_tron(X, y, sample_weight, offset=offset)
+        self._has_offset = offset is not None
+        return self
 
     def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
-        if offset is None and not lies_on_device(X):
+        if offset is None and not (self._has_offset or lies_on_device(X)):
             return super().predict(X)  # type: ignore[misc]
         check_is_fitted(self)
         return from_peer(self, is_fitted=True).predict(X, offset=offset)
@@ -121,7 +125,7 @@ class DropInWithOffset(DropIn):
     def score(  # type: ignore[override]
         self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None
     ) -> float:
-        if offset is None and not lies_on_device(X):
+        if offset is None and not (self._has_offset or lies_on_device(X)):
             return super().score(X, y, sample_weight)
         check_is_fitted(self)
         return from_peer(self, is_fitted=True).score(X, y, sample_weight, offset=offset)

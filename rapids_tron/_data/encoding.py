@@ -1,20 +1,20 @@
-"""The coefficients of a frame's columns: first its numbers, then its lists, then levels."""
+"""What a frame's columns mean: a list of terms, which every reader of the coefficients asks."""
 
 import functools
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .blocks.categorical import Categorical
-from .blocks.dense import Dense
-from .frames import Frame, Reading
+from .frames import MEAN_ADVICE, Frame, Reading, refuse_nulls, title_of
 from .matrix import Matrix
+from .terms import Lists, Numbers, Numeric, Term
 
-MAX_LEVELS = 100_000_000  # of all columns together
-ID_SHARE, LEAST_ID_ROWS = 0.8, 30
+if TYPE_CHECKING:  # it imports Arrow, which a model of plain numbers does without
+    from .levels import Levels
 
 
 class Input(NamedTuple):
@@ -26,147 +26,124 @@ class Input(NamedTuple):
     offset: Any = None  # of a prediction: an array on the host or on the device
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Encoding:
-    """Those of the parts of a data set add up. Keys are the positions of the frame's columns."""
+    """The terms are in the order of their coefficients: numbers, then lists, then levels.
+
+    Those of the parts of a data set add up.
+    """
 
     n_columns: int
-    lengths: dict[int, int] = field(default_factory=dict)
-    levels: dict[int, Any] = field(default_factory=dict)  # see `levels`
-    means: np.ndarray | None = None  # of the numbers, if missing ones are imputed
-    counts: np.ndarray | None = None  # of the values in each mean; None once the model is fitted
-    decoded: set[int] = field(default_factory=set)  # categories that are read as their numbers
+    terms: Sequence[Term]
+
+    @classmethod
+    def plain(cls, n_columns: int) -> "Encoding":
+        return cls(n_columns, [Numbers(range(n_columns))])
+
+    @functools.cached_property
+    def numeric(self) -> list[Numeric]:
+        return [term for term in self.terms if isinstance(term, Numeric)]
+
+    @functools.cached_property
+    def levels(self) -> "list[Levels]":
+        return [term for term in self.terms if not isinstance(term, Numeric)]  # type: ignore[misc]
 
     @property
     def is_plain(self) -> bool:
         """Whether each column has one coefficient."""
-        return not (self.lengths or self.levels)
+        return all(isinstance(term, Numbers) for term in self.terms)
+
+    @property
+    def imputes(self) -> bool:
+        return any(term.means is not None for term in self.numeric)
 
     @property
     def level_counts(self) -> tuple[int, ...]:
-        return tuple(map(len, self.levels.values()))
+        return tuple(term.width for term in self.levels)
 
     @property
     def width(self) -> int:
-        sizes = [*self.lengths.values(), *self.level_counts]
-        return self.n_columns + sum(sizes) - len(sizes)
+        return sum(term.width for term in self.terms)
 
     @property
     def owners(self) -> np.ndarray:
         """For each coefficient, the frame's column that it belongs to."""
-        counts = self.lengths | dict(zip(self.levels, self.level_counts, strict=True))
-        plain = np.setdiff1d(np.arange(self.n_columns), list(counts))
-        return np.append(plain, np.repeat(np.array(list(counts), int), list(counts.values())))
+        return np.concatenate([term.owners for term in self.terms])
 
-    @property
+    def spans(self, terms: Sequence[Any]) -> Iterator[tuple[Any, np.ndarray]]:
+        """Each of those terms, with the places of its coefficients."""
+        firsts = itertools.accumulate((term.width for term in self.terms), initial=0)
+        first_of = dict(zip(self.terms, firsts, strict=False))
+        return ((term, first_of[term] + np.arange(term.width)) for term in terms)
+
+    @functools.cached_property
     def reading(self) -> Reading:
-        return Reading(list(self.levels), self.means is not None)
+        return Reading([term.column for term in self.levels], self.imputes, infers_levels=False)
 
-    def check(self, lengths: dict[int, int], coded: Any, columns: Any, then: str) -> None:
+    @functools.cached_property
+    def holdings(self) -> dict[int, str]:
+        """What each column holds, but for those of plain numbers."""
+        return {term.column: term.holds for term in self.terms if not isinstance(term, Numbers)}
+
+    def _check(self, holdings: dict[int, str], columns: Any, then: str) -> None:
         """Raise unless each column holds what it did `then`."""
-
-        def holding(at: int, lengths: dict[int, int], coded: Any) -> str:
-            return (
-                "text" if at in coded else f"lists of {lengths[at]}" if at in lengths else "numbers"
-            )
-
-        for at in sorted({*lengths, *coded, *self.lengths, *self.levels}):
-            found, known = holding(at, lengths, coded), holding(at, self.lengths, self.levels)
+        for at in sorted({*holdings, *self.holdings}):
+            found, known = holdings.get(at, Numbers.holds), self.holdings.get(at, Numbers.holds)
             if found != known:
-                name = columns[at] if columns else at
-                raise ValueError(f"Column {name!r} holds {found}, but held {known} {then}.")
+                raise ValueError(f"{title_of(columns, at)} holds {found}, but held {known} {then}.")
 
     def merged(self, other: "Encoding", columns: Any) -> "Encoding":
-        self.check(other.lengths, other.levels, columns, "in another part of X")
-        levels, means, counts = {}, self.means, self.counts
-        for at, own in self.levels.items():
-            from .levels import joined
-
-            levels[at] = joined(own, other.levels[at], f"Column {columns[at] if columns else at!r}")
-        if counts is not None and other.counts is not None:
-            counts = counts + other.counts
-            means = means + (other.means - means) * (other.counts / np.maximum(counts, 1))  # type: ignore[operator]
-        return replace(self, levels=levels, means=means, counts=counts)
+        self._check(other.holdings, columns, "in another part of X")
+        pairs = zip(self.terms, other.terms, strict=True)
+        terms = [a.merged(b, title_of(columns, a.column or 0)) for a, b in pairs]
+        return Encoding(self.n_columns, terms)
 
     def apply(self, frame: Frame, n_rows: int | None = None) -> Input:
-        """In a fit, the data set's `n_rows` tells which columns have no missing value."""
-        lengths = {at: block.size.n_columns for at, block in frame.lists.items()}
-        self.check(lengths, frame.coded, frame.columns, "when the model was fitted")
-        blocks, first = frame.blocks, 0
-        if self.means is not None:
-            fills = np.where(self.counts == n_rows, np.nan, self.means) if n_rows else self.means
-            for at, block in enumerate(frame.blocks):
-                own = fills[first : first + block.size.n_columns]
-                first += block.size.n_columns
-                if isinstance(block, Dense) and not np.isnan(own).all():
-                    blocks[at] = replace(block, fills=own.astype(block.dtype).astype(float))
+        """`n_rows` is the data set's, in a fit."""
+        self._check(frame.holdings, frame.columns, "when the model was fitted")
+        for at, count in () if self.imputes else frame.null_counts.items():
+            refuse_nulls(count, frame.title(at), MEAN_ADVICE)
+        blocks = [term.block(frame, n_rows) for term in self.numeric]
         if self.levels:
-            blocks.append(self._categorical(frame))
+            firsts = itertools.accumulate(self.level_counts, initial=0)
+            fields = [
+                term.field(frame.coded[term.column], first, frame.title(term.column))
+                for term, first in zip(self.levels, firsts, strict=False)
+            ]
+            blocks.append(Categorical(fields, self.level_counts))
         names = frame.columns if self.is_plain else Names(self, frame.columns)
         return Input(Matrix(blocks), frame.kind, names, frame.row_index, frame.first_row)
 
-    def _categorical(self, frame: Frame) -> Categorical:
-        from .levels import field_of
-
-        fields, first = [], 0
-        for at, levels in self.levels.items():
-            fields.append(field_of(frame.coded[at], levels, first, frame.title(at)))
-            first += len(levels)
-        return Categorical(fields, self.level_counts)
-
     def carried_over(self, before: "Encoding", coefficients: np.ndarray) -> np.ndarray:
-        """Those of an earlier fit, with its levels matched by name. A new level's are 0."""
-        if not self.levels or list(before.levels) != list(self.levels):
+        """Those of an earlier fit, with its levels matched by value. A new level's are 0."""
+        if not self.levels or before.holdings != self.holdings:
             return coefficients
-        from .levels import places_of
-
-        first = before.width - sum(before.level_counts)
-        places = [np.arange(first)]
-        for at, known in before.levels.items():
-            places.append(places_of(self.levels[at], known, first, f"Column {at}")[:-1])
-            first += len(known)
-        old = np.concatenate([*places, [first]])
-        return np.where(old < 0, 0.0, coefficients[:, old])
-
-    def review(self, n_rows: int, columns: Any) -> None:
-        """Refuse too many levels, and warn of columns that may not be read as they were meant."""
-        if (n_levels := sum(self.level_counts)) > MAX_LEVELS:
-            raise ValueError(f"X has {n_levels:,} levels, and the limit is {MAX_LEVELS:,}.")
-        if names := [columns[at] if columns else at for at in sorted(self.decoded)]:
-            warnings.warn(
-                f"The categories of {names} are numbers, so each such column has one coefficient. "
-                "For one a level, list it in categorical_features; or else make it plain numbers.",
-                stacklevel=4,
-            )
-        for at, levels in self.levels.items():
-            if n_rows >= LEAST_ID_ROWS and len(levels) > ID_SHARE * n_rows:
-                warnings.warn(
-                    f"Column {columns[at] if columns else at!r} has {len(levels):,} levels in "
-                    f"{n_rows:,} rows, so it looks like an id, from which nothing can be learnt. "
-                    "Leave it out; or if it holds numbers as text, convert it.",
-                    stacklevel=4,
-                )
+        carried = np.zeros((len(coefficients), self.width + 1))
+        carried[:, -1] = coefficients[:, -1]
+        pairs = zip(self.spans(self.terms), before.spans(before.terms), strict=True)
+        for (term, places), (known, old_places) in pairs:
+            if term in self.levels:
+                found = known.places_of(term.values, title_of(None, term.column))
+                found = np.append(found, known.null_place)[: term.width]
+                places, old_places = places[found >= 0], old_places[found[found >= 0]]
+            carried[:, places] = coefficients[:, old_places]
+        return carried
 
     def state(self) -> dict[str, Any] | None:
         """As a model stores it, in plain values; None if there is nothing to store."""
-        if self.is_plain and self.means is None:
+        if self.is_plain and not self.imputes:
             return None
-        from .levels import stored
-
-        levels = {at: stored(values) for at, values in self.levels.items()}
-        return {
-            "n_columns": self.n_columns,
-            "lengths": self.lengths,
-            "levels": levels,
-            "means": self.means,
-        }
+        terms = [(type(term).__name__, term.state()) for term in self.terms]
+        return {"n_columns": self.n_columns, "terms": terms}
 
     @classmethod
     def of_state(cls, state: dict[str, Any]) -> "Encoding":
-        from .levels import restored
+        from .levels import Levels
 
-        levels = {at: restored(values) for at, values in state["levels"].items()}
-        return cls(state["n_columns"], state["lengths"], levels, state["means"])
+        kinds: dict[str, Any] = {kind.__name__: kind for kind in (Numbers, Lists, Levels)}
+        return cls(
+            state["n_columns"], [kinds[kind].of_state(**own) for kind, own in state["terms"]]
+        )
 
 
 class Names(Sequence):
@@ -183,13 +160,8 @@ class Names(Sequence):
 
     @functools.cached_property
     def spelled(self) -> list[str]:
-        lengths, levels = self.encoding.lengths, self.encoding.levels
-        own = self.columns or [f"x{at}" for at in range(self.encoding.n_columns)]
-        names = [str(name) for at, name in enumerate(own) if at not in lengths and at not in levels]
-        names += [f"{own[at]}[{j}]" for at, length in lengths.items() for j in range(length)]
-        for at, values in levels.items():
-            names += [f"{own[at]}={'<null>' if v is None else v}" for v in values.to_pylist()]
-        return names
+        titles = self.columns or [f"x{at}" for at in range(self.encoding.n_columns)]
+        return [name for term in self.encoding.terms for name in term.names(titles)]
 
 
 def check_finite(X: Input) -> None:

@@ -21,9 +21,12 @@ class Reading(NamedTuple):
 
     categorical: Any = None  # names, positions or a mask of those that are, beside any text
     imputes: bool = False  # numbers may be missing
+    infers_levels: bool = True  # a category of numbers is levels, even if it is not among those
     has_many_targets: bool = False  # y may have several columns
     classifies: bool = False
     domain: Domain | None = None  # of y, in a generalised linear model
+    takes_words: bool = False  # y may be two words, for 0 and 1
+    has_exposure: bool = False  # the offset is its logarithm, and so may be -∞
     features: list[str] | None = None  # those of a fitted model, among a table's columns
 
     def positions(self, columns: list[Any] | None, n_columns: int) -> set[int]:
@@ -47,7 +50,10 @@ class Coded(NamedTuple):
 
     codes: Array
     mask: Mask | None
-    dictionary: Any  # an Arrow array; None for numbers on the device, which stand for themselves
+    # An Arrow array, or one of objects. None for numbers on the device, which stand for themselves.
+    dictionary: Any
+    is_ordered: bool = False  # the dictionary's order is the levels', and it has no value twice
+    is_inferred: bool = False  # the column is plain text, which nobody has called a category
 
 
 @dataclass
@@ -61,7 +67,7 @@ class Frame:
     columns: list[Any] | None = None
     row_index: Any = None
     first_row: int = 0  # within a larger data set, for messages
-    categories: set[int] = field(default_factory=set)  # by their type; even if read as numbers
+    null_counts: dict[int, int] = field(default_factory=dict)  # of the numbers that have any
 
     @property
     def names(self) -> list[str] | None:
@@ -69,12 +75,17 @@ class Frame:
         return self.columns if named else None
 
     @property
-    def blocks(self) -> list[Any]:
-        """Those of numbers."""
-        return [self.numbers] * (self.numbers is not None) + list(self.lists.values())
+    def holdings(self) -> dict[int, str]:
+        """What each column holds, but for those of plain numbers."""
+        lists = {at: f"lists of {block.size.n_columns}" for at, block in self.lists.items()}
+        return lists | dict.fromkeys(self.coded, "text")
 
     def title(self, at: int) -> str:
-        return f"Column {self.columns[at] if self.columns else at!r}"
+        return title_of(self.columns, at)
+
+
+def title_of(columns: Any, at: int) -> str:
+    return f"Column {columns[at] if columns else at!r}"
 
 
 def not_readable(what: str, dtype: Any) -> ValueError:

@@ -167,29 +167,16 @@ def _table_frame(X: Any, library: str, reading: Reading) -> Frame:
     frame = Frame("pandas", X.shape[0], X.shape[1], columns=column_names(X), row_index=X.index)
     named = reading.positions(frame.columns, frame.n_columns)
     dtypes = set(X.dtypes.tolist())
-    if any(dtype.name == "category" for dtype in dtypes):
-        frame.categories = {at for at, dtype in enumerate(X.dtypes) if dtype.name == "category"}
-    if not named and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
-        frame.numbers = _sparse_columns([series.array for _, series in X.items()])
-        return frame
     if not named and len(X) <= FEW_ROWS and all(type(t) in NUMPY_NUMBERS for t in dtypes):
         values = X.to_numpy(np.result_type(np.float32, *dtypes))
         if not np.isnan(values).any():  # or else its column is to be named
             frame.numbers = Dense([[values]])
             return frame
     columns = (
-        tables.from_pandas(series, frame.title(at), at in named)
+        tables.from_pandas(series, frame.title(at), at in named, reading.infers_levels)
         for at, (_, series) in enumerate(X.items())
     )
     return tables.fill(frame, columns, reading, named)
-
-
-def _sparse_columns(columns: list[Any]) -> Csr:
-    """pandas' own conversion refuses a mix of types."""
-    values = np.concatenate([column.sp_values for column in columns])
-    rows = np.concatenate([column.sp_index.indices for column in columns])
-    starts = np.cumsum([0, *(column.npoints for column in columns)])
-    return _scipy_block(sp.csc_array((values, rows, starts), (len(columns[0]), len(columns))))
 
 
 def _empty(shape: tuple[int, ...]) -> ValueError:

@@ -95,6 +95,22 @@ class Tally(NamedTuple):
     mean: float = 0.0  # of the targets
     variation: float = 0.0  # their squared distances from the mean
 
+    @classmethod
+    def of_errors(cls, is_wrong: np.ndarray, weights: np.ndarray | None) -> "Tally":
+        weights = _weights_of(weights, len(is_wrong))
+        return cls(float(weights.sum()), float(weights @ is_wrong))
+
+    @classmethod
+    def of_residuals(cls, y: Any, predictions: Any, weights: Any, offsets: Any) -> "Tally":
+        """The mean and the variation are those of y less its offset."""
+        y, weights = as_floats(y, "y"), _weights_of(weights, len(y))
+        if not (total := float(weights.sum())):
+            return cls()
+        targets = y if offsets is None else y - offsets.ravel()
+        mean = targets[0] + weights @ (targets - targets[0]) / total  # exact for a constant
+        errors, variation = weights @ (y - predictions) ** 2, weights @ (targets - mean) ** 2
+        return cls(total, float(errors), float(mean), float(variation))
+
     def merged(self, other: "Tally") -> "Tally":
         """By the update of Chan, Golub and LeVeque."""
         weight, gap = self.weight + other.weight, other.mean - self.mean
@@ -108,6 +124,12 @@ class Tally(NamedTuple):
             raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
         scale = self.weight if classifies else self.variation
         return float((scale - self.errors) / scale if scale else not self.errors)
+
+
+def _weights_of(weights: np.ndarray | None, n_rows: int) -> np.ndarray:
+    if weights is None:
+        return np.ones(n_rows)
+    return as_floats(as_column(weights, "sample_weight", n_rows), "sample_weight")
 
 
 def is_continuous(classes: np.ndarray) -> bool:

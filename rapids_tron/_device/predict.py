@@ -124,14 +124,19 @@ def count_errors(job: Job, labels: Column, lookup: Lookup, weights: Column, sums
 
 
 @kernel
-def sum_squares(job: Job, targets: Column, centre: float, weights: Column, sums: int) -> None:
-    """The total weight; and the weighted sums of (y - z)², y - centre and (y - centre)²."""
+def sum_squares(
+    job: Job, targets: Column, offsets: Column, centre: float, weights: Column, sums: int
+) -> None:
+    """The total weight; and weighted sums of (y - z)², of y - offset - centre and its square."""
     row = cuda.blockIdx.y * THREADS + cuda.threadIdx.x
     total = errors = first = second = 0.0
     while row < job.last:
         weight = entry_of(weights, row, 1.0)
         y = read(targets.address + row * targets.stride, targets.code)
-        error, centred = y - pointer_at(job.staging, np.float64)[row], y - centre
+        error, centred = (
+            y - pointer_at(job.staging, np.float64)[row],
+            y - entry_of(offsets, row, 0.0) - centre,
+        )
         total, errors = total + weight, errors + weight * error * error
         first, second = first + weight * centred, second + weight * centred * centred
         row += cuda.gridDim.y * THREADS
@@ -172,13 +177,17 @@ def _chunk_rows(footprint: Footprint) -> int:
     return n_rows if footprint.n_outputs == 1 else footprint.stage_rows
 
 
-def _scored(X: DeviceMatrix, offset: Any, precise: bool) -> Iterator[tuple[int, Job]]:
-    """Each chunk's first row, and a job that counts from there, with its scores staged."""
+def _placed_offsets(X: DeviceMatrix, offset: Any) -> DeviceArray | None:
     if isinstance(offset, np.ndarray):
         X.channel.send(offset, X.space["offset"])
-        offset = DeviceArray.packed(X.space["offset"], offset.shape, offset.dtype, None)
-    elif offset is not None:
+        return DeviceArray.packed(X.space["offset"], offset.shape, offset.dtype, None)
+    if offset is not None:
         X.channel.follow(offset.stream)
+    return offset
+
+
+def _scored(X: DeviceMatrix, offset: Any, precise: bool) -> Iterator[tuple[int, Job]]:
+    """Each chunk's first row, and a job that counts from there, with its scores staged."""
     n_rows, step, poison = X.size.n_rows, _chunk_rows(X.footprint), X.scalars.claim()
     job = Job(0, 0, X.footprint.n_outputs, staging=X.space["staging"], staging_pitch=step)
     out = X.operands(coefficients=X.space["coefficients"], loss=poison.address)
@@ -208,7 +217,9 @@ def device_predict(
         try:
             X.channel.follow(out.stream)
             if prediction.owners is None:
-                _put_answers(X, given.offset, is_precise(coefficients), prediction, out)
+                _put_answers(
+                    X, _placed_offsets(X, given.offset), is_precise(coefficients), prediction, out
+                )
             else:
                 put_contributions(X, np.append(prediction.owners, shape[0] - 1), out)
             return out
@@ -251,7 +262,7 @@ def device_tally(
     device = device_of(X=matrix.arrays, y=truth.columns, sample_weight=[weights], offset=[offset])
     extra = {"truth": truth.table_bytes}
     with _opened(given, coefficients, extra, 0, resources, device) as X:
-        channel, n_rows = X.channel, matrix.size.n_rows
+        channel, n_rows, offset = X.channel, matrix.size.n_rows, _placed_offsets(X, offset)
         for column in filter(None, (truth.factors, weights)):
             channel.follow(column.stream)
         if truth.labels:
@@ -273,9 +284,12 @@ def device_tally(
         assert truth.factors is not None
         ((_, job),), grid = _scored(X, offset, True), Grid(1, n_rows, LEAST_ROWS)
         # The second round is about the mean, so that a large mean costs the variance no digits.
-        mean = float(channel.read(truth.factors[:1])[0])
+        first_y, *first_offset = channel.read_all(
+            [own[:1] for own in (truth.factors, offset) if own]
+        )
+        mean = float(first_y[0]) - float(np.sum(first_offset))
         for _ in range(2):
-            columns = Column.of(truth.factors), mean, Column.of(weights)
+            columns = Column.of(truth.factors), Column.of(offset), mean, Column.of(weights)
             channel.launch(sum_squares, grid, job, *columns, (sums := X.scalars.claim(4)).address)
             total, errors, shift, second = np.asarray(sums).tolist()
             mean += shift / (total or 1)

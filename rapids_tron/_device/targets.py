@@ -76,7 +76,7 @@ class Findings(NamedTuple):
     entry_size: int = 0
     unseen: int = 0  # keys by their hash; then flags for the key 0, and for one with no room
     unseen_mask: int = 0
-    totals: int = 0  # (keys, copies), then flags for an entry that is negative, and one not finite
+    totals: int = 0  # (keys, copies), then flags for entries: negative, not finite, and 0
     copies: int = 0
     shift: int = 0  # a copy takes runs of 2 to this power of rows
 
@@ -131,8 +131,8 @@ def look_up(labels: Column, factors: Column, lookup: Lookup, found: Findings) ->
                 atomic_add(
                     totals, place * found.copies + (row >> found.shift & found.copies - 1), entry
                 )
-                if not 0.0 <= entry < np.inf:
-                    totals[end if -np.inf < entry < 0.0 else end + 1] = 1.0
+                if not 0.0 < entry < np.inf:
+                    totals[end if -np.inf < entry < 0.0 else end + 1 + (entry == 0.0)] = 1.0
         row += cuda.gridDim.y * THREADS
 
 
@@ -226,18 +226,19 @@ class Totals(NamedTuple):
     by_copy: np.ndarray  # (keys, copies)
     has_negative: bool
     is_finite: bool
+    has_zero: bool
 
 
 def add_up(vector: Derived, space: Workspace, shift: int = 0) -> Totals:
     """With a shift, each copy has the totals of one run of rows."""
     n_keys, n_runs = len(vector.keys), 1 << ((len(vector) - 1) >> shift).bit_length()
     copies = n_runs if shift else max(1, COPIES >> (n_keys - 1).bit_length())
-    count = n_keys * copies + 2
+    count = n_keys * copies + 3
     totals = scratch(space, 8 * count + vector.table_bytes)
     found = Findings(totals=totals, copies=copies, shift=shift)
     _launch(vector, totals + 8 * count, found, space.channel)
     sums = space.channel.read(DeviceArray.packed(totals, (count,), np.float64, None))
-    return Totals(sums[:-2].reshape(n_keys, copies), bool(sums[-2]), not sums[-1])
+    return Totals(sums[:-3].reshape(n_keys, copies), bool(sums[-3]), not sums[-2], bool(sums[-1]))
 
 
 def row_sums(rows: Rows, domain: Domain, space: Workspace) -> RowSums | None:

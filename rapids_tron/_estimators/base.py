@@ -16,6 +16,7 @@ from .._compat.callbacks import ATTACHED, CallbackSupportMixin, Tasks, with_call
 from .._data.frames import Reading
 from .._data.inputs import is_proxy, is_stored
 from .._data.outputs import DEVICE_KINDS
+from .._data.reviews import review_levels
 from .._inference.request import Request
 from .._inference.summarise import summarise
 from .._inference.summary import Summary
@@ -33,19 +34,14 @@ from .._solver.problem import Problem
 from .._solver.solution import Solution, Start
 from .._solver.solve import solve
 from .._tron.loop import Iteration, Point, Stopping
-from .columns import check_width, mixed_names
-from .explaining import Explaining
+from .fitted.columns import mixed_names
+from .fitted.explaining import Explaining
+from .fitted.migrations import migrated
 from .parameters import Kind, Rule, check_parameters, one_of, with_parameters
 from .penalty import bounds_of, l1_share, penalty_factors
 from .report import fit_report, print_progress, warn_unless_optimal
 
 PUBLIC: set[type] = set()
-# Since the first release, whose pickles lack them.
-ADDED_PARAMETERS = {"categorical_features": None, "missing": "error", "positive": False}
-ADDED_PARAMETERS |= dict.fromkeys(
-    ("bounds", "penalty_factors", "l1_ratio", "l1_ratios", "scoring_input")
-)
-ADDED_PARAMETERS |= {"penalty": "l2", "standardization": False}
 
 
 @dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(field,))
@@ -66,9 +62,14 @@ def local_source(
         labels = dict.fromkeys(name for name in rows.given().values() if isinstance(name, str))
         named = [] if reading.categorical is None else reading.categorical
         table = open_table(X, labels | {name: LEVELS for name in named if isinstance(name, str)})
+        features, others = column_names(table, rows, reading.features)
+        if reading.infers_levels and (categories := table.categories.intersection(features)):
+            named = reading.positions(features, len(features)) | set(
+                map(features.index, categories)
+            )
+            reading = reading._replace(categorical=sorted(named))
         if not table.is_in_memory:
             return Stream(table, rows, threads, reading)
-        features, others = column_names(table, rows, reading.features)
         whole = table.read(features + others)
         X, rows = whole.select(features), rows_in(whole, rows)
     return Part(X, rows, threads, resources, reading=reading)
@@ -97,7 +98,9 @@ class LinearModel(CallbackSupportMixin, Explaining):
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         resources = self._resources()
-        reading = self._with_targets(Reading(self.categorical_features, self.missing == "mean"))
+        # scikit-learn's own classes have no room for levels, and take a category for its numbers.
+        reading = Reading(self.categorical_features, self.missing == "mean", not self._owner)
+        reading = self._with_targets(reading)
         with (
             self._source_for(X) as open_source,
             open_threads(self.n_jobs) as threads,
@@ -105,9 +108,10 @@ class LinearModel(CallbackSupportMixin, Explaining):
         ):
             stats = source.stats(wants_totals=getattr(self, "class_weight", None) is not None)
             if stats.totals is not None and not stats.totals.any():
-                raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
-            stats.encoding.review(stats.size.n_rows, stats.names)
+                what = "sample_weight" + " or exposure" * (rows.offset is not None)
+                raise ValueError(f"Every {what} is zero; at least one must be non-zero.")
             loss, by_class = self._loss(stats)
+            self._review(stats)
             if rows.offset is not None:
                 self._check_offset(loss.n_outputs)
             scales = self._scales_of(source, stats)
@@ -127,6 +131,10 @@ class LinearModel(CallbackSupportMixin, Explaining):
         self._training = {"n_rows": stats.size.n_rows, "scales": scales, "labels": mixed_names(X)}
         if stats.labels is not None:
             self._training["has_many_labels"], self.classes_ = True, np.arange(stats.n_targets)
+        if rows.offset is not None:
+            self._training["has_offset"] = True
+        if stats.words:
+            self._training["words"] = list(stats.words)
         if solution.status.is_separated:
             self._training["separating"] = list(solution.status.separating)
         self._fit_kind = stats.kind if stats.kind in DEVICE_KINDS and not is_proxy(X) else "numpy"
@@ -135,6 +143,9 @@ class LinearModel(CallbackSupportMixin, Explaining):
         if tasks:
             tasks.finish(solution.coefficients)
         return self
+
+    def _review(self, stats: DataStats) -> None:
+        review_levels(stats.encoding, stats.size.n_rows, stats.names)
 
     def _with_targets(self, reading: Reading) -> Reading:
         return reading._replace(
@@ -152,10 +163,10 @@ class LinearModel(CallbackSupportMixin, Explaining):
             return None
 
         def attributes(w: np.ndarray) -> dict[str, Any]:
-            model = type(self).__new__(type(self))
-            model.fit_intercept = self.fit_intercept
+            model, blank = self.__sklearn_clone__(), self.__sklearn_clone__()
             model._set_fitted(w, stats.dtype, stats.classes, stats.names, stats.encoding)
-            return vars(model) | {"coef_": model._coef, "intercept_": model._intercept}
+            fitted = {name: value for name, value in vars(model).items() if name not in vars(blank)}
+            return fitted | {"coef_": model._coef, "intercept_": model._intercept}
 
         start = None
         if stats.n_targets == 1 and not hasattr(self, "cv"):
@@ -272,11 +283,11 @@ class LinearModel(CallbackSupportMixin, Explaining):
         at, at_offset : rows like X's, and their offsets
             Also give the intervals of their means.
         """
-        check_is_fitted(self)
+        model = self._model()
         wanted = columns, reference, at, at_offset
         request = Request.of(robust, clusters is not None, level, frequency_weights, *wanted)
         rows = Rows(y, sample_weight, offset, clusters)
-        return summarise(self, self._opened(X, y), rows, request)
+        return summarise(self, model.opened(X, y), rows, request)
 
     def _known_stats(self) -> DataStats:
         """What the fit found, so that no pass is spent on finding it again."""
@@ -294,21 +305,23 @@ class LinearModel(CallbackSupportMixin, Explaining):
             np.ones(1 if classes is None else len(classes)),
             encoding,
             1 if self._classifies and not self._has_many_labels else len(self._coefficients()),
+            words=dict.fromkeys(self._training.get("words", ()), 1.0) or None,
         )
 
     @contextmanager
     def _opened_again(self, X: Any, rows: Rows) -> Iterator[Source]:
         """Rows for a fitted model, wherever they lie."""
-        check_is_fitted(self)
+        model = self._model()
+        model.check_offset(rows.offset)
         if rows.offset is not None:
-            self._check_offset(len(self._coefficients()))
-        features = list(getattr(self, "feature_names_in_", ()))
-        reading = self._with_targets(self._encoding().reading)._replace(features=features)
+            self._check_offset(len(model.linear.coef))
+        reading = self._with_targets(model.encoding.reading)
+        reading = reading._replace(features=model.columns.listed())
         with (
             self._source_for(X) as open_source,
             open_threads(self.n_jobs) as threads,
             closing(
-                open_source(self._opened(X, rows.y), rows, threads, self._resources(), reading)
+                open_source(model.opened(X, rows.y), rows, threads, self._resources(), reading)
             ) as source,
         ):
             yield source
@@ -319,7 +332,7 @@ class LinearModel(CallbackSupportMixin, Explaining):
         with self._opened_again(X, rows) as source:
             known = self._known_stats()
             if isinstance(source, Part):
-                check_width(self, source.frame.n_columns, known.encoding.n_columns)
+                self._model().columns.check_count(source.frame.n_columns)
             yield source.place(
                 FitSpec(self._loss(known)[0], self._resources(), known.classes, None, known)
             )
@@ -335,25 +348,38 @@ class LinearModel(CallbackSupportMixin, Explaining):
 
         return converted(cls, model)
 
-    def as_sklearn(self, *, pipeline: bool | None = None) -> Any:
+    def as_sklearn(self, *, pipeline: bool | None = None, offset: Any = None) -> Any:
         """A fitted scikit-learn estimator that predicts what this one does.
 
         With `pipeline=True` it is a `Pipeline`, which also reads levels, lists and missing values.
-        By default it is one if the model has levels or lists.
+        By default it is one if the model has any of those. The peer takes no offset, so a model
+        that was fitted with one needs `offset=0`, and the peer then predicts its rates.
         """
         from .._compat.conversions import to_sklearn
 
-        check_is_fitted(self)
         if not one_of(True, False, None)[0](pipeline):
             raise ValueError(f"pipeline must be True, False or None, not {pipeline!r}.")
-        return to_sklearn(self, pipeline)
+        return to_sklearn(self, pipeline, offset)
 
-    def as_cuml(self) -> Any:
+    def as_cuml(self, *, offset: Any = None) -> Any:
         """A fitted cuML estimator that predicts what this one does. It needs cuML and a GPU."""
         from .._compat.conversions import to_cuml
 
         check_is_fitted(self)
-        return to_cuml(self)
+        return to_cuml(self, offset)
+
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        """The class of scikit-learn's that predicts as this one does, and its settings."""
+        raise NotImplementedError
+
+    def _chosen(self, name: str, otherwise: Any) -> Any:
+        """A setting, or what cross-validation has made of it."""
+        found = vars(self).get(name + "_", otherwise)
+        return found if name == "alpha" else float(np.ravel(found)[0])
+
+    def _settings_with_C(self) -> dict[str, Any]:
+        C = self._chosen("C", self._C(self._training["n_rows"]))
+        return {"C": C, "tol": self.tol, "max_iter": self.max_iter}
 
     def __sklearn_clone__(self) -> Self:
         parameters = self.get_params(deep=False)
@@ -379,8 +405,7 @@ class LinearModel(CallbackSupportMixin, Explaining):
         return state | {"memory_resource": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        added = ADDED_PARAMETERS.keys() & self._get_param_names()
-        self.__dict__.update({name: ADDED_PARAMETERS[name] for name in added} | state)
+        self.__dict__.update(migrated(state, self._get_param_names()))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -10,7 +10,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._compat.callbacks import with_callbacks
-from .._data.targets import as_column, check_classes
+from .._data.reviews import review_classes
+from .._data.targets import check_classes
 from .._model.crammer_singer import CrammerSinger
 from .._model.families import Hinge, Logistic, SquaredHinge
 from .._model.loss import Loss
@@ -54,20 +55,11 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of `predict(X)`."""
-        return self._accuracy(X, Rows(y, sample_weight))
+        return self._score(X, Rows(y, sample_weight))
 
-    def _accuracy(self, X: Any, rows: Rows) -> float:
-        X = self._opened(X, rows.y)
-        if tally := self._tally_on_device(X, rows):
-            return tally.score(self._classifies)
-        truth, weights = self._truth(X, rows.y, rows.sample_weight)
-        labels = self._labels(X, "numpy", rows.offset)
-        if not self._has_many_labels:
-            truth = as_column(truth, "y", len(labels))
-        elif truth.shape != labels.shape:
-            raise ValueError(f"y has shape {truth.shape}, but the predictions have {labels.shape}.")
-        is_right = (labels == truth).reshape(len(labels), -1).all(axis=1)
-        return float(np.average(is_right, weights=weights))
+    def _review(self, stats: DataStats) -> None:
+        super()._review(stats)
+        review_classes(len(stats.classes), stats.size.n_rows)  # type: ignore[arg-type]
 
     def _solve(self, training: Training, penalty: Penalty) -> Solution:
         if training.stats.n_targets == 1:
@@ -111,6 +103,12 @@ class LogisticClassifier(Classifier):
             n_classes, n_targets=stats.n_targets
         ), self._class_weights(stats)
 
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        settings = self._settings_with_C() | {"class_weight": self.class_weight}
+        if ratio := self._chosen("l1_ratio", self._l1_ratio()):
+            settings |= {"l1_ratio": ratio, "solver": "saga"}
+        return "LogisticRegression", settings
+
     def _no_intercept(self, zeros: np.ndarray) -> Any:
         return zeros
 
@@ -140,7 +138,7 @@ class LogisticClassifier(Classifier):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """The accuracy of `predict(X)`."""
-        return self._accuracy(X, Rows(y, sample_weight, offset))
+        return self._score(X, Rows(y, sample_weight, offset))
 
 
 class HingeClassifier(Classifier):
@@ -164,6 +162,11 @@ class HingeClassifier(Classifier):
         if n_classes > 2 and weights is not None:  # as in scikit-learn, the rest keep a weight of 1
             return HINGES[self.loss](n_classes, class_weights=tuple(weights)), None
         return HINGES[self.loss](n_classes, n_targets=stats.n_targets), weights
+
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        penalty = "l1" if self._chosen("l1_ratio", self._l1_ratio()) == 1 else "l2"
+        own = {name: getattr(self, name) for name in ("loss", "multi_class", "class_weight")}
+        return "LinearSVC", self._settings_with_C() | own | {"penalty": penalty}
 
     def _penalty(self, stats: DataStats, scales: np.ndarray | None) -> Penalty:
         penalty = super()._penalty(stats, scales)

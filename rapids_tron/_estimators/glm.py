@@ -1,14 +1,14 @@
 """Generalised linear models, with the objective of glum and of scikit-learn."""
 
 import math
-from dataclasses import replace
 from typing import Any, ClassVar
 
 from .._data.frames import Reading
 from .._data.inputs import is_stored
+from .._inference.likelihood import null_deviance
 from .._model import links
 from .._model.datafit import NotFiniteError, Query
-from .._model.deviances import deviance_of
+from .._model.deviances import Binomial, deviance_of
 from .._model.loss import Loss
 from .._model.rows import Rows, RowSums
 from .._placement.sources import DataStats
@@ -17,7 +17,6 @@ from .._placement.training import Training
 from .._solver.problem import Problem
 from .._solver.solution import Solution, Start
 from .base import public
-from .columns import check_names
 from .least_squares import AlphaRegressor
 from .parameters import FRACTION, NOT_NEGATIVE, REAL, Rule, one_of, or_none, with_parameters
 from .regressors import OffsetRegressor
@@ -38,8 +37,24 @@ class GeneralizedLinearModel(OffsetRegressor, AlphaRegressor):
     def _link(self) -> int:
         return self._deviance().link
 
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        loss, alpha = self._deviance(), self._chosen("alpha", getattr(self, "alpha", 0)) or 0
+        if loss.link > links.LOG:
+            raise ValueError("scikit-learn has no regressor with the binomial family's links.")
+        power = 1 if self.family.startswith("negative") else loss.parameter
+        return "TweedieRegressor", {"alpha": alpha, "power": power, "link": links.NAMES[loss.link]}
+
     def _with_targets(self, reading: Reading) -> Reading:
-        return super()._with_targets(reading)._replace(domain=self._deviance().domain)
+        loss = self._deviance()
+        return (
+            super()
+            ._with_targets(reading)
+            ._replace(
+                domain=loss.domain,
+                takes_words=isinstance(loss, Binomial),
+                has_exposure=loss.link in links.OF_EXPOSURES,
+            )
+        )
 
     def _loss(self, stats: DataStats) -> tuple[Loss, None]:
         loss, sums = self._deviance(), stats.sums
@@ -72,21 +87,18 @@ class GeneralizedLinearModel(OffsetRegressor, AlphaRegressor):
         return self._predict(X, offset=offset)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
-        """D², the share of the deviance about the mean of y that `predict(X)` explains."""
-        self._check_fitted()
+        """D², the share of the deviance that X explains, beyond the intercept and any offset."""
+        model = self._model()
         if not is_stored(X, y) and not hasattr(X, "dask"):
-            check_names(self, X)
+            model.columns.check_names(X)
         with self._placed(X, Rows(y, sample_weight, offset)) as datafit:
             sums = datafit.reduce(_sums, Query(None))
             if not sums.weight:
                 raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
-            deviance = float(datafit.evaluate(Query(w := self._coefficients())).loss)
-            w[:], mean, domain = 0.0, sums.y / sums.weight, self._deviance().domain
-            w[0, -1] = links.score_at(self._link(), mean)
-            is_constant = mean in (domain.low, domain.high)
-            about_mean = 0.0 if is_constant else datafit.reduce(_without_offset, Query(w))
+            deviance = float(datafit.evaluate(Query(w := model.linear.joined())).loss)
+            baseline = null_deviance(datafit, self._deviance(), sums, w.shape[1])
         # As scikit-learn's R², that of a constant y is 1 if it is met, and else 0.
-        return 1 - deviance / about_mean if about_mean else float(not deviance)
+        return 1 - deviance / baseline if baseline else float(not deviance)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -102,10 +114,6 @@ def _sums(part: Any, _: Query) -> RowSums:
     return row_sums(part.rows, matrix.loss.domain, matrix.X.first_row, matrix.fallback.resources)
 
 
-def _without_offset(part: Any, query: Query) -> float:
-    return float(part.with_rows(replace(part.rows, offset=None)).evaluate(query).loss)
-
-
 @public
 class GeneralizedLinearRegressor(GeneralizedLinearModel):
     """Minimises half the mean deviance + alpha (l1_ratio ‖w‖₁ + (1 - l1_ratio) ½‖w‖²), as glum's.
@@ -117,7 +125,8 @@ class GeneralizedLinearRegressor(GeneralizedLinearModel):
     family : str
         "normal", "binomial", "poisson", "gamma", "inverse.gaussian", "tweedie (1.5)" with any
         power, or "negative.binomial (0.5)" with any θ in the variance μ + θμ². The binomial's y is
-        a share of successes, and its weights are the counts of trials.
+        a share of successes, whose weights are the counts of trials; or two words, of which the
+        later in sorted order is the success.
     link : "auto", "log", "identity", "logit", "probit" or "cloglog"
         The last three are the binomial's. "auto" is the logit for that, the identity for the
         normal family, and else the log.
@@ -130,7 +139,9 @@ class GeneralizedLinearRegressor(GeneralizedLinearModel):
     >>> import numpy as np
     >>> claims, years = [2, 3, 8, 12], np.array([1, 1.5, 1, 1.5])
     >>> model = GeneralizedLinearRegressor(family="poisson")
-    >>> model.fit([[0], [0], [1], [1]], claims, offset=np.log(years)).predict([[0], [1]]).round(3)
+    >>> model.fit([[0], [0], [1], [1]], claims, offset=np.log(years))
+    GeneralizedLinearRegressor(family='poisson')
+    >>> model.predict([[0], [1]], offset=0).round(3)
     array([2., 8.])
     """
 
@@ -176,6 +187,9 @@ class PoissonRegressor(RidgeFamily):
 
     family, link = "poisson", "log"
 
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        return "PoissonRegressor", {"alpha": self.alpha}
+
 
 @public
 class GammaRegressor(RidgeFamily):
@@ -190,6 +204,9 @@ class GammaRegressor(RidgeFamily):
     """
 
     family, link = "gamma", "log"
+
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        return "GammaRegressor", {"alpha": self.alpha}
 
 
 @public

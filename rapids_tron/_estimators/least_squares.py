@@ -1,12 +1,10 @@
 """Least squares: plain, ridge, lasso and elastic net, with scikit-learn's objectives."""
 
-import copy
 import math
 from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from .._host import reference
 from .._model.datafit import DataFit
@@ -14,7 +12,6 @@ from .._model.families import SQUARES
 from .._model.loss import Loss
 from .._model.penalty import Penalty
 from .._placement.sources import DataStats
-from .._placement.targets import target_columns
 from .._placement.training import Training
 from .._solver.costs import has_gram
 from .._solver.newton.together import solve_together
@@ -80,6 +77,15 @@ class LeastSquares(AlphaRegressor):
 
     _has_many_targets: ClassVar[bool] = True
     _rules: ClassVar[dict[str, Rule]] = {"solver": one_of(*RIDGE_SOLVERS)}
+    _peer_class: ClassVar[str]
+
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        settings: dict[str, Any] = {"positive": self.positive}
+        if self._peer_class != "LinearRegression":
+            settings["alpha"] = self._chosen("alpha", getattr(self, "alpha", 0))
+        if self._peer_class == "ElasticNet":
+            settings["l1_ratio"] = self._chosen("l1_ratio", self._l1_ratio())
+        return self._peer_class, settings
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         return SQUARES, None
@@ -105,21 +111,6 @@ class LeastSquares(AlphaRegressor):
                 return solution
         return super()._each_target(training, penalties, starts)
 
-    def _by_target(self, y: Any) -> list[tuple[Any, Any]]:
-        check_is_fitted(self)
-        columns, n_targets = target_columns(y), len(self._coefficients())
-        if len(columns) != n_targets:
-            raise ValueError(f"y has {len(columns)} targets, but the model has {n_targets}.")
-        return list(zip(map(self._of_target, range(n_targets)), columns, strict=True))
-
-    def _of_target(self, target: int) -> "LeastSquares":
-        model = copy.copy(self)
-        model.__dict__.update(self.__dict__)  # with what a pickle leaves behind
-        if self._coef.ndim == 2:
-            model._coef = self._coef[target]
-            model._intercept = np.broadcast_to(self._intercept, len(self._coef))[target]
-        return model
-
 
 @public
 class LinearRegression(LeastSquares):
@@ -133,6 +124,7 @@ class LinearRegression(LeastSquares):
     array([2.])
     """
 
+    _peer_class = "LinearRegression"
     tol: float = 1e-6
     algorithm: str = "auto"
     copy_X: bool = True
@@ -161,6 +153,7 @@ class Ridge(LeastSquares):
     array([1.])
     """
 
+    _peer_class = "Ridge"
     alpha: Any = field(default=1.0, kw_only=False)
     penalty_factors: Any = None
     standardization: bool = False
@@ -182,7 +175,7 @@ class ElasticNet(LeastSquares):
     array([0.714, 0.   ])
     """
 
-    _averages = True
+    _averages, _peer_class = True, "ElasticNet"
     _rules: ClassVar[dict[str, Rule]] = LeastSquares._rules | {"l1_ratio": FRACTION}
     alpha: float = field(default=1.0, kw_only=False)
     l1_ratio: float = 0.5
@@ -206,4 +199,5 @@ class Lasso(ElasticNet):
     array([0.5, 0. ])
     """
 
+    _peer_class = "Lasso"
     l1_ratio: float = field(default=1.0, init=False)

@@ -82,6 +82,9 @@ class LinearOneClassSVM(OutlierMixin, LinearModel):
     def _loss(self, stats: DataStats) -> tuple[Loss, None]:
         return Pinball(parameter=1 - float(self.nu)), None
 
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        return "SGDOneClassSVM", {"nu": self.nu}
+
     def _solve(self, training: Training, penalty: Penalty) -> Solution:
         problem = (training := training.with_host_vectors()).problem(penalty)
         (above := problem.origin())[0, -1] = 2.0  # where each row's ẑ is ν
@@ -116,10 +119,8 @@ class LinearOneClassSVM(OutlierMixin, LinearModel):
 
     def score_samples(self, X: Any) -> Any:
         """x·w."""
-        self._check_fitted()
-        model = type(self).__new__(type(self))
-        model.__dict__.update(vars(self), _intercept=0 * self._intercept)
-        return model._predict(X)
+        model = self._model()
+        return replace(model, linear=model.linear._replace(intercept=0.0)).predict(X)
 
     def predict(self, X: Any) -> Any:
         """1 where x·w > ρ, and else -1."""

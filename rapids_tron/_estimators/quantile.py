@@ -46,6 +46,9 @@ class QuantileRegressor(OffsetRegressor, AlphaRegressor):
     def _loss(self, stats: DataStats) -> tuple[Loss, None]:
         return Pinball(parameter=float(self.quantile)), None
 
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        return "QuantileRegressor", {"quantile": self.quantile, "alpha": self.alpha}
+
     def _l1_ratio(self) -> float:
         return 1.0
 

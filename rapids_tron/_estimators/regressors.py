@@ -1,15 +1,13 @@
 """Support vector regression, and regression with a user's own loss."""
 
 from collections.abc import Callable
-from dataclasses import field, replace
+from dataclasses import field
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 
 from .._compat.callbacks import with_callbacks
-from .._data.inputs import as_table
 from .._model.families import SQUARES, CustomLoss, EpsilonInsensitive, SquaredEpsilonInsensitive
 from .._model.loss import Derivatives, Loss
 from .._model.prediction import MEANS
@@ -33,23 +31,11 @@ class Regressor(RegressorMixin, LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The R² of `predict(X)`; with several targets, the mean of theirs."""
-        return self._determination(X, Rows(y, sample_weight))
-
-    def _determination(self, X: Any, rows: Rows) -> float:
-        X = as_table(self._opened(X, rows.y))  # a reader can be read only once
-        scores = [own._score(X, replace(rows, y=y)) for own, y in self._by_target(rows.y)]
-        return float(np.mean(scores))
-
-    def _score(self, X: Any, rows: Rows) -> float:
-        if tally := self._tally_on_device(X, rows):
-            return tally.score(self._classifies)
-        truth, weights = self._truth(X, rows.y, rows.sample_weight)
-        predictions = self._predict(X, output="numpy", offset=rows.offset)
-        return float(r2_score(truth, predictions, sample_weight=weights))
+        return self._score(X, Rows(y, sample_weight))
 
 
 class OffsetRegressor(Regressor):
-    """An `offset` is added to each row's score. With none, it is 0."""
+    """An `offset` is added to each row's score. A model fitted with one needs one to predict."""
 
     _takes_offset = True
 
@@ -63,8 +49,8 @@ class OffsetRegressor(Regressor):
         return self._predict(X, MEANS, offset=offset)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
-        """The R² of `predict(X)`."""
-        return self._determination(X, Rows(y, sample_weight, offset))
+        """The R² of `predict(X)`, against the intercept and the offset."""
+        return self._score(X, Rows(y, sample_weight, offset))
 
 
 @public
@@ -98,6 +84,9 @@ class LinearSVR(Regressor, PenaltyParameters):
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         return SVR_LOSSES[self.loss](parameter=float(self.epsilon)), None
 
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        return "LinearSVR", self._settings_with_C() | {"loss": self.loss, "epsilon": self.epsilon}
+
 
 @public
 class CustomLossRegressor(Regressor, PenaltyParameters):
@@ -128,3 +117,7 @@ class CustomLossRegressor(Regressor, PenaltyParameters):
 
     def _loss(self, stats: DataStats) -> tuple[Loss, np.ndarray | None]:
         return CustomLoss(function=self.loss) if self.loss else SQUARES, None
+
+    def _peer(self) -> tuple[str, dict[str, Any]]:
+        """Both predict the score."""
+        return "LinearSVR", self._settings_with_C() | {"loss": "squared_epsilon_insensitive"}

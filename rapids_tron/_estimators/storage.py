@@ -6,6 +6,7 @@ import os
 import warnings
 import zipfile
 import zlib
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -15,16 +16,17 @@ import rapids_tron
 
 from .._compat.callbacks import ATTACHED
 from .._files import liblinear
-from .._files.archive import decode, read_document, write_archive
+from .._files.archive import decode, is_storable, read_document, write_archive
 from .._files.outputs import atomic_output
 from .._files.streams import FileError, Reader
 from .._model.links import IDENTITY
 from .base import PUBLIC
 from .classifiers import LinearSVC, LogisticRegression
+from .fitted.migrations import migrated
 from .one_class import LinearOneClassSVM
 from .regressors import LinearSVR
 
-FORMAT, FORMAT_VERSION = "rapids_tron model", 2
+FORMAT, FORMAT_VERSION = "rapids_tron model", 3
 
 
 def save_model(model: Any, path: str | os.PathLike, *, format: str = "native") -> None:
@@ -55,7 +57,7 @@ def save_model(model: Any, path: str | os.PathLike, *, format: str = "native") -
     )
     if format == "liblinear" and is_softmax and not model._is_one_vs_rest():
         warnings.warn("LIBLINEAR has no softmax: labels stay, probabilities change.", stacklevel=2)
-    if format == "liblinear" and model._encoding().means is not None:
+    if format == "liblinear" and model._encoding().imputes:
         warnings.warn(liblinear.NO_MEANS, stacklevel=2)
     with atomic_output(path) as file:
         write_model(model, file, format)
@@ -65,12 +67,27 @@ def write_model(model: Any, file: IO[bytes], format: str) -> None:
     if format == "liblinear":
         if model._link() != IDENTITY:
             raise ValueError("LIBLINEAR's format has no link function; use the native one.")
+        if model._model().needs_offset:
+            raise ValueError("LIBLINEAR's format has no offset; use the native one.")
         liblinear.check_columns(model._encoding())
         liblinear.write_liblinear(to_liblinear(model), file)
         return
     heading = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": rapids_tron.__version__}
     state = {name: value for name, value in model.__getstate__().items() if name not in ATTACHED}
+    if "_columns" in state:
+        encoding = model._encoding()
+        state["_columns"] = replace(encoding, terms=list(map(_storable, encoding.terms))).state()
     write_archive(file, heading | {"class": type(model).__name__, "state": state})
+
+
+def _storable(term: Any) -> Any:
+    """Levels of a user's own class become their text, which such objects still match."""
+    values = getattr(term, "values", None)
+    if not isinstance(values, np.ndarray) or all(map(is_storable, values)):
+        return term
+    from .._data.levels import dictionary_of
+
+    return replace(term, values=dictionary_of(list(map(str, values))))
 
 
 def load_model(path: str | os.PathLike) -> Any:
@@ -96,7 +113,7 @@ def load_model(path: str | os.PathLike) -> Any:
                 if (kind := getattr(rapids_tron, document["class"])) not in PUBLIC:
                     raise KeyError("class")
                 model = kind()  # format 1 lacks some of its parameters
-                model.__dict__.update(decode(document["state"], archive))
+                model.__dict__.update(migrated(decode(document["state"], archive), []))
                 model._coefficients(), model._encoding()  # so that a file with none fails here
                 return model
     except (

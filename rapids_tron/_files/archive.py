@@ -5,9 +5,11 @@ Reading it runs no code and imports nothing that the file names.
 
 import datetime
 import decimal
+import importlib
 import io
 import json
 import math
+import uuid
 import warnings
 import zipfile
 from typing import IO, Any
@@ -30,6 +32,14 @@ SPELLED: dict[str, tuple[type, Any, Any]] = {
     "datetime": (datetime.datetime, str, datetime.datetime.fromisoformat),
     "date": (datetime.date, str, datetime.date.fromisoformat),
     "time": (datetime.time, str, datetime.time.fromisoformat),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+}
+# pandas' own values, by the name of their class: the arguments that make one.
+OF_PANDAS: dict[str, Any] = {
+    "Timestamp": lambda value: [value.isoformat()],
+    "Timedelta": lambda value: [value.isoformat()],
+    "Interval": lambda value: [value.left, value.right, value.closed],
+    "Period": lambda value: [str(value), value.freqstr],
 }
 
 
@@ -43,6 +53,24 @@ def write_archive(file: IO[bytes], document: dict[str, Any]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
+def is_storable(value: Any) -> bool:
+    """Of a level."""
+    if isinstance(value, tuple):
+        return all(map(is_storable, value))
+    kinds = (kind for kind, *_ in SPELLED.values())
+    own = int, float, str, np.number, np.bool_, datetime.timedelta, type(None), *kinds
+    return isinstance(value, own) or _pandas_name(value) is not None
+
+
+def _pandas_name(value: Any) -> str | None:
+    kind = type(value)
+    return (
+        kind.__name__
+        if kind.__module__.startswith("pandas") and kind.__name__ in OF_PANDAS
+        else None
+    )
+
+
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """Whatever JSON lacks becomes an object with one key, which names its kind."""
 
@@ -54,6 +82,10 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"float": str(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if name := _pandas_name(value):
+        return {name: each(OF_PANDAS[name](value))}
+    if isinstance(value, datetime.timedelta):
+        return {"timedelta": [value.days, value.seconds, value.microseconds]}
     for kind, (own_type, spell, _) in SPELLED.items():
         if isinstance(value, own_type):
             return {kind: spell(value)}
@@ -101,12 +133,15 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
         splitter = object.__new__(SPLITTERS[content[0]])
         vars(splitter).update(content[1])
         return splitter
+    if kind in OF_PANDAS:
+        return getattr(importlib.import_module("pandas"), kind)(*content)
     makers: dict[str, Any] = {
+        "timedelta": lambda parts: datetime.timedelta(*parts),
         "float": float,
         "tuple": tuple,
         "dict": dict,
         "bunch": lambda pairs: Bunch(**dict(pairs)),
-        "objects": lambda items: np.array(items, object),
+        "objects": lambda items: np.fromiter(items, object, len(items)),
         "sparse": sp.csr_matrix,
     }
     return (SPELLED[kind][2] if kind in SPELLED else makers[kind])(content)

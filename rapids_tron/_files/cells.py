@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._data.encoding import Encoding
+from .._data.reviews import FEW_LEVELS, NUMBERS_SHARE
 from .._data.tables import LISTS, as_text, is_number, is_text, value_type
 from .._data.vectors import is_vector
 from .delimited import Table
@@ -23,7 +24,7 @@ NULLS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL"]
 MISSING = [*NULLS, "na", "NAN", "Null", "None", "<NA>", "\\N", "?", "-", "."]  # among numbers
 AMOUNT = r"^[-+(]?([$€£¥] ?[-\d.,]+|[\d.,]+ ?[%$€£¥])\)?$"
 LOOKALIKES = "{!a} and {!a} differ only in case, Unicode form or a final period"
-FEW_LEVELS, SHOWN_PROBLEMS = 20, 20
+SHOWN_PROBLEMS = 20
 
 
 class CellError(Exception):
@@ -40,7 +41,7 @@ def convert(
     table: Table,
     features: Mapping[str, str | None],
     label: str | None,
-    read_label: Callable[[Table, str, str], np.ndarray],
+    read_label: Callable[[Table, str, str], np.ndarray | None],
     decimal: str | None,
     imputes: bool = True,
     offset: str | None = None,
@@ -63,7 +64,7 @@ def convert(
     mark = decimal or "."
     columns = [attempt(_feature, *pair, mark, imputes) for pair in features.items()]
     y = None if label is None else attempt(read_label, label, mark)
-    offsets = None if offset is None else attempt(targets, offset, mark)
+    offsets = None if offset is None else attempt(_offsets, offset, mark)
     if problems:
         found = [f"{table.place(row)}{cause}" for row, cause in problems[:SHOWN_PROBLEMS]]
         found += [f"and {len(problems) - len(found)} more"] * (len(problems) > len(found))
@@ -73,7 +74,7 @@ def convert(
 
 def kinds_of(encoding: Encoding, names: list[str]) -> dict[str, str | None]:
     """What the columns of a fitted model hold."""
-    kinds = {at: TEXT if is_text(own.type) else NUMBERED for at, own in encoding.levels.items()}
+    kinds = {term.column: NUMBERED if term.is_numeric else TEXT for term in encoding.levels}
     return {name: kinds.get(at, NUMBERS) for at, name in enumerate(names)}
 
 
@@ -113,9 +114,14 @@ def _feature(table: Table, name: str, kind: str | None, decimal: str, imputes: b
         return column
     if is_text(stored) and kind in (NUMBERS, NUMBERED):
         raise CellError(None, f"column {name!r} holds text, but the model has numbers there")
-    if kind == TEXT and not is_text(stored) and not pa.types.is_nested(stored):
+    if kind == TEXT and is_number(stored):
         return column.cast(pa.large_string())
-    if is_text(stored) or (kind in (LEVELS, NUMBERED) and not pa.types.is_nested(stored)):
+    is_category = kind is None and pa.types.is_dictionary(column.type)
+    if (
+        is_text(stored)
+        or is_category
+        or (kind not in (None, NUMBERS) and not pa.types.is_nested(stored))
+    ):
         return column
     if not is_number(stored):
         raise CellError(
@@ -158,7 +164,7 @@ def _looks_like_numbers(column: Any, numbers: np.ndarray, is_word: np.ndarray) -
     if n_numbers + len(words) <= FEW_LEVELS:
         return bool(is_value.sum() > is_word.sum() and counts.min() < max(2, len(column) / 100))
     n_amounts = pc.sum(pc.match_substring_regex(words.field("values"), AMOUNT)).as_py()
-    is_mostly_numbers = n_numbers + n_amounts > 0.9 * (n_numbers + len(words))
+    is_mostly_numbers = n_numbers + n_amounts > NUMBERS_SHARE * (n_numbers + len(words))
     return bool(is_value.sum() > is_word.sum() or is_mostly_numbers)
 
 
@@ -187,6 +193,20 @@ def targets(table: Table, name: str, decimal: str) -> np.ndarray:
     else:
         raise CellError(None, f"column {name!r} holds {column.type}, and no numbers")
     return _check_numbers(column, name, numbers, imputes=False)
+
+
+def _offsets(table: Table, name: str, decimal: str) -> np.ndarray:
+    """-∞, the logarithm of no exposure, is left for the model to judge."""
+    column = table.columns[name]
+    if is_text(value_type(column)):
+        is_unexposed = _is_among(pc.utf8_lower(column := as_text(column)), ["-inf", "-infinity"])
+    elif pa.types.is_floating(column.type):
+        is_unexposed = column.to_numpy() == -np.inf
+    else:
+        return targets(table, name, decimal)
+    column = pc.if_else(is_unexposed, pa.scalar(0).cast(column.type), column)
+    offsets = targets(table._replace(columns=pa.table({name: column})), name, decimal)
+    return np.where(is_unexposed, -np.inf, offsets)
 
 
 def spelled_labels(table: Table, name: str, decimal: str) -> np.ndarray:
@@ -244,6 +264,30 @@ def unlabelled(table: Table, name: str) -> np.ndarray:
         if any(not np.isnan(to_floats(others, mark)).any() for mark in ".,"):
             return is_missing
     return _is_among(column, [""])
+
+
+def labels_where_given(
+    read_label: Callable[[Table, str, str], np.ndarray], table: Table, name: str, decimal: str
+) -> np.ma.MaskedArray | None:
+    """Masked in the rows that have none. None if no row has one."""
+    is_missing = unlabelled(table, name)
+    if is_missing.all():
+        return None
+    kept = np.flatnonzero(~is_missing)
+    try:
+        labels = read_label(
+            table._replace(columns=table.columns.select([name]).take(kept)), name, decimal
+        )
+    except CellError as problem:
+        row, cause = problem.args
+        raise CellError(row if row is None else int(kept[row]), cause) from None
+    return np.ma.array(labels[(~is_missing).cumsum() - 1], mask=is_missing)
+
+
+def outcomes(table: Table, name: str, decimal: str) -> np.ndarray:
+    """A binomial's y: shares, or two words."""
+    labels = spelled_labels(table, name, decimal)
+    return class_labels(table, name, decimal) if labels.dtype.kind == "O" else labels
 
 
 def without_unlabelled(table: Table, name: str) -> Table:

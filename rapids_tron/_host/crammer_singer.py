@@ -16,6 +16,7 @@ from .._model.datafit import InitialPoint
 from .._model.penalty import Penalty
 from .._model.rows import Rows
 from .._runtime.jit import kernel
+from .matrix import CALL_WORK
 from .simd.intrinsics import LANES, aligned, fma, load, row_address, splat, store
 
 MAX_VALUES = 1 << 26  # of X, which is copied as CSR in float64
@@ -90,8 +91,20 @@ def ascend(
         (X.data, X.indices, X.indptr),
         (rows.y.astype(float), costs, norms, reach, multipliers),
     )
+    step = math.ceil(CALL_WORK * n_rows / max(X.nnz, n_rows) / n_classes)
+
+    def sweep(order: np.ndarray, moves: bool) -> tuple[float, np.ndarray]:
+        """The loss, and the rows that have not come to rest."""
+        total, live = 0.0, []
+        for some in np.split(order, range(step, len(order), step)):
+            loss, n_live = _sweep(arrays, some, data, padded, scratch, moves)
+            total += loss
+            live.append(some[:n_live])
+        return total, np.concatenate(live)
+
     while True:
-        loss, n_live = _sweep(arrays, live := np.flatnonzero(costs), data, padded, scratch, False)
+        loss, live = sweep(np.flatnonzero(costs), False)
+        n_live = len(live)
         square = (np.vdot(w[:-1], w[:-1]) + (beta or 0) * w[-1] @ w[-1]) / 2
         floor = -costs @ multipliers[rows.y, np.arange(n_rows)] - square
         gap, n_passes = square + loss - floor, n_passes + 1
@@ -101,9 +114,8 @@ def ascend(
         is_done = square + loss - floor <= 0.9 * tol**2 * (square + loss)
         if is_done or not math.isfinite(gap) or not n_live or n_passes > MAX_PASSES:
             return InitialPoint(np.ascontiguousarray(w.T), n_passes, floor * is_done)
-        live = live[:n_live]
         for _ in range(n_sweeps):
             w[-1] -= (beta == 0) * reach * PULL * (multipliers @ costs)
             random.shuffle(order := live.copy())
-            _sweep(arrays, order, data, padded, scratch, True)
+            sweep(order, True)
         n_passes, n_sweeps = n_passes + n_sweeps * n_live / n_rows, min(n_sweeps + 3, SWEEPS[1])

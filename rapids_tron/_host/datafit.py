@@ -93,7 +93,8 @@ class HostDataFit(Backend):
         whole = self._job(replace(query, curvature=NO_CURVATURE, products_follow=False))
         coefficients, n = np.asarray(query.coefficients), whole.n_outputs
         factors = Factors.zeros(n, self.X.size.n_columns, query)
-        for first in range(0, whole.last, step := FACTOR_VALUES // min(n, 256)):
+        of_gram = self.X.rows_at_once(whole._replace(n_outputs=1, curvature=query.curvature), 0)
+        for first in range(0, whole.last, step := min(FACTOR_VALUES // min(n, 256), 4 * of_gram)):
             job = whole._replace(first=first, last=min(first + step, whole.last), cached_size=8)
             cached = np.empty((n, pitch := job.last - first))
             caching = job._replace(cached=address_of(cached) - 8 * first, cached_pitch=pitch)

@@ -1,6 +1,8 @@
 """Passes over a matrix in host memory, whatever its blocks."""
 
 import functools
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,9 @@ from .reference import is_small
 from .row_step import staged_step, step_of
 
 STAGED_VALUES = 1 << 20  # the scores in the staging buffer at once
+# In entries of X that a thread reads: at most a second's worth, and what a row's loss takes.
+CALL_WORK, LOSS_WORK = 1 << 28, 20
+GRAM_SPEED_UP = 16  # of a product in XᵀDX over such a read
 
 
 class HostMatrix:
@@ -31,16 +36,19 @@ class HostMatrix:
         self, kind: Pass, loss: Loss | None, job: Job, coefficients: np.ndarray, precise: bool
     ) -> Totals:
         is_joined = job.curvature == GRAM and self.size.is_mixed
-        if len(self.blocks) == 1 and not is_joined:
-            return _run_block(self.blocks[0], kind, loss, job, coefficients, precise)
+        is_fused = len(self.blocks) == 1 and not is_joined
         if kind not in (SCORE, TRANSPOSE):
-            step = max(STAGED_VALUES, 4 * coefficients.size) // job.n_outputs
+            step = self.rows_at_once(job, coefficients.size)
+            if not is_fused:
+                step = min(step, max(STAGED_VALUES, 4 * coefficients.size) // job.n_outputs)
+            run = partial(_run_block, self.blocks[0]) if is_fused else self._in_stages
             firsts = range(job.first, max(job.last, job.first + 1), step)
-            chunks = (
-                job._replace(first=first, last=min(first + step, job.last)) for first in firsts
+            chunks = (job._replace(first=at, last=min(at + step, job.last)) for at in firsts)
+            return functools.reduce(
+                _added, (run(kind, loss, own, coefficients, precise) for own in chunks)
             )
-            parts = (self._in_stages(kind, loss, chunk, coefficients, precise) for chunk in chunks)
-            return functools.reduce(_added, parts)
+        if is_fused:
+            return _run_block(self.blocks[0], kind, loss, job, coefficients, precise)
         if is_joined:
             return self._with_joined_gram(loss, job, precise)
         totals = []
@@ -50,6 +58,15 @@ class HostMatrix:
             totals.append(_run_block(block, kind, loss, job._replace(adds_scores=at), own, precise))
         losses, gradients, diagonals = zip(*totals, strict=True)
         return sum(losses), _joined(gradients), _joined(diagonals) if job.curvature else None
+
+    def rows_at_once(self, job: Job, n_coefficients: int) -> int:
+        """Python sees Ctrl-C only between two calls of a kernel. Each call also makes its sums."""
+        length = max(self.size.n_values / self.size.n_rows, 1)
+        of_row = job.n_outputs * (length + LOSS_WORK)
+        if job.curvature == GRAM:
+            of_row += job.n_outputs * length**2 / GRAM_SPEED_UP
+        work = self.threads.size * max(CALL_WORK, 16 * n_coefficients)
+        return math.ceil(work / of_row / RUN) * RUN
 
     def scores_in_float32(self, job: Job, precise: bool) -> bool:
         """Whether an evaluation finds the scores of some block in that type."""

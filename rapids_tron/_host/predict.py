@@ -24,11 +24,12 @@ def is_few(matrix: Matrix, model: Linear) -> bool:
 def predict_few(X: Input, model: Linear, prediction: Prediction) -> np.ndarray | None:
     """As `host_predict`. Only the coefficients that the rows use are read."""
     with np.errstate(all="ignore"):
-        scores = np.asarray(model.intercept, float).reshape(-1, 1)
-        scores, matrix = scores if X.offset is None else scores + X.offset, X.matrix
+        scores, matrix = np.asarray(model.intercept, float).reshape(-1, 1), X.matrix
         for block, first in zip(matrix.blocks, matrix.starts, strict=True):
             scores = scores + block.scores(model.coef[:, first : first + block.size.n_columns])
-    return prediction.apply(scores) if np.isfinite(scores).all() else None
+    if not np.isfinite(scores).all():
+        return None
+    return prediction.apply(scores if X.offset is None else scores + X.offset)
 
 
 def host_predict(

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._model import information as kinds
 from .._model.loss import Loss
+from .._runtime.threads import interruptibly
 from .whitening import Whitened, refuse_concave
 
 FLAT = 1e-12  # an eigenvalue of the Hessian with a unit diagonal, over the largest
@@ -55,7 +56,7 @@ class Inverse(NamedTuple):
         total = hessian + np.kron(np.eye(n_outputs), (basis * ridges) @ basis.T)
         is_scaled = (total.diagonal() > 0) & (not is_separated)
         scales = np.sqrt(np.where(is_scaled, total.diagonal(), 1.0))
-        values, vectors = np.linalg.eigh(total / np.outer(scales, scales))
+        values, vectors = interruptibly(np.linalg.eigh, total / np.outer(scales, scales))
         refuse_concave(values)
         is_flat = values <= (SEPARATED if is_separated else FLAT * values.max(initial=0))
         rows = (combinations @ basis.T).reshape(len(combinations), -1) / scales

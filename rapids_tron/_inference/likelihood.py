@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln, log_wright_bessel, xlogy
 
-from .._model.datafit import DataFit, Query
+from .._model import links
+from .._model.datafit import DIAGONAL, DataFit, Query
 from .._model.deviances import Binomial, NegativeBinomial
 from .._model.information import PEARSON
 from .._model.loss import Loss
-from .._model.rows import Rows
+from .._model.rows import Rows, RowSums
 from .._placement.targets import host_rows
+
+INTERCEPT_TOLERANCE = 1e-7  # the deviance is then off by about its square
 
 
 class Goodness(NamedTuple):
@@ -87,3 +90,28 @@ def _log_densities(loss: Loss, y: np.ndarray, precision: Any) -> np.ndarray:
     precision, y, shape = np.broadcast_to(precision, y.shape)[y > 0], y[y > 0], (2 - p) / (p - 1)
     series = log_wright_bessel(shape, 0, (y * precision / (p - 1)) ** shape * precision / (2 - p))
     return precision * y ** (2 - p) / ((1 - p) * (2 - p)) - np.log(y) + series
+
+
+def null_deviance(datafit: DataFit, loss: Loss, sums: RowSums, width: int) -> float:
+    """That of the best model with only an intercept, and any offset."""
+    mean, w = sums.y / sums.weight, np.zeros((1, width))
+    if mean in (loss.domain.low, loss.domain.high):
+        return 0.0
+    if not sums.offset_squares:
+        w[0, -1] = links.score_at(loss.link, mean)
+        return float(datafit.evaluate(Query(w)).loss)
+
+    def evaluated(intercept: float) -> tuple[float, float]:
+        """The deviance, and Newton's step."""
+        found = datafit.evaluate(Query(w + intercept * np.eye(1, width, width - 1), DIAGONAL))
+        return float(found.loss), -found.gradient[0, -1] / found.curvature[0, -1]
+
+    intercept = loss.initial_intercept(sums)
+    deviance, step = evaluated(intercept)
+    while abs(step) > INTERCEPT_TOLERANCE * (1 + abs(intercept)):
+        trial, next_step = evaluated(intercept + step)
+        if trial < deviance:
+            intercept, deviance, step = intercept + step, trial, next_step
+        else:
+            step /= 2
+    return deviance

@@ -33,12 +33,12 @@ def level_notes(model: Any, counts: np.ndarray, groups: dict[tuple[int, int], in
     """Of levels with no penalty. `counts` has the rows of each coefficient's column."""
     encoding, notes = model._encoding(), []
     names = getattr(model, "feature_names_in_", range(encoding.n_columns))
-    titles, owners = [repr(names[at]) for at in encoding.levels], encoding.owners
-    separated = owners[model._training.get("separating") or []]
-    for at, title in zip(encoding.levels, titles, strict=True):
-        if n := np.sum(counts[:-1][owners == at].round() == 1):
+    titles = [repr(names[term.column]) for term in encoding.levels]
+    separated = model._training.get("separating") or []
+    for (_, places), title in zip(encoding.spans(encoding.levels), titles, strict=True):
+        if n := np.sum(counts[places].round() == 1):
             notes.append(f"Levels of {title} with one row, which they fit exactly: {n:,}.")
-        if n := np.sum(separated == at):
+        if n := np.isin(separated, places).sum():
             notes.append(
                 f"Levels of {title} with no finite estimate, as where y is always 0: {n:,}."
             )

@@ -46,7 +46,7 @@ def summarise(model: Any, X: Any, rows: Rows, request: Request) -> Summary:
         "levels": "reference" in first.status
         or (bool(known.encoding.levels) and request.columns is None),
         "classes": loss.is_coupled,
-        "missing": known.encoding.means is not None,
+        "missing": known.encoding.imputes,
         "class_weight": by_class is not None and not request.sandwich,
         "own loss": not (loss.is_likelihood or request.sandwich),
         "overdispersed": first.is_overdispersed and not request.sandwich,
@@ -63,8 +63,6 @@ def summarise(model: Any, X: Any, rows: Rows, request: Request) -> Summary:
     notes += level_notes(model, first.found.counts, first.groups) if first.has_free_levels else []
     outputs = known.classes[1:] if loss.is_coupled else np.arange(known.n_targets)
     summary = _table(parts, outputs, request, notes)
-    order = first.terms.declared_order(model, X)
-    summary.order = (len(order) * np.arange(len(outputs))[:, None] + order).ravel()
     if request.at is not None:
         link = links.LOGIT if model._classifies else model._link()
         reach = _quantile(first.df, request.level) * first.score_errors

@@ -76,7 +76,6 @@ class Summary:
     mean: np.ndarray | None = None
     mean_lower: np.ndarray | None = None
     mean_upper: np.ndarray | None = None
-    order: np.ndarray | None = None  # in which the terms are printed
 
     @property
     def labels(self) -> list[str]:
@@ -128,7 +127,7 @@ class Summary:
         ends = f"{tail:.4g}%", f"{100 - tail:.4g}%"
         rows = [["", "coef", "std err", letter, "p", *ends, ""]]
         labels = self.labels
-        for at in (range(len(labels)) if self.order is None else self.order)[:MAX_SHOWN_ROWS]:
+        for at in range(len(labels))[:MAX_SHOWN_ROWS]:
             label = _printable(labels[at])
             values = (getattr(self, name)[at] for name in NUMBERS)
             rows.append([label, *("" if v != v else f"{v:.4g}" for v in values), self.status[at]])

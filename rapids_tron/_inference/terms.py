@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._data.encoding import Encoding
-from .._data.inputs import column_names, library_of
 from .._placement.moves import host_array, host_input
 from .request import MAX_COEFFICIENTS, Request
 
@@ -29,7 +28,8 @@ class Terms(NamedTuple):
         rows = sp.eye_array(width, format="csr")
         # What takes up the reference levels: the intercept, or else all levels of one column.
         absorbing = np.array([width - 1] if model.fit_intercept else [], int)
-        for at, own in _spans(encoding).items():
+        for term, own in encoding.spans(encoding.levels):
+            at = term.column
             if len(absorbing):
                 reference = own[references.get(at, merits[own].argmax())]
                 signs = np.repeat([-1.0, 1.0], [len(own), len(absorbing)])
@@ -54,35 +54,21 @@ class Terms(NamedTuple):
                 )
         classes = np.eye(n_outputs)[1:] - np.eye(1, n_outputs) if n_outputs > 1 else np.ones((1, 1))
         combinations = np.kron(classes, rows[places].toarray()).reshape(-1, n_outputs, width)
-        is_plain = (places < width - 1 - sum(encoding.level_counts)).all() and not encoding.lengths
         columns = np.array([*titles, "intercept"], object)[owners[places]]
-        names = (
-            columns.astype(str).astype(object)
-            if is_plain
-            else np.append(model.coef_names_, "intercept")[places]
-        )
+        names = columns.astype(str).astype(object)
+        if not encoding.holdings.keys().isdisjoint(owners[places].tolist()):
+            names = np.append(model.coef_names_, "intercept")[places]
         return cls(names, places, columns, combinations)
-
-    def declared_order(self, model: Any, X: Any) -> np.ndarray:
-        """Of the terms, with the levels of each ordered category of X as it declares them."""
-        encoding, order = model._encoding(), np.arange(len(self.places))
-        titles, has_names = _titles(model), hasattr(model, "feature_names_in_")
-        for at, own in _spans(encoding).items():
-            if (is_own := np.isin(self.places, own)).any() and (
-                declared := _declared(X, titles[at] if has_names else at)
-            ):
-                ranks = {level: rank for rank, level in enumerate(declared)}
-                keys = [ranks.get(one, len(ranks)) for one in encoding.levels[at].to_pylist()]
-                order[is_own] = order[is_own][np.argsort(keys, kind="stable")]
-        return order
 
 
 def rows_at(model: Any, request: Request) -> tuple[np.ndarray, Any]:
     """The combinations that are the scores of the rows `at`, and their offsets."""
     if request.at is None:
         return np.empty((0, *model._coefficients().shape[-2:])), 0.0
+    if request.at_offset is None and model._model().needs_offset:
+        raise ValueError("The model has an offset, so `at` needs an at_offset: 0 for the rates.")
     model._predict(request.at, offset=request.at_offset)  # which names any bad value
-    X = host_input(model._input(request.at, request.at_offset))
+    X = host_input(model._model().input(request.at, request.at_offset))
     n_rows, n_columns, *_ = X.matrix.size
     if n_rows * n_columns > MAX_VALUES:
         raise ValueError(f"`at` may have {MAX_VALUES // n_columns:,} rows, not {n_rows:,}.")
@@ -94,18 +80,6 @@ def rows_at(model: Any, request: Request) -> tuple[np.ndarray, Any]:
 
 def _titles(model: Any) -> list[str]:
     return list(getattr(model, "feature_names_in_", (f"x{j}" for j in range(model.n_features_in_))))
-
-
-def _spans(encoding: Encoding) -> dict[int, np.ndarray]:
-    """The places of each categorical column's coefficients."""
-    places = np.arange(encoding.width - sum(encoding.level_counts), encoding.width)
-    return dict(
-        zip(
-            encoding.levels,
-            np.split(places, np.cumsum(encoding.level_counts, dtype=int)),
-            strict=False,
-        )
-    )
 
 
 def _position(column: Any, titles: list[str], what: str) -> int:
@@ -121,33 +95,12 @@ def _position(column: Any, titles: list[str], what: str) -> int:
 def _references(given: Any, encoding: Encoding, titles: list[str]) -> dict[int, int]:
     if not isinstance(given, Mapping | None):
         raise ValueError(f"reference must be a dict from columns to levels, not {given!r}.")
-    found = {}
+    found, terms = {}, {term.column: term for term in encoding.levels}
     for column, level in (given or {}).items():
-        if (at := _position(column, titles, "reference")) not in encoding.levels:
+        if (at := _position(column, titles, "reference")) not in terms:
             raise ValueError(f"reference names {column!r}, which has no levels.")
-        if level not in (levels := encoding.levels[at].to_pylist()):
-            raise ValueError(
-                f"Column {column!r} has no level {level!r}. Its first are {levels[:5]}."
-            )
-        found[at] = levels.index(level)
+        found[at] = terms[at].place_of(level)
+        if found[at] < 0:
+            first = terms[at].listed()[:5]
+            raise ValueError(f"Column {column!r} has no level {level!r}. Its first are {first}.")
     return found
-
-
-def _declared(X: Any, column: Any) -> list[Any]:
-    """The categories of a column, if they are ordered."""
-    if hasattr(X, "tables"):  # on disk
-        is_ordered = getattr(X.types[column], "ordered", False)
-        return _declared(next(X.tables([column], 1)), column) if is_ordered else []
-    if not hasattr(X, "columns"):
-        return []
-    values = X[column if isinstance(column, str) else column_names(X)[column]]
-    if library_of(X) == "pyarrow":
-        return values.chunk(0).dictionary.to_pylist() if getattr(values.type, "ordered", 0) else []
-    if not getattr(values.dtype, "ordered", type(values.dtype).__name__ == "Enum"):
-        return []
-    categories = values.dtype.categories
-    if library_of(X) == "cudf":
-        from .._placement.cudf_copies import categories_of
-
-        return categories_of(values._column).to_pylist()
-    return [one if np.isscalar(one) else str(one) for one in categories]

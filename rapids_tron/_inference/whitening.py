@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.information import Information
+from .._runtime.threads import interruptibly
 from .._solver.linalg.basis import Curvature, orthonormalise
 from .._solver.linalg.centring import is_constant
 
@@ -49,7 +50,7 @@ class Whitened(NamedTuple):
         # A column with no variance has its size for a scale.
         squares = np.where(first.diagonal() > 0, first.diagonal(), moments[used])
         scales = np.sqrt(np.where(squares > 0, squares, 1.0))
-        values, vectors = np.linalg.eigh(first / np.outer(scales, scales))
+        values, vectors = interruptibly(np.linalg.eigh, first / np.outer(scales, scales))
         refuse_concave(values)
         is_clear, standardise = values > CLEAR, axes / scales[:, None]
         turn = vectors.T[is_clear] / np.sqrt(values[is_clear, None]) / scales

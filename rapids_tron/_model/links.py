@@ -5,6 +5,7 @@ from scipy import special
 
 IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
 STEP, LOG_LOGIT = 5, 6  # no links: to a label of 0 or 1, and to the log of its probability
+OF_EXPOSURES = LOG, CLOGLOG  # under which an offset is the logarithm of one
 NAMES = "identity", "log", "logit", "probit", "cloglog"
 
 

@@ -38,6 +38,7 @@ class Prediction(NamedTuple):
     one_vs_rest: bool = False  # LIBLINEAR's probabilities: sigmoids, rescaled to sum to 1
     link: int = IDENTITY  # of the means
     owners: np.ndarray | None = None  # for contributions: the column of X of each coefficient
+    has_exposure: bool = False  # an offset may be -∞
 
     def width(self, n_outputs: int) -> int:
         if self.owners is not None:

@@ -62,15 +62,13 @@ def coded_clusters(values: Any, n_rows: int) -> tuple[np.ndarray, Any]:
     import pyarrow as pa
 
     from .._data.levels import encoded
-    from .._data.tables import from_pandas
 
     if is_on_device(values := unwrapped(values)):
         values = host_vector(values, "clusters")
     elif library_of(values) == "polars":
         values = values.to_arrow()
     elif library_of(values) == "pandas" and hasattr(values, "cat"):
-        coded = from_pandas(values, "clusters", True)
-        values = coded.dictionary.take(pa.array(coded.codes, mask=coded.codes < 0))
+        values = np.asarray(values)
     if np.ndim(values[:1]) != 1 or len(values) != n_rows:
         raise ValueError(f"clusters must have one value for each of the {n_rows} rows.")
     try:

@@ -38,12 +38,7 @@ def to_arrow(column: Any) -> Any:
 
 
 def categories_of(column: Any) -> Any:
-    if not len(column.categories):
-        return pa.nulls(0)
-    values = to_arrow(column.categories)
-    if column.categories.dtype.kind in "biuf" or pa.types.is_large_string(values.type):
-        return values
-    return pa.array(list(map(str, values.to_pandas())))
+    return to_arrow(column.categories) if len(column.categories) else pa.nulls(0)
 
 
 def null_count(column: Any, first: int, count: int) -> int:

@@ -41,20 +41,21 @@ def _in_place(X: Any, reading: frames.Reading, resources: Resources) -> frames.F
     for at, column in enumerate(X._columns):
         own = values = column.plc_column
         if cudf_columns.is_categorical(column):
-            if at in named or column.categories.dtype.kind not in "biuf":
-                frame.coded[at] = _coded(own, cudf_copies.categories_of(column))
+            if at in named or reading.infers_levels or column.categories.dtype.kind not in "biuf":
+                coded = _coded(own, cudf_copies.categories_of(column))
+                frame.coded[at] = coded._replace(is_ordered=bool(column.ordered))
                 continue
             n_made += n_rows * column.categories.dtype.itemsize
             with cudf_kernels(column, n_made, resources):
                 values = cudf_calls.gathered(column.categories, column, resources.resource)
-            frame.categories.add(at)
         elif column.dtype.kind not in "biuf":
             kind = own.type().id().name
-            if kind == "STRING" or (at in named and kind not in ("LIST", "STRUCT")):
+            if kind == "STRING" or (at in named and kind != "LIST"):
                 n_made += 4 * n_rows
                 with cudf_kernels(column, n_made, resources):
                     codes, categories = cudf_calls.factorised(column, resources.resource)
-                frame.coded[at] = _coded(codes, cudf_copies.to_arrow(categories))
+                coded = _coded(codes, cudf_copies.to_arrow(categories))
+                frame.coded[at] = coded._replace(is_inferred=at not in named)
                 continue
             if kind == "LIST" and at not in named:
                 frame.lists[at] = _lists(own, frame.title(at), resources)
@@ -69,8 +70,7 @@ def _in_place(X: Any, reading: frames.Reading, resources: Resources) -> frames.F
             frame.coded[at] = frames.Coded(cudf_columns.values_of(values), mask, None)
             continue
         if mask:
-            count = 0 if reading.imputes else own.null_count()
-            frames.refuse_nulls(count, frame.title(at), frames.MEAN_ADVICE)
+            frame.null_counts[at] = own.null_count()
             masks[len(numbers)] = mask
         numbers.append(cudf_columns.values_of(values))
     frame.numbers = Dense([numbers], masks) if numbers else None
@@ -78,7 +78,8 @@ def _in_place(X: Any, reading: frames.Reading, resources: Resources) -> frames.F
 
 
 def _coded(codes: Any, dictionary: Any) -> frames.Coded:
-    return frames.Coded(cudf_columns.values_of(codes), cudf_columns.mask_of(codes), dictionary)
+    values, mask = cudf_columns.values_of(codes), cudf_columns.mask_of(codes)
+    return frames.Coded(values, mask, dictionary)
 
 
 def _lists(column: Any, what: str, resources: Resources) -> Dense:

@@ -1,6 +1,5 @@
 """Any input as a frame, and what its columns hold, found where they lie."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from .._data.blocks.dense import Dense
 from .._data.blocks.sparse import Csr
 from .._data.encoding import Encoding, Input
 from .._data.inputs import as_table, library_of, read_frame
+from .._data.terms import Lists, Numbers, Term
 from .._runtime.threads import ThreadPool
 from .fallback import Resources
 from .moves import host_array
@@ -19,7 +19,7 @@ from .targets import try_on_device
 def as_input(X: Any) -> Input:
     """By itself, with no model and no other part to agree with."""
     frame = open_frame(X, frames.Reading(), Resources())
-    return own_encoding(frame, False, ThreadPool(1), Resources()).apply(frame)
+    return own_encoding(frame, Resources()).apply(frame)
 
 
 def open_frame(X: Any, reading: frames.Reading, resources: Resources) -> frames.Frame:
@@ -30,55 +30,81 @@ def open_frame(X: Any, reading: frames.Reading, resources: Resources) -> frames.
     return read_frame(X, reading)
 
 
-def own_encoding(
-    frame: frames.Frame, imputes: bool, threads: ThreadPool, resources: Resources
-) -> Encoding:
-    lengths = {at: block.size.n_columns for at, block in frame.lists.items()}
-    levels = {at: _levels(column, resources) for at, column in frame.coded.items()}
-    encoding = Encoding(frame.n_columns, lengths, levels, decoded=frame.categories - set(levels))
-    if not imputes or isinstance(frame.numbers, Csr):  # in which a NaN is refused
-        return encoding
-    totals = (_totals(block, threads, resources) for block in frame.blocks)
-    sums, counts = np.hstack([np.empty((2, 0)), *totals])
-    # An infinity is left for the first pass to find.
-    means = np.nan_to_num(sums / np.maximum(counts, 1), nan=0, posinf=0, neginf=0)
-    return replace(encoding, means=means, counts=counts)
+def own_encoding(frame: frames.Frame, resources: Resources, means_of: Any = None) -> Encoding:
+    """`means_of` gives a block's, and the counts of their values, if missing ones are imputed."""
+    terms: list[Term] = []
+    if frame.numbers is not None:
+        columns: Any = range(frame.n_columns)
+        if frame.holdings:
+            columns = np.delete(np.arange(frame.n_columns), list(frame.holdings))
+        is_imputed = means_of and not isinstance(frame.numbers, Csr)  # in which NaN is refused
+        terms.append(Numbers(columns, **means_of(frame.numbers) if is_imputed else {}))
+    for at, block in frame.lists.items():
+        terms.append(Lists(at, block.size.n_columns, **means_of(block) if means_of else {}))
+    return Encoding(
+        frame.n_columns, terms + _levels(frame.coded, resources) if frame.coded else terms
+    )
 
 
-def _levels(column: frames.Coded, resources: Resources) -> Any:
+def _levels(columns: dict[int, frames.Coded], resources: Resources) -> list[Term]:
     import pyarrow as pa
 
-    from .._data.levels import levels_of, used_codes
+    from .._data.levels import Levels, used_codes
 
-    codes, mask, dictionary = column
-    arguments = (codes, mask) if dictionary is None else (codes, mask, len(dictionary))
-    name = "distinct_values" if dictionary is None else "used_codes"
-    if (found := try_on_device(name, resources, [codes], *arguments)) is None:
-        values = host_array(codes)
-        is_valid = mask.map(host_array).unpacked(len(codes)) if mask else ...
-        found = (
-            np.unique(values[is_valid])
-            if dictionary is None
-            else used_codes(values, is_valid, len(dictionary))
-        )
-    if dictionary is None:
-        return levels_of(pa.array(found), mask is not None)
-    return levels_of(dictionary.filter(found[:-1]), found[-1])
+    coded = {at: own for at, own in columns.items() if own.dictionary is not None}
+    arrays = [own.codes for own in coded.values()]
+    flags: Any = arrays and try_on_device("used_codes", resources, arrays, list(coded.values()))
+    flags = flags or [used_codes(*_on_host(own), len(own.dictionary)) for own in coded.values()]
+    is_used, terms = dict(zip(coded, flags, strict=True)), list[Term]()
+    for at, column in columns.items():
+        if at not in coded:  # numbers, which stand for themselves
+            arguments = column.codes, column.mask
+            values = try_on_device("distinct_values", resources, [column.codes], *arguments)
+            if values is None:
+                values, is_valid = _on_host(column)
+                values = np.unique(values[is_valid])
+            is_used[at] = np.append(np.ones(len(values), bool), column.mask is not None)
+            column = column._replace(dictionary=pa.array(values))
+        terms.append(Levels.found_in(at, column, is_used[at]))
+    return terms
 
 
-def _totals(block: Dense | Csr, threads: ThreadPool, resources: Resources) -> np.ndarray:
-    """Each column's sum and count of the values that are there."""
+def _on_host(column: frames.Coded) -> tuple[np.ndarray, Any]:
+    """The codes, and which of them are valid."""
+    mask = column.mask and column.mask.map(host_array)
+    return host_array(column.codes), mask.unpacked(len(column.codes)) if mask else ...
+
+
+def means_of(
+    block: Dense | Csr, weights: Any, threads: ThreadPool, resources: Resources
+) -> dict[str, np.ndarray]:
+    """Of the values that are there, in the rows that have a weight; and their counts."""
+    sums, counts = column_totals(block, weights, threads, resources)
+    # An infinity is left for the first pass to find.
+    means = np.nan_to_num(sums / np.maximum(counts, 1), nan=0, posinf=0, neginf=0)
+    return {"means": means, "counts": counts}
+
+
+def column_totals(
+    block: Dense | Csr, weights: Any, threads: ThreadPool, resources: Resources
+) -> np.ndarray:
+    """Each column's sum and count. `weights` is None, or an array on the host or the device."""
     n_rows, n_columns, *_ = block.size
     if isinstance(block, Csr):  # which has no missing values
         return np.outer([0, n_rows], np.ones(n_columns))
-    if (found := try_on_device("column_totals", resources, block.arrays, block)) is not None:
-        return found
+    if not isinstance(weights, np.ndarray):
+        found = try_on_device("column_totals", resources, block.arrays, block, weights)
+        if found is not None:
+            return found
     on_host = block.map(host_array)
+    is_counted = None if weights is None else host_array(weights) > 0
 
-    def add_up(rows: slice) -> np.ndarray:
+    def add_up(part: slice) -> np.ndarray:
         totals = np.zeros((2, n_columns))
-        for _, values in on_host.chunks(rows):
+        for rows, values in on_host.chunks(part):
             is_there = values == values
+            if is_counted is not None:
+                is_there &= is_counted[rows, None]
             with np.errstate(all="ignore"):
                 totals += values.sum(axis=0, dtype=float, where=is_there), is_there.sum(axis=0)
         return totals

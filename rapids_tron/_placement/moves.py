@@ -28,6 +28,20 @@ def host_array(array: Array) -> np.ndarray:
     return to_host(array)
 
 
+def host_arrays(arrays: list[Array]) -> list[np.ndarray]:
+    """Small ones share a wait."""
+    on_device = [array for array in arrays if isinstance(array, DeviceArray)]
+    if not on_device:
+        return arrays  # type: ignore[return-value]
+    from .._device.runtime.channel import borrowed
+    from .._device.runtime.context import device_of
+
+    with borrowed(device_of(values=on_device[:1])) as channel:
+        for producer in {array.stream for array in on_device}:
+            channel.follow(producer)
+        return channel.read_all(arrays)
+
+
 def host_input(X: Input) -> Input:
     return X._replace(matrix=X.matrix.map(host_array)) if X.matrix.on_device else X
 
@@ -38,10 +52,16 @@ def _one_column(values: Any, name: str) -> Any:
         values = values[values.columns[0] if library == "cudf" else 0]
     if library in ("cudf", "pyarrow") and hasattr(values, "columns"):
         raise ValueError(f"{name} must be one column, but has {len(values.columns)}.")
-    if library in ("cudf", "pyarrow", "polars") and hasattr(values, "null_count"):
-        count = values.null_count
-        refuse_nulls(np.sum(np.asarray(count() if callable(count) else count)), name)
     return values
+
+
+def _null_count(values: Any) -> int:
+    if isinstance(values, np.ma.MaskedArray):
+        return int(np.ma.count_masked(values))
+    if library_of(values) in ("cudf", "pyarrow", "polars") and hasattr(values, "null_count"):
+        count = values.null_count
+        return np.sum(np.asarray(count() if callable(count) else count))
+    return 0
 
 
 @contextmanager
@@ -81,10 +101,10 @@ def bring_back(columns: Iterable[Any]) -> None:
 
 
 def device_numbers(values: Any, name: str) -> DeviceArray | None:
-    """None, unless they are numbers that lie on the device, or can come back to it."""
+    """None, unless they are numbers, none null, that lie on the device, or can come back to it."""
     values = _one_column(values, name)
     if library_of(values) == "cudf":
-        if values.dtype.kind not in "biuf":
+        if values.dtype.kind not in "biuf" or values.null_count:
             return None
         try:
             bring_back([values._column])
@@ -96,10 +116,10 @@ def device_numbers(values: Any, name: str) -> DeviceArray | None:
 def device_labels(values: Any, name: str, resources: Resources) -> tuple[DeviceArray, Any] | None:
     """Numbers on the device and None; or codes, and an Arrow array of what they stand for.
 
-    None if they are on the host, or the pool is full.
+    None if they are on the host, some are null, or the pool is full.
     """
     values = _one_column(values, name)
-    if library_of(values) != "cudf" or values.dtype.kind in "biuf":
+    if library_of(values) != "cudf" or values.dtype.kind in "biuf" or values.null_count:
         numbers = device_numbers(values, name)
         return None if numbers is None else (numbers, None)
     from .cudf_copies import to_arrow
@@ -118,11 +138,20 @@ def device_labels(values: Any, name: str, resources: Resources) -> tuple[DeviceA
 
 
 def host_vector(values: Any, name: str) -> np.ndarray:
+    refuse_nulls(_null_count(_one_column(values, name)), name)
+    return with_nulls(values, name)
+
+
+def with_nulls(values: Any, name: str) -> np.ndarray:
+    """On the host, where a null is NaN or None."""
     values = _one_column(values, name)
     if library_of(values) == "cudf":
         from .cudf_copies import to_arrow
 
         return np.asarray(to_arrow(values._column).to_pandas())
+    if np.ma.is_masked(values):
+        null: Any = np.nan if values.dtype.kind in "biuf" else None
+        return np.where(values.mask, null, values.data)
     return host_array(device_array(values, name)) if is_on_device(values) else np.asarray(values)
 
 

@@ -11,7 +11,7 @@ from .._data import cudf_calls
 from .._data.blocks.arrays import Array, DeviceArray
 from .._data.encoding import Input, check_finite
 from .._data.outputs import DEVICE_KINDS, device_result
-from .._data.targets import Derived, Tally, as_floats, code_type
+from .._data.targets import Derived, Tally, code_type
 from .._device.runtime.placement import DeviceMemoryError
 from .._device.runtime.probe import require_gpu
 from .._host.predict import contributions, host_predict, is_few, predict_few
@@ -22,7 +22,7 @@ from .._runtime.threads import ThreadPool, open_threads
 from .fallback import Resources
 from .moves import deliver, host_array, host_kind
 from .placed import checked_host_input
-from .targets import ONE, device_columns, distinct_labels, on_device
+from .targets import ONE, device_columns, distinct_labels, host_offsets, on_device
 
 
 def predict(
@@ -105,8 +105,9 @@ def _on_device(
 
 
 def _on_host(X: Input, model: Linear, prediction: Prediction, n_jobs: int | None) -> np.ndarray:
-    if X.offset is not None:
-        X = X._replace(offset=as_floats(host_array(X.offset), "offset"))
+    if isinstance(X.offset, DeviceArray):
+        offsets = host_offsets(host_array(X.offset), len(X.offset), prediction.has_exposure)
+        X = X._replace(offset=offsets)
     if prediction.owners is not None:
         values = contributions(X := checked_host_input(X, ThreadPool(1)), model, prediction)
     elif is_few(X.matrix, model):

@@ -1,5 +1,6 @@
 """Training data. A data set in memory is one `Part`; a streamed or distributed one is many."""
 
+import collections
 import functools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
@@ -18,7 +19,8 @@ from .._model.rows import Domain, Rows, RowSums
 from .._runtime.threads import ThreadPool
 from .clusters import split_clusters
 from .fallback import FallbackOrder, Resources, reason_to_stay
-from .frames import open_frame, own_encoding
+from .frames import means_of, open_frame, own_encoding
+from .ignored import without_bad_values
 from .placed import PartInfo, PlacedDataFit, PlacedMatrix
 from .targets import (
     class_totals,
@@ -52,6 +54,7 @@ class DataStats:
     sums: RowSums | None = None  # if there is a family or an offset
     labels: np.ndarray | None = None  # if there are many: the weight of each one's 0 and of its 1
     label_names: list[Any] | None = None
+    words: dict[str, float] | None = None  # if y's 0 and 1 are words: the weight of each, in order
 
     @property
     def weight(self) -> float:
@@ -82,9 +85,19 @@ class DataStats:
         dtype = np.result_type(self.dtype, other.dtype)
         whole = replace(self, size=size, dtype=dtype, classes=classes, totals=totals)
         labels = None if self.labels is None else self.labels + other.labels
-        return replace(
-            whole, encoding=encoding, sums=self.sums and self.sums + other.sums, labels=labels
-        )
+        sums, words = self.sums and self.sums + other.sums, None
+        if sums and (self.words or other.words):
+            both = collections.Counter(self.words)
+            both.update(other.words or {})
+            words = check_words(dict(sorted(both.items())))
+            sums = sums._replace(y=sum(list(words.values())[1:]))
+        return replace(whole, encoding=encoding, sums=sums, labels=labels, words=words)
+
+
+def check_words(words: dict[str, float]) -> dict[str, float]:
+    if len(words) > 2:
+        raise ValueError(f"y has over two words, such as {list(words)[:3]}, but two outcomes.")
+    return words
 
 
 class FitSpec(NamedTuple):
@@ -137,7 +150,7 @@ class Part(Source):
         self.frame = replace(open_frame(X, reading, resources), first_row=first_row)
         self.threads, self.resources, self.reading = threads, resources, reading
         n_rows, y = self.frame.n_rows, rows.y
-        how = n_rows, reading.classifies, threads, resources
+        how = n_rows, reading, threads, resources
         self.table, self.n_targets = None, 1  # of y, if it has several columns
         self.label_names = (
             column_names(unwrapped(y)) if reading.classifies and is_table(y) else None
@@ -145,13 +158,26 @@ class Part(Source):
         if y is None:  # a one-class model has none
             y = np.zeros(n_rows)
         elif reading.has_many_targets and is_table(y):
-            self.table, y = read_table(y, *how), _first_column(y)
+            self.table, y = read_table(rows, *how), _first_column(y)
             self.n_targets = (
                 len(self.table.targets) if isinstance(self.table, Stacked) else self.table.shape[1]
             )
         elif reading.has_many_targets and not reading.classifies:
             (y,) = target_columns(y)
-        self.classes, self.rows = read_rows(replace(rows, y=y), *how)
+        self.classes, self.rows, ignores_some = read_rows(replace(rows, y=y), *how)
+        self.words: np.ndarray | None = None
+        if self.classes is not None and not reading.classifies:
+            self.words, self.classes = self.classes, None
+            self.rows = replace(self.rows, y=self.rows.y.astype(float))
+        # Only weights of 0 bear on the means of the columns.
+        self.zeroing_weights = None
+        if ignores_some:
+            weights = self.zeroing_weights = getattr(
+                self.rows.sample_weight, "factors", self.rows.sample_weight
+            )
+            self.frame = without_bad_values(
+                self.frame, weights, reading.imputes, threads, resources
+            )
         if self.table is not None:
             self.rows = replace(self.rows, y=target_of(self.table, 0))
             self.classes = np.arange(2) if reading.classifies else None
@@ -160,7 +186,10 @@ class Part(Source):
 
     @functools.cached_property
     def encoding(self) -> Encoding:
-        return own_encoding(self.frame, self.reading.imputes, self.threads, self.resources)
+        def means(block: Any) -> dict[str, np.ndarray]:
+            return means_of(block, self.zeroing_weights, self.threads, self.resources)
+
+        return own_encoding(self.frame, self.resources, means if self.reading.imputes else None)
 
     @functools.cached_property
     def X(self) -> Input:
@@ -168,12 +197,16 @@ class Part(Source):
         return self.encoding.apply(self.frame, self.frame.n_rows)
 
     def stats(self, wants_totals: bool) -> DataStats:
-        matrix, totals, sums = self.X.matrix, None, None
+        matrix, totals, sums, words = self.X.matrix, None, None, None
+        if self.words is not None:
+            weights = np.bincount(self.rows.y.astype(int), self.rows.sample_weight)
+            words = check_words(dict(zip(self.words.tolist(), weights.tolist(), strict=False)))
         if (domain := self.reading.domain) or self.rows.offset is not None:
             sums = row_sums(self.rows, domain or Domain(), self.frame.first_row, self.resources)
         if self.classes is None or wants_totals or self.rows.sample_weight is not None:
             n_classes = 0 if self.classes is None else len(self.classes)
             totals = class_totals(self.rows, n_classes, self.resources)
+            totals = totals if self.classes is None else totals[:n_classes]
         return DataStats(
             matrix.size,
             matrix.dtype,
@@ -188,6 +221,7 @@ class Part(Source):
             if self.table is not None and self.reading.classifies
             else None,
             self.label_names,
+            words,
         )
 
     @functools.cached_property
@@ -202,6 +236,11 @@ class Part(Source):
             rows = replace(rows, y=self.table)
         elif spec.target:
             rows = replace(rows, y=target_of(self.table, spec.target))
+        if self.words is not None and len(self.words) and spec.stats:
+            codes = np.array(
+                [list(spec.stats.words or ()).index(word) for word in self.words], float
+            )
+            rows = replace(rows, y=codes[rows.y.astype(int)])
         own, classes = self.classes, spec.classes
         if classes is not None and own is not None and not np.array_equal(classes, own):
             rows = recoded(rows, own, classes)
@@ -236,10 +275,10 @@ class Part(Source):
             raise ValueError(
                 f"y has {self.n_targets} targets, but the model has {whole.n_targets}."
             )
-        if whole.classes is not None and self.classes is not None:
-            unknown = set(self.classes.tolist()) - set(whole.classes.tolist())
-            if unknown:
-                raise ValueError(f"y has labels that the model does not know: {sorted(unknown)}.")
+        own = self.classes if self.words is None else self.words
+        known = whole.words or () if whole.classes is None else whole.classes.tolist()
+        if own is not None and (unknown := set(own.tolist()) - set(known)):
+            raise ValueError(f"y has labels that the model does not know: {sorted(unknown)}.")
 
     def report(self) -> dict[str, Any]:
         assert self.datafit is not None

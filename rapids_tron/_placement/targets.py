@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._data.blocks.arrays import DeviceArray
+from .._data.frames import Reading
 from .._data.inputs import device_array, is_on_device, library_of, unwrapped
 from .._data.targets import (
     Derived,
@@ -30,10 +31,11 @@ from .._device.runtime.placement import BrokenDeviceError, DeviceMemoryError
 from .._model.rows import Domain, Rows, RowSums
 from .._runtime.threads import ThreadPool
 from .fallback import Resources
-from .moves import device_labels, device_numbers, host_array, host_vector
+from .moves import device_labels, device_numbers, host_array, host_vector, with_nulls
 
 T = TypeVar("T")
 ONE = np.ones(1)
+LARGEST = np.float64(1e18)  # float32 holds its square
 
 
 class DeviceColumns(NamedTuple):
@@ -50,10 +52,20 @@ def device_column(values: Any, name: str, n_rows: int) -> DeviceArray | None:
 
 
 def host_numbers(values: Any, name: str, n_rows: int) -> np.ndarray:
+    return as_floats(_whole_column(host_vector(values, name), name, n_rows), name)
+
+
+def host_offsets(values: Any, n_rows: int, has_exposure: bool) -> np.ndarray:
+    """Those of a prediction. The log of no exposure is -∞."""
+    offsets = _whole_column(host_vector(values, "offset"), "offset", n_rows)
+    if not has_exposure or (is_exposed := offsets != -np.inf).all():
+        return as_floats(offsets, "offset")
+    return np.where(is_exposed, as_floats(np.where(is_exposed, offsets, 0), "offset"), -np.inf)
+
+
+def _whole_column(values: np.ndarray, name: str, n_rows: int) -> np.ndarray:
     """One number stands for all rows'."""
-    values = host_vector(values, name)
-    values = values if values.ndim else np.full(n_rows, values)
-    return as_floats(as_column(values, name, n_rows), name)
+    return as_column(values if values.ndim else np.full(n_rows, values), name, n_rows)
 
 
 def device_columns(rows: Rows, n_rows: int, resources: Resources) -> DeviceColumns | None:
@@ -135,12 +147,17 @@ def target_columns(y: Any) -> list[Any]:
     return columns
 
 
+class ReadRows(NamedTuple):
+    classes: np.ndarray | None
+    rows: Rows  # checked, with each label's place among the classes for y
+    ignores_some: bool  # they have a weight of 0
+
+
 def read_rows(
-    rows: Rows, n_rows: int, classifies: bool, threads: ThreadPool, resources: Resources
-) -> tuple[np.ndarray | None, Rows]:
-    """The classes; and the caller's rows checked, with each label's place among those for y."""
+    rows: Rows, n_rows: int, reading: Reading, threads: ThreadPool, resources: Resources
+) -> ReadRows:
     if columns := device_columns(rows, n_rows, resources):
-        read = partial(_read_on_device, rows, columns, classifies)
+        read = partial(_read_on_device, rows, columns, reading)
         arrays: Any = {
             "y": [columns.y],
             "sample_weight": [columns.weights],
@@ -148,13 +165,64 @@ def read_rows(
         }
         if found := on_device(read, resources, **arrays):
             return found
-    y = as_column(host_vector(rows.y, "y"), "y", n_rows)
-    classes, y = encode_labels(y, threads) if classifies else (None, as_floats(y, "y"))
-    given = replace(rows, y=None).given()
-    others = {name: host_numbers(values, name, n_rows) for name, values in given.items()}
-    if "sample_weight" in others:
-        check_weights(others["sample_weight"])
-    return classes, replace(rows, y=y, **others)
+    rows = _with_weights(rows, n_rows, reading.has_exposure)
+    ignores_some = rows.sample_weight is not None and not rows.sample_weight.all()
+    y = as_column((with_nulls if ignores_some else host_vector)(rows.y, "y"), "y", n_rows)
+    is_ignored = rows.sample_weight == 0 if ignores_some else None
+    if reading.classifies or (reading.takes_words and _are_words(y)):
+        classes, codes = _encoded(y, is_ignored, threads)
+        return ReadRows(classes, replace(rows, y=codes), ignores_some)
+    if is_ignored is not None:
+        y = _with_stand_ins(y, is_ignored, reading.domain or Domain())
+    return ReadRows(None, replace(rows, y=as_floats(y, "y")), ignores_some)
+
+
+def _with_weights(rows: Rows, n_rows: int, has_exposure: bool) -> Rows:
+    """With the weights and the offsets on the host. A row with no exposure gets no weight."""
+    weights, offset = rows.sample_weight, rows.offset
+    if weights is not None:
+        check_weights(weights := host_numbers(weights, "sample_weight", n_rows))
+    if offset is None:
+        return replace(rows, sample_weight=weights)
+    offset = _whole_column(with_nulls(offset, "offset"), "offset", n_rows)
+    if has_exposure and (is_exposed := offset != -np.inf).sum() < n_rows:
+        weights = is_exposed * (1.0 if weights is None else weights)
+    if weights is not None and not weights.all():
+        offset = np.where(weights == 0, 0.0, offset)
+    return replace(rows, sample_weight=weights, offset=as_floats(offset, "offset"))
+
+
+def _is_missing(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "O":
+        return ~np.isfinite(values) if values.dtype.kind == "f" else np.zeros(len(values), bool)
+    import pyarrow as pa
+
+    return np.array([not pa.scalar(value, from_pandas=True).is_valid for value in values])
+
+
+def _are_words(y: np.ndarray) -> bool:
+    return y.dtype.kind == "U" or (y.dtype.kind == "O" and any(isinstance(one, str) for one in y))
+
+
+def _encoded(y: np.ndarray, is_ignored: np.ndarray | None, threads: ThreadPool) -> Any:
+    """The classes and the codes. A missing label is no class, where its row is ignored."""
+    if is_ignored is None:
+        return encode_labels(y, threads)
+    is_missing = np.zeros(len(y), bool)
+    is_missing[is_ignored] = _is_missing(y[is_ignored])
+    if is_missing.all():
+        return np.empty(0, bool), np.zeros(len(y), np.uint8)
+    return encode_labels(np.where(is_missing, y[[is_missing.argmin()]], y), threads)
+
+
+def _with_stand_ins(y: np.ndarray, is_ignored: np.ndarray, domain: Domain) -> np.ndarray:
+    """1 lies in every family's domain."""
+    if y.dtype.kind == "O":
+        return np.where(is_ignored, 1.0, y)
+    if y.dtype.kind not in "biuf":
+        return y
+    is_sound = (domain.low <= y) & (y <= domain.high) & (abs(y) < LARGEST)
+    return np.where(is_ignored & ~is_sound, 1.0, y)
 
 
 def is_table(y: Any) -> bool:
@@ -168,24 +236,25 @@ def is_table(y: Any) -> bool:
 
 
 def read_table(
-    y: Any, n_rows: int, classifies: bool, threads: ThreadPool, resources: Resources
+    rows: Rows, n_rows: int, reading: Reading, threads: ThreadPool, resources: Resources
 ) -> Any:
     """Many targets, or many labels of 0 and 1: a (rows, targets) array, or `Stacked`."""
+    y, classifies = rows.y, reading.classifies
     if classifies and sp.issparse(y := unwrapped(y)):
         _check_labels(y.tocsr().data)
         y = y.astype(np.uint8).toarray()
-    if type(y) is np.ndarray and y.dtype.kind in "biuf" and len(y) == n_rows:
+    is_array = type(y) is np.ndarray and y.dtype.kind in "biuf" and len(y) == n_rows
+    if is_array and np.isfinite(np.einsum("ij->", y)):  # if not, each column says where
         if classifies:
             _check_labels(y)
-        if np.isfinite(np.einsum("ij->", y)):  # if not, each column says where
-            return np.require(y, np.uint8 if classifies else float, "A")
+        return np.require(y, np.uint8 if classifies else float, "A")
     found = []
     for column in target_columns(y):
-        classes, rows = read_rows(Rows(column), n_rows, classifies, threads, resources)
+        classes, read, _ = read_rows(replace(rows, y=column), n_rows, reading, threads, resources)
         if classes is not None:
             _check_labels(classes)
-            rows = recoded(rows, classes.astype(int), np.arange(2))
-        found.append(rows.y)
+            read = recoded(read, classes.astype(int), np.arange(2))
+        found.append(read.y)
     return (
         Stacked(found)
         if all(isinstance(own, Derived) for own in found)
@@ -215,24 +284,32 @@ def label_totals(table: Any, rows: Rows, resources: Resources) -> np.ndarray:
 
 
 def _read_on_device(
-    rows: Rows, columns: DeviceColumns, classifies: bool, space: Any
-) -> tuple[np.ndarray | None, Rows] | None:
-    from .._device.targets import add_up
+    rows: Rows, columns: DeviceColumns, reading: Reading, space: Any
+) -> ReadRows | None:
+    """None if anything is amiss, which the host then names, or mends."""
+    from .._device.targets import add_up, row_sums
 
     weights = None if columns.weights is None else Derived(None, ONE, columns.weights)
-    if weights and ((found := add_up(weights, space)).has_negative or not found.is_finite):
+    totals = weights and add_up(weights, space)
+    if totals and (totals.has_negative or not totals.is_finite):
         return None
     offset = None if columns.offset is None else Derived(None, ONE, columns.offset)
     if offset and not add_up(offset, space).is_finite:
         return None
     rows = replace(rows, y=Derived(None, ONE, columns.y), sample_weight=weights, offset=offset)
-    if not classifies:
-        is_usable = columns.categories is None and add_up(rows.y, space).is_finite
-        return (None, rows) if is_usable else None
+    ignores_some = bool(totals and totals.has_zero)
+    if not reading.classifies:
+        if columns.categories is not None or not add_up(rows.y, space).is_finite:
+            return None
+        domain = reading.domain or Domain()
+        sound = Domain(max(domain.low, -LARGEST), min(domain.high, LARGEST))
+        if ignores_some and not row_sums(rows, sound, space):
+            return None
+        return ReadRows(None, rows, ignores_some)
     if not (distinct := distinct_labels(columns, space)):
         return None
     classes, codes = encode_labels(distinct[1], ThreadPool(1))
-    return classes, replace(rows, y=Derived(distinct[0], codes))
+    return ReadRows(classes, replace(rows, y=Derived(distinct[0], codes)), ignores_some)
 
 
 def class_totals(rows: Rows, n_classes: int, resources: Resources) -> np.ndarray:
@@ -304,6 +381,8 @@ def row_sums(rows: Rows, domain: Domain, first_row: int, resources: Resources) -
 
 def recoded(rows: Rows, classes: np.ndarray, all_classes: np.ndarray) -> Rows:
     """With codes among the classes of a whole data set, of which these rows are a part."""
+    if not len(classes):  # all its rows are ignored, so any code will do
+        return replace(rows, y=rows.y.astype(code_type(len(all_classes))))
     codes: np.ndarray = all_classes.searchsorted(classes).astype(code_type(len(all_classes)))
     if isinstance(rows.y, Derived):
         return replace(rows, y=replace(rows.y, values=codes[rows.y.values]))

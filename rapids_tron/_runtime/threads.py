@@ -1,5 +1,6 @@
 """Host threads. They belong to one fit, so forks and concurrent fits share no state."""
 
+import contextvars
 import functools
 import os
 import sys
@@ -16,6 +17,7 @@ T = TypeVar("T")
 
 # Waking a thread costs about as much as reading this many values.
 MIN_VALUES_PER_THREAD = 150_000
+LEAST_LONG_VALUES = 1 << 20  # of a matrix whose eigenvectors take a good part of a second
 
 
 class ThreadPool:
@@ -56,6 +58,25 @@ class ThreadPool:
 
     def close(self) -> None:
         self._executor.shutdown()
+
+
+def interruptibly(work: Callable[..., T], matrix: Any, **options: Any) -> T:
+    """For a long call of LAPACK's, in which Python would not see Ctrl-C.
+
+    It runs on a thread of its own, which is left to finish if the wait is cut short.
+    """
+    if matrix.size < LEAST_LONG_VALUES:
+        return work(matrix, **options)
+    result: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(work(matrix, **options))
+        except Exception as error:
+            result.set_exception(error)
+
+    threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True).start()
+    return result.result()
 
 
 class _BlasHold:

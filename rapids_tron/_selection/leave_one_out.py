@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from .._data.blocks.dense import CHUNK_VALUES, Dense
 from .._data.matrix import Matrix
 from .._runtime.host_memory import require
+from .._runtime.threads import interruptibly
 
 ALONE = 1e-9  # 1 - hᵢᵢ with no penalty, at which only rounding is left of it
 Errors = Iterator[tuple[slice, np.ndarray]]  # some rows, and their (rows, targets, alphas) y - z
@@ -74,10 +75,10 @@ class LeaveOneOut:
             sums += values.T @ (roots * self.y[rows])
         # By way of a square root, as columns of unlike scales would lose the small eigenvalues.
         scales = np.sqrt(gram.diagonal()) + (gram.diagonal() == 0)
-        values, vectors = np.linalg.eigh(gram / scales / scales[:, None])
+        values, vectors = interruptibly(np.linalg.eigh, gram / scales / scales[:, None])
         is_real = values > 8 * np.finfo(float).eps * len(values) ** 0.5 * values[-1]
         root = scales[:, None] * vectors[:, is_real] * np.sqrt(values[is_real])
-        self.axes, singular, _ = np.linalg.svd(root, full_matrices=False)
+        self.axes, singular, _ = interruptibly(np.linalg.svd, root, full_matrices=False)
         self.inverse, self.sums = singular**-2, self.axes.T @ sums
         self.gains = 1 / (singular[:, None] ** 2 + self.alphas)
         return self.axes @ (self.gains.T[:, :, None] * self.sums)
@@ -85,12 +86,12 @@ class LeaveOneOut:
     def _by_rows(self) -> np.ndarray:
         X, shares, roots = self.X, self.shares, np.sqrt(self.weights)[:, None]
         X = X if sp.issparse(X) else X - shares @ X
-        kernel = (X @ X.T).toarray() if sp.issparse(X) else X @ X.T
+        kernel = interruptibly(_kernel, X)
         kernel -= shares @ kernel
         kernel = roots * (kernel - (kernel @ shares)[:, None]) * roots.T
         # The intercept's direction is made the last eigenvector, and dropped.
         level = np.sqrt(shares * (2 * kernel.trace() or 1.0))
-        values, vectors = np.linalg.eigh(kernel + np.outer(level, level))
+        values, vectors = interruptibly(np.linalg.eigh, kernel + np.outer(level, level))
         values, vectors = (kept[..., : len(values) - shares.any()] for kept in (values, vectors))
         gains = 1 / (values.clip(0)[:, None] + self.alphas)
         duals = vectors @ (gains.T[:, :, None] * (vectors.T @ (roots * self.y)))
@@ -98,3 +99,7 @@ class LeaveOneOut:
         errors = duals.transpose(1, 2, 0)
         self.wide_errors = np.divide(errors, divisors, out=0 * errors, where=divisors > 0)
         return np.array([X.T @ (roots * dual) for dual in duals])
+
+
+def _kernel(X: Any) -> np.ndarray:
+    return (X @ X.T).toarray() if sp.issparse(X) else X @ X.T

@@ -89,7 +89,11 @@ def kronecker_passes(size: Size, loss: Loss, costs: Costs) -> float:
     """Finding and using the columns' factor; infinite if applying it outweighs a pass."""
     width = size.n_columns + 1
     is_small = width <= MAX_KRONECKER_WIDTH and width**2 <= size.n_values
-    if loss.n_outputs == 1 or not is_small:
+    n_dense_values = size.n_rows * (
+        size.n_columns - sum(size.level_counts) + len(size.level_counts)
+    )
+    can_be_summed = not size.is_mixed or size.n_values == n_dense_values  # see `Matrix`
+    if loss.n_outputs == 1 or not (is_small and can_be_summed):
         return math.inf
     summing = summing_reads(size, costs) * size.n_values / factor_stride(size, loss)
     inverse = summing + INVERSE_OVER_CHOLESKY * costs.factoring * width**3

@@ -42,6 +42,9 @@ def aligned_blocks(X: Any, rows: Rows) -> list[tuple[Any, dict[str, Any]]]:
     given = rows.given()
     blocks, columns = blocks_of(X, "X", all(map(_names_in, given.values()))), {}
     for name, vector in given.items():
+        if name == "offset" and isinstance(vector, int | float):  # one for all rows
+            columns[name] = [vector] * len(blocks)
+            continue
         if names := _names_in(vector):
             if lacking := [one for one in names if one not in getattr(X, "columns", ())]:
                 raise ValueError(f"{name} names {lacking[0]!r}, which is no column of X.")

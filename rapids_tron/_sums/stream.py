@@ -74,6 +74,8 @@ def column_names(
     """Those of the features, which a fitted model knows; and the others that `rows` names."""
     named = []
     for role, given in rows.given().items():
+        if role == "offset" and isinstance(given, int | float):  # one for all rows
+            continue
         for name in (
             given if role in ("y", "clusters") and isinstance(given, list) and given else [given]
         ):
@@ -89,7 +91,12 @@ def column_names(
 
 
 def rows_in(table: pa.Table, names: Rows) -> Rows:
-    return names.map(lambda at: table.select(at) if isinstance(at, list) else table[at])
+    def column(name: Any) -> Any:
+        if isinstance(name, list):
+            return table.select(name)
+        return table[name] if isinstance(name, str) else name
+
+    return names.map(column)
 
 
 def _sampled(table: pa.Table, is_taken: np.ndarray) -> pa.Table:

@@ -15,7 +15,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.inputs import lies_on_device, without_columns
 from .._data.targets import Tally
 from .._estimators.base import LinearModel, local_source
-from .._model.prediction import SCORES, Prediction
+from .._estimators.fitted.model import Model
+from .._model.prediction import CONTRIBUTIONS, Prediction
 from .._model.rows import Rows
 from .._placement.sources import Source
 from .._sums.blocks import aligned_blocks, tasks_on, unpacked, whole_rows
@@ -30,36 +31,27 @@ def _empty_like(block: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
 
 
 def _predict_block(
-    block: Any, offset: Any, model: LinearModel, prediction: Prediction, width: int
+    block: Any, offset: Any, model: Model, prediction: Prediction, width: int
 ) -> Any:
     if isinstance(offset, str):
         block, offset = without_columns(block, [offset]), block[offset]
     if block.shape[0]:
         offset = offset[:, 0] if getattr(offset, "ndim", 1) == 2 else offset
-        return model._predict(block, prediction.kind, prediction.labels, offset=offset)
+        return model.predict(block, prediction.kind, prediction.labels, offset=offset)
     if not hasattr(block, "columns"):
         return _empty_like(block, (0, width) if width > 1 else (0,), prediction.dtype)
     empty = block.iloc[:, 0].isna().astype(prediction.dtype).rename(None)
     return type(block)(dict.fromkeys(range(width), empty)) if width > 1 else empty
 
 
-def _score_block(block: tuple, model: Any) -> Tally:
+def _tally_block(block: tuple, model: Model) -> Tally:
     X, fields = unpacked(*block)
-    rows = Rows(**fields)
-    if not X.shape[0]:
-        return Tally()
-    if tally := model._tally_on_device(X, rows):
-        return tally
-    truth, weights = model._truth(X, rows.y, rows.sample_weight)
-    total = len(truth) if weights is None else weights.sum()
-    if not total:
-        return Tally()
-    if model._classifies:
-        return Tally(total, total * (1 - model._accuracy(X, Rows(truth, weights, rows.offset))))
-    mean = np.average(truth, weights=weights)
-    residuals = truth - model._predict(X, output="numpy", offset=rows.offset)
-    error, spread = (np.average(v**2, weights=weights) for v in (residuals, truth - mean))
-    return Tally(total, total * error, mean, total * spread)
+    return model.tally(X, Rows(**fields)) if X.shape[0] else Tally()
+
+
+def _for_workers(model: Model) -> Model:
+    """A memory resource belongs to one process, and blocks keep their kind."""
+    return replace(model, resources=model.resources._replace(resource=None), output_type=None)
 
 
 class Distributed(LinearModel):
@@ -126,21 +118,15 @@ class Distributed(LinearModel):
         result = super().predict(X, **offset)
         return result if delayed else result.persist(scheduler=self.client)
 
-    def _predict(
-        self,
-        X: Any,
-        kind: int = SCORES,
-        labels: np.ndarray | None = None,
-        output: str | None = None,
-        offset: Any = None,
-    ) -> Any:
-        model = self.get_combined_model()
+    def _predict_by(self, model: Model, X: Any, *arguments: Any) -> Any:
         if not dask.is_dask_collection(X):
-            return model._predict(X, kind, labels, output, offset)
-        if offset is not None:
-            self._check_offset(len(self._coefficients()))
+            return model.predict(X, *arguments)
+        kind, labels, _, offset = arguments
+        if kind != CONTRIBUTIONS:
+            model.check_offset(offset)
+        model = _for_workers(model)
         features = without_columns(X, [offset]) if isinstance(offset, str) else X
-        levels = vars(self).get("_columns", {}).get("levels", ())
+        levels = {term.column for term in model.encoding.levels}
         kinds = (
             [X.dtype]
             if isinstance(X, da.Array)
@@ -148,10 +134,9 @@ class Distributed(LinearModel):
         )
         kinds = [getattr(t, "numpy_dtype", t) for t in kinds]
         kinds = [t for t in kinds if isinstance(t, np.dtype) and t.kind in "biuf"]
-        prediction = model._prediction(kind, labels, np.result_type(self._coef.dtype, *kinds))
-        dtype, width = prediction.dtype, prediction.width(len(self._coefficients()))
-        prediction = prediction._replace(kind=kind, labels=labels)  # as `_predict` takes them
-        model.output_type = None  # blocks keep their kind
+        prediction = model.prediction(kind, labels, np.result_type(self._coef.dtype, *kinds))
+        dtype, width = prediction.dtype, prediction.width(len(model.linear.coef))
+        prediction = prediction._replace(kind=kind, labels=labels)  # as `predict` takes them
         if not isinstance(X, da.Array):
             meta = _predict_block(features._meta, None, model, prediction, width)
             return X.map_partitions(
@@ -174,39 +159,16 @@ class Distributed(LinearModel):
             **shape,
         )
 
-    def _score_by_blocks(self, X: Any, rows: Rows) -> float:
-        """Accuracy or R², summed on the workers."""
-        scores, y = [], rows.y
+    def _tally(self, model: Model, X: Any, rows: Rows, y: Any) -> Tally:
+        if not dask.is_dask_collection(X):
+            return super()._tally(model, X, rows, y)
+        model.check_offset(rows.offset)
+        if isinstance(rows.y, list) and isinstance(y, str):  # the other targets are no features
+            X = without_columns(X, set(rows.y) - {y})
+        blocks = aligned_blocks(X, replace(rows, y=y))
         with self._connected() as client:
-            for own, truth in self.get_combined_model()._by_target(y):
-                others = (
-                    [name for name in y if name != truth]
-                    if isinstance(y, list) and truth is not y
-                    else []
-                )
-                features = without_columns(X, others) if others else X
-                tasks = tasks_on(
-                    aligned_blocks(features, replace(rows, y=truth)), _score_block, own
-                )
-                tally = functools.reduce(Tally.merged, client.compute(tasks, sync=True))
-                scores.append(tally.score(self._classifies))
-        return float(np.mean(scores))
-
-    def _accuracy(self, X: Any, rows: Rows) -> float:
-        is_lazy = dask.is_dask_collection(X)
-        return (
-            self._score_by_blocks(X, rows)
-            if is_lazy
-            else self.get_combined_model()._accuracy(X, rows)
-        )
-
-    def _determination(self, X: Any, rows: Rows) -> float:
-        is_lazy = dask.is_dask_collection(X)
-        return (
-            self._score_by_blocks(X, rows)
-            if is_lazy
-            else self.get_combined_model()._determination(X, rows)
-        )
+            tasks = tasks_on(blocks, _tally_block, _for_workers(model))
+            return functools.reduce(Tally.merged, client.compute(tasks, sync=True))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if not type(self).__module__.startswith(f"{__package__}."):

@@ -10,7 +10,8 @@ import pytest
 import statsmodels.formula.api as smf
 from liblinear import liblinearutil
 from sklearn import datasets
-from statsmodels.genmod.families import Poisson
+from statsmodels.genmod.families import Binomial, Poisson
+from statsmodels.genmod.families.links import CLogLog
 from support import ROOT, data_file
 
 import rapids_tron
@@ -32,10 +33,31 @@ def test_a_family_with_an_offset(cli, claims):
     truth = smf.glm("n ~ age + area", claims, family=Poisson(), offset=claims.years).fit()
     cli("predict", "--offset", "years", "claims.csv", "model", "means")
     np.testing.assert_allclose(np.loadtxt("means"), truth.mu, rtol=1e-5)
-    assert "offset of 0" in cli("predict", "claims.csv", "model", "rates")
+    assert "--rates" in cli("predict", "claims.csv", "model", "rates", fails=True)
+    cli("predict", "--rates", "claims.csv", "model", "rates")
     rates = truth.mu / np.exp(claims.years)
     np.testing.assert_allclose(np.loadtxt("rates"), rates, rtol=1e-5)
-    np.testing.assert_allclose(load_model("model").predict(claims[["age", "area"]]), rates, 1e-5)
+    found = load_model("model").predict(claims[["age", "area"]], offset=0)
+    np.testing.assert_allclose(found, rates, 1e-5)
+
+
+def test_two_words_no_exposure_and_rows_with_no_label(cli, claims):
+    claims = claims.assign(any=np.where(claims.n > 0, "Yes", "No"))
+    claims.loc[:4, "years"] = -np.inf
+    claims.to_csv("words.csv", index=False)
+    flags = "--family binomial --link cloglog --offset years --ignore n --label any".split()
+    cli("train", *flags, "words.csv", "model")
+    claims.assign(any=claims["any"].mask(claims.index % 3 == 0)).to_csv("new.csv", index=False)
+    assert "Mean squared error" in cli("predict", "--offset", "years", "new.csv", "model", "out")
+    exposed, family = claims[5:].assign(y=1.0 * (claims.n > 0)), Binomial(CLogLog())
+    truth = smf.glm("y ~ age + area", exposed, family=family, offset=exposed.years).fit()
+    np.testing.assert_allclose(np.loadtxt("out"), [*[0] * 5, *truth.mu], rtol=1e-4)
+
+
+def test_a_bad_label_beside_missing_ones_is_named_by_its_line(cli, claims):
+    cli("train", "--family", "poisson", "--label", "n", "claims.csv", "model")
+    claims.assign(n=["", "1", "inf", *claims.n[3:]]).to_csv("new.csv", index=False)
+    assert "line 4" in cli("predict", "new.csv", "model", "out", fails=True)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def changed(array, at, value):
 def test_value_that_is_not_finite(where, kind, layout, value, word):
     model = kind().fit(X, Y)
     before, bad = model.coef_.copy(), where(layout(changed(X, (217, 2), value)))
-    for call in (lambda: model.fit(bad, Y, np.arange(300) != 217), lambda: model.predict(bad)):
+    for call in (lambda: model.fit(bad, Y, np.arange(300) != 216), lambda: model.predict(bad)):
         with pytest.raises(ValueError, match=f"{word} in row 217, column '?x?2"):
             call()
     assert_array_equal(model.coef_, before)

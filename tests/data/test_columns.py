@@ -3,7 +3,6 @@
 import functools
 import pickle
 import tracemalloc
-import warnings
 
 import formulaic
 import numpy as np
@@ -23,6 +22,7 @@ from sklearn.preprocessing import OneHotEncoder
 from support import GPU, MIXED, data_file, host, objective, polars, problem
 
 import rapids_tron as rt
+import rapids_tron.sklearn
 from benchmarks.tables import click_log, one_hot
 
 TIGHT = {"tol": 1e-6, "missing": "mean", "categorical_features": ["shop"], "output_type": "numpy"}
@@ -161,8 +161,10 @@ def test_names_and_storage(model, tmp_path):
         rt.save_model(model, tmp_path / "model", format="liblinear")
     with pytest.raises(ValueError, match="peer reads only numbers"):
         model.as_sklearn(pipeline=False)
-    with pytest.raises(ValueError, match="'shop' has nulls"):
-        model.as_sklearn()
+    frame = as_pandas(table())
+    assert_allclose(model.as_sklearn().predict_proba(frame), model.predict_proba(frame))
+    with pytest.raises(ValueError, match="'shop' holds integers in one place"):
+        model.predict(table().to_pandas())
 
 
 @pytest.mark.parametrize("form", ["pandas", "arrow", pytest.param("cudf", marks=pytest.mark.gpu)])
@@ -254,7 +256,7 @@ def test_limits_and_ids(monkeypatch):
     ids, y = pd.DataFrame({"id": [f"u{n}" for n in range(50)]}), np.arange(50) % 2
     with pytest.warns(UserWarning, match="'id' has 50 levels in 50 rows, so it looks like an id"):
         rt.LinearSVC().fit(ids, y)
-    monkeypatch.setattr("rapids_tron._data.encoding.MAX_LEVELS", 49)
+    monkeypatch.setattr("rapids_tron._data.reviews.MAX_LEVELS", 49)
     with pytest.raises(ValueError, match="50 levels, and the limit is 49"):
         rt.LinearSVC().fit(ids, y)
     with pytest.raises(ValueError, match="100,001 classes, and the limit"):
@@ -263,16 +265,17 @@ def test_limits_and_ids(monkeypatch):
         rt.LinearSVC().fit(sp.eye(50, 10**8, format="csr"), np.arange(50))
 
 
-def test_a_dictionary_of_numbers_is_numbers_unless_it_is_named():
+@pytest.mark.filterwarnings("error")
+def test_a_category_is_levels_whatever_its_values(tmp_path):
     x, y = np.arange(40) % 4 * 10, np.arange(40) % 4 > 1
-    plain = rt.LinearSVC().fit(x[:, None], y)
-    for X in (
-        pd.DataFrame({"x": pd.Categorical(x)}),
-        pa.table({"x": pa.array(x).dictionary_encode()}),
-    ):
-        assert_allclose(rt.LinearSVC().fit(X, y).coef_, plain.coef_)
-        named = rt.LinearSVC(categorical_features=[0]).fit(X, y)
-        assert named.coef_names_.tolist() == ["x=0", "x=10", "x=20", "x=30"]
+    frame, plain = pd.DataFrame({"x": pd.Categorical(x)}), pd.DataFrame({"x": x})
+    frame.assign(y=y).to_parquet(path := tmp_path / "table.parquet")
+    for X, labels in ((frame, y), (pa.table(frame), y), (path, "y")):
+        model = rt.LinearSVC().fit(X, labels)
+        assert model.coef_names_.tolist() == ["x=0", "x=10", "x=20", "x=30"]
+    of_numbers = rt.LinearSVC().fit(plain, y)
+    assert_allclose(of_numbers.decision_function(frame), of_numbers.decision_function(plain))
+    assert rapids_tron.sklearn.LinearSVC().fit(frame, y).coef_.shape == (1, 1)
     bins = rt.LinearSVC().fit(pd.DataFrame({"x": pd.cut(x, [-1, 15, 99])}), y)
     assert bins.coef_names_.tolist() == ["x=(-1, 15]", "x=(15, 99]"]
 
@@ -388,8 +391,9 @@ def test_columns_that_need_cudfs_own_calls(arrays):
     numbered = cudf.DataFrame._from_data(
         {"x": arrays.categorical(x.astype("u1"), 10 * np.arange(4))._column}
     )
-    assert rt.LinearSVC().fit(numbered, y).coef_names_.tolist() == ["x"]
-    named = rt.LinearSVC(categorical_features=["x"]).fit(numbered, y)
+    found, plain = (rapids_tron.sklearn.LinearSVC().fit(X, y) for X in (numbered, 10 * x[:, None]))
+    assert_allclose(found.coef_, plain.coef_, rtol=1e-4)
+    named = rt.LinearSVC().fit(numbered, y)
     assert named.coef_names_.tolist() == ["x=0", "x=10", "x=20", "x=30"]
     assert_allclose(host(named.coef_), host(text.coef_), atol=1e-4)
 
@@ -408,20 +412,6 @@ def test_text_numbers_and_intervals_in_cudf():
     models = [rt.LinearSVC().fit(X, y) for X in (frame, cudf.from_pandas(frame))]
     assert_array_equal(models[0].coef_names_, models[1].coef_names_)
     assert_allclose(host(models[1].coef_), models[0].coef_, atol=1e-4)
-
-
-def shops(kind, column):
-    frame = pd.DataFrame({"shop": column})
-    return pa.Table.from_pandas(frame) if kind == "arrow" else frame
-
-
-@pytest.mark.parametrize("kind", ["pandas", "arrow"])
-def test_a_category_of_numbers_draws_a_warning_unless_it_is_named(kind):
-    X, y = shops(kind, pd.Categorical([7, 8, 9, 7])), [1.0, 5, 2, 1]
-    with pytest.warns(UserWarning, match=r"\['shop'\].*categorical_features"):
-        assert list(rt.Ridge().fit(X, y).coef_names_) == ["shop"]
-    with warnings.catch_warnings(action="error"):
-        assert len(rt.Ridge(categorical_features=["shop"]).fit(X, y).coef_) == 3
 
 
 @pytest.mark.parametrize("place", ["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])

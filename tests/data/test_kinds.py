@@ -1,6 +1,7 @@
 """Every kind of input gives the same model, and gets its own kind back."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -145,7 +146,7 @@ def test_device_kinds(arrays, truth, form, backend):
     if form in ("csr", "csc"):
         data = on_device(sp.csr_array(X))
         if form == "csc":
-            data = type(data)(
+            data = SimpleNamespace(
                 format="csc", shape=X.shape, data=data.data, tocsr=lambda csr=data: csr
             )
     elif form == "foreign":

@@ -29,7 +29,7 @@ COLUMNS = {
     "decimals": pa.array([Decimal(125 * int(code)) / 100 for code in CODES], mask=IS_NULL),
     "flags": pa.array(CODES > 1, mask=IS_NULL),
 }
-NUMBERS = "integers", "floats", "decimals", "flags"
+NUMBERS = "decimals", "flags"
 
 
 @contextmanager
@@ -44,7 +44,6 @@ def pool_of(n_bytes):
         rmm.mr.set_current_device_resource(before)
 
 
-@pytest.mark.filterwarnings("ignore:The categories of")
 @pytest.mark.parametrize("first", [0, 3, 37])
 @pytest.mark.parametrize("kind", COLUMNS)
 @pytest.mark.parametrize("backend", ["gpu", "cpu"])
@@ -57,7 +56,6 @@ def test_a_slice_with_nulls_is_read_as_arrows_is(arrays, kind, first, backend):
     assert len(model.coef_names_) == (1 if kind in NUMBERS else 5)
 
 
-@pytest.mark.filterwarnings("ignore:The categories of")
 @pytest.mark.parametrize("kind", COLUMNS)
 def test_with_the_pool_full_each_kind_of_column_steps_down(arrays, kind):
     table = pa.table({"x": COLUMNS[kind], "y": np.array(["low", "high"])[CODES // 2]})
@@ -86,7 +84,6 @@ def test_predicted_text_comes_back_whatever_the_room(arrays, room):
 
 
 @pytest.mark.emulator
-@pytest.mark.filterwarnings("ignore:The categories of")
 @pytest.mark.parametrize("kind", ["text", "floats", "decimals"])
 def test_cudfs_results_come_from_the_given_resource(arrays, counted, kind):
     frame = arrays.from_arrow(pa.table({"x": COLUMNS[kind]}))

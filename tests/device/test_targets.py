@@ -11,6 +11,7 @@ from sklearn.metrics import accuracy_score, r2_score
 from support import CLASSIFIERS, host, on_device, problem, real_data
 
 from rapids_tron import LinearSVC, LinearSVR, LogisticRegression, LogisticRegressionCV
+from rapids_tron._data.frames import Reading
 from rapids_tron._model.rows import Rows
 from rapids_tron._placement.fallback import Resources
 from rapids_tron._placement.targets import class_totals, host_rows, read_rows
@@ -36,7 +37,9 @@ def test_classes_codes_and_totals_are_numpys(dtype, n_rows, n_values, is_sorted,
     y[-1] = 77  # a class that the first look misses
     columns = arrays.cupy_array(y)[::step], arrays.cupy_array(weights)[::step]
     y, weights = y[::step], weights[::step]
-    classes, rows = read_rows(Rows(*columns), len(y), True, None, Resources())
+    classes, rows, _ = read_rows(
+        Rows(*columns), len(y), Reading(classifies=True), None, Resources()
+    )
     wanted, codes = np.unique(y, return_inverse=True)
     assert classes.dtype == y.dtype
     assert_array_equal(classes, wanted)
@@ -167,7 +170,7 @@ def test_labels_come_to_the_host_wherever_the_pool_runs_out(arrays, counted):
 
 def test_totals_come_from_the_host_if_the_pool_is_full(arrays):
     y = np.arange(10) % 3
-    _, rows = read_rows(Rows(arrays.series(y)), 10, True, None, Resources())
+    _, rows, _ = read_rows(Rows(arrays.series(y)), 10, Reading(classifies=True), None, Resources())
     assert class_totals(rows, 3, Resources(limit=0)).tolist() == [4, 3, 3]
 
 

@@ -259,7 +259,8 @@ def test_an_ordered_category_is_printed_in_its_order(kind, tmp_path):
     assert [line.split()[0] for line in str(found).splitlines()[3:6]] == [
         f"size={s}" for s in sizes
     ]
-    assert list(found.terms[1:]) == [f"size={size}" for size in sorted(sizes)]
+    assert list(found.terms[1:]) == [f"size={size}" for size in sizes]
+    assert found.status[1] == "reference"
 
 
 def test_a_levels_name_cannot_break_the_printed_table():

@@ -107,8 +107,9 @@ def test_selecting_columns_and_calibrating_a_subclass(module):
     assert_array_equal(chosen, right)
     assert 0 < right.sum() < 5
     assert 0 < SelectFromModel(module.LogisticRegression()).fit(FRAME, Y).get_support().sum() < 5
+    settings = {"output_type": "numpy"} if module is rt else {}  # a subclass gets what users get
     by_frame, by_array = (
-        CalibratedClassifierCV(Shifted()).fit(Z, Y).predict_proba(Z) for Z in (FRAME, X)
+        CalibratedClassifierCV(Shifted(**settings)).fit(Z, Y).predict_proba(Z) for Z in (FRAME, X)
     )
     assert_allclose(by_frame, by_array, atol=1e-6)
 
@@ -161,3 +162,9 @@ def test_other_tables(convert):
     assert rt.Ridge().fit(convert(FRAME), Y).score(convert(FRAME), Y) == pytest.approx(
         truth.score(X, Y)
     )
+
+
+@pytest.mark.parametrize("unset", [None, "warn"])
+def test_the_defaults_of_earlier_releases_of_scikit_learn(unset):
+    assert len(rt.LassoCV.from_sklearn(linear_model.LassoCV(alphas=unset)).fit(X, Y).alphas_) == 100
+    assert not rt.RidgeCV.from_sklearn(linear_model.RidgeCV(store_cv_results=None)).store_cv_results

@@ -67,13 +67,13 @@ def test_each_family_and_link_agrees_with_statsmodels(family, link, place):
     assert_allclose(figures, (truth.deviance, truth.pearson_chi2, truth.scale), rtol=1e-5)
     if family != "binomial":  # whose weights are trials, which to statsmodels they are not
         assert found.aic == pytest.approx(truth.aic, rel=1e-6)
-    about_mean = peer.family.deviance(
-        peer.endog, np.average(rows["y"], None, rows["sample_weight"]), rows["sample_weight"]
-    )
-    assert model.score(data, **given) == pytest.approx(1 - truth.deviance / about_mean, abs=1e-9)
+    null = sm.GLM(
+        peer.endog, np.ones(len(X)), peer.family, rows["offset"], var_weights=rows["sample_weight"]
+    ).fit(tol=1e-13, maxiter=500)
+    assert model.score(data, **given) == pytest.approx(1 - truth.deviance / null.deviance, abs=1e-9)
     features = data.drop(columns=["y", "sample_weight"]) if place == "dask" else data
     assert_allclose(computed(model.predict(features, offset=given["offset"])), truth.mu, rtol=1e-4)
-    assert_allclose(model.predict(X), truth.predict(peer.exog), rtol=1e-4)
+    assert_allclose(model.predict(X, offset=0), truth.predict(peer.exog), rtol=1e-4)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -166,9 +166,9 @@ def test_quantiles_reach_the_linear_programs_optimum(place, quantile, alpha):
     truth = linear_model.QuantileRegressor(**settings).fit(X, y, weights)
     model, data, given = table_on(place, rt.QuantileRegressor(**settings), X, **rows)
     ours, least = (
-        mean_pinball_loss(y, own.predict(X), alpha=quantile, sample_weight=weights)
+        mean_pinball_loss(y, own.predict(X, **rates), alpha=quantile, sample_weight=weights)
         + alpha * abs(own.coef_).sum()
-        for own in (model.fit(data, **given), truth)
+        for own, rates in ((model.fit(data, **given), {"offset": 0}), (truth, {}))
     )
     assert ours == pytest.approx(least, rel=1e-7)
     assert model.score(data, **given) == pytest.approx(model.score(X, **rows))
@@ -222,9 +222,11 @@ def test_a_target_outside_the_domain_is_named(place, family, value):
         (GLM(family="poisson"), {"offset": np.full(400, 3650)}, "logarithm of the exposure"),
         (
             GLM(family="poisson"),
-            {"offset": np.full(400, -np.inf)},
+            {"offset": np.full(400, np.inf)},
             "offset contains infinity in row 0",
         ),
+        (GLM(), {"offset": np.full(400, -np.inf)}, "offset contains infinity in row 0"),
+        (GLM(family="poisson"), {"offset": np.full(400, -np.inf)}, "or exposure is zero"),
         (GLM(family="poisson"), {"offset": np.zeros(3)}, "offset has 3"),
         (GLM(family="poisson", link="identity", fit_intercept=False), {}, "needs an intercept"),
         (rt.LogisticRegression(), {"offset": np.zeros(400)}, "more than two classes"),
@@ -324,6 +326,6 @@ def test_a_stored_model_keeps_its_link(tmp_path):
     model = rt.TweedieRegressor(power=1.5).fit(X, **rows)
     rt.save_model(model, tmp_path / "model")
     for other in (rt.load_model(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
-        assert_allclose(other.predict(X), np.exp(model.linear_predictor(X)))
+        assert_allclose(other.predict(X, offset=0), np.exp(model.linear_predictor(X, offset=0)))
     with pytest.raises(ValueError, match="no link function"):
         rt.save_model(model, tmp_path / "model", format="liblinear")

@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset as ds
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
@@ -225,14 +227,13 @@ def test_a_scorer_can_have_the_features(search, model):
         return np.mean(np.ravel(model.predict(X)).round() * np.asarray(X)[:, 0] * y)
 
     X, y = problem()
-    with (
-        pytest.warns(UserWarning, match="scoring_input='features'"),
-        pytest.raises(IndexError) if hasattr(search, "alphas") else warnings.catch_warnings(),
-    ):
-        search.set_params(scoring=scorer).fit(X, y)
     with warnings.catch_warnings(action="error"):
-        search.set_params(scoring_input="features").fit(X, y)
-    assert_allclose(fold_scores(search).ravel(), cross_val_score(model, X, y, cv=3, scoring=scorer))
+        search.set_params(scoring=scorer)
+        for data in ((X, y), (table := pa.table({"a": X[:, 0], "y": y, "b": X[:, 1]}), "y")):
+            truth = cross_val_score(model, X if data[0] is X else X[:, :2], y, cv=3, scoring=scorer)
+            assert_allclose(fold_scores(search.fit(*data)).ravel(), truth)
+    with pytest.raises(TypeError, match="scoring_input='scores'"):
+        search.fit(ds.dataset(table), "y")
 
 
 def crammer_singer(model, X, y, weights):

@@ -79,13 +79,13 @@ def test_a_pipeline_reads_levels_lists_and_gaps(kind):
         model.as_sklearn(pipeline=False)
 
 
-def test_a_numeric_model_with_gaps_keeps_its_twin_and_warns():
+def test_the_export_of_a_model_with_gaps_imputes_them():
     X, y = problem()
     X[::5, 1] = np.nan
     model = rt.LogisticRegression(missing="mean").fit(X, y)
-    with pytest.warns(UserWarning, match="pipeline=True"):
-        assert type(model.as_sklearn()).__name__ == "LogisticRegression"
-    assert_allclose(model.as_sklearn(pipeline=True).predict_proba(X), model.predict_proba(X))
+    with pytest.warns(UserWarning, match="no means"):
+        assert type(model.as_sklearn(pipeline=False)).__name__ == "LogisticRegression"
+    assert_allclose(model.as_sklearn().predict_proba(X), model.predict_proba(X))
     assert model.imputed_values_[1] == pytest.approx(np.nanmean(X[:, 1]))
 
 
@@ -197,12 +197,14 @@ def test_a_warm_start_matches_levels_by_name():
 
 @given(st.lists(st.text("abé", max_size=3) | st.none(), min_size=1), st.data())
 def test_bisection_finds_what_hashing_finds(words, data):
-    known = levels.levels_of(pa.array([*words, "x"]).drop_null(), None in words)
+    known = levels.Levels(
+        0, pa.array([*words, "x"], pa.large_string()).drop_null().unique(), None in words
+    )
     values = pa.array(data.draw(st.lists(st.text("abé", max_size=3), min_size=1)))
     with pytest.MonkeyPatch.context() as patch:
-        truth = levels.places_of(values, known, 5, "")
+        truth = known.places_of(values, "")
         patch.setattr(levels, "FEW", 0)
-        assert_array_equal(levels.places_of(values, known, 5, ""), truth)
+        assert_array_equal(known.places_of(values, ""), truth)
 
 
 @pytest.mark.parametrize("dtype", [str, "category", int])
@@ -215,7 +217,7 @@ def test_one_row_reads_a_few_of_many_levels(dtype, monkeypatch):
     model = rt.Ridge(categorical_features=["user"]).fit(X, np.sin(np.arange(10_000) // 2))
     truth, look_up, sizes = model.predict(X)[77], levels._looked_up, []
     monkeypatch.setattr(
-        levels, "_looked_up", lambda *own: sizes.append(len(own[0]) + len(own[1])) or look_up(*own)
+        levels, "_looked_up", lambda *own: sizes.append(len(own[0]) + len(own[2])) or look_up(*own)
     )
     assert model.predict(X[77:78]).item() == pytest.approx(truth)
     assert 0 < max(sizes) < 10

@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from files import samples
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from scipy.special import expit
 from sklearn.model_selection import KFold
 from support import host, on_device, problem
 
 import rapids_tron as rt
+from rapids_tron._cli.main import main
 from rapids_tron._files.outputs import atomic_output
 
 STORED = Path(__file__).parent / "stored"
@@ -68,6 +70,33 @@ def test_a_table_model_of_format_2_still_opens():
             stored.decision_function(pd.DataFrame(columns)), [-0.71864149, 0.69640897], atol=1e-7
         )
         assert stored.coef_names_[-3:].tolist() == ["city=<null>", "shop=7", "shop=12"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_models_of_release_e4e5b7b_score_as_they_did(tmp_path):
+    """Its category of numbers is a slope, its times are text, and its offset may be left out."""
+    X, _, offset = samples.table()
+    rates, means = np.loadtxt(STORED / "levels.e4e5b7b.txt").T
+    pickled = pickle.loads((STORED / "levels.e4e5b7b.pickle").read_bytes())
+    rt.save_model(pickled, tmp_path / "again")
+    for stored in (
+        rt.load_model(STORED / "levels.e4e5b7b.model"),
+        pickled,
+        rt.load_model(tmp_path / "again"),
+    ):
+        assert_allclose(stored.predict(X), rates, rtol=1e-12)
+        assert_allclose(stored.predict(X, offset=offset), means, rtol=1e-12)
+        assert list(stored.coef_names_[:3]) == ["x", "store", "dose=high"]
+
+
+def test_a_commands_model_of_release_e4e5b7b_scores_as_it_did(tmp_path, capsys):
+    X, y, offset = samples.table()
+    X[["x", "dose"]].assign(y=y, o=offset).to_csv(data := tmp_path / "rows.csv", index=False)
+    assert not main(
+        ["predict", *map(str, (data, STORED / "command.e4e5b7b.model", tmp_path / "out"))]
+    )
+    assert_allclose(np.loadtxt(tmp_path / "out"), np.loadtxt(STORED / "command.e4e5b7b.txt"))
+    assert "offset of 0" in capsys.readouterr().err
 
 
 LATER_MODELS = [

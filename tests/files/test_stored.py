@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 from pyarrow import csv, feather, orc
+from pyarrow.parquet import encryption
 from support import PLACES, problem
 
 import rapids_tron as rt
@@ -187,8 +188,41 @@ def test_a_delta_table_is_its_live_rows(tmp_path):
     assert_as_in_memory(rt.Ridge().fit(folder, "y"), frame)
     command("train", "-q", "-s", 11, "--label", "y", folder, tmp_path / "model")
     assert rt.load_model(tmp_path / "model").coef_[0] == pytest.approx(1, abs=0.2)
-    with pytest.warns(UserWarning, match="is a Delta table"):
+    with pytest.raises(ValueError, match="is a Delta table"):
         rt.Ridge().fit(ds.dataset(folder, partitioning="hive"), "y")
+    partition = frame[frame.dept == frame.dept[0]]
+    model = rt.Ridge().fit(folder / f"dept={frame.dept[0]}", "y")
+    assert_allclose(model.coef_, rt.Ridge().fit(partition[["x"]], partition.y).coef_)
+    live = ds.dataset(deltalake.DeltaTable(folder).file_uris())
+    assert rt.Ridge().fit(live, "y").coef_[0] == pytest.approx(1, abs=0.2)
+
+
+def test_a_delta_table_with_mapped_columns(tmp_path):
+    frame, mapping = rows(), {"delta.columnMapping.mode": "name"}
+    deltalake.write_deltalake(tmp_path, frame, configuration=mapping)
+    assert_as_in_memory(rt.Ridge().fit(tmp_path, "y"), frame)
+
+
+@pytest.mark.parametrize("has_plain_footer", [False, True])
+def test_an_encrypted_dataset_is_read_with_its_keys(tmp_path, has_plain_footer):
+    class Keys(encryption.KmsClient):
+        def wrap_key(self, key, name):
+            return key.hex()
+
+        def unwrap_key(self, wrapped, name):
+            return bytes.fromhex(wrapped)
+
+    service = encryption.CryptoFactory(lambda _: Keys()), encryption.KmsConnectionConfig()
+    keys = encryption.EncryptionConfiguration(
+        "a", column_keys={"b": ["x"]}, plaintext_footer=has_plain_footer
+    )
+    writing = ds.ParquetFileFormat().make_write_options(
+        encryption_config=ds.ParquetEncryptionConfig(*service, keys)
+    )
+    ds.write_dataset(pa.table(frame := rows()), tmp_path, format="parquet", file_options=writing)
+    reading = ds.ParquetDecryptionConfig(*service, encryption.DecryptionConfiguration())
+    form = ds.ParquetFileFormat(decryption_config=reading)
+    assert_as_in_memory(rt.Ridge().fit(ds.dataset(tmp_path, format=form), "y"), frame)
 
 
 @pytest.mark.parametrize(

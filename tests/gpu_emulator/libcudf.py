@@ -64,8 +64,14 @@ def from_array(values, stream=None):
 def encode(table, stream=None, mr=None):
     """The distinct values are sorted, with null last."""
     (values,) = map(to_arrow, table.columns())
-    keys = pc.unique(values).sort()
-    return plc.Table([from_arrow(keys, mr=mr)]), from_arrow(pc.index_in(values, keys), mr=mr)
+    if pa.types.is_struct(values.type):  # which Arrow cannot hash
+        rows = [row and tuple(row.values()) for row in values.to_pylist()]
+        distinct = sorted(set(rows), key=lambda row: (row is None, row))
+        keys, codes = pa.array(distinct, values.type), pa.array(map(distinct.index, rows), "int32")
+    else:
+        keys = pc.unique(values).sort()
+        codes = pc.index_in(values, keys)
+    return plc.Table([from_arrow(keys, mr=mr)]), from_arrow(codes, mr=mr)
 
 
 def gather(table, places, policy, stream=None, mr=None):

@@ -12,7 +12,7 @@ from rapids_tron._model.datafit import Facts, Size
 from rapids_tron._model.families import SQUARES, Hinge, Logistic, SquaredHinge
 from rapids_tron._model.penalty import Penalty
 from rapids_tron._model.softmax import Softmax
-from rapids_tron._solver.plan import StartMethod, plan
+from rapids_tron._solver.plan import Preconditioning, StartMethod, plan
 
 TALL, SMALL = Size(10**6, 28, 28 * 10**6, False), Size(500, 6, 3000, False)
 PIXELS, EMBEDDINGS = Size(50_000, 660, 33 * 10**6, False), Size(10**5, 512, 512 * 10**5, False)
@@ -92,3 +92,10 @@ def test_the_plan(size, backend, loss, penalty, wanted):
 )
 def test_the_report_names_it(model, shape, method):
     assert model.fit(*problem(*shape)).fit_report_.method == method
+
+
+def test_sparse_numbers_beside_levels_have_no_kronecker_factors():
+    dense = Size(10**5, 1503, 1501 * 10**5, True, True, (3,))
+    for size, has_factors in ((dense, True), (dense._replace(n_values=10**7), False)):
+        planned = plan(Facts(size), Softmax(50), L2)
+        assert (Preconditioning.KRONECKER in planned.preconditioners) == has_factors

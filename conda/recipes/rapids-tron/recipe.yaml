@@ -29,7 +29,7 @@ requirements:
     - joblib >=1.4
     - numba >=0.62
     - numpy >=2.0
-    - pyarrow >=19
+    - pyarrow >=19.0.1
     - scikit-learn >=1.6
     - scipy >=1.14
     - threadpoolctl >=3.5

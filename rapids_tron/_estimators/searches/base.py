@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -16,7 +15,7 @@ from sklearn.utils import _safe_indexing, metadata_routing
 from sklearn.utils.metaestimators import available_if
 
 from ..._compat.callbacks import with_callbacks
-from ..._data.inputs import as_table, is_stored, library_of
+from ..._data.inputs import as_table, is_stored, library_of, without_columns
 from ..._model.penalty import Penalty
 from ..._model.prediction import LABELS, PROBABILITIES, Prediction
 from ..._model.rows import Rows
@@ -93,10 +92,21 @@ class Gathered(NamedTuple):
     metadata: Metadata
 
 
-PLAIN_SCORER = (
-    "scoring is a plain function, whose X will be the held-out rows' scores, not their features. "
-    "If it reads X's columns, set scoring_input='features'; if not, 'scores' ends this warning."
+NO_FEATURES = (
+    "scoring is a function that gets the held-out rows of X, which needs X in memory, with no "
+    "offset and no column named for groups. If it only predicts with the model that it is given, "
+    "set scoring_input='scores', or build it with make_scorer."
 )
+
+
+def features_of(X: Any, rows: Rows) -> Any:
+    """X, without any columns that the rows name."""
+    is_elsewhere = hasattr(X, "dask") or (is_stored(X, rows.y) and not hasattr(X, "num_rows"))
+    if is_elsewhere or rows.clusters is not None or rows.offset is not None:
+        raise TypeError(NO_FEATURES)
+    if not is_stored(X, rows.y):
+        return X
+    return without_columns(X, np.hstack(list(rows.given().values())).tolist())
 
 
 class Search(LinearModel):
@@ -128,17 +138,16 @@ class Search(LinearModel):
             rows, params["groups"] = Rows(y, sample_weight, offset, groups), None
         elif groups is not None:
             params["groups"] = host_vector(groups, "groups")
-        scoring, reads = getattr(self, "scoring", None), getattr(self, "scoring_input", None)
-        is_plain = callable(scoring) and not hasattr(scoring, "_score_func")
-        if is_plain and not (reads or self._fold_judge):
-            warnings.warn(PLAIN_SCORER, stacklevel=3)
-        if reads != "features":
+        if not self._scores_features():
             return self._fit(X, rows, params=params)
-        if is_stored(X, y) or hasattr(X, "dask") or rows.clusters is not None or offset is not None:
-            raise TypeError(
-                "scoring_input='features' needs X in memory, with no column named and no offset."
-            )
-        return self._fit(X := as_table(X), rows, params=params, features=X)
+        X = X if is_stored(X, y) else as_table(X)
+        return self._fit(X, rows, params=params, features=features_of(X, rows))
+
+    def _scores_features(self) -> bool:
+        """A scorer from `make_scorer` only predicts, so the scores serve it as well."""
+        scoring, wanted = getattr(self, "scoring", None), getattr(self, "scoring_input", None)
+        is_plain = callable(scoring) and not hasattr(scoring, "_score_func")
+        return wanted == "features" or (wanted is None and is_plain and not self._fold_judge)
 
     def _score_features(self, X: Any, stats: DataStats, w: np.ndarray, *held_out: Any) -> float:
         """The scorer gets a fitted model, and the rows to test on."""

@@ -22,7 +22,7 @@ from ..base import public
 from ..classifiers import Classifier, HingeClassifier, LogisticClassifier
 from ..parameters import PenaltyParameters, Rule, one_of, with_parameters
 from ..penalty import l1_share
-from .base import Gathered, KnownScores, Search, told_the_classes
+from .base import Gathered, KnownScores, Search, features_of, told_the_classes
 
 # Scorers that read only the predicted classes, and so only the confusion matrix.
 OF_LABELS = re.compile(
@@ -46,21 +46,20 @@ class PathSearch(Search, Classifier):
         """The score by `scoring`, which is accuracy by default."""
         rows = Rows(y, sample_weight, offset)
         if self.scoring is None and not params:
-            return self._accuracy(X, rows)
+            return self._score(X, rows)
+        features = features_of(X, rows) if self.scoring and self._scores_features() else None
         if is_stored(X, y) or hasattr(X, "dask"):
             with self._placed(X, rows) as datafit:
-                scores, rows = (
-                    gathered_scores(datafit, self._coefficients()),
-                    gathered_rows(datafit),
-                )
+                scores = gathered_scores(datafit, self._coefficients())
+                rows = gathered_rows(datafit)
             truth, weights = self.classes_[rows.y], rows.sample_weight
         else:
-            truth, weights = self._truth(X, y, sample_weight)
+            truth, weights, _ = self._model().truth(X, rows)
             scores = self._predict(X, output="numpy", offset=offset).reshape(len(truth), -1)
         options = self._metadata("score", weights, params).scorer
-        if self.scoring_input == "features" and self.scoring is not None:
-            known = self._known_stats()
-            return self._score_features(X, known, self._coefficients(), slice(None), truth, options)
+        if features is not None:
+            known, w = self._known_stats(), self._coefficients()
+            return self._score_features(features, known, w, slice(None), truth, options)
         return self._judge(scores, truth, self.classes_, options)
 
     def _l1_ratios(self) -> list[float]:
@@ -213,7 +212,7 @@ class LogisticRegressionCV(PathSearch, LogisticClassifier, SearchParameters):
         Accuracy by default.
     scoring_input : "scores", "features" or None
         What a callable gets as X: the held-out rows' scores, or those rows of X and a fitted model.
-        None is the first, with a warning.
+        None is the latter, as in scikit-learn.
     refit : bool
         Fit all rows at the best C. If not, average each fold's best coefficients.
     use_legacy_attributes : bool

@@ -105,7 +105,7 @@ class ElasticNetCV(ElasticNetSearch, LeastSquares):
     1.0
     """
 
-    _averages, _has_many_targets = True, False
+    _averages, _has_many_targets, _peer_class = True, False, "ElasticNet"
     _rules: ClassVar[dict[str, Rule]] = {"l1_ratio": FRACTIONS}
     l1_ratio: Any = 0.5
     eps: float = 1e-3
@@ -132,4 +132,5 @@ class LassoCV(ElasticNetCV):
     0.0038
     """
 
+    _peer_class = "Lasso"
     l1_ratio: float = field(default=1.0, init=False)

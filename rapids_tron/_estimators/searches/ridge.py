@@ -57,6 +57,7 @@ class RidgeCV(AlphaSearch, LeastSquares):
     """
 
     _rules: ClassVar[dict[str, Rule]] = {"alphas": ALPHA_LIST}
+    _peer_class = "Ridge"
     alphas: Any = field(default=(0.1, 1.0, 10.0), kw_only=False)
     cv: Any = None
     scoring: Any = None
@@ -100,7 +101,10 @@ class RidgeCV(AlphaSearch, LeastSquares):
             (not penalty.is_plain, "positive, bounds or penalty_factors"),
             (self.backend in ("gpu", "mixed"), f"backend={self.backend!r}"),
             ("groups" in params, "groups"),
-            (self.scoring_input == "features", "scoring_input='features'"),
+            (
+                self._scores_features(),
+                "a scorer that gets X, as it does unless scoring_input='scores'",
+            ),
         ):
             if is_wrong:
                 raise ValueError(f"RidgeCV cannot leave one row out with {what}. Give cv=5.")

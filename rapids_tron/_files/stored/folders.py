@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -24,24 +25,51 @@ def logged_format(folder: Any) -> str | None:
     return next((name for name, log in LOGS.items() if any(Path(folder).glob(log))), None)
 
 
-def delta_dataset(path: str) -> Any:
-    """Of the live files."""
+def table_root(folder: Any) -> Path:
+    """The folder that holds a partition's; or else this one."""
+    folder = Path(os.path.abspath(folder))
+    return next(
+        own for own in (folder, *folder.parents) if "=" not in own.name or logged_format(own)
+    )
+
+
+def delta_table(root: Path) -> Any:
     try:
         import deltalake
     except ImportError:
-        raise FileError(
-            path, "this is a Delta table, which needs `pip install deltalake`"
-        ) from None
-    files = SubTreeFileSystem(os.path.abspath(path), LocalFileSystem())
+        cause = "this is a Delta table, which needs `pip install deltalake`"
+        raise FileError(str(root), cause) from None
     try:
-        return deltalake.DeltaTable(os.path.abspath(path)).to_pyarrow_dataset(filesystem=files)
+        return deltalake.DeltaTable(root)
     except deltalake.exceptions.DeltaError as error:
-        raise FileError(path, f"the Delta table cannot be read ({error})") from None
+        raise FileError(str(root), f"the Delta table cannot be read ({error})") from None
+
+
+def delta_rows(path: str) -> Any:
+    """The live rows of a Delta table, or of a partition's folder: a Dataset, or else a reader."""
+    root = table_root(path)
+    table, partition = delta_table(root), Path(os.path.abspath(path)).relative_to(root)
+    files = SubTreeFileSystem(str(root), LocalFileSystem())
+    try:
+        dataset = table.to_pyarrow_dataset(filesystem=files)
+    except sys.modules["deltalake"].exceptions.DeltaError as error:
+        if partition.parts or not hasattr(table, "scan"):
+            cause = "a table with deletion vectors or mapped columns is read only as a whole, and"
+            raise FileError(path, f"{cause} by deltalake 1.8 or later") from error
+        return pa.RecordBatchReader.from_stream(table.scan())
+    if not partition.parts:
+        return dataset
+    below = [own for own in dataset.get_fragments() if Path(own.path).is_relative_to(partition)]
+    if not below:
+        raise FileError(path, "the Delta table has no live rows in this folder")
+    keys = keys_in(f"{partition.as_posix()}/")
+    schema = pa.schema(field for field in dataset.schema if field.name not in keys)
+    return ds.FileSystemDataset(below, schema, dataset.format, dataset.filesystem)
 
 
 def files_of(path: str) -> list[str]:
     """Without those of no bytes, which Hive leaves for an empty bucket."""
-    if form := logged_format(path):
+    if form := logged_format(table_root(path)):
         raise FileError(path, f"{form} tables are not read; export the live rows to Parquet")
     # With a schema given, Arrow only lists the files, and leaves out such as _SUCCESS.
     if not (files := sorted(filter(os.path.getsize, ds.dataset(path, pa.schema([])).files))):

@@ -5,6 +5,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Collection, Mapping
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +28,9 @@ def open_path(
     if not os.path.isdir(path):
         with Reader(path, encoding) as reader:
             return open_file(reader, known, header)
-    if folders.logged_format(path) == "Delta":
-        return _of_dataset(folders.delta_dataset(path), path)
+    if folders.logged_format(folders.table_root(path)) == "Delta":
+        rows = folders.delta_rows(path)
+        return _of_dataset(rows, path) if isinstance(rows, ds.Dataset) else _spooled(rows)
     if any(map(folders.form_of, files := folders.files_of(path))):
         return StoredTable(path, folders.parts_of(path, files))
     return folders.read_text_parts(path, files, _folded(known), header, encoding)
@@ -102,7 +104,7 @@ def _of_dataset(dataset: Any, name: str) -> StoredTable:
     parts, given = _plain_parts(dataset), dataset.schema
     table = StoredTable(name, parts or [Scanned(dataset)], may_lack=True)
     files = getattr(dataset, "files", [])
-    _warn_of_log(dataset, files)
+    _check_log(dataset, files)
     held = {*table.names, *_folder_keys(files)}
     first = parts[0].describe()[0] if parts else given
     # Arrow takes the schema from the first file. One that has less than that has been chosen.
@@ -129,19 +131,29 @@ def _folder_keys(files: list[str]) -> set[str]:
     return {key for file in files for key in folders.keys_in(file[depth:])}
 
 
-def _warn_of_log(dataset: Any, files: list[str]) -> None:
-    """Arrow alone would read the files that such a table's log has replaced."""
-    if files and isinstance(dataset.filesystem, LocalFileSystem):
-        root = next(folder for folder in Path(files[0]).parents if "=" not in folder.name)
-        if form := folders.logged_format(root):
-            advice = "Pass the folder's path." if form == "Delta" else "Export its live rows."
-            warnings.warn(
-                f"{root} is a {form} table, some of whose files may be dead. {advice}", stacklevel=2
-            )
+def _check_log(dataset: Any, files: list[str]) -> None:
+    """Arrow alone lists the files that such a table's log has replaced, beside the live ones."""
+    if not (files and isinstance(dataset.filesystem, LocalFileSystem)):
+        return
+    root = folders.table_root(Path(files[0]).parent)
+    if not (form := folders.logged_format(root)):
+        return
+    given = set(map(os.path.abspath, files))
+    folder = os.path.commonpath([os.path.dirname(file) for file in given])
+    if given != set(ds.dataset(folder, pa.schema([])).files):  # so the user has chosen them
+        return
+    if form != "Delta":
+        raise FileError(str(root), f"{form} tables are not read; export the live rows to Parquet")
+    live = folders.delta_rows(str(root))
+    if not (isinstance(live, ds.Dataset) and given <= {str(root / file) for file in live.files}):
+        cause = (
+            "this is a Delta table, and the Dataset has its dead rows too; pass the folder's path"
+        )
+        raise FileError(str(root), cause)
 
 
 def _plain_parts(dataset: Any) -> list[TablePart]:
-    """None, unless it is just whole Parquet files."""
+    """None, unless it is just whole Parquet files, which need no key."""
     is_parquet = isinstance(getattr(dataset, "format", None), ds.ParquetFileFormat)
     if not is_parquet or dataset._scan_options or not dataset.filesystem:
         return []
@@ -160,4 +172,15 @@ def _plain_parts(dataset: Any) -> list[TablePart]:
         keys = ds.get_partition_keys(fragment.partition_expression).items()
         part.keys = {key: pa.scalar(value, types[key]) for key, value in keys if key in types}
         parts.append(part)
-    return parts
+    return [] if parts and _needs_options(parts[0], dataset) else parts
+
+
+def _needs_options(part: TablePart, dataset: Any) -> bool:
+    """Such as the keys to encrypted files, which a Dataset keeps to itself."""
+    try:
+        with closing(part.batches(dataset.schema.names, 1)) as batches:  # type: ignore[type-var]
+            next(batches, None)
+    except FileError:
+        with suppress(pa.ArrowException, OSError):
+            return bool(dataset.head(1))
+    return False

@@ -23,6 +23,12 @@ def index_columns(schema: pa.Schema) -> set[str]:
     return {name for name in schema.names if name in named or UNNAMED_INDEX.fullmatch(name)}
 
 
+def category_columns(schema: pa.Schema) -> set[str]:
+    """Parquet keeps the type only of a category of text, but pandas notes the others."""
+    columns = (schema.pandas_metadata or {}).get("columns", ())
+    return {column["field_name"] for column in columns if column["pandas_type"] == "categorical"}
+
+
 def refuse_repeats(file: str, names: list[str]) -> None:
     for name, count in Counter(names).most_common(1):
         if count > 1:
@@ -41,6 +47,7 @@ class StoredTable:
         self.parts: list[TablePart] = []
         self.types: dict[str, Any] = {}
         self.hidden: set[str] = set()
+        self.categories: set[str] = set()
         self.faults: dict[str, FileError] = {}
         owners: dict[str, str] = {}
         for part in parts:
@@ -51,6 +58,7 @@ class StoredTable:
             own = dict(zip(schema.names, schema.types, strict=True))
             own |= {key: value.type for key, value in part.keys.items() if key not in own}
             self.hidden |= index_columns(schema)
+            self.categories |= category_columns(schema)
             self.parts.append(part)
             self.n_rows += n_rows
             if owners and not may_lack:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from ..._runtime.threads import interruptibly
 from ..._tron.subproblem import Operator
 from .basis import Curvature, orthonormalise, rounding_gains
 
@@ -29,7 +30,7 @@ def refined(matrices: np.ndarray, curvature: Curvature, value: Callable[[], floa
     `value` gives |f| at the point that a solve is for, which may be a later one.
     """
     scales = np.sqrt(matrices.diagonal(axis1=1, axis2=2))[:, None, :]
-    values, vectors = np.linalg.eigh(matrices / scales / scales.transpose(0, 2, 1))
+    values, vectors = interruptibly(np.linalg.eigh, matrices / scales / scales.transpose(0, 2, 1))
     directions = vectors.transpose(0, 2, 1) / scales
     is_cancelled = values[..., None] <= FLOAT64_PIVOT
     directions[..., -1] *= curvature.diagonal[:, -1:] != 0  # or there is no intercept

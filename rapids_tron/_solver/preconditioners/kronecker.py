@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import blas, eigh, lapack
 
 from ..._model.datafit import GRAM, NO_CURVATURE, Factors, Query
+from ..._runtime.threads import interruptibly
 from ..._tron.loop import Point
 from ..._tron.subproblem import Precondition
 from ..._tron.vectors import Vector
@@ -118,7 +119,7 @@ def rotated(U: np.ndarray, ridges: np.ndarray) -> np.ndarray:
     if largest := ridges[:-1].max():
         inner = U[:-1, :-1]  # the intercept stays apart
         single = (inner * np.sqrt(ridges[:-1, None] / largest)).astype(np.float32)
-        inner[:] = inner @ eigh(single.T @ single, driver="evd", check_finite=False)[1]
+        inner[:] = inner @ interruptibly(eigh, single.T @ single, driver="evd")[1]
     return U
 
 

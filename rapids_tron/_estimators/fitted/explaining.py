@@ -1,16 +1,18 @@
 """What a fitted model tells of its columns: their levels, their means, their part in a score."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.inputs import library_of, lies_on_device
-from .._model.prediction import CONTRIBUTIONS
-from .._placement.frames import as_input
-from .._placement.moves import deliver, host_array
-from .fitted import Fitted
+from ..._data.inputs import library_of, lies_on_device
+from ..._data.terms import Numbers
+from ..._model.prediction import CONTRIBUTIONS
+from ..._placement.frames import as_input
+from ..._placement.moves import deliver, host_array
+from .attributes import Fitted
 
 
 class Explaining(Fitted):
@@ -22,17 +24,17 @@ class Explaining(Fitted):
     def categories_(self) -> dict[Any, np.ndarray]:
         """For each categorical column, by name or else by position: its levels. Null is None."""
         keys, levels = self._column_keys(), self._encoding().levels
-        return {keys[at]: np.array(own.to_pylist(), object) for at, own in levels.items()}
+        return {keys[term.column]: np.fromiter(term.listed(), object) for term in levels}
 
     @property
     def imputed_values_(self) -> dict[Any, Any]:
         """With `missing="mean"`, what each column of numbers has in the place of a missing one."""
-        keys, encoding = self._column_keys(), self._encoding()
-        if encoding.means is None:
-            return {}
-        owners = encoding.owners[: len(encoding.means)]
-        means = dict(zip(owners.tolist(), encoding.means.tolist(), strict=True))
-        means |= {at: encoding.means[owners == at] for at in encoding.lengths}
+        keys, means = self._column_keys(), dict[int, Any]()
+        for term in self._encoding().numeric:
+            if term.means is not None and isinstance(term, Numbers):
+                means |= zip(term.owners.tolist(), term.means.tolist(), strict=True)
+            elif term.means is not None:
+                means[term.column] = term.means.copy()
         return {keys[at]: means[at] for at in sorted(means)}
 
     def contributions(self, X: Any, *, output: Any = None) -> Any:
@@ -41,17 +43,15 @@ class Explaining(Fitted):
         A row adds up to x·w + b. With many classes or targets, `output` is the class, or the
         target's position, whose score is meant.
         """
-        keys, (coef, intercepts) = self._column_keys(), self._linear()
-        at = self._place_of(output, len(coef))
-        coef, intercept = coef[at], np.broadcast_to(intercepts, len(coef))[at]
+        keys, model = self._column_keys(), self._model()
+        model = model.of_output(self._place_of(output, len(model.linear.coef)))
         if "intercept" in keys:
             raise ValueError("X has a column named 'intercept', which is the last one's name.")
-        model = type(self).__new__(type(self))
-        model.__dict__.update(vars(self), _coef=coef, _intercept=intercept)
         if sp.issparse(X) or (hasattr(X, "format") and lies_on_device(X)):
-            model._predict(X)  # which names any fault
+            replace(model, needs_offset=False).predict(X)  # which names any fault
+            (coef,), intercept = model.linear
             return _sparse_contributions(X, coef, intercept, self.memory_resource)
-        found = model._predict(X, CONTRIBUTIONS)
+        found = self._predict_by(model, X, CONTRIBUTIONS, None, None, None)
         if not hasattr(found, "columns"):
             return found
         if library_of(found) == "pyarrow":

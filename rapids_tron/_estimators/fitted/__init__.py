@@ -1,0 +1,1 @@
+"""A fitted model: its value, its attributes, and what earlier releases stored of it."""
