@@ -184,7 +184,12 @@ def moved(X, source, folder):
 
 def arrow(X, path=None):
     dense = {name: float for name in X if isinstance(X[name].dtype, pd.SparseDtype)}
-    return pa.table(X.astype(dense))
+    table = pa.table(X.astype(dense))
+    for name, kind in zip(X, table.schema.types, strict=True):
+        zone = getattr(getattr(X[name].dtype, "categories", None), "tz", None)
+        if zone and not kind.value_type.tz:
+            raise CannotHoldError  # older releases drop the zone of a category
+    return table
 
 
 def _holds_durations(values):

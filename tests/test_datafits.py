@@ -146,7 +146,8 @@ def test_sums(level, loss, n_columns, density):
 def test_many_outputs_with_no_room_for_their_curvature(
     level, kind, n_classes, order, precise, monkeypatch
 ):
-    monkeypatch.setattr("rapids_tron._device.footprint.LEAST_STAGED_VALUES", 0)
+    if level not in ("cpu", "numpy"):
+        monkeypatch.setattr("rapids_tron._device.footprint.LEAST_STAGED_VALUES", 0)
     monkeypatch.setattr("rapids_tron._host.datafit.LEAST_CACHED_BYTES", 0)
     X = problem(300, 133, density=0.1 if order == "sparse" else None)[0].astype("f4") / 8
     X = X if order == "sparse" else np.asarray(X, order=order)

@@ -63,7 +63,7 @@ def test_public_names_are_those_of_the_reference():
 
 @pytest.mark.parametrize("path", sorted((ROOT / "benchmarks").rglob("*.py")), ids=lambda p: p.stem)
 def test_a_benchmark_imports(path):
-    if path.stem == "naive":
+    if path.stem in ("naive", "device"):
         pytest.importorskip("numba_cuda")
     assert importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)).__doc__
 

@@ -163,7 +163,11 @@ def _table_frame(X: Any, library: str, reading: Reading) -> Frame:
             columns=table.schema.names,
         )
         categorical = reading.positions(frame.columns, frame.n_columns)
-        return tables.fill(frame, table.columns, reading, categorical)
+        tables.fill(frame, table.columns, reading, categorical)
+        for at, dtype in enumerate(X.dtypes if library == "polars" and frame.coded else ()):
+            if type(dtype).__name__ == "Enum":  # which Polars 1 does not tell Arrow
+                frame.coded[at] = frame.coded[at]._replace(is_ordered=True)
+        return frame
     frame = Frame("pandas", X.shape[0], X.shape[1], columns=column_names(X), row_index=X.index)
     named = reading.positions(frame.columns, frame.n_columns)
     dtypes = set(X.dtypes.tolist())

@@ -391,7 +391,7 @@ class LinearModel(CallbackSupportMixin, Explaining):
         other = type(self)(**shared, **clone(parameters, safe=False))
         other.__dict__.update({name: vars(self)[name] for name in ATTACHED if name in vars(self)})
         if hasattr(other, "_metadata_request"):
-            other._metadata_request = clone(other._metadata_request)
+            other._metadata_request = clone(other._metadata_request, safe=False)
         return other
 
     def __reduce_ex__(self, protocol: Any) -> Any:

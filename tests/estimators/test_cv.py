@@ -65,6 +65,7 @@ def test_x_is_uploaded_once(emulator):
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("legacy", [True, False])
+@pytest.mark.latest_peer
 def test_a_search_over_l1_ratios(backend, legacy):
     X, y = problem(150, 8, noise=2)
     settings = {"Cs": [0.1, 1], "l1_ratios": [0.0, 0.5, 1.0], "cv": 3, "scoring": "neg_log_loss"}

@@ -77,6 +77,7 @@ def test_cumls_import_paths():
 
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("ratio", [0, 0.6])
+@pytest.mark.latest_peer
 def test_standardization_is_the_fit_of_scaled_columns(place, ratio):
     raw, settings = X * [1, 1e3, 1e-3, 5, 1] + [0, 0, 7, 1e4, 0], {"C": 0.05, "l1_ratio": ratio}
     scaled = (raw - raw.mean(axis=0)) / raw.std(axis=0, ddof=1)

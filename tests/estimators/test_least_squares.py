@@ -72,7 +72,7 @@ def test_more_columns_than_rows(backend, name, n_columns):
 @pytest.mark.parametrize("name", SETTINGS)
 def test_several_targets(form, name, tmp_path):
     X, y, _ = regression(n_targets=3)
-    settings = SETTINGS[name] | ({"alpha": [1, 10, 100]} if name == "Ridge" else {})
+    settings = SETTINGS[name] | ({"alpha": np.array([1, 10, 100])} if name == "Ridge" else {})
     data = {"numpy": lambda: (X, y), "frame": lambda: (pd.DataFrame(X), pd.DataFrame(y))}
     columns = dict(zip("abcdefghuvw", np.hstack([X, y]).T, strict=True))
     data["stream"] = lambda: (ds.dataset(pa.table(columns)), ["u", "v", "w"])
@@ -128,6 +128,7 @@ SEARCH_PASSES = dict(zip(SPLITTERS, (1, 3, 5), strict=True))
 @pytest.mark.parametrize("backend", ["cpu", *PLACES[1:4]])
 @pytest.mark.parametrize("cv", SPLITTERS)
 @pytest.mark.parametrize("extra", [{}, {"fit_intercept": False, "positive": True}])
+@pytest.mark.latest_peer
 def test_the_search_of_the_elastic_net(backend, cv, extra):
     X, y, weights = regression()
     settings = {"cv": cv, "l1_ratio": [0.3, 1], "alphas": 12, **extra}
@@ -140,6 +141,7 @@ def test_the_search_of_the_elastic_net(backend, cv, extra):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.latest_peer
 def test_the_search_of_wide_data(backend):
     X, y, weights = regression(40, 1100, density=0.1)
     settings = {"cv": 2, "alphas": 4, "eps": 0.2}
@@ -149,6 +151,7 @@ def test_the_search_of_wide_data(backend):
     assert_allclose(ours.alpha_, theirs.alpha_)
 
 
+@pytest.mark.latest_peer
 def test_the_search_of_a_stream(monkeypatch):
     monkeypatch.setattr("rapids_tron._sums.stream.BATCH_VALUES", 1)
     X, y, weights = regression(3000)
@@ -179,6 +182,7 @@ def test_groups_reach_the_splitter():
         {"cv": SPLITTERS[2], "scoring": "neg_mean_absolute_error"},
     ],
 )
+@pytest.mark.latest_peer
 def test_the_search_of_ridge(shape, fit_intercept, settings):
     X, y, weights = regression(*shape[:2], 2, shape[2])
     settings = settings | {"alphas": [0.1, 3, 100], "fit_intercept": fit_intercept}

@@ -29,6 +29,7 @@ def parameters(kind):
 
 
 @pytest.mark.parametrize("kind", [getattr(rt, name) for name in rapids_tron.sklearn.__all__])
+@pytest.mark.latest_peer
 def test_takes_every_parameter_of_scikit_learn(kind):
     peer = getattr(svm if "SV" in kind.__name__ else linear_model, kind.__name__)
     assert parameters(peer) <= parameters(kind)

@@ -109,6 +109,12 @@ def features_of(X: Any, rows: Rows) -> Any:
     return without_columns(X, np.hstack(list(rows.given().values())).tolist())
 
 
+def _taken(X: Any, rows: Any) -> Any:
+    if library_of(X) == "pyarrow":
+        return X[rows] if isinstance(rows, slice) else X.take(rows)
+    return X.iloc[rows] if library_of(X) == "cudf" else _safe_indexing(X, rows)
+
+
 class Search(LinearModel):
     """What the estimators that cross-validate share."""
 
@@ -155,8 +161,7 @@ class Search(LinearModel):
         model = self.__sklearn_clone__()
         model._set_fitted(w, float, stats.classes, stats.names, stats.encoding)
         model.scoring, model.output_type = None, "numpy"
-        rows = X.iloc[test] if library_of(X) == "cudf" else _safe_indexing(X, test)
-        return float(get_scorer(self.scoring)(model, rows, truth, **options))
+        return float(get_scorer(self.scoring)(model, _taken(X, test), truth, **options))
 
     def _minimise_fold(self, training: Training, problem: Problem, start: Start | None) -> Solution:
         solution = self._minimise(training, problem, start)
