@@ -37,7 +37,8 @@ def own_encoding(frame: frames.Frame, resources: Resources, means_of: Any = None
         columns: Any = range(frame.n_columns)
         if frame.holdings:
             columns = np.delete(np.arange(frame.n_columns), list(frame.holdings))
-        is_imputed = means_of and not isinstance(frame.numbers, Csr)  # in which NaN is refused
+        # NaN is refused in a sparse matrix, but a sparse frame's like may be dense and have one.
+        is_imputed = means_of and not (isinstance(frame.numbers, Csr) and frame.columns is None)
         terms.append(Numbers(columns, **means_of(frame.numbers) if is_imputed else {}))
     for at, block in frame.lists.items():
         terms.append(Lists(at, block.size.n_columns, **means_of(block) if means_of else {}))
@@ -90,8 +91,9 @@ def column_totals(
 ) -> np.ndarray:
     """Each column's sum and count. `weights` is None, or an array on the host or the device."""
     n_rows, n_columns, *_ = block.size
-    if isinstance(block, Csr):  # which has no missing values
-        return np.outer([0, n_rows], np.ones(n_columns))
+    if isinstance(block, Csr):  # of a frame, and so on the host
+        counted = np.ones(n_rows) if weights is None else 1.0 * (host_array(weights) > 0)
+        return np.array([counted @ block.in_float64(), np.full(n_columns, counted.sum())])
     if not isinstance(weights, np.ndarray):
         found = try_on_device("column_totals", resources, block.arrays, block, weights)
         if found is not None:

@@ -15,7 +15,7 @@ def check(seed, sources):
 
 
 @pytest.mark.numpy
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 4023])
 def test_every_source_gives_the_same_scores(seed):
     check(seed, ON_THE_HOST)
 

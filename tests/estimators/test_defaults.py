@@ -299,3 +299,10 @@ interruptibly(deaf, numpy.empty(1 << 20))
     assert b"KeyboardInterrupt" in done.stderr
     with pytest.raises(np.linalg.LinAlgError):
         threads.interruptibly(np.linalg.eigh, np.empty((2, threads.LEAST_LONG_VALUES)))
+
+
+def test_a_model_of_a_sparse_frame_has_means():
+    X, y = problem(density=0.3)
+    frame = pd.DataFrame(X.toarray()).add_prefix("w")
+    model = rt.Ridge(missing="mean").fit(frame.astype(pd.SparseDtype(float, 0)), y)
+    assert model.imputed_values_ == pytest.approx(frame.mean().to_dict())
