@@ -3,6 +3,7 @@
 Numbers form one block, and each column of lists another. Categorical columns are codes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -54,6 +55,9 @@ class Coded(NamedTuple):
     dictionary: Any
     is_ordered: bool = False  # the dictionary's order is the levels', and it has no value twice
     is_inferred: bool = False  # the column is plain text, which nobody has called a category
+    distinct: Callable[[], np.ndarray] | None = (
+        None  # finds the values, where there is no dictionary
+    )
 
 
 @dataclass

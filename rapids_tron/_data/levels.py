@@ -152,6 +152,10 @@ class Levels(Term):
         codes, dictionary, keys = coded.codes, coded.dictionary, None
         if dictionary is None:
             keys = self._keys(codes.dtype, what)
+            if coded.distinct and self._may_blur(codes.dtype):  # refuse only a value that is there
+                keys = np.intersect1d(
+                    keys, _bits(np.append(coded.distinct(), np.zeros(1, codes.dtype)))
+                )
             dictionary = pa.array(keys.astype(f"u{codes.dtype.itemsize}").view(codes.dtype))
         elif isinstance(codes, np.ndarray) and FEW * len(codes) < len(dictionary):
             is_known = (codes >= 0) & (codes < len(dictionary))
@@ -172,8 +176,13 @@ class Levels(Term):
             others = _in_other_precision(values, pa.from_numpy_dtype(dtype))
             known += [values.to_numpy(zero_copy_only=False), others.to_numpy(zero_copy_only=False)]
         with np.errstate(all="ignore"):
-            bits = np.concatenate([own.astype(dtype) for own in known])
-        return np.unique(bits.view(f"u{dtype.itemsize}").astype(np.int64))
+            return _bits(np.concatenate([own.astype(dtype) for own in known]))
+
+    def _may_blur(self, dtype: np.dtype) -> bool:
+        """Whether floats meet integers that they may be too short for."""
+        if not self.is_numeric or (dtype.kind == "f") == pa.types.is_floating(self.values.type):
+            return False
+        return bool((abs(self.values.to_numpy().astype(float)) >= 2**24).any())
 
     def state(self) -> dict[str, Any]:
         """Text is its bytes and the end of each, since a million strings take a second to make."""
@@ -194,6 +203,10 @@ class Levels(Term):
         texts = pa.LargeStringArray.from_buffers(len(stored["ends"]), *buffers)
         texts.validate(full=True)  # the file may be damaged
         return cls(column, texts, has_null)
+
+
+def _bits(values: np.ndarray) -> np.ndarray:
+    return np.unique(values.view(f"u{values.dtype.itemsize}").astype(np.int64))
 
 
 def dictionary_of(values: list[Any]) -> Any:

@@ -1,5 +1,6 @@
 """Any input as a frame, and what its columns hold, found where they lie."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,21 @@ def open_frame(X: Any, reading: frames.Reading, resources: Resources) -> frames.
     if library_of(X := as_table(X)) == "cudf":
         from .cudf_frames import open_cudf_frame  # which imports Arrow
 
-        return open_cudf_frame(X, reading, resources)
-    return read_frame(X, reading)
+        frame = open_cudf_frame(X, reading, resources)
+    else:
+        frame = read_frame(X, reading)
+    for at, column in frame.coded.items():
+        if column.dictionary is None:
+            frame.coded[at] = column._replace(distinct=partial(_distinct, column, resources))
+    return frame
+
+
+def _distinct(column: frames.Coded, resources: Resources) -> np.ndarray:
+    values = try_on_device("distinct_values", resources, [column.codes], column.codes, column.mask)
+    if values is not None:
+        return values
+    values, is_valid = _on_host(column)
+    return np.unique(values[is_valid])
 
 
 def own_encoding(frame: frames.Frame, resources: Resources, means_of: Any = None) -> Encoding:
@@ -59,11 +73,7 @@ def _levels(columns: dict[int, frames.Coded], resources: Resources) -> list[Term
     is_used, terms = dict(zip(coded, flags, strict=True)), list[Term]()
     for at, column in columns.items():
         if at not in coded:  # numbers, which stand for themselves
-            arguments = column.codes, column.mask
-            values = try_on_device("distinct_values", resources, [column.codes], *arguments)
-            if values is None:
-                values, is_valid = _on_host(column)
-                values = np.unique(values[is_valid])
+            values = _distinct(column, resources)
             is_used[at] = np.append(np.ones(len(values), bool), column.mask is not None)
             column = column._replace(dictionary=pa.array(values))
         terms.append(Levels.found_in(at, column, is_used[at]))

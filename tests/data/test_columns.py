@@ -181,6 +181,9 @@ def test_levels_match_by_value_and_unseen_ones_add_nothing(model, form):
     levels = [w["shop=12"] + w["size=S"], w["city=Oslo"], w["city=<null>"] + w["shop=<null>"]]
     base = model.intercept_[0] + w["age"] * np.nanmean(table()["age"].to_numpy())
     assert_allclose(model.decision_function(FORMS[form](pa.table(rows))), base + np.array(levels))
+    rows["shop"] = pa.array([12.0, 2.0**53, np.nan], pa.float32())
+    with pytest.raises(ValueError, match="'shop' holds integers in one place"):
+        model.predict(FORMS[form](pa.table(rows)))
 
 
 @given(st.lists(st.sampled_from(["a", "b", "é", "", None]), min_size=1, max_size=20), st.randoms())
