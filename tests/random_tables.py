@@ -155,7 +155,7 @@ class Draw:
             name, rows["offset"] = "GeneralizedLinearRegressor", self.offset[: self.n_rows]
             settings["alpha"] /= self.weights.sum()
         kind = getattr(rt, name)
-        if source in ("path", "stream", "dask"):
+        if source in ("path", "views", "stream", "dask"):
             X, rows = X.assign(**rows), {role: role for role in rows}
         if source == "dask":
             from rapids_tron import dask
@@ -204,6 +204,13 @@ def written(X, path):
     return path
 
 
+def written_by_polars(X, path):
+    """Its text is views."""
+    polars().from_arrow(arrow(X)).write_ipc(path, compat_level=polars().CompatLevel.newest())
+    pa.ipc.open_file(path).read_all().validate(full=True)
+    return path
+
+
 def on_device(X, path):
     from gpu_emulator import arrays
 
@@ -224,6 +231,7 @@ SOURCES = {
     "polars": lambda X, path: polars().from_arrow(arrow(X)),
     "parquet": lambda X, path: pd.read_parquet(written(X, path)),
     "path": written,
+    "views": written_by_polars,
     "stream": lambda X, path: ds.dataset(arrow(X).to_batches(7)),
     "device": on_device,
     "dask": on_dask,

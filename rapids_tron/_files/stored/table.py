@@ -15,6 +15,8 @@ from .parts import TablePart
 UNNAMED_INDEX = re.compile(r"__(index_level_\d+|null_dask_index)__")
 MAX_HELD = 64  # batches. Tiny ones are then joined, as each takes far more than its values
 READ_ROWS = 1 << 20
+# Polars and deltalake write these, of which Arrow cannot take some rows.
+VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 
 def index_columns(schema: pa.Schema) -> set[str]:
@@ -55,7 +57,7 @@ class StoredTable:
             if not n_rows:
                 continue
             refuse_repeats(part.name, schema.names)
-            own = dict(zip(schema.names, schema.types, strict=True))
+            own = {field.name: VIEWS.get(field.type, field.type) for field in schema}
             own |= {key: value.type for key, value in part.keys.items() if key not in own}
             self.hidden |= index_columns(schema)
             self.categories |= category_columns(schema)
