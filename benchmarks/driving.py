@@ -57,7 +57,8 @@ def main(*names):
             return clock() - before
 
     for name in names or PROBLEMS:
-        X, y, *_ = problem = PROBLEMS[name](SIZE)
+        problem = PROBLEMS[name](SIZE)
+        X, y = problem.data
         alone = warm_seconds(problem.ours("cpu"), X, y)
         driving = warm_seconds(model := problem.ours("gpu"), on_gpu(X), on_gpu(y))
         n_bytes = 8 * X.nnz + X.indptr.nbytes if sp.issparse(X) else X.nbytes

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from ._rescore.api import rescore as rescore
     from ._tron.optimize import minimize as minimize
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
