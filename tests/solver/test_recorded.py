@@ -21,6 +21,7 @@ import rapids_tron as rt
 
 RECORD = Path(__file__).with_suffix(".json")
 Logistic, SVC, SVR = rt.LogisticRegression, rt.LinearSVC, rt.LinearSVR
+GLM = rt.GeneralizedLinearRegressor
 
 
 def regression(n_rows, n_columns, density=None, n_targets=1):
@@ -44,6 +45,19 @@ def with_levels():
     return pd.DataFrame(X).rename(columns=str).assign(
         city=city.astype(str), shop=shop.astype(str)
     ), y
+
+
+def counts(X):
+    random = np.random.default_rng(2)
+    return X, random.poisson(np.exp(1 + 0.3 * np.tanh(X @ random.normal(size=X.shape[1]))))
+
+
+def panel():
+    """Counts of 1,200 firms in 10 years."""
+    X, y = counts(problem(12_000, 2)[0])
+    firm, year = np.divmod(np.arange(len(y)), 10)
+    levels = pd.DataFrame({"firm": firm, "year": year}, dtype="category")
+    return pd.DataFrame(X).add_prefix("x").join(levels), y
 
 
 def poisson(y, z):
@@ -74,7 +88,12 @@ DATA = {
     "targets": lambda: regression(500, 10, n_targets=3),
     "collinear": lambda: (np.tile((data := regression(200, 5))[0], 2), data[1]),
     "wide regression": lambda: regression(150, 1200, density=0.05),
+    "panel": panel,
+    "counts": lambda: counts(problem(3000, 10)[0]),
+    "sparse counts": lambda: counts(problem(2000, 1500, density=0.01)[0]),
+    "sizes": lambda: ((data := counts(problem(3000, 10)[0]))[0], data[1] + 0.5),
 }
+CLASSES = "three classes", "sparse classes"
 FOLDS = KFold(3, shuffle=True, random_state=0)
 FITS = [
     *(("cpu", name, Logistic()) for name in list(DATA)[:14]),
@@ -108,6 +127,16 @@ FITS = [
     ("cpu", "wide regression", rt.LassoCV(alphas=4, eps=0.1, cv=2)),
     ("cpu", "targets", rt.RidgeCV(cv=FOLDS)),
     ("cpu", "diabetes", rt.RidgeCV()),
+    *(("cpu", name, rt.LinearRegression()) for name in ("panel", "wide regression")),
+    *(("cpu", name, GLM(family="poisson")) for name in ("panel", "counts")),
+    ("cpu", "sparse counts", rt.PoissonRegressor(alpha=1e-3)),
+    ("cpu", "counts", GLM(family="poisson", alpha=0.01, l1_ratio=1)),
+    ("cpu", "counts", GLM(family="negative.binomial (0.5)")),
+    *(("cpu", "sizes", GLM(family="gamma", link=link)) for link in ("log", "identity")),
+    ("cpu", "small", GLM(family="binomial", link="probit")),
+    *(("cpu", "regression", rt.QuantileRegressor(alpha=alpha)) for alpha in (0, 0.01)),
+    ("cpu", "diabetes", rt.QuantileRegressor(quantile=0.9, alpha=0)),
+    *(("cpu", name, SVC(multi_class="crammer_singer")) for name in CLASSES),
 ]
 MARKS = {"auto": [pytest.mark.numpy], "gpu": [pytest.mark.gpu], "mixed": [pytest.mark.gpu]}
 
