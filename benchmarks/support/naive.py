@@ -14,6 +14,7 @@ from rapids_tron._model.rows import Rows
 from rapids_tron._placement.frames import as_input
 from rapids_tron._runtime.threads import ThreadPool
 from rapids_tron._solver.newton.matrix_free import MatrixFree
+from rapids_tron._solver.objective import Objective
 from rapids_tron._solver.problem import Problem
 from rapids_tron._tron.loop import Stopping, minimize
 from rapids_tron._tron.vectors import Vectors
@@ -60,6 +61,6 @@ def naive_fit(workload, tol):
     with Workspace(None, None, 0) as space:
         datafit = NaiveDataFit(workload, space)
         problem = Problem(datafit, datafit.size, datafit.loss, Penalty(C, None)).counted()
-        objective = MatrixFree(problem, ops)
-        result = minimize(objective, objective.evaluate(ops.zeros()), Stopping(tol, 100), ops)
+        solver = MatrixFree(Objective(problem, ops))
+        result = minimize(solver, solver.evaluate(ops.zeros()), Stopping(tol, 100), ops)
         return result.point.value, 2 * problem.counter.n_passes, space.n_bytes

@@ -94,7 +94,8 @@ class Trainer:
         ]
 
     def predict(self, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        datafit: Any = self.problem.local
+        datafit = self.problem.local
+        assert datafit is not None
         scores = np.array([datafit.scores(w[None])[0, rows] for w in coefficients])
         return scores[0] if self.class_weights is None else label_places(scores)
 

@@ -29,7 +29,7 @@ from .._placement.fallback import Resources, warn_of_shortage
 from .._placement.sources import DataStats, FitSpec, Part, Source
 from .._placement.training import Training
 from .._runtime.threads import ThreadPool, open_threads
-from .._solver.linalg.centring import deviations
+from .._solver.hessian.centring import deviations
 from .._solver.problem import Problem
 from .._solver.solution import Solution, Start
 from .._solver.solve import solve

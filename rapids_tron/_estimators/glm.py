@@ -10,9 +10,8 @@ from .._model import links
 from .._model.datafit import NotFiniteError, Query
 from .._model.deviances import Binomial, deviance_of
 from .._model.loss import Loss
-from .._model.rows import Rows, RowSums
+from .._model.rows import Rows
 from .._placement.sources import DataStats
-from .._placement.targets import row_sums
 from .._placement.training import Training
 from .._solver.problem import Problem
 from .._solver.solution import Solution, Start
@@ -92,7 +91,7 @@ class GeneralizedLinearModel(OffsetRegressor, AlphaRegressor):
         if not is_stored(X, y) and not hasattr(X, "dask"):
             model.columns.check_names(X)
         with self._placed(X, Rows(y, sample_weight, offset)) as datafit:
-            sums = datafit.reduce(_sums, Query(None))
+            sums = datafit.reduce(lambda part, _: part.row_sums(), Query(None))
             if not sums.weight:
                 raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
             deviance = float(datafit.evaluate(Query(w := model.linear.joined())).loss)
@@ -107,11 +106,6 @@ class GeneralizedLinearModel(OffsetRegressor, AlphaRegressor):
         except ValueError:  # which `fit` will raise
             return tags
         return tags
-
-
-def _sums(part: Any, _: Query) -> RowSums:
-    matrix = part.matrix
-    return row_sums(part.rows, matrix.loss.domain, matrix.X.first_row, matrix.fallback.resources)
 
 
 @public

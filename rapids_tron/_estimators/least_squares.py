@@ -6,19 +6,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._host import reference
 from .._model.datafit import DataFit
 from .._model.families import SQUARES
 from .._model.loss import Loss
 from .._model.penalty import Penalty
 from .._placement.sources import DataStats
 from .._placement.training import Training
-from .._solver.costs import has_gram
 from .._solver.newton.together import solve_together
+from .._solver.plan import solves_together
 from .._solver.solution import Solution, Start, stacked
 from .base import public
 from .parameters import FRACTION, Rule, one_of
 from .regressors import Regressor
+from .report import print_progress
 
 RIDGE_SOLVERS = "auto tron eig svd qr cd qn cholesky lsqr lsmr sparse_cg sag saga lbfgs".split()
 
@@ -93,21 +93,19 @@ class LeastSquares(AlphaRegressor):
     def _each_target(
         self, training: Training, penalties: list[Penalty], starts: list[Start]
     ) -> Solution:
-        """One large target is fitted sooner with sums in float32, and then refined."""
-        size, is_watched = training.stats.size, self.verbose or self._tasks or self.max_iter < 2
-        is_worth = len(penalties) > 1 or (size.n_values <= reference.MAX_VALUES and not starts)
-        if (
-            is_worth
-            and not is_watched
-            and has_gram(size, SQUARES)
-            and len({own.ridge for own in penalties}) == 1
-        ):
+        # Callbacks and `max_iter` may end a fit between two steps, which the trust region allows.
+        is_whole = not self._tasks and self.max_iter >= 2
+        if is_whole and solves_together(training.stats.size, SQUARES, penalties, bool(starts)):
             training = training.with_host_vectors()
 
             def place(loss: Loss) -> DataFit:
                 return training.source.place(training.spec._replace(loss=loss))
 
             if solution := solve_together(training.problem(penalties[0]), penalties, place):
+                for step in solution.result.history if self.verbose else ():
+                    print_progress(
+                        step, solution.result.point._replace(value=step.objective - step.actual)
+                    )
                 return solution
         return super()._each_target(training, penalties, starts)
 

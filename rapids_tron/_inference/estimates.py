@@ -13,8 +13,8 @@ from .._model.information import PRESENCE, WEIGHT, Information
 from .._model.loss import EXPECTED, OBSERVED, Loss
 from .._placement.sources import DataStats
 from .._solver.costs import has_gram
-from .._solver.linalg.centring import Centring, means_of
-from .._solver.linalg.components import n_groups
+from .._solver.hessian.centring import Centring, means_of
+from .._solver.hessian.levels import n_groups
 from .._solver.problem import Problem
 from . import sandwich
 from .inverse import Inverse, weightings_of

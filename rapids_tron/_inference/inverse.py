@@ -6,10 +6,10 @@ import numpy as np
 
 from .._model import information as kinds
 from .._model.loss import Loss
-from .._runtime.threads import interruptibly
+from .._solver.hessian.factor import Factor
+from .._solver.tolerances import FLAT
 from .whitening import Whitened, refuse_concave
 
-FLAT = 1e-12  # an eigenvalue of the Hessian with a unit diagonal, over the largest
 SEPARATED = 1e-9  # the mean D of the rows that a direction moves
 IDENTIFIED = 1e-5  # the most of a combination that may lie along flat directions
 
@@ -55,21 +55,22 @@ class Inverse(NamedTuple):
         hessian, *meats = whole(found.matrices[int(n_outputs > 1 or is_separated) :], n_outputs)
         total = hessian + np.kron(np.eye(n_outputs), (basis * ridges) @ basis.T)
         is_scaled = (total.diagonal() > 0) & (not is_separated)
-        scales = np.sqrt(np.where(is_scaled, total.diagonal(), 1.0))
-        values, vectors = interruptibly(np.linalg.eigh, total / np.outer(scales, scales))
-        refuse_concave(values)
-        is_flat = values <= (SEPARATED if is_separated else FLAT * values.max(initial=0))
-        rows = (combinations @ basis.T).reshape(len(combinations), -1) / scales
+        # With separated rows, a flat direction is one in which the mean D is under SEPARATED.
+        squares = np.where(is_scaled, total.diagonal(), SEPARATED / FLAT if is_separated else 1.0)
+        factor = Factor.of(total, squares)
+        refuse_concave(factor.eigenvalues)
+        rows = (combinations @ basis.T).reshape(len(combinations), -1)
+        scales = np.sqrt(squares)
         status = np.full(len(rows), "", object)
         unknown = "separated" if is_separated else "not identified"
-        status[_has_part(rows, vectors.T[is_flat])] = unknown
+        status[_has_part(rows / scales, factor.null_space * scales)] = unknown
         status[_has_part(combinations @ found.standardise.T, found.null)] = "not identified"
         terms = abs(combinations) @ abs(found.constant.T)
         status[(abs(combinations @ found.constant.T) > FLAT * terms).any(axis=(1, 2))] = (
             "not identified"
         )
-        root = vectors[:, ~is_flat] / np.sqrt(values[~is_flat]) / scales[:, None]
-        half = (rows * scales) @ root
+        root = factor.inverse_root.T
+        half = rows @ root
         gradient = (found.gradient + (ridges * w) @ basis.T).ravel() @ root
         return cls(
             root.T.reshape(root.shape[1], n_outputs, len(basis)) @ basis,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln, log_wright_bessel, xlogy
 
 from .._model import links
-from .._model.datafit import DIAGONAL, DataFit, Query
+from .._model.datafit import DIAGONAL, DataFit, InMemory, Query
 from .._model.deviances import Binomial, NegativeBinomial
 from .._model.information import PEARSON
 from .._model.loss import Loss
@@ -56,7 +56,7 @@ class Goodness(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _saturated(loss: Loss, scale: float, counted: bool, part: Any, _: Query) -> float:
+def _saturated(loss: Loss, scale: float, counted: bool, part: InMemory, _: Query) -> float:
     """The log-likelihood of means that are y itself."""
     rows = host_rows(Rows(part.rows.y, part.rows.sample_weight))
     y, weights = rows.y, rows.sample_weight

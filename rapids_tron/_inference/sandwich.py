@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._model.datafit import SEVERAL, UNSEEN, Backend, Cells, DataFit, Query
+from .._model.datafit import SEVERAL, UNSEEN, Backend, Cells, DataFit, InMemory, Query
 from .._model.information import COUNTED_MEAT, MEAT
-from .._placement.clusters import cells_on_device, coded_clusters
+from .._placement.clusters import coded_clusters
 from .._placement.targets import host_weights
 from .._runtime.host_memory import require
 from .inverse import SEPARATED, whole
@@ -41,7 +41,9 @@ def by_rows(datafit: DataFit, w: np.ndarray, vectors: np.ndarray, request: Reque
     return np.einsum("aaibbj->ij", meat)
 
 
-def _with_leverage(request: Request, weightings: Any, root: Any, part: Any, query: Query) -> Any:
+def _with_leverage(
+    request: Request, weightings: Any, root: Any, part: InMemory, query: Query
+) -> Any:
     rows = replace(part.rows, sample_weight=host_weights(part.rows))
     leverage = part.on_backend(
         lambda own: own.row_derivatives(query)[1, 0] * own.squared_scores(root)
@@ -97,12 +99,14 @@ def _added_up(codes: np.ndarray, sums: np.ndarray) -> np.ndarray:
     return sp.csc_array((np.ones(n), codes, np.arange(n + 1)), shape) @ sums
 
 
-def _cluster_sums(vectors: Any, is_separated: bool, counted: bool, part: Any, query: Query) -> Any:
-    if not 1 <= len(given := part.matrix.info.clusters) <= 2:
+def _cluster_sums(
+    vectors: Any, is_separated: bool, counted: bool, part: InMemory, query: Query
+) -> Any:
+    if not 1 <= len(given := part.info.clusters) <= 2:
         raise ValueError(f"clusters must be one column or two, not {len(given)}.")
 
     def sums_on(backend: Backend) -> ClusterSums:
-        cells = None if is_separated else cells_on_device(given, backend, part.matrix)
+        cells = None if is_separated else part.cells_on_device(backend)
         cells = cells or _cells_on_host(given, backend, part, query if is_separated else None)
         n_cells = cells.places.shape[1]
         require(8 * n_cells * len(vectors), "A sum for each cluster and each term (see columns=)")
@@ -113,9 +117,9 @@ def _cluster_sums(vectors: Any, is_separated: bool, counted: bool, part: Any, qu
     return part.on_backend(sums_on)
 
 
-def _cells_on_host(given: Any, backend: Backend, part: Any, separating: Query | None) -> Cells:
+def _cells_on_host(given: Any, backend: Backend, part: InMemory, separating: Query | None) -> Cells:
     """Rows that are separated count for nothing, not even in the small-sample factors."""
-    size, (levels, is_counted) = part.matrix.X.matrix.size, part.levels()
+    size, (levels, is_counted) = part.size, part.levels()
     codes, values = zip(*(coded_clusters(own, size.n_rows) for own in given), strict=True)
     levels = [
         own + first for own, first in zip(levels, np.cumsum([0, *size.level_counts]), strict=False)

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from .._model.datafit import NotFiniteError
-from .._solver.linalg.centring import Centring
+from .._solver.hessian.centring import Centring
 from .._solver.newton.matrix_free import MatrixFree
+from .._solver.objective import Objective
 from .._solver.preconditioners.schur import Schur
 from .._solver.problem import Problem
 from .._solver.shortcuts import Event
-from .._tron.subproblem import MAX_STEPS, Model, Step
+from .._tron.subproblem import Step
 from .._tron.vectors import Vectors
 from .inverse import Inverse
 
@@ -22,14 +23,15 @@ MAX_ROUNDS = 3
 
 class Solver:
     def __init__(self, problem: Problem, w: np.ndarray, means: np.ndarray) -> None:
-        self.objective = objective = MatrixFree(problem, Vectors(w.shape))
+        self.objective = objective = Objective(problem, Vectors(w.shape))
+        self.steps = MatrixFree(objective)
         objective.note(Event.ROUNDING)
-        self.point = objective.evaluate(w)
+        self.point = self.steps.evaluate(w)
         if not math.isfinite(self.point.value):
             raise NotFiniteError
-        self.model: Model = objective.model(self.point)[1]
+        self.model = self.steps.model(self.point)[1]
         self.centring = Centring(np.tile(means * objective.has_intercept, (len(w), 1)))
-        moments = objective.diagonal(self.point)
+        moments = self.steps.diagonal(self.point)
         self.diagonal = np.maximum(self.centring.of_diagonal(moments), 1e-14 * moments)
 
     def inverse(
@@ -67,34 +69,21 @@ class Solver:
             return None
         alone = np.sum(centred**2 / self.diagonal, where=self.diagonal > 0)
         for _ in range(MAX_ROUNDS):
-            step = self._step(c, MAX_INFLATION * alone)
+            step = self.steps.solved(self.model, c, FORCING, MAX_INFLATION * alone)
             if step.predicted >= MAX_INFLATION * alone / 4:
                 return None
             if not step.cut_short:
                 return -self.objective.C * step.s if self._solves(c, step) else None
-            self.objective.learn(step)  # which takes a dearer preconditioner
-            self.model = self.objective.model(self.point)[1]
+            self.steps.learn(step)  # which takes a dearer preconditioner
+            self.model = self.steps.model(self.point)[1]
         raise ValueError(
             "The columns are so strongly correlated that conjugate gradient finds no errors. "
             "Leave some out, or fit with a penalty."
         )
 
-    def _step(self, c: np.ndarray, most_gain: float) -> Step:
-        model, own = self.model, self.objective.preconditioner
-        if isinstance(own, Schur):
-            model = model._replace(precondition=own.anew(self.objective, 0.0))
-        model = Model(
-            model.precondition,
-            model.product,
-            max(model.max_steps, MAX_STEPS // 4),
-            forcing=FORCING,
-            most_gain=most_gain,
-        )
-        return model.step(c, math.inf, 0.0, self.objective.ops)
-
     def _solves(self, c: np.ndarray, step: Step) -> bool:
         """A preconditioner may leave a direction out, of which its residual says nothing."""
-        own = self.objective.preconditioner
+        own = self.steps.preconditioner
         if not isinstance(own, Schur) or (
             own.latest and own.latest.reaches(c[0], self.objective.has_intercept)
         ):
@@ -112,4 +101,5 @@ class Solver:
         roots, random = np.sqrt(self.objective.ridges()), np.random.default_rng(0)
         shape = N_PROBES * roots.any(), *self.objective.ops.shape
         probes = roots * random.choice([-1.0, 1.0], shape)
-        return sum(2 * self._step(c, math.inf).predicted for c in probes) / N_PROBES
+        steps = (self.steps.solved(self.model, c, FORCING) for c in probes)
+        return sum(2 * step.predicted for step in steps) / N_PROBES

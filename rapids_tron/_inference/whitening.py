@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.information import Information
-from .._runtime.threads import interruptibly
-from .._solver.linalg.basis import Curvature, orthonormalise
-from .._solver.linalg.centring import is_constant
+from .._solver.hessian.basis import Curvature
+from .._solver.hessian.centring import is_constant
+from .._solver.hessian.factor import Factor
+from .._solver.tolerances import CLEAR
 
-CLEAR = 1e-7  # the least eigenvalue, with a unit diagonal, that XᵀDX holds to several digits
 # From weightings and (vectors, columns + 1) to their products, as `DataFit.weighted_products`.
 Products = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -50,28 +50,22 @@ class Whitened(NamedTuple):
         # A column with no variance has its size for a scale.
         squares = np.where(first.diagonal() > 0, first.diagonal(), moments[used])
         scales = np.sqrt(np.where(squares > 0, squares, 1.0))
-        values, vectors = interruptibly(np.linalg.eigh, first / np.outer(scales, scales))
-        refuse_concave(values)
-        is_clear, standardise = values > CLEAR, axes / scales[:, None]
-        turn = vectors.T[is_clear] / np.sqrt(values[is_clear, None]) / scales
-        basis, matrices, null = turn @ axes, turn @ matrices @ turn.T, np.empty((0, len(axes)))
-        gradient = found.gradient[:, used] @ turn.T
-        if not is_clear.all():
+        standardise = axes / scales[:, None]
 
-            def product(block: np.ndarray) -> np.ndarray:
-                return products(weightings[:1], block[0]) + ridges * block
+        def product(block: np.ndarray) -> np.ndarray:
+            vectors = block[0] @ axes
+            return (products(weightings[:1], vectors) + ridges * vectors) @ axes.T
 
-            no_gradient = np.zeros((1, width))
-            own = Curvature(product, (moments + ridges)[None], ridges, no_gradient, 1, found.n_rows)
-            unclear = vectors.T[~is_clear][::-1] @ standardise  # the flattest last
-            rest = orthonormalise(unclear[None], own, basis[None])
-            is_flat = ~rest.directions[0].any(axis=1)
-            centred = rest.span[0, is_flat]
-            centred[:, -1] += centred @ found.means
-            null = np.linalg.qr((centred[:, used] * scales).T)[0].T
-            if not is_flat.all():
-                basis = np.vstack([basis, rest.directions[0, ~is_flat]])
-                matrices, gradient = products(weightings, basis) @ basis.T, raw.gradient @ basis.T
+        sizes, no_gradient = (moments + ridges)[None, used], np.zeros((1, len(axes)))
+        curvature = Curvature(product, sizes, ridges[used], no_gradient, 1, found.n_rows)
+        factor = Factor.of(first[None], scales[None] ** 2, curvature)
+        refuse_concave(factor.eigenvalues)
+        turn = factor.inverse_root
+        basis, null = turn @ axes, np.linalg.qr((factor.null_space * scales).T)[0].T
+        if len(turn) > np.sum(factor.eigenvalues > CLEAR):  # the sums have lost some directions
+            matrices, gradient = products(weightings, basis) @ basis.T, raw.gradient @ basis.T
+        else:
+            matrices, gradient = turn @ matrices @ turn.T, found.gradient[:, used] @ turn.T
         return cls(
             basis,
             (matrices + matrices.swapaxes(1, 2)) / 2,

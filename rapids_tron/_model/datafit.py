@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from .loss import Loss
 from .penalty import Penalty
-from .rows import Rows
+from .rows import Rows, RowSums
 
 T = TypeVar("T")
 
@@ -167,9 +168,9 @@ class DataFit(Protocol):
     def factors(self, query: Query) -> Factors:
         """Of the query's sample. A D that was cached for products stays."""
 
-    def reduce(self, statistic: Callable[["DataFit", Query], T], query: Query) -> T:
+    def reduce(self, statistic: Callable[["InMemory", Query], T], query: Query) -> T:
         """The sum of a statistic over the parts of the rows, each of which is read once."""
-        return statistic(self, query)
+        raise TypeError("A backend is reduced by way of the part that holds it.")
 
 
 UNSEEN, SEVERAL = -1, -2  # in the place of the one cluster that a level lies in
@@ -254,7 +255,7 @@ class Forwarding(DataFit):
     def factors(self, query: Query) -> Factors:
         return self.forward(lambda inner, own: inner.factors(own), query)
 
-    def reduce(self, statistic: Callable[[DataFit, Query], T], query: Query) -> T:
+    def reduce(self, statistic: Callable[["InMemory", Query], T], query: Query) -> T:
         return self.forward(lambda inner, own: inner.reduce(statistic, own), query)
 
 
@@ -268,12 +269,23 @@ class Facts(NamedTuple):
     is_compact: bool = False  # the data is such a copy of some columns
 
 
+class PartInfo(NamedTuple):
+    """What a statistic may need to know of a part of the rows, beside what its passes read."""
+
+    position: int | None = 0  # of its first row among all; None for a stream's sample
+    sample_weight: Any = None  # before any class weights
+    clusters: tuple[Any, ...] = ()
+
+
 class InMemory(Forwarding):
-    """What a data fit can also do if all its rows lie in this process."""
+    """What a data fit can also do if all its rows lie in this process. `reduce` passes these."""
 
     rows: Rows
+    size: Size
+    loss: Loss
+    info: PartInfo
 
-    def reduce(self, statistic: Callable[[DataFit, Query], T], query: Query) -> T:
+    def reduce(self, statistic: Callable[["InMemory", Query], T], query: Query) -> T:
         return statistic(self, query)
 
     @abstractmethod
@@ -292,6 +304,28 @@ class InMemory(Forwarding):
     @abstractmethod
     def with_rows(self, rows: Rows) -> "InMemory":
         """The same X, where it lies, with other labels or weights."""
+
+    @abstractmethod
+    def remembered(self, token: bytes, make: Callable[[], Rows]) -> "InMemory":
+        """`with_rows`, but the same one for each pass with that token, so its D stays cached."""
+
+    @abstractmethod
+    def host_rows(self) -> Rows: ...
+
+    @abstractmethod
+    def row_sums(self) -> RowSums: ...
+
+    @abstractmethod
+    def class_totals(self) -> np.ndarray:
+        """The weight of each class; or with no classes, that of all rows."""
+
+    @abstractmethod
+    def runs_of_classes(self, n_classes: int) -> tuple[int, np.ndarray]:
+        """The length of a run of rows, and the (classes, runs) counts."""
+
+    @abstractmethod
+    def cells_on_device(self, backend: Backend) -> Cells | None:
+        """Those of the part's clusters, if they lie there."""
 
     @abstractmethod
     def scores(self, coefficients: np.ndarray) -> np.ndarray: ...

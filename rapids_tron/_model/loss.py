@@ -51,6 +51,11 @@ class Loss:
         return False
 
     @property
+    def curves_every_row(self) -> bool:
+        """Whether D is positive, so that the Hessian is flat only where no score moves."""
+        return self.is_quadratic or not self.has_active_set
+
+    @property
     def n_outputs(self) -> int:
         return self.n_classes if self.n_classes > 2 else self.n_targets
 

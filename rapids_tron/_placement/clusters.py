@@ -14,6 +14,7 @@ from .._data.inputs import (
     without_columns,
 )
 from .._model.datafit import Backend, Cells
+from .fallback import Resources
 from .moves import device_labels, host_vector
 from .targets import target_columns
 
@@ -40,14 +41,16 @@ def split_clusters(X: Any, given: Any, features: list[str] | None) -> tuple[Any,
     return own, tuple(X[name] for name in names)
 
 
-def cells_on_device(given: tuple[Any, ...], backend: Backend, matrix: Any) -> Cells | None:
-    """If the clusterings lie there, beside a `PlacedMatrix`. The host names any fault."""
+def cells_on_device(
+    given: tuple[Any, ...], backend: Backend, n_rows: int, resources: Resources
+) -> Cells | None:
+    """If the clusterings lie there. The host names any fault."""
     import pyarrow as pa
 
-    if matrix.placement.backend == "cpu" or not all(map(lies_on_device, given)):
+    if not all(map(lies_on_device, given)):
         return None
-    found = [device_labels(own, "clusters", matrix.fallback.resources) for own in given]
-    columns = [own[0] for own in found if own and own[0].shape == (matrix.X.matrix.size.n_rows,)]
+    found = [device_labels(own, "clusters", resources) for own in given]
+    columns = [own[0] for own in found if own and own[0].shape == (n_rows,)]
     if len(columns) < len(given) or not (cells := backend.cluster_cells(columns)):
         return None
     values = [

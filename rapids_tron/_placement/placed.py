@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,23 +17,16 @@ from .._host.vectors import HostVectors
 from .._model import datafit
 from .._model.loss import Loss
 from .._model.penalty import Penalty
-from .._model.rows import Rows
+from .._model.rows import Rows, RowSums
 from .._runtime.threads import ThreadPool
 from .._tron.vectors import Vectors
+from .clusters import cells_on_device
 from .fallback import Failure, FallbackOrder
 from .moves import host_array, host_input
-from .targets import host_rows, host_weights
+from .targets import class_totals, host_rows, host_weights, row_sums, runs_of_classes
 from .vectors import PlacedVectors
 
 T = TypeVar("T")
-
-
-class PartInfo(NamedTuple):
-    """What a statistic may need to know of a part of the rows, beside what its passes read."""
-
-    position: int | None = 0  # of its first row among all; None for a stream's sample
-    sample_weight: Any = None  # before any class weights
-    clusters: tuple[Any, ...] = ()
 
 
 class PlacedMatrix:
@@ -49,7 +42,7 @@ class PlacedMatrix:
         self.rows = Rows()  # that the backend has
         self.updates: list[Any] = []  # the tokens of those that its multipliers have had
         self.accounted, self.is_finite = 0, False
-        self.info = PartInfo()
+        self.info = datafit.PartInfo()
 
     def attempt(self, call: Callable[[datafit.Backend], T], rows: Rows | None = None) -> T:
         """With these rows; by default, the last."""
@@ -150,10 +143,10 @@ class PlacedDataFit(datafit.InMemory):
 
     def __init__(self, matrix: PlacedMatrix, rows: Rows) -> None:
         self.matrix, self.rows = matrix, rows
+        self.size, self.loss, self.info = matrix.X.matrix.size, matrix.loss, matrix.info
         self.latest: tuple[Any, PlacedDataFit] | None = None
 
-    def remembered(self, token: Any, make: Callable[[], Rows]) -> "PlacedDataFit":
-        """`with_rows`, but the same one for each pass with that token, so its D stays cached."""
+    def remembered(self, token: bytes, make: Callable[[], Rows]) -> "PlacedDataFit":
         if not self.latest or self.latest[0] != token:
             self.latest = token, self.with_rows(make())
         return self.latest[1]
@@ -162,8 +155,8 @@ class PlacedDataFit(datafit.InMemory):
         """With its rows counted from this part's first."""
         if query.rows is None:
             return query
-        ends = np.array([query.rows.start, query.rows.stop]) - self.matrix.info.position
-        return replace(query, rows=range(*ends.clip(0, self.matrix.X.matrix.size.n_rows).tolist()))
+        ends = np.array([query.rows.start, query.rows.stop]) - self.info.position
+        return replace(query, rows=range(*ends.clip(0, self.size.n_rows).tolist()))
 
     def on_backend(self, call: Callable[[datafit.Backend], T]) -> T:
         return self.matrix.attempt(call, self.rows)
@@ -205,10 +198,29 @@ class PlacedDataFit(datafit.InMemory):
 
     def levels(self) -> tuple[list[np.ndarray], np.ndarray]:
         weights, levels = (host_weights(self.rows), self.matrix.levels)
-        counts = np.ones(self.matrix.X.matrix.size.n_rows, bool) if weights is None else weights > 0
+        counts = np.ones(self.size.n_rows, bool) if weights is None else weights > 0
         for own in levels:
             counts &= own >= 0
         return levels, counts
+
+    def host_rows(self) -> Rows:
+        return host_rows(self.rows)
+
+    def row_sums(self) -> RowSums:
+        resources = self.matrix.fallback.resources
+        return row_sums(self.rows, self.loss.domain, self.matrix.X.first_row, resources)
+
+    def class_totals(self) -> np.ndarray:
+        return class_totals(self.rows, self.loss.n_classes, self.matrix.fallback.resources)
+
+    def runs_of_classes(self, n_classes: int) -> tuple[int, np.ndarray]:
+        return runs_of_classes(self.rows.y, n_classes, self.matrix.fallback.resources)
+
+    def cells_on_device(self, backend: datafit.Backend) -> datafit.Cells | None:
+        if self.matrix.placement.backend == "cpu":
+            return None
+        resources = self.matrix.fallback.resources
+        return cells_on_device(self.info.clusters, backend, self.size.n_rows, resources)
 
     def with_rows(self, rows: Rows) -> "PlacedDataFit":
         return PlacedDataFit(self.matrix, rows)

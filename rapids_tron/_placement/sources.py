@@ -13,7 +13,7 @@ from .._data.inputs import column_names, unwrapped
 from .._data.outputs import DEVICE_KINDS
 from .._data.targets import Stacked
 from .._device.runtime.placement import Placement
-from .._model.datafit import DataFit, Size
+from .._model.datafit import DataFit, PartInfo, Size
 from .._model.loss import Loss
 from .._model.rows import Domain, Rows, RowSums
 from .._runtime.threads import ThreadPool
@@ -21,7 +21,7 @@ from .clusters import split_clusters
 from .fallback import FallbackOrder, Resources, reason_to_stay
 from .frames import means_of, open_frame, own_encoding
 from .ignored import without_bad_values
-from .placed import PartInfo, PlacedDataFit, PlacedMatrix
+from .placed import PlacedDataFit, PlacedMatrix
 from .targets import (
     class_totals,
     host_rows,

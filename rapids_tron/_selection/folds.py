@@ -15,10 +15,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from sklearn.model_selection import KFold, StratifiedKFold
 
-from .._model.datafit import DataFit, Forwarding, Query
+from .._model.datafit import DataFit, Forwarding, InMemory, Query
 from .._model.rows import Rows
-from .._placement.placed import PlacedDataFit
-from .._placement.targets import host_weights, in_window, runs_of_classes, some_classes
+from .._placement.targets import host_weights, in_window, some_classes
 
 T = TypeVar("T")
 NO_ROWS = 1 << 40  # as the stride of a sample
@@ -57,12 +56,12 @@ class Side:
             np.array([[fold.start], [fold.stop]]) if isinstance(fold, range) else fold, is_test
         )
 
-    def of_part(self, part: Any) -> PlacedDataFit:
+    def of_part(self, part: InMemory) -> InMemory:
         return part.remembered(self.token, partial(self._weighted, part))
 
-    def _weighted(self, part: PlacedDataFit) -> Rows:
+    def _weighted(self, part: InMemory) -> Rows:
         """Class weights are for training alone."""
-        rows, (first, plain, _) = part.rows, part.matrix.info
+        rows, (first, plain, _) = part.rows, part.info
         assert first is not None
         rows = replace(rows, sample_weight=plain) if self.is_test else rows
         if self.rows.ndim == 2:
@@ -81,17 +80,17 @@ class InFold(Forwarding):
         return self.datafit.reduce(partial(_in_fold, self.side, call), query)
 
 
-def _in_fold(side: Side, call: Callable[[DataFit, Query], T], part: Any, query: Query) -> T:
-    if part.matrix.info.position is None:  # a stream's sample does not know its rows' folds
+def _in_fold(side: Side, call: Callable[[DataFit, Query], T], part: InMemory, query: Query) -> T:
+    if part.info.position is None:  # a stream's sample does not know its rows' folds
         return call(part, replace(query, stride=NO_ROWS))
     return call(side.of_part(part), query)
 
 
-def by_part(datafit: DataFit, statistic: Callable[[Any], T]) -> list[T]:
+def by_part(datafit: DataFit, statistic: Callable[[InMemory], T]) -> list[T]:
     """In the order of the rows."""
 
-    def placed(part: Any, query: Query) -> list[tuple[int, T]]:
-        return [(part.matrix.info.position, statistic(part))]
+    def placed(part: InMemory, query: Query) -> list[tuple[Any, T]]:
+        return [(part.info.position, statistic(part))]
 
     return [own for _, own in sorted(datafit.reduce(placed, Query(None)), key=lambda pair: pair[0])]
 
@@ -128,14 +127,14 @@ def _stratified(datafit: DataFit, n_folds: int, n_rows: int, n_classes: int) -> 
     return [edges[fold : fold + 2] for fold in range(n_folds)]
 
 
-def _rows_at(n_classes: int, by_position: Any, part: Any) -> tuple[np.ndarray, np.ndarray]:
+def _rows_at(n_classes: int, by_position: Any, part: InMemory) -> tuple[np.ndarray, np.ndarray]:
     """The part's count of each class, and where its rows of some ranks in their classes are.
 
     By default that is each class's first row. One that the part does not have is at infinity.
     """
-    y, position = part.rows.y, part.matrix.info.position
+    y, position = part.rows.y, part.info.position or 0
     ranks = by_position[position] if by_position else np.zeros((1, n_classes), int)
-    length, counts = runs_of_classes(y, n_classes, part.matrix.fallback.resources)
+    length, counts = part.runs_of_classes(n_classes)
     ends, rows = counts.cumsum(axis=1), np.full(ranks.shape, np.inf)
     for at, k in zip(*np.nonzero((ranks >= 0) & (ranks < ends[:, -1])), strict=True):
         run = int(ends[k].searchsorted(ranks[at, k], "right"))

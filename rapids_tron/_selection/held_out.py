@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.datafit import DataFit
+from .._model.datafit import DataFit, InMemory
 from .._model.rows import Rows
 from .._placement.clusters import coded_clusters
 from .._placement.targets import host_rows
@@ -15,8 +15,8 @@ from .folds import by_part
 def gathered_rows(datafit: DataFit) -> Rows:
     """y, the weights without those of the classes, and the values of any one clustering."""
 
-    def fetched(part: Any) -> dict[str, Any]:
-        _, weights, clusters = part.matrix.info
+    def fetched(part: InMemory) -> dict[str, Any]:
+        _, weights, clusters = part.info
         found = host_rows(Rows(part.rows.y, weights)).given()
         for codes, values in (coded_clusters(own, len(found["y"])) for own in clusters):
             found["clusters"] = values.to_numpy(zero_copy_only=False)[codes]
@@ -31,7 +31,7 @@ def gathered_scores(datafit: DataFit, w: np.ndarray) -> np.ndarray:
     return np.hstack(by_part(datafit, partial(_scores, w))).T
 
 
-def _scores(w: np.ndarray, part: Any) -> np.ndarray:
+def _scores(w: np.ndarray, part: InMemory) -> np.ndarray:
     offset = host_rows(Rows(offset=part.rows.offset)).offset
-    blocks = np.split(w, len(w) // part.matrix.loss.n_outputs)
+    blocks = np.split(w, len(w) // part.loss.n_outputs)
     return np.vstack(list(map(part.scores, blocks))) + (0.0 if offset is None else offset)

@@ -13,6 +13,7 @@ from .._data.blocks.dense import CHUNK_VALUES, Dense
 from .._data.matrix import Matrix
 from .._runtime.host_memory import require
 from .._runtime.threads import interruptibly
+from .._solver.hessian.factor import Factor
 
 ALONE = 1e-9  # 1 - hᵢᵢ with no penalty, at which only rounding is left of it
 Errors = Iterator[tuple[slice, np.ndarray]]  # some rows, and their (rows, targets, alphas) y - z
@@ -74,10 +75,8 @@ class LeaveOneOut:
             gram += values.T @ values
             sums += values.T @ (roots * self.y[rows])
         # By way of a square root, as columns of unlike scales would lose the small eigenvalues.
-        scales = np.sqrt(gram.diagonal()) + (gram.diagonal() == 0)
-        values, vectors = interruptibly(np.linalg.eigh, gram / scales / scales[:, None])
-        is_real = values > 8 * np.finfo(float).eps * len(values) ** 0.5 * values[-1]
-        root = scales[:, None] * vectors[:, is_real] * np.sqrt(values[is_real])
+        root = gram.diagonal()[:, None] * (found := Factor.of(gram)).inverse_root.T
+        root *= found.eigenvalues[len(found.null_space) :]
         self.axes, singular, _ = interruptibly(np.linalg.svd, root, full_matrices=False)
         self.inverse, self.sums = singular**-2, self.axes.T @ sums
         self.gains = 1 / (singular[:, None] ** 2 + self.alphas)

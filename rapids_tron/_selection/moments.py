@@ -11,8 +11,7 @@ import numpy as np
 
 from .._model.datafit import GRAM, DataFit, NotFiniteError, Query
 from .._model.penalty import Penalty
-from .._solver.linalg import centring
-from .._solver.linalg.centring import Centring, means_of
+from .._solver.hessian.centring import Centring, Gram, diagonals, is_constant, means_of
 from .._solver.proximal import quadratic
 
 FIRST_ROWS = 256  # whose means are near enough to all rows' to centre the columns
@@ -33,12 +32,10 @@ class Origin(NamedTuple):
         w, own = np.zeros((1, width)), Centring(np.zeros((1, width)))
         for rows in (range(min(n_rows, FIRST_ROWS)), None) if has_intercept else ():
             sums = datafit.evaluate(query := Query(w.copy(), GRAM, rows=rows))
-            if (moments := sums.curvature.diagonal(axis1=1, axis2=2))[0, -1]:
+            if (moments := diagonals(sums.curvature))[0, -1]:
                 w[0, -1] = -sums.gradient[0, -1] / moments[0, -1]
                 own = Centring(means_of(sums.curvature[:, -1]))
-                variances = own.of_diagonal(moments)
-                cancelled = centring.cancelled_columns(variances, moments, precise=True)
-                own.refine_means(partial(datafit.block_product, query), cancelled, moments[:, -1])
+                own = own.refined(moments, partial(datafit.block_product, query))
                 break
         return cls(w, own, has_intercept)
 
@@ -66,11 +63,8 @@ class Moments(NamedTuple):
         sums = datafit.evaluate(query := Query(origin.coefficients, GRAM, rows=rows))
         if not (np.isfinite(sums.loss) and np.isfinite(sums.curvature).all()):
             raise NotFiniteError
-        matrices = origin.centring.of_matrices(sums.curvature)
-        moments = sums.curvature[0].diagonal()
-        centred = matrices[0].diagonal()[None]
-        cancelled = centring.cancelled_columns(centred, moments[None], precise=True)
-        origin.centring.refine_matrices(matrices, partial(datafit.block_product, query), cancelled)
+        product = partial(datafit.block_product, query)
+        matrices = Gram.about(origin.centring, sums.curvature, sums.n_rows, product).matrices
         gradient = origin.centring.of_gradient(sums.gradient)
         return cls(sums.n_rows, sums.loss, gradient[0], matrices[0], sums.curvature[0])
 
@@ -98,9 +92,9 @@ class Moments(NamedTuple):
         own, width = self._centring(origin), len(self.gradient)
         matrix, gradient = own.of_matrices(self.matrix[None])[0], self.centred_gradient(origin)
         variances = matrix.diagonal()
-        is_constant = variances <= CONSTANT * self.matrix.diagonal()
-        is_constant |= centring.is_constant(variances, self.gram.diagonal(), self.n_rows)
-        matrix[is_constant] = matrix[:, is_constant] = gradient[is_constant] = 0.0
+        is_fixed = variances <= CONSTANT * self.matrix.diagonal()
+        is_fixed |= is_constant(variances, self.gram.diagonal(), self.n_rows)
+        matrix[is_fixed] = matrix[:, is_fixed] = gradient[is_fixed] = 0.0
         found, weights = [np.zeros(width)], []
         kinds = {one.ridge: one for one in penalties}  # with a penalty, and with none
         by_ridge = {ridge: one.per_coefficient(1, width - 1) for ridge, one in kinds.items()}
@@ -109,7 +103,7 @@ class Moments(NamedTuple):
             weights.append(1 / penalty.C)
             H, w = C * matrix, _extended(found, weights).clip(own_penalty.lower, own_penalty.upper)
             g = C * gradient + H @ w + own_penalty.ridge * w
-            H.flat[:: width + 1] += own_penalty.ridge + is_constant * (own_penalty.ridge == 0)
+            H.flat[:: width + 1] += own_penalty.ridge + is_fixed * (own_penalty.ridge == 0)
             if (
                 not own_penalty.subgradient(w, g) ** 2 @ (1 / H.diagonal())
                 <= EXACT * C * self.squares

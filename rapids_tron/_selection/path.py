@@ -3,13 +3,20 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from .._model.datafit import DIAGONAL, NO_CURVATURE, DataFit, Evaluation, Forwarding, Query
+from .._model.datafit import (
+    DIAGONAL,
+    NO_CURVATURE,
+    DataFit,
+    Evaluation,
+    Forwarding,
+    InMemory,
+    Query,
+)
 from .._model.penalty import Penalty
-from .._placement.targets import class_totals
 from .._solver.problem import PassCounter, Problem
 from .._solver.solution import Solution, Start
 from .cross_validation import Path
@@ -38,7 +45,8 @@ class FoldFits:
     def totals(self, fold: int, is_test: bool = False) -> np.ndarray:
         """The weight of each class on that side; or in a regression, that of its rows."""
         if (fold, is_test) not in self._totals:
-            found = self.problem_of(fold, is_test).datafit.reduce(_class_totals, Query(None))
+            datafit = self.problem_of(fold, is_test).datafit
+            found = datafit.reduce(lambda part, _: part.class_totals(), Query(None))
             self._totals[fold, is_test] = found
         checked_weight(self._totals[fold, is_test].sum(), fold)
         return self._totals[fold, is_test]
@@ -55,7 +63,7 @@ class FoldFits:
     def confusions(self, fold: int, path: np.ndarray) -> np.ndarray:
         """Likewise: the weight of the rows of each class, by the class that is predicted."""
 
-        def count(part: Any, _: Query) -> np.ndarray:
+        def count(part: InMemory, _: Query) -> np.ndarray:
             return np.array(part.on_backend(lambda backend: [backend.confusion(w) for w in path]))
 
         found = self.problem_of(fold, True).datafit.reduce(count, Query(None))
@@ -73,10 +81,6 @@ class FoldFits:
             n_iter.append(self.last.result.n_iter)
             self.counter.add(self.last.n_passes)
         return Path(np.array(coefficients), np.array(n_iter))
-
-
-def _class_totals(part: Any, _: Query) -> np.ndarray:
-    return class_totals(part.rows, part.matrix.loss.n_classes, part.matrix.fallback.resources)
 
 
 def checked_weight(weight: float, fold: int) -> float:

@@ -12,10 +12,10 @@ import numpy as np
 
 from .._tron.loop import Point, Stopping
 from .._tron.vectors import Vector
-from .objective import LinearObjective, Probe
 from .run import Run, without_sums
 from .shortcuts import Event
 from .status import FitStatus, StopReason
+from .steps import Probe, StepSolver
 
 SLACK = 10  # by this factor an estimate of the gap may be out
 # A probe lies so many steps ahead, if the step is as large as the goal. A row that rules a
@@ -47,25 +47,25 @@ def confirm(
         if objective.loss.is_quadratic:
             break
         ahead = _ahead(run, goal)
-        if (column := _collapsed_column(objective, run.point, ahead, goal)) is None:
+        if (column := _collapsed_column(run.solver, run.point, ahead, goal)) is None:
             break
         objective.note(Event.DOUBT)
         if explain and (status := explain()):
             return status
         ahead = _ahead(run, goal) if explain and run.result.step else ahead
         before, is_repeated = before or without_sums(run.point), False
-        diagonal = objective.diagonal(run.point) if objective.centres_diagonal else None
+        diagonal = run.solver.diagonal(run.point) if objective.separable else None
         run.move_to(ahead)
         run.minimize(stopping)
         if (
             diagonal is not None
-            and (objective.diagonal(run.point) > diagonal / 2)[diagonal > 0].all()
+            and (run.solver.diagonal(run.point) > diagonal / 2)[diagonal > 0].all()
         ):
             before = None  # the fit has come back, and the curvature with it
             break
     else:
         stuck = FitStatus(1.0, StopReason.COLLAPSE, column)
-    if (column := objective.unresolved_column(run.point)) is not None:
+    if (column := run.solver.unresolved_column(run.point)) is not None:
         stuck = FitStatus(1.0, StopReason.ROUNDING, column)
     status = stuck or judge(run, stopping)
     if before:  # they would only leave larger coefficients
@@ -90,7 +90,7 @@ def judge(run: Run, stopping: Stopping) -> FitStatus:
     if not result.converged:
         return FitStatus(gap, StopReason.NO_DESCENT, _largest(objective.moments_at_zero()))
     if step and gap > max(WORST_RESOLUTION, SLACK * stopping.tol**2):
-        terms = objective.diagonal(point) * objective.ops.to_host(point.w) ** 2
+        terms = run.solver.diagonal(point) * objective.ops.to_host(point.w) ** 2
         is_intercept = terms[:, -1].sum() > SLACK * terms[:, :-1].sum()
         return FitStatus(gap, StopReason.ROUNDING, None if is_intercept else _largest(terms))
     return FitStatus(gap)
@@ -103,36 +103,34 @@ def _ahead(run: Run, goal: float) -> Vector:
     return run.objective.feasible(ops.add(run.point.w, ops.scaled(min(reach, MAX_REACH), step.s)))
 
 
-def _collapsed_column(
-    objective: LinearObjective, point: Point, ahead: Vector, goal: float
-) -> int | None:
+def _collapsed_column(solver: StepSolver, point: Point, ahead: Vector, goal: float) -> int | None:
     """The likely column, if the curvature has collapsed at `ahead` while f still falls there."""
-    diagonal, gradient = objective.diagonal(point), objective.ops.to_host(point.gradient)
+    diagonal, gradient = solver.diagonal(point), solver.ops.to_host(point.gradient)
     column = None
-    for probe in objective.probes(ahead):
+    for probe in solver.probes(ahead):
         # Where the gradient changes sign, the minimum lies between the two points.
         squares = gradient**2
         if probe.gradient is not None:
             squares = np.minimum(squares, probe.gradient**2) * (gradient * probe.gradient > 0)
-        is_open = squares > 2 * SLACK * goal * objective.ridges()
+        is_open = squares > 2 * SLACK * goal * solver.objective.ridges()
         is_suspect = is_open & (SLACK * probe.diagonal < diagonal)
         if is_suspect.any():
             column = _largest(diagonal * is_suspect)
-        elif _decrement_grows(objective, point, probe, goal):
+        elif _decrement_grows(solver, point, probe, goal):
             column = _largest(diagonal)
         else:
             return None
     return column
 
 
-def _decrement_grows(objective: LinearObjective, point: Point, probe: Probe, goal: float) -> bool:
+def _decrement_grows(solver: StepSolver, point: Point, probe: Probe, goal: float) -> bool:
     """The same test across columns, where a large mean can hide a collapse from the diagonal."""
     if probe.precondition is None:
         return False
     direction, decrement = probe.precondition(point.gradient)
     if not float(decrement) > 2 * SLACK * goal:
         return False
-    return probe.gradient is None or np.vdot(probe.gradient, objective.ops.to_host(direction)) > 0
+    return probe.gradient is None or np.vdot(probe.gradient, solver.ops.to_host(direction)) > 0
 
 
 def _largest(values: np.ndarray) -> int:

@@ -12,15 +12,15 @@ from scipy.sparse.linalg import LinearOperator, cg, lsqr
 from .._model.datafit import DIAGONAL, GRAM, Query
 from .._tron.subproblem import MAX_STEPS, Operator
 from .costs import MAX_BLOCK_VALUES, has_gram
-from .linalg.centring import Centring, cancelled_columns, is_constant, means_of
-from .linalg.components import level_sums, null_directions
-from .objective import NEGLIGIBLE
+from .hessian.centring import Centring, Gram, means_of
+from .hessian.factor import Factor
+from .hessian.levels import level_sums, null_directions
 from .plan import StartMethod
 from .problem import Problem
 from .solution import Solution, Start
 from .status import StopReason
+from .tolerances import FLAT, NEGLIGIBLE
 
-FLAT = 1e-12  # an eigenvalue of XᵀX with a unit diagonal, over the largest
 EXACT_FIT = 1e-22  # of the squares of the scores' terms: an f that is as good as 0
 SPARE_VECTORS = 8
 
@@ -80,7 +80,7 @@ def _shortening(problem: Problem, solution: Solution) -> Operator | None:
     counts = np.arange(size.n_columns + 1) < size.n_columns
     if solution.status.reason is StopReason.PARTLY_SEPARABLE:
         counts[list(solution.status.separating)] = False
-    if has_gram(size, loss) and (loss.is_quadratic or not loss.has_active_set):
+    if has_gram(size, loss) and loss.curves_every_row:
         if (flat := _flat_directions(problem, solution)) is None:
             return None
         inverse = np.linalg.pinv(flat * counts[:, None], 1e-9)
@@ -104,22 +104,13 @@ def _flat_directions(problem: Problem, solution: Solution) -> np.ndarray | None:
     if solution.is_regular and (size.level_counts or (grams and not grams.precise)):
         return flat.T if len(flat := level_sums(size, penalty)) else None
     query = Query(problem.origin(), GRAM)
-    gram = grams.matrices if grams else datafit.evaluate(query).curvature
-    centring = Centring(means_of(gram[:, -1]) * (penalty.intercept is not None))
-    matrices, moments = centring.of_matrices(gram), gram.diagonal(axis1=1, axis2=2)
-    cancelled = cancelled_columns(matrices.diagonal(axis1=1, axis2=2), moments, precise=True)
-    centring.refine_means(
-        product := partial(datafit.block_product, query), cancelled, moments[:, -1]
-    )
-    centring.refine_matrices(matrices, product, cancelled)
-    variances = matrices[0].diagonal()[:-1]
-    varies = (variances > 0) & ~is_constant(variances, moments[0, :-1], size.n_rows)
-    scales = np.sqrt(np.where(varies, variances, 1.0))
-    values, vectors = np.linalg.eigh(matrices[0, :-1, :-1] * np.outer(*[varies / scales] * 2))
-    if not (is_flat := values <= FLAT * max(values[-1], 1.0)).any():
+    sums = grams.matrices if grams else datafit.evaluate(query).curvature
+    product = partial(datafit.block_product, query)
+    gram = Gram.of(sums, penalty.intercept is not None, size.n_rows, product)
+    if not len(flat := Factor.of(gram.matrices[0, :-1, :-1]).null_space):
         return None
-    flat = np.linalg.qr(vectors[:, is_flat] / scales[:, None])[0]
-    return np.vstack([flat, -centring.means[0, :-1] @ flat])
+    flat = np.linalg.qr(flat.T)[0]
+    return np.vstack([flat, -gram.centring.means[0, :-1] @ flat])
 
 
 def _onto_rows(problem: Problem, solution: Solution) -> Operator | None:

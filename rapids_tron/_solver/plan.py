@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._host import reference
 from .._model.datafit import Facts, Size
 from .._model.families import Hinge, Logistic, SquaredHinge
 from .._model.loss import Loss
@@ -107,6 +108,17 @@ def plan(facts: Facts, loss: Loss, penalty: Penalty, has_start: bool = False) ->
     )
 
 
+def has_moments(size: Size, loss: Loss) -> bool:
+    """Whether one pass gives the whole objective, as XᵀX, Xᵀy and yᵀy."""
+    return loss.is_quadratic and has_gram(size, loss)
+
+
+def solves_together(size: Size, loss: Loss, penalties: list[Penalty], has_start: bool) -> bool:
+    """See `together`. One large target is fitted sooner with sums in float32, and then refined."""
+    is_worth = len(penalties) > 1 or (size.n_values <= reference.MAX_VALUES and not has_start)
+    return is_worth and has_moments(size, loss) and len({one.ridge for one in penalties}) == 1
+
+
 def _is_least_norm(size: Size, loss: Loss, penalty: Penalty) -> bool:
     if not penalty.is_plain or penalty.intercept_ridge:
         return False
@@ -129,7 +141,7 @@ def _can_eliminate(size: Size, loss: Loss, penalty: Penalty) -> bool:
             or np.broadcast_to(penalty.column_ridges, size.n_columns)[n_numbers:].any()
         )
         and loss.n_outputs == 1
-        and (loss.is_quadratic or not loss.has_active_set)
+        and loss.curves_every_row
     )
 
 

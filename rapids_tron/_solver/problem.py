@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._model.datafit import DataFit, Facts, Forwarding, InMemory, Query, Size
+from .._model.datafit import DataFit, Facts, Forwarding, InMemory, Query, Size, Smoothing
 from .._model.loss import Loss
 from .._model.penalty import Penalty
 from .._model.rows import Rows
@@ -29,6 +29,25 @@ class PassCounter:
         return total
 
 
+class Smoothed(Forwarding):
+    """Adds the current smoothing of the augmented Lagrangian to every query."""
+
+    def __init__(self, datafit: DataFit, width: float) -> None:
+        self.datafit, self.smoothing = datafit, Smoothing(width)
+
+    def forward(self, call: Callable[[DataFit, Query], T], query: Query) -> T:
+        return call(self.datafit, replace(query, smoothing=self.smoothing))
+
+    def update(self, w: Any, on_host: np.ndarray) -> float:
+        """Set each multiplier to its row's ẑ at w, and return the data fit there."""
+        width, updates, _ = self.smoothing
+        query = Query(w, smoothing=Smoothing(width, updates, True))
+        loss = float(self.datafit.evaluate(query).loss)
+        record = replace(query, coefficients=on_host, smoothing=Smoothing(width, (), True))
+        self.smoothing = Smoothing(width, (*updates, record))
+        return loss
+
+
 @dataclass(frozen=True)
 class Problem:
     datafit: DataFit
@@ -49,6 +68,12 @@ class Problem:
     ) -> "Problem":
         local = datafit if isinstance(datafit, InMemory) else None
         return cls(datafit, size, loss, penalty, weight, local)
+
+    @property
+    def smoothed(self) -> Smoothed:
+        """The data fit of a loss that is not smooth."""
+        assert isinstance(self.datafit, Smoothed)
+        return self.datafit
 
     def facts(self) -> Facts:
         """As of now, since they change when a fit steps down."""

@@ -1,20 +1,27 @@
 """One fit may enter the trust-region loop several times. Its steps are counted as one series."""
 
+import math
 from collections.abc import Callable
 
 from .._tron.loop import Iteration, Point, Result, Stopping, minimize
+from .._tron.subproblem import Step, Subproblem
 from .._tron.vectors import Vector
-from .objective import LinearObjective
+from .steps import StepSolver
 
 Observer = Callable[[Iteration, Point], None]
 
 
 class Run:
-    """Vectors can be as large as the data, so only the latest result is held, and only here."""
+    """It is TRON's `Objective`, by way of the step solver in force.
 
-    def __init__(self, objective: LinearObjective, point: Point, observe: Observer | None) -> None:
-        self.objective, self.observe = objective, observe
+    Vectors can be as large as the data, so only the latest result is held, and only here.
+    """
+
+    def __init__(self, solver: StepSolver, point: Point) -> None:
+        self.solver, self.objective = solver, solver.objective
+        self.observe: Observer | None = None
         self.result = Result(point, False, 0, 0, [], None)
+        self.starts_separated = False  # some levels do
 
     @property
     def point(self) -> Point:
@@ -22,7 +29,15 @@ class Run:
 
     def move_to(self, w: Vector) -> None:
         self._take_point()
-        self.result = self.result._replace(point=self.objective.evaluate(w))
+        self.result = self.result._replace(point=self.evaluate(w))
+
+    def restart(self, C: float, w: Vector) -> None:
+        """On another f: with another C, or another smoothing."""
+        self.objective.C, self.objective.dual_value = C, -math.inf
+        if self.objective.damping:
+            self.objective.damping.expect(math.inf)
+        self.solver.restart()
+        self.move_to(w)
 
     def minimize(self, stopping: Stopping) -> None:
         n_iter, n_cg_iter, history = self.result.n_iter, self.result.n_cg_iter, self.result.history
@@ -33,10 +48,26 @@ class Run:
                 self.observe(history[-1], held)
 
         remaining = stopping._replace(max_iter=stopping.max_iter - n_iter)
-        new = minimize(self.objective, self._take_point(), remaining, self.objective.ops, record)
+        new = minimize(self, self._take_point(), remaining, self.objective.ops, record)
         self.result = new._replace(
             n_iter=n_iter + new.n_iter, n_cg_iter=n_cg_iter + new.n_cg_iter, history=history
         )
+
+    def evaluate(self, w: Vector, step: Vector | None = None) -> Point:
+        return self.solver.evaluate(w, step)
+
+    def model(self, point: Point) -> tuple[Point, Subproblem]:
+        if successor := self.solver.successor():
+            self.solver, point = successor, successor.evaluate(point.w)
+        return self.solver.model(point)
+
+    def learn(self, step: Step) -> None:
+        if self.objective.damping:
+            self.objective.damping.expect(step.predicted)
+        self.solver.learn(step)
+
+    def drop_shortcut(self, point: Point, stalled: bool) -> Point | None:
+        return self.solver.drop_shortcut(point, stalled)
 
     def _take_point(self) -> Point:
         point = self.point
@@ -45,4 +76,5 @@ class Run:
 
 
 def without_sums(point: Point) -> Point:
-    return point._replace(gradient=None, details=point.details._replace(query=None, curvature=None))
+    details = point.details._replace(query=None, moments=None, matrices=None, smooth=None)
+    return point._replace(gradient=None, details=details)

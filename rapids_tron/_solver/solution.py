@@ -7,12 +7,11 @@ import numpy as np
 
 from .._tron.loop import Result
 from .._tron.vectors import Vector
-from .newton.grams import Grams
 from .plan import Plan
 from .status import FitStatus
+from .steps import Grams
 
 CERTAIN = 40.0  # a score whose probability rounds to 1
-FLOAT32_LOSS = 1e-7  # of f: the most that rounding the coefficients may cost
 
 
 class Start(NamedTuple):

@@ -15,17 +15,16 @@ from .._tron.vectors import Vectors
 from .convergence import confirm
 from .least_norm import with_least_norm
 from .newton.direct import Direct
-from .newton.grams import WithGrams
-from .objective import FLOAT32_EPSILON
 from .outer.continuation import minimize_by_continuation
-from .outer.multipliers import Smoothed, first_width, minimize_in_stages
+from .outer.multipliers import first_width, minimize_in_stages
 from .outer.separation import minimize_until_separated
 from .plan import OuterMethod, Plan
-from .problem import Problem
+from .problem import Problem, Smoothed
 from .run import Observer, Run, without_sums
-from .solution import FLOAT32_LOSS, Solution, Start
+from .solution import Solution, Start
 from .start import begin
 from .status import FitStatus, StopReason
+from .tolerances import FLOAT32_EPSILON, FLOAT32_LOSS
 
 EDGE = 1e-4  # of the mean of y: a row's mean that is as good as 0
 MAX_COEFFICIENTS, LEAST_VECTORS = 2_000_000_000, 9
@@ -113,7 +112,8 @@ def _fit(
     observe: Observer | None,
     start: Start | None,
 ) -> Solution:
-    run = Run(*begin(problem, planned, start, stopping, ops, observe), observe)
+    run = begin(problem, planned, start, stopping, ops, observe)
+    run.observe = observe
     by_rule = stopping._replace(tol=0.0) if stopping.rule else stopping
     status = OUTER_METHODS[planned.outer](run, by_rule)
     if stopping.rule and run.result.converged and not status:
@@ -121,7 +121,7 @@ def _fit(
     status = status or confirm(run, stopping)
     if problem.loss.needs_positive_scores and not status.converged and _is_at_edge(run):
         status = status._replace(reason=StopReason.EDGE)
-    objective, point = run.objective, run.point
+    point = run.point
     rounding = FLOAT32_EPSILON**2 * point.details.sensitivity / 2
     needs_float64 = rounding > FLOAT32_LOSS * point.magnitude
     step = run.result.step
@@ -136,6 +136,6 @@ def _fit(
     if problem.loss.is_coupled and not (penalty.is_smooth or penalty.intercept_ridge):
         point.w[:, -1] -= point.w[:, -1].mean()  # which changes no probability
     result = run.result._replace(point=point, converged=status.converged, step=None)
-    grams = objective.grams if isinstance(objective, WithGrams) else None
-    is_regular = isinstance(objective, Direct) and objective.is_regular and not status.reason
+    is_regular = isinstance(run.solver, Direct) and run.solver.is_regular and not status.reason
+    grams = run.solver.grams
     return Solution(point.w, grams, result, status, needs_float64, planned, is_regular=is_regular)

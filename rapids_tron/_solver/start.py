@@ -5,34 +5,26 @@ import math
 import numpy as np
 
 from .._model.datafit import DIAGONAL, NotFiniteError, Query, is_rough
-from .._tron.loop import Point, Stopping, minimize
+from .._tron.loop import Point, Stopping
 from .._tron.vectors import Vectors
 from .costs import factor_stride, gram_passes, sample_strides
 from .least_norm import least_norm_start
 from .newton.direct import Direct
-from .newton.grams import WithGrams
 from .newton.matrix_free import MatrixFree
-from .objective import LinearObjective
-from .plan import Plan, StartMethod, StepMethod
+from .objective import Objective
+from .plan import Plan, StartMethod
 from .problem import Problem
-from .proximal.objective import Proximal
-from .proximal.working_set import WorkingSet
-from .run import Observer
+from .proximal.working_set import proximal_solver
+from .run import Observer, Run
 from .shortcuts import Event
 from .solution import Start
+from .steps import StepSolver
 from .tuning import MAX_SAMPLE_PASSES
 
 TINY = 1e-25  # a gradient whose terms may lie below float32's least normal number, 1e-38
 SAMPLE_STOPPING = Stopping(tol=0.03, max_iter=15)
 # For many outputs one sample is fitted, with few rows for each coefficient, and so only roughly.
 ROUGH_STOPPING = Stopping(tol=0.3, max_iter=15)
-OBJECTIVES: dict[StepMethod, type] = {
-    StepMethod.DIRECT: Direct,
-    StepMethod.MATRIX_FREE: MatrixFree,
-    StepMethod.PROXIMAL_DIRECT: Proximal,
-    StepMethod.PROXIMAL_MATRIX_FREE: Proximal,
-    StepMethod.WORKING_SET: WorkingSet,
-}
 NO_WORSE = 0.1  # a start that cannot be worse than zero by this share of f is not checked
 
 
@@ -43,13 +35,12 @@ def begin(
     stopping: Stopping,
     ops: Vectors,
     observe: Observer | None,
-) -> tuple[LinearObjective, Point]:
-    kind = OBJECTIVES[planned.step]
+) -> Run:
     if start and problem.loss.is_coupled and problem.penalty.is_smooth:
         start = start._replace(coefficients=start.coefficients - start.coefficients.mean(axis=0))
     match StartMethod.GIVEN if start else planned.start:
         case StartMethod.SAMPLES:
-            start = _from_samples(problem, kind, ops)
+            start = _from_samples(problem, ops)
         case StartMethod.ROUGH_SAMPLE:
             start = _from_one_sample(problem, ops)
         case StartMethod.CONJUGATE_GRADIENT:
@@ -58,30 +49,36 @@ def begin(
             start = least_norm_start(problem)
         case StartMethod.LEVELS:
             start, is_separated = _from_levels(problem)
-            point = _first_point(objective := kind(problem, ops), start)
-            if point.value <= start.ceiling and _is_finite(point):
-                objective.starts_separated = is_separated
-                return objective, point
+            run = _run_from(start, _planned_solver(problem, ops))
+            if run.point.value <= start.ceiling and _is_finite(run.point):
+                run.starts_separated = is_separated
+                return run
             start = None
         case StartMethod.DUAL if problem.local:
-            objective, point = _by_dual_ascent(problem, stopping, ops)
-            if _is_finite(point) and (
-                objective.floor > 0 or not _is_worse_than_zero(objective, point)
-            ):
-                return objective, point
-    point = _first_point(objective := kind(problem, ops), start)
-    if start and (point.value > start.ceiling or _is_worse_than_zero(objective, point)):
-        point = _first_point(objective := kind(problem, ops), None)
-    if not _is_finite(point):
+            run = _by_dual_ascent(problem, stopping, ops)
+            has_dual = run.objective.dual_value > 0
+            if _is_finite(run.point) and (has_dual or not _is_worse_than_zero(run)):
+                return run
+    run = _run_from(start, _planned_solver(problem, ops))
+    if start and (run.point.value > start.ceiling or _is_worse_than_zero(run)):
+        run = _run_from(None, _planned_solver(problem, ops))
+    if not _is_finite(run.point):
         raise NotFiniteError
-    return objective, point
+    return run
 
 
-def _is_worse_than_zero(objective: LinearObjective, point: Point) -> bool:
+def _planned_solver(problem: Problem, ops: Vectors, stride: int = 1) -> StepSolver:
+    objective = Objective(problem, ops, stride)
+    if objective.separable:
+        return proximal_solver(objective)
+    return Direct(objective) if objective.plan.is_direct else MatrixFree(objective)
+
+
+def _is_worse_than_zero(run: Run) -> bool:
     """By convexity f(0) ≥ f(w) - gᵀw, which for a good start saves the pass."""
-    if not _is_finite(point):
+    if not _is_finite(point := run.point):
         return True
-    ops, w = objective.ops, point.w
+    objective, ops, w = run.objective, run.objective.ops, point.w
     if objective.problem.intercept:
         w = ops.add(w, ops.scaled(-1.0, objective.origin()))
     may_be = float(ops.dot(point.gradient, w)) > NO_WORSE * abs(point.value)
@@ -89,18 +86,18 @@ def _is_worse_than_zero(objective: LinearObjective, point: Point) -> bool:
     return may_be and point.value > objective.value_at_zero()
 
 
-def _first_point(objective: LinearObjective, start: Start | None) -> Point:
-    if start and start.grams and isinstance(objective, WithGrams):
-        objective.adopt(start.grams)
-    ops = objective.ops
+def _run_from(start: Start | None, solver: StepSolver) -> Run:
+    if start and start.grams:
+        solver.adopt(start.grams)
+    objective = solver.objective
     w = start.coefficients if start else objective.origin()
-    point = objective.evaluate(ops.from_host(w) if isinstance(w, np.ndarray) else w)
+    point = solver.evaluate(solver.ops.from_host(w) if isinstance(w, np.ndarray) else w)
     has_vanished = point.gradient_norm < TINY * objective.C
     # float32 may have underflowed or overflowed.
     if objective.shortcuts.float32 and (has_vanished or not _is_finite(point)):
         objective.note(Event.ROUNDING)
-        point = objective.evaluate(point.w)
-    return point
+        point = solver.evaluate(point.w)
+    return Run(solver, point)
 
 
 def _by_conjugate_gradient(
@@ -110,32 +107,30 @@ def _by_conjugate_gradient(
 
     If that comes to cost as much as a matrix, the columns are hard, and direct steps take over.
     """
-    point = _first_point(objective := MatrixFree(problem, ops), None)
-    if not _is_finite(point):
+    run = _run_from(None, MatrixFree(Objective(problem, ops)))
+    if not _is_finite(run.point):
         raise NotFiniteError
-    max_passes = gram_passes(problem.size, objective.costs)
-    stopping = stopping.or_when(lambda held: problem.counter.n_passes > max_passes)
-    return Start(minimize(objective, point, stopping, ops, observe).point.w)
+    max_passes, run.observe = gram_passes(problem.size, run.objective.costs), observe
+    run.minimize(stopping.or_when(lambda held: problem.counter.n_passes > max_passes))
+    return Start(run.point.w)
 
 
-def _by_dual_ascent(
-    problem: Problem, stopping: Stopping, ops: Vectors
-) -> tuple[LinearObjective, Point]:
+def _by_dual_ascent(problem: Problem, stopping: Stopping, ops: Vectors) -> Run:
     """The sweeps go on until a pass confirms the duality gap, or they hand over."""
     assert problem.local is not None
-    objective, n_swept = MatrixFree(problem, ops), 0.0
+    solver, n_swept = MatrixFree(objective := Objective(problem, ops)), 0.0
     for found in problem.local.dual_starts(problem.penalty, stopping.tol):
         problem.counter.add(found.n_passes - n_swept)
-        n_swept = found.n_passes
+        n_swept, objective.dual_value = found.n_passes, found.floor
         if found.floor > 0 and not is_rough(stopping.tol):
             objective.note(Event.ROUNDING)
-        objective.floor, point = found.floor, _first_point(objective, Start(found.coefficients))
+        point = _run_from(Start(found.coefficients), solver).point
         if not problem.loss.is_smooth:  # the smoothed loss is not f: see `minimize_in_stages`
             break
         point = point._replace(bound=min(point.bound, point.value + point.noise - found.floor))
         if point.bound <= stopping.goal(point):
             break
-    return objective, point
+    return Run(solver, point)
 
 
 def _from_levels(problem: Problem) -> tuple[Start, bool]:
@@ -156,29 +151,28 @@ def _from_levels(problem: Problem) -> tuple[Start, bool]:
     return Start(w, ceiling=problem.value(problem.origin(), float(sums.loss))), is_separated
 
 
-def _from_samples(problem: Problem, kind: type, ops: Vectors) -> Start | None:
+def _from_samples(problem: Problem, ops: Vectors) -> Start | None:
     """Fit ever larger row samples."""
     start, at_zero = None, math.inf
     for stride in sample_strides(problem.size, problem.loss):
-        objective = kind(problem, ops, stride)
-        point = _first_point(objective, start and Start(start.coefficients))
-        at_zero = at_zero if start else point.value
-        is_usable = _is_finite(point) and point.value != 0  # small partitions yield no sample
-        result = minimize(objective, point, SAMPLE_STOPPING, ops) if is_usable else None
-        start = None
-        if result and result.converged:  # a sample that lacks a class has no optimum
-            untried = result.step.s if result.step and not result.step.is_worth_a_pass else 0
-            start = Start(result.point.w + untried, objective.grams, at_zero)
+        run = _run_from(start and Start(start.coefficients), _planned_solver(problem, ops, stride))
+        at_zero, start = at_zero if start else run.point.value, None
+        if _is_finite(run.point) and run.point.value:  # small partitions yield no sample
+            run.minimize(SAMPLE_STOPPING)
+        if run.result.converged:  # a sample that lacks a class has no optimum
+            step = run.result.step
+            untried = step.s if step and not step.is_worth_a_pass else 0
+            start = Start(run.point.w + untried, run.solver.grams, at_zero)
     return start
 
 
 def _from_one_sample(problem: Problem, ops: Vectors) -> Start | None:
-    objective = MatrixFree(problem, ops, factor_stride(problem.size, problem.loss))
-    point = _first_point(objective, None)
-    if not (_is_finite(point) and point.value):
+    stride = factor_stride(problem.size, problem.loss)
+    run = _run_from(None, MatrixFree(Objective(problem, ops, stride)))
+    if not (_is_finite(run.point) and (at_zero := run.point.value)):
         return None
-    stopping = ROUGH_STOPPING.or_when(lambda held: problem.counter.n_passes > MAX_SAMPLE_PASSES)
-    return Start(minimize(objective, point, stopping, ops).point.w, ceiling=point.value)
+    run.minimize(ROUGH_STOPPING.or_when(lambda held: problem.counter.n_passes > MAX_SAMPLE_PASSES))
+    return Start(run.point.w, ceiling=at_zero)
 
 
 def _is_finite(point: Point) -> bool:

@@ -39,7 +39,7 @@ def test_word_counts_take_fewer_passes(monkeypatch, fit_intercept):
     monkeypatch.setattr("rapids_tron._solver.plan.SWEEP_THREADS", 0)
     centred = model.fit(X, y).fit_report_
     monkeypatch.setattr(
-        "rapids_tron._solver.objective.weighted_means", lambda sums, ops: ops.zeros()
+        "rapids_tron._solver.hessian.hessian.weighted_means", lambda sums, ops: ops.zeros()
     )
     plain = model.fit(X, y).fit_report_
     assert centred.n_passes < 0.85 * plain.n_passes

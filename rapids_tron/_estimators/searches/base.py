@@ -25,7 +25,7 @@ from ..._placement.training import Training
 from ..._selection.folds import Split, adjacent_folds
 from ..._selection.held_out import gathered_rows
 from ..._selection.least_squares import MomentFits, RegressionFits
-from ..._solver.costs import has_gram
+from ..._solver.plan import has_moments
 from ..._solver.problem import Problem
 from ..._solver.solution import Solution, Start
 from ..base import LinearModel
@@ -223,8 +223,7 @@ class AlphaSearch(Search, AlphaRegressor):
         self, training: Training, penalty: Penalty, tests: Any, target: int = 0
     ) -> RegressionFits:
         problem = training.problem(penalty, target)
-        has_moments = problem.loss.is_quadratic and has_gram(problem.size, problem.loss)
-        kind = MomentFits if has_moments else RegressionFits
+        kind = MomentFits if has_moments(problem.size, problem.loss) else RegressionFits
         return kind(problem, tests, partial(self._minimise_fold, training))
 
     def _set_n_iter(self, n_iter: int) -> None:

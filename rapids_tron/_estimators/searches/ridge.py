@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.metrics import get_scorer
 
 from ..._data.encoding import check_finite
-from ..._model.datafit import NotFiniteError
+from ..._model.datafit import DataFit, NotFiniteError
 from ..._model.penalty import Penalty
 from ..._placement.placed import checked_host_input
-from ..._placement.sources import Part
+from ..._placement.sources import DataStats, Part
 from ..._placement.training import Training
 from ..._selection.cross_validation import cross_validate
 from ..._selection.folds import Split
@@ -167,7 +167,13 @@ class RidgeCV(AlphaSearch, LeastSquares):
         return mean_scores, means[..., :-1], [Start(w[None]) for w in means[best]]
 
     def _score_fold(
-        self, fold: Split, path: np.ndarray, datafit: Any, stats: Any, rows: Gathered, features: Any
+        self,
+        fold: Split,
+        path: np.ndarray,
+        datafit: DataFit,
+        stats: DataStats,
+        rows: Gathered,
+        features: Any,
     ) -> Any:
         test, truth = fold.test, rows.y[fold.test]
         options = rows.metadata.held_out(test, len(rows.y))

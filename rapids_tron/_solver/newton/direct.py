@@ -2,143 +2,168 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from ..._model.datafit import DIAGONAL, GRAM, NotFiniteError
+from ..._model.datafit import DIAGONAL
 from ..._tron.loop import Point
 from ..._tron.subproblem import Model, Operator, Precondition
 from ..._tron.vectors import Vectors
 from ..costs import sample_strides, summing_reads
-from ..linalg import factor
-from ..linalg.centring import means_of
-from ..linalg.components import level_sums
-from ..objective import Centre, LinearObjective, Probe
-from ..preconditioners.formulas import LARGE_MEAN
-from ..shortcuts import Event, after
-from .grams import Grams, WithGrams, stand_in_curvature
+from ..hessian.basis import rounding_gains
+from ..hessian.centring import diagonals, means_of
+from ..hessian.cholesky import cholesky, solved
+from ..hessian.factor import Factor
+from ..hessian.levels import level_sums
+from ..objective import Objective
+from ..penalty import Centre
+from ..preconditioners.formulas import LARGE_MEAN, among_optima
+from ..steps import Grams, Probe
+from ..tolerances import least_pivot
+from .schedule import OnGrams, has_exact_matrices, intercept_rounding
 
 
-class Direct(WithGrams):
+class Direct(OnGrams):
     """While steps with an older matrix keep shrinking fast, BFGS updates stand in for a new one.
 
     The softmax's matrices are only the diagonal blocks of its Hessian, so they precondition
     conjugate gradient.
     """
 
-    solve: Operator  # H⁻¹r, of flat vectors
+    grams: Grams
+    solve: Operator  # H⁻¹r
     first_solve: Operator  # before any BFGS update
     value = 0.0  # |f| at the latest model's point
     is_regular = False  # the latest matrix is flat in no direction but those of `level_sums`
 
-    def _take(self, grams: Grams) -> bool:
-        if solve := self._factor(grams):
-            self.solve = self.first_solve = solve
-        return bool(solve)
-
     def model(self, point: Point) -> tuple[Point, Model]:
-        self.value = abs(point.value)
-        if point.details.curvature is not None:
-            self._damp(point)
-            point, self.grams, self.solve = self._renewed(point)
-            self.first_solve, self.age = self.solve, 0
+        objective, self.value = self.objective, abs(point.value)
+        if point.details.matrices is not None:
+            objective.damp(point)
+            point = self.renewed(point)
         elif self.previous:
             last = self.previous.point
-            s, y = (point.w - last.w).ravel(), (point.gradient - last.gradient).ravel()
-            self.solve, self.age = factor.bfgs_update(self.solve, s, y), self.age + 1
-        assert self.grams is not None
+            self.solve = _bfgs_update(self.solve, point.w - last.w, point.gradient - last.gradient)
+            self.age += 1
         precondition, sums = self._preconditioner(self.solve), self.grams.matrices[:, -1]
-        self.centre = Centre(means_of(sums), sums[:, -1])
-        if self.loss.is_coupled:
-            return point, Model(precondition, self._product_at(point), dual_norm=self.dual_norm)
-        self._note_progress(point, float(precondition(point.gradient)[1]))
+        objective.centre = Centre(means_of(sums), sums[:, -1])
+        if objective.loss.is_coupled:
+            product = objective.hessian(point).matvec
+            return point, Model(precondition, product, dual_norm=objective.dual_norm)
+        self.note_progress(point, float(precondition(point.gradient)[1]))
         return point, Model(precondition)
+
+    def diagonal(self, point: Point) -> np.ndarray:
+        return self._diagonal_of(self.grams)
 
     def probes(self, w: np.ndarray) -> Iterator[Probe]:
         """A sample's curvature is a part of all rows', so what holds for it holds for them."""
-        assert self.grams is not None
-        for stride in sample_strides(self.size, self.loss):
-            yield from gram_probe(self, w, stride)
-        if summing_reads(self.size, self.costs) > 1 and not _has_large_means(self.grams):
-            point = self._evaluate(w, DIAGONAL, False)
-            diagonal = self._with_ridge(self.C * point.details.curvature)
+        objective = self.objective
+        for stride in sample_strides(objective.size, objective.loss):
+            yield from gram_probe(objective, w, stride)
+        if summing_reads(objective.size, objective.costs) > 1 and not _has_large_means(self.grams):
+            point = objective.evaluate(w, DIAGONAL)
+            diagonal = objective.hessian(point).diagonal()
             yield Probe(diagonal, self._preconditioner(self.first_solve), point.gradient)
         else:
-            yield from gram_probe(self, w, 1)
+            yield from gram_probe(objective, w, 1)
+
+    def take(self, grams: Grams, point: Point | None) -> bool:
+        factors, pivots = zip(*map(cholesky, self._without_flat(grams, point)), strict=True)
+        is_clear = bool(np.min(pivots) > least_pivot(grams.precise))
+        n_levels = sum(self.objective.size.level_counts)
+        self.is_regular = is_clear and bool(grams.matrices[:, -1, -1 - n_levels :].all())
+        if is_clear:
+            self.solve = lambda r: np.array(list(map(solved, factors, r)))
+        elif point and has_exact_matrices(point) and np.isfinite(grams.matrices).all():
+            self.solve = self._refined(self._hessians(grams, point), point)
+        else:
+            return False
+        self.first_solve = self.solve
+        return True
+
+    def _refined(self, hessians: np.ndarray, point: Point) -> Operator:
+        """H⁻¹r for matrices that rounding has left singular. Products find what has cancelled."""
+        curvature = self.objective.hessian(point).curvature()
+        root = Factor.of(hessians, curvature=curvature).root
+        root[..., -1] *= curvature.diagonal[:, -1:] != 0  # or there is no intercept
+        noise = rounding_gains(root, curvature.diagonal)
+
+        def solve(r: np.ndarray) -> np.ndarray:
+            along = root @ r[..., None]
+            return ((along * (along**2 > noise * self.value)).mT @ root)[:, 0]
+
+        return solve
 
     def _preconditioner(self, solve: Operator) -> Precondition:
         def precondition(r: np.ndarray) -> tuple[np.ndarray, float]:
-            z = solve(r.ravel())
-            return z.reshape(r.shape), r.ravel() @ z
+            return (z := solve(r)), np.vdot(r, z)
 
-        return self._among_optima(precondition)
+        is_coupled = self.objective.loss.is_coupled
+        return among_optima(precondition, self.ops) if is_coupled else precondition
 
-    def _renewed(self, point: Point) -> tuple[Point, Grams, Operator]:
-        """Factor the point's matrices; if float32 has spoilt them, those of a new evaluation."""
-        query, scale, sums, *_ = point.details
-        grams = Grams(sums if scale == self.C else scale / self.C * sums, query.precise)
-        if solve := self._factor(grams, point):
-            return point, grams, solve
-        if not query.precise or query.curvature != GRAM:  # or they are a sample's
-            self.note(Event.ROUNDING)
-            return self._renewed(self._evaluate(point.w, GRAM, query.products_follow))
-        hessians = self._hessians(grams, point)
-        if not np.isfinite(hessians).all():
-            raise NotFiniteError
-        curvature = self.curvature_at(point, self._diagonal_of(grams))
-        return point, grams, factor.refined(hessians, curvature, lambda: self.value)
-
-    def _factor(self, grams: Grams, point: Point | None = None) -> Operator | None:
-        pivot = factor.FLOAT64_PIVOT if grams.precise else factor.FLOAT32_PIVOT
-        solvers = [
-            factor.cholesky(H, pivot) for H in self._without_flat(self._hessians(grams, point))
-        ]
-        self.is_regular = bool(
-            all(solvers) and grams.matrices[:, -1, -1 - sum(self.size.level_counts) :].all()
-        )
-        return factor.blockwise(solvers) if all(solvers) else None  # type: ignore[arg-type]
-
-    def _without_flat(self, hessians: np.ndarray) -> np.ndarray:
+    def _without_flat(self, grams: Grams, point: Point | None) -> np.ndarray:
         """The gradient has no part along `level_sums`, so a curvature there changes no score."""
+        hessians = self._hessians(grams, point)
         for direction in self._level_sums:
             for H in hessians:
-                H += np.outer(own := H.diagonal() * direction, own / (own @ direction))
+                weighted = H.diagonal() * direction
+                H += np.outer(weighted, weighted / (weighted @ direction))
         return hessians
 
     @functools.cached_property
-    def _level_sums(self) -> Any:
-        is_known = self.size.level_counts and (
-            self.loss.is_quadratic or not self.loss.has_active_set
-        )
-        return level_sums(self.size, self.problem.penalty) if is_known else ()
+    def _level_sums(self) -> list[np.ndarray]:
+        size, loss = self.objective.size, self.objective.loss
+        is_known = size.level_counts and loss.curves_every_row
+        return list(level_sums(size, self.objective.problem.penalty)) if is_known else []
+
+    def _diagonal_of(self, grams: Grams) -> np.ndarray:
+        return self.objective.damped.added_to_diagonal(self.objective.C * diagonals(grams.matrices))
 
     def _hessians(self, grams: Grams, point: Point | None) -> np.ndarray:
-        matrices, columns = self.C * grams.matrices, np.arange(self.size.n_columns + 1)
-        diagonal = self._diagonal_of(grams)
+        """An entry with no curvature at all gets as much as keeps its decrease within f."""
+        matrices, diagonal = self.objective.C * grams.matrices, self._diagonal_of(grams)
+        self.objective.damped.add_off_diagonal(matrices)
         if point:
-            stand_in = stand_in_curvature(point) if grams.precise else 0.0
-            diagonal = np.where(diagonal, diagonal, np.where(point.gradient**2, stand_in, 1.0))
-        if not self.has_intercept:
+            squares = point.gradient**2
+            squares[:, -1] += intercept_rounding(point)
+            stand_in = np.where(point.gradient**2, squares * grams.precise / (2 * self.value), 1.0)
+            diagonal = np.where(diagonal, diagonal, stand_in)
+        if not self.objective.has_intercept:
             matrices[:, -1, :] = matrices[:, :, -1] = 0.0
             diagonal[:, -1] = 1.0
+        columns = np.arange(diagonal.shape[1])
         matrices[:, columns, columns] = diagonal
         return matrices
 
 
+def _bfgs_update(solve: Operator, s: np.ndarray, y: np.ndarray) -> Operator:
+    """Correct an inverse Hessian with the change y of the gradient over the step s.
+
+    H⁻¹ becomes (I - syᵀ/sᵀy) H⁻¹ (I - ysᵀ/sᵀy) + ssᵀ/sᵀy.
+    """
+    if not (sy := np.vdot(s, y)) > 0:
+        return solve
+
+    def corrected(r: np.ndarray) -> np.ndarray:
+        along = np.vdot(s, r) / sy
+        z = solve(r - along * y)
+        return z + (along - np.vdot(y, z) / sy) * s
+
+    return corrected
+
+
 def _has_large_means(grams: Grams) -> bool:
     """Behind a large mean, a column's curvature can collapse while its diagonal entry stays."""
-    sums, moments = grams.matrices[:, -1], grams.matrices.diagonal(axis1=1, axis2=2)
+    sums, moments = grams.matrices[:, -1], diagonals(grams.matrices)
     return bool((sums**2 > (1 - LARGE_MEAN) * moments * sums[:, -1:])[:, :-1].any())
 
 
-def gram_probe(objective: LinearObjective, w: np.ndarray, stride: int) -> Iterator[Probe]:
+def gram_probe(objective: Objective, w: np.ndarray, stride: int) -> Iterator[Probe]:
     """A new XᵀDX at w, which changes nothing in `objective`. None comes if the loss overflows."""
-    other = Direct(objective.problem, Vectors(w.shape), stride)
-    other.C, other.shortcuts = objective.C, after(Event.POOR_STEP, objective.shortcuts)
-    other.damping, point = objective.damping, other.evaluate(w)
-    renewed = other._renewed(point) if np.isfinite(point.value) else None
-    if renewed:
-        _, grams, solve = renewed
+    other = Direct(objective.fork(Vectors(w.shape), stride))
+    if np.isfinite((point := other.evaluate(w)).value):
+        other.value = abs(point.value)
+        other.renewed(point)
         gradient = point.gradient if stride == 1 else None
-        yield Probe(other._diagonal_of(grams), other._preconditioner(solve), gradient)
+        yield Probe(other.diagonal(point), other._preconditioner(other.solve), gradient)

@@ -16,16 +16,18 @@ from ..._model.datafit import GRAM, DataFit, Query
 from ..._model.loss import Loss
 from ..._model.penalty import CoefPenalty, Penalty
 from ..._tron.loop import Iteration, Point, Result
-from ..linalg.centring import Centring, means_of
-from ..objective import FLOAT32_EPSILON
+from ..hessian.centring import Centring, means_of
+from ..hessian.cholesky import cholesky
+from ..hessian.factor import Factor
 from ..problem import Problem
 from ..proximal import quadratic
-from ..solution import FLOAT32_LOSS, Solution
+from ..solution import Solution
 from ..status import FitStatus
+from ..tolerances import FLOAT32_EPSILON, FLOAT32_LOSS
 
 # Of the least eigenvalue, with the columns scaled to unit length before they are centred: from
-# which one pass is exact, or two; and under which a direction may move no score.
-EXACT, REFINED, FLAT = 1e-5, 1e-9, 1e-13
+# which one pass is exact, or two.
+EXACT, REFINED = 1e-5, 1e-9
 NULL = 1e-22  # likewise, the curvature of a direction that truly moves none
 LEFT = 1e-6  # of the squares: a smaller residual has lost too much to their rounding
 LEAST_GAIN = 1e-14  # of what the first steps promise, for which a proximal solve goes on
@@ -77,7 +79,7 @@ def solve_together(
             break
     norm = _norm(first.penalty, terms, w, of_data + change + terms.ridge * w)
     result = Result(Point(w, value, None, norm, 0.0), True, len(history), 0, history, None)
-    # As `LinearObjective` judges it, by the size of the scores' terms.
+    # As `solve` judges it, by the size of the scores' terms.
     rounding = FLOAT32_EPSILON**2 * Cs @ w**2 @ gram[0].diagonal() / 2
     needs_float64 = bool(rounding > FLOAT32_LOSS * value)
     return Solution(w, None, result, FitStatus(0.0), needs_float64, planned, first.counter.n_passes)
@@ -99,20 +101,17 @@ def _solver(
     is_held = (moments + terms.ridge == 0) | (terms.lower == terms.upper)
     scales = np.sqrt(np.where(moments + terms.ridge > 0, moments + terms.ridge, 1.0))
     H.flat[:: len(H) + 1] += terms.ridge + is_held * scales**2 * (H.diagonal() == 0)
-    factor, failed = lapack.dpotrf(scaled := H / scales / scales[:, None], lower=True)
-    least = 0.0 if failed else lapack.dpocon(factor, 1.0, "L")[0]
+    factor, pivots = cholesky(H / scales / scales[:, None])
+    least = lapack.dpocon(factor, 1.0, "L")[0] if pivots.all() else 0.0
     if not problem.penalty.is_smooth:  # which copes with dependent columns, if each one varies
         solve = partial(_proximal_steps, H, terms, quadratic.sweeps_for(problem))
-        return max(least, REFINED * (scaled.diagonal().min() > EXACT)), solve
-    is_free = ~is_held / scales
+        return max(least, REFINED * (H.diagonal() > EXACT * scales**2).all()), solve
     if least >= REFINED:
-        return (
-            least,
-            lambda g, _: -lapack.dpotrs(factor, (g * is_free).T, lower=True)[0].T * is_free,
-        )
-    values, vectors = np.linalg.eigh(scaled)
-    flat, root = vectors.T[values < FLAT] * is_free, vectors.T[values >= FLAT] * is_free
-    least, root = values[len(flat)], root / np.sqrt(values[len(flat) :, None])
+        units = ~is_held / scales
+        return least, lambda g, _: -lapack.dpotrs(factor, (g * units).T, lower=True)[0].T * units
+    found = Factor.of(H, scales**2)
+    flat, root = found.null_space * ~is_held, found.inverse_root * ~is_held
+    least = found.eigenvalues[len(flat)]
     if len(flat):
         directions = centring.of_step(flat, -1.0)[None]
         curvatures = problem.datafit.block_product(Query(0 * flat[:1]), directions) * directions

@@ -33,9 +33,7 @@ def minimize_by_continuation(run: Run, stopping: Stopping) -> None:
     if STAGE_RATIO**2 < stiffness < math.inf:
         n_stages = min(int(math.log(stiffness, STAGE_RATIO)), MAX_STAGES)
         for stage, smaller in enumerate(np.geomspace(C / stiffness, C, n_stages + 1)[:-1]):
-            objective.set_C(float(smaller))
-            run.move_to(run.point.w if stage else objective.origin())
+            run.restart(float(smaller), run.point.w if stage else objective.origin())
             run.minimize(Stopping(STAGE_TOL, stopping.max_iter))
-    objective.set_C(C)
-    run.move_to(run.point.w)
+    run.restart(C, run.point.w)
     run.minimize(stopping)

@@ -6,46 +6,22 @@ the dual: f less that minimum is the duality gap.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..._model.datafit import DataFit, Forwarding, Query, Smoothing
 from ..._tron.loop import Point, Stopping
 from ..convergence import SLACK, WORST_RESOLUTION, confirm, judge
-from ..objective import EPSILON
-from ..problem import Problem
+from ..problem import Problem, Smoothed
 from ..run import Run, without_sums
 from ..status import FitStatus, StopReason
+from ..tolerances import EPSILON
 from ..tuning import EASY_STEPS, NARROWING, SQUARE_SHARE, STAGE_SHARE
 from .continuation import minimize_by_continuation
 
-T = TypeVar("T")
 FIRST_WIDTH = 2.0  # in margins; for regression, in mean losses of a row
 MAX_STAGES = 200
 ZERO = 1e-14  # of f at the start
 STUCK = 0.9  # the ratio between successive gaps at which rounding is taken to have stopped them
-
-
-class Smoothed(Forwarding):
-    """Adds the current smoothing of the augmented Lagrangian to every query."""
-
-    def __init__(self, datafit: DataFit, width: float) -> None:
-        self.datafit, self.smoothing = datafit, Smoothing(width)
-
-    def forward(self, call: Callable[[DataFit, Query], T], query: Query) -> T:
-        return call(self.datafit, replace(query, smoothing=self.smoothing))
-
-    def update(self, w: Any, on_host: np.ndarray) -> float:
-        """Set each multiplier to its row's ẑ at w, and return the data fit there."""
-        width, updates, _ = self.smoothing
-        query = Query(w, smoothing=Smoothing(width, updates, True))
-        loss = float(self.datafit.evaluate(query).loss)
-        record = replace(query, coefficients=on_host, smoothing=Smoothing(width, (), True))
-        self.smoothing = Smoothing(width, (*updates, record))
-        return loss
 
 
 def first_width(problem: Problem, start: np.ndarray) -> float:
@@ -58,16 +34,16 @@ def first_width(problem: Problem, start: np.ndarray) -> float:
 
 def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
     objective, ops, wanted = run.objective, run.objective.ops, stopping.tol**2
-    datafit: Any = objective.datafit
+    datafit = objective.problem.smoothed
     total_weight = objective.problem.total_weight
     best, lower = without_sums(run.point)._replace(value=math.inf), 0.0  # f's minimum is between
     gap, is_last, zero = 0.1, False, ZERO * abs(run.point.value)
-    if objective.floor > 0:  # dual ascent expects to have reached the optimum
+    if objective.dual_value > 0:  # dual ascent expects to have reached the optimum
         loss = datafit.update(best.w, ops.to_host(best.w))
         value = objective.penalty_at(best.w) + objective.C * loss
-        if value - objective.floor <= wanted * value:
+        if value - objective.dual_value <= wanted * value:
             run.result = run.result._replace(point=best._replace(value=value))
-            return FitStatus(max(1 - objective.floor / value, 0.0))
+            return FitStatus(max(1 - objective.dual_value / value, 0.0))
         run.move_to(best.w)
     for number in range(MAX_STAGES):
         stage, n_steps = _stage(max(gap, wanted), stopping.max_iter), len(run.result.history)
@@ -104,8 +80,7 @@ def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
         if total_weight and value:  # not the loss alone, which is 0 if all rows lie within ε
             width = min(width, FIRST_WIDTH * value / objective.C / total_weight)
         datafit.smoothing = datafit.smoothing._replace(width=float(width))
-        objective.set_C(objective.C)  # which drops what was learnt of the last stage
-        run.move_to(point.w)
+        run.restart(objective.C, point.w)
     else:
         status = status._replace(reason=StopReason.NO_DESCENT)
     run.result = run.result._replace(point=best)
@@ -114,7 +89,7 @@ def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
 
 def _score_rounding(run: Run) -> float:
     """What may be left of an f whose optimum is 0: at a kink, a score's error counts in full."""
-    objective, width = run.objective, cast(Smoothed, run.objective.datafit).smoothing.width
+    objective, width = run.objective, run.objective.problem.smoothed.smoothing.width
     weight = objective.C * (objective.problem.total_weight or objective.size.n_rows)
     return SLACK * math.sqrt(weight * width * run.point.resolution)
 

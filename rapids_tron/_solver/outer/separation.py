@@ -15,8 +15,8 @@ from ..._model.links import IDENTITY, LOG
 from ..._tron.loop import Point, Stopping
 from ..._tron.vectors import Vector
 from ..convergence import confirm
-from ..linalg.components import least_support, null_directions
-from ..objective import LinearObjective
+from ..hessian.levels import least_support, null_directions
+from ..objective import Objective
 from ..plan import Preconditioning
 from ..run import Run
 from ..shortcuts import Event
@@ -47,7 +47,7 @@ def minimize_until_separated(run: Run, stopping: Stopping) -> FitStatus | None:
         return status
     if not run.objective.loss.has_active_set:  # such a loss reaches 0, and so has an optimum
         explain = partial(_partly_separated, run, stopping.max_iter)
-        is_likely = run.objective.starts_separated or _is_linear(run)
+        is_likely = run.starts_separated or _is_linear(run)
         status = (is_likely and explain()) or confirm(run, first, explain)
     if first == stopping or (status and (status.reason or status.gap <= stopping.tol**2)):
         return status
@@ -113,7 +113,7 @@ def _is_within(most: float, point: Point) -> bool:
     return 0 <= point.value <= most
 
 
-def _is_free(objective: LinearObjective) -> np.ndarray:
+def _is_free(objective: Objective) -> np.ndarray:
     own = objective.problem.penalty.per_coefficient(1, objective.size.n_columns)
     return own.ridge + own.lasso == 0
 
@@ -132,7 +132,7 @@ def _partly_separated(run: Run, max_iter: int) -> FitStatus | None:
 def _along_separation(run: Run, goal: float, slack: float) -> FitStatus | None:
     """Follow the Newton step, if its curvature fades and f rises by no more than the slack."""
     objective, ops = run.objective, run.objective.ops
-    step = objective.unhindered_step(w := run.point.w, goal)
+    step = run.solver.free_step(w := run.point.w, goal)
     if Preconditioning.SCHUR in objective.plan.preconditioners:  # whose steps drift where H is flat
         step = least_support(step, null_directions(objective.datafit, objective.size, False))
     far, here = _Along.of(objective, w, step, REACH), _Along.of(objective, w, step, 0)
@@ -162,7 +162,7 @@ class _Along(NamedTuple):
     curvature: Callable[[np.ndarray], float]
 
     @classmethod
-    def of(cls, objective: LinearObjective, w: Vector, step: np.ndarray, n_steps: int) -> "_Along":
+    def of(cls, objective: Objective, w: Vector, step: np.ndarray, n_steps: int) -> "_Along":
         ops, datafit = objective.ops, objective.datafit
         query = Query(ops.add(w, ops.from_host(n_steps * step)), DIAGONAL, products_follow=True)
         sums = datafit.evaluate(query)
@@ -176,7 +176,7 @@ class _Along(NamedTuple):
         return cls(value, diagonal, objective.C * gains, curvature)
 
 
-def _moments(objective: LinearObjective) -> np.ndarray:
+def _moments(objective: Objective) -> np.ndarray:
     """Of a mean row, at zero."""
     return objective.moments_at_zero() / objective.size.n_rows
 

@@ -1,7 +1,7 @@
 """What conjugate gradient asks of a preconditioner, and the two simplest."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..._tron.loop import Point
 from ..._tron.subproblem import FORCING, MAX_STEPS, Operator, Precondition
 from ..._tron.vectors import Scalar, Vector, Vectors
 from ..newton.direct import gram_probe
-from ..objective import LinearObjective
+from ..objective import Objective
 from ..tuning import MIN_VALUES_PER_COLUMN, RECENTRE_STEPS
 from .formulas import diagonal, uncentred, with_intercept, without_intercept
 
@@ -28,12 +28,12 @@ class Preconditioner(ABC):
     max_steps = MAX_STEPS  # of a solve
 
     @abstractmethod
-    def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition: ...
+    def at(self, objective: Objective, point: Point, scaling: Scaling) -> Precondition: ...
 
-    def least_residual(self, objective: LinearObjective, point: Point) -> float:
+    def least_residual(self, objective: Objective, point: Point) -> float:
         return objective.least_residual(point)
 
-    def wants_means(self, objective: LinearObjective) -> bool:
+    def wants_means(self, objective: Objective) -> bool:
         return False
 
     def after_long_solve(self) -> None:
@@ -43,28 +43,29 @@ class Preconditioner(ABC):
 class Diagonal(Preconditioner):
     """M = I + share × diag(C XᵀDX), the mixture of Hsia, Chiang and Lin (2018)."""
 
-    def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
+    def at(self, objective: Objective, point: Point, scaling: Scaling) -> Precondition:
         (means, share), ops, details = scaling, objective.ops, point.details
-        ridges = objective.model_ridges, objective.intercept_ridge
-        entries = diagonal(details.curvature, means, share * details.scale, ridges, ops)
+        ridges = objective.damped.columns, objective.damped.intercept
+        entries = diagonal(details.moments, means, share * details.scale, ridges, ops)
         if means is None:
             return uncentred(entries, ops)
         centred = with_intercept if objective.has_intercept else without_intercept
-        return (centred)(entries, means, ops)
+        return centred(entries, means, ops)
 
-    def wants_means(self, objective: LinearObjective) -> bool:
+    def wants_means(self, objective: Objective) -> bool:
         is_tall = objective.size.n_values >= MIN_VALUES_PER_COLUMN * objective.size.n_columns
         return objective.has_intercept or is_tall or not objective.shortcuts.plain_columns
 
 
-class Gram(Preconditioner):
+class Exact(Preconditioner):
     """M = each output's block of the Hessian, summed and factored anew at each point."""
 
     is_exact = True
 
-    def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
+    def at(self, objective: Objective, point: Point, scaling: Scaling) -> Precondition:
         (probe,) = gram_probe(objective, objective.ops.to_host(point.w), objective.stride)
-        precondition: Any = probe.precondition
+        precondition = probe.precondition
+        assert precondition is not None
         return on_host(lambda r: precondition(r)[0], objective.ops)
 
 

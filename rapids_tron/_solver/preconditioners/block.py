@@ -12,8 +12,8 @@ import numpy as np
 from ..._model.datafit import Size
 from ..._tron.loop import Point
 from ..._tron.subproblem import Precondition
-from ..linalg.basis import Basis, Curvature, orthonormalise, rounding_gains
-from ..objective import LinearObjective
+from ..hessian.basis import Basis, Curvature, orthonormalise, rounding_gains
+from ..objective import Objective
 from .base import Preconditioner, Scaling, on_host
 from .formulas import LARGE_MEAN
 
@@ -30,8 +30,8 @@ class Balancing(Preconditioner):
     span: np.ndarray  # (outputs, directions, columns + 1)
     is_exact: bool = False  # it spans every row, so that only the penalty is left
 
-    def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
-        curvature = objective.curvature_at(point, objective.diagonal(point))
+    def at(self, objective: Objective, point: Point, scaling: Scaling) -> Precondition:
+        curvature = objective.hessian(point).curvature()
         basis = orthonormalise(self.span, curvature)
         is_rest = curvature.diagonal != 0
         is_rest[:, self.columns] = False
@@ -47,9 +47,9 @@ class Balancing(Preconditioner):
         B, HB = basis.directions * is_real, basis.products * is_real
 
         def solve(r: np.ndarray) -> np.ndarray:
-            exact = r[:, None] @ B.transpose(0, 2, 1)
+            exact = r[:, None] @ B.mT
             z = inverse * (r[:, None] - exact @ HB)
-            return (z + (exact - z @ HB.transpose(0, 2, 1)) @ B)[:, 0]
+            return (z + (exact - z @ HB.mT) @ B)[:, 0]
 
         return on_host(solve, objective.ops)
 
@@ -90,8 +90,8 @@ def whole(
     rows = np.zeros((shape[0], size.n_rows, shape[1]))
     noise = np.random.default_rng(0).normal(size=(size.n_rows, len(others)))
     rows[..., others] = noise / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))[:, None, others]
-    images = data_product(rows)[..., others].transpose(0, 2, 1)
-    rows[..., others] = np.linalg.qr(images)[0].transpose(0, 2, 1)
+    images = data_product(rows)[..., others].mT
+    rows[..., others] = np.linalg.qr(images)[0].mT
     return Balancing(first, np.concatenate([of_columns(first, shape).span, rows], axis=1), True)
 
 
@@ -108,7 +108,7 @@ def _left_over(basis: Basis, curvature: Curvature, is_rest: np.ndarray) -> np.nd
     for _ in range(PROBE_ROUNDS if is_cancelled.any() else 0):
         signs = random.choice([-1.0, 1.0], (len(left), N_PROBES, left.shape[1]))
         probes = signs * np.where(is_cancelled, left**-0.5, 0.0)[:, None]
-        images = curvature.product(probes - probes @ HB.transpose(0, 2, 1) @ B)
-        images -= images @ B.transpose(0, 2, 1) @ HB
+        images = curvature.product(probes - probes @ HB.mT @ B)
+        images -= images @ B.mT @ HB
         left = np.where(is_cancelled, np.sqrt(left * np.mean(images**2, axis=1)), left)
     return left * (left > SPANNED * diagonal)

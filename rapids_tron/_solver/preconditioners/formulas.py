@@ -175,3 +175,16 @@ def without_intercept(diagonal: Vector, means: Vector, ops: Vectors) -> Precondi
         return z, ops.apply(_correct, (z, r, diagonal, means), (along, inverse_gain))
 
     return solve
+
+
+def among_optima(solve: Precondition, ops: Vectors) -> Precondition:
+    """Keep the softmax where each column's coefficients sum to zero, as its optimum does.
+
+    The loss is flat across that space, which no preconditioner for single outputs can know.
+    """
+
+    def projected(r: Vector) -> tuple[Vector, Scalar]:
+        z, rz = solve(ops.centred(r))
+        return ops.centred(z), rz
+
+    return projected

@@ -18,8 +18,9 @@ from ..._tron.loop import Point
 from ..._tron.subproblem import Precondition
 from ..._tron.vectors import Vector
 from ..costs import factor_stride, rotation_passes
-from ..linalg.factor import FLOAT32_PIVOT, FLOAT64_PIVOT
-from ..objective import LinearObjective
+from ..hessian.cholesky import cholesky
+from ..objective import Objective
+from ..tolerances import least_pivot
 from ..tuning import CHEAP_FACTORS, KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS
 from .base import Preconditioner, Scaling
 from .formulas import beside_diagonal, d_sums, diagonal, divide
@@ -41,19 +42,19 @@ class Kronecker(Preconditioner):
     coupling: np.ndarray | None  # of the classes; None if it is outdated
     forcing, long_solve = KRONECKER_FORCING, KRONECKER_RECENTRE_STEPS
 
-    def wants_means(self, objective: LinearObjective) -> bool:
+    def wants_means(self, objective: Objective) -> bool:
         return objective.has_intercept
 
     def after_long_solve(self) -> None:
         self.coupling = None
 
-    def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
+    def at(self, objective: Objective, point: Point, scaling: Scaling) -> Precondition:
         """A little of the diagonal's inverse is added, so that no column is neglected."""
         if objective.loss.is_coupled and self.coupling is None:
             precise = not objective.shortcuts.float32
             self.coupling = _summed(objective, point, NO_CURVATURE, precise).coupling
         (U, variances, ridges), ops = self.columns, objective.ops
-        moments, scale, width = point.details.curvature, point.details.scale, len(U)
+        moments, scale, width = point.details.moments, point.details.scale, len(U)
         own = scale * np.asarray(d_sums(moments, ops))
         is_coupled = objective.loss.is_coupled and own.sum() > 0
         values, Q = np.linalg.eigh(class_factor(self.coupling, own) if is_coupled else np.diag(own))
@@ -64,14 +65,14 @@ class Kronecker(Preconditioner):
             return ops.turned(divide(ops.turned(r, Q, U), divisors, ops), Q, U, back=True)
 
         means = scaling.means if objective.has_intercept else ops.zeros()
-        penalties = width * objective.column_ridges, width * objective.intercept_ridge
+        penalties = width * objective.quadratic.columns, width * objective.quadratic.intercept
         floor = diagonal(moments, means, width * scale, penalties, ops)
         return beside_diagonal(inverse, floor, means, ops)
 
 
-def factored(objective: LinearObjective, point: Point) -> Kronecker | None:
+def factored(objective: Objective, point: Point) -> Kronecker | None:
     """None if the columns are too near singular, or their means too large, even for float64."""
-    moments = point.details.scale * objective.ops.to_host(point.details.curvature).mean(axis=0)
+    moments = objective.hessian(point).data_diagonal().mean(axis=0)
     rotates = rotation_passes(objective.size, objective.loss, objective.costs) <= CHEAP_FACTORS
     for precise in sorted({not objective.shortcuts.float32, True}):
         sums, ridges = _summed(objective, point, GRAM, precise), objective.ridges()
@@ -83,7 +84,7 @@ def factored(objective: LinearObjective, point: Point) -> Kronecker | None:
     return None
 
 
-def _summed(objective: LinearObjective, point: Point, curvature: int, precise: bool) -> Factors:
+def _summed(objective: Objective, point: Point, curvature: int, precise: bool) -> Factors:
     for stride in sorted({factor_stride(objective.size, objective.loss), 1}, reverse=True):
         sums = objective.datafit.factors(Query(point.w, curvature, False, precise, stride))
         if sums.coupling.any() or sums.gram.any():  # small partitions yield no sample
@@ -106,12 +107,13 @@ def whitening(
     matrix = blas.dger(-1 / d_sum, sums, sums, a=matrix.T, overwrite_a=True).T
     matrix[-1, :-1] = matrix[:-1, -1] = 0.0
     matrix[at] += ridges + (uncentred == 0)
-    if not (np.isfinite(matrix[at]).all() and (matrix[at] > LEAST_VARIANCE * uncentred).all()):
+    shares = matrix[at] / uncentred
+    if not (shares > LEAST_VARIANCE).all():
         return None
-    L, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-    if failed or not (L[at] ** 2 > (FLOAT64_PIVOT if precise else FLOAT32_PIVOT) * uncentred).all():
+    L, pivots = cholesky(matrix)
+    if not (pivots * shares > least_pivot(precise)).all():
         return None
-    return lapack.dtrtri(L, lower=True, overwrite_c=True)[0].T
+    return np.triu(lapack.dtrtri(L, lower=True, overwrite_c=True)[0].T)
 
 
 def rotated(U: np.ndarray, ridges: np.ndarray) -> np.ndarray:

@@ -15,14 +15,16 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from ..._model.datafit import Query
+from ..._model.datafit import InMemory, Query
 from ..._tron.loop import Point
 from ..._tron.subproblem import MAX_STEPS, Operator, Precondition
-from ..objective import LinearObjective
+from ..hessian.factor import Factor
+from ..objective import Objective
+from ..tolerances import FLAT
 from ..tuning import CHAIN_STEPS
 from .base import Preconditioner, Scaling, on_host
 
-SHIFT, LEVEL_SHIFT = 1e-11, 1e-14  # of the diagonal, since columns may be dependent
+LEVEL_SHIFT = 1e-14  # of the diagonal, since columns may be dependent
 LEAST_GAIN = 1e-18  # of f. M is so near H that a smaller rᵀM⁻¹r is no step worth finding
 CONSTANT = 1e-26  # a variance, over its second moment, that is only rounding
 FORCING = 1e-7
@@ -39,8 +41,8 @@ class Tables:
         return Tables(self.across + other.across, self.among + other.among)
 
 
-def _tables(part: Any, query: Query) -> Tables:
-    (levels, is_counted), counts = part.levels(), list(part.matrix.X.matrix.size.level_counts)
+def _tables(part: InMemory, query: Query) -> Tables:
+    (levels, is_counted), counts = part.levels(), list(part.size.level_counts)
     D = part.on_backend(lambda backend: backend.row_derivatives(query))[1, 0].clip(0)
     if not is_counted.all():
         levels, D = [own[is_counted] for own in levels], D[is_counted]
@@ -83,9 +85,7 @@ def _linked_columns(table: Any) -> np.ndarray:
 class Elimination:
     """Of the Hessian at one point. The intercept takes no step, as any column's levels make one."""
 
-    def __init__(
-        self, objective: LinearObjective, point: Point, is_chain: bool, groups: Any
-    ) -> None:
+    def __init__(self, objective: Objective, point: Point, is_chain: bool, groups: Any) -> None:
         size, scale, query = objective.size, point.details.scale, point.details.query
         edges = size.n_columns - sum(size.level_counts) + np.cumsum([0, *size.level_counts])
         at, self.n_numbers = int(np.argmax(size.level_counts)), edges[0]
@@ -94,7 +94,7 @@ class Elimination:
         tables = objective.datafit.reduce(_tables, query)
         self.across, self.among = scale * tables.across, scale * (tables.among + tables.among.T)
         self.back = self.across.T
-        moments = abs(scale * np.asarray(point.details.curvature)[0])
+        moments = abs(scale * np.asarray(point.details.moments)[0])
         diagonal = np.where(moments > 0, moments * (1 + LEVEL_SHIFT), 1.0)
         self.inverse, self.diagonal = 1 / diagonal[self.largest], diagonal[self.others]
         self.groups = groups or _groups(size.level_counts, self.across, self.among)
@@ -107,7 +107,7 @@ class Elimination:
         self._eliminate_numbers(objective, point, moments)
         self.factor = self._factored() if is_chain else None
 
-    def _eliminate_numbers(self, objective: LinearObjective, point: Point, moments: Any) -> None:
+    def _eliminate_numbers(self, objective: Objective, point: Point, moments: Any) -> None:
         """They are centred, by the largest column's levels, so a large mean costs no digits."""
         n, query, datafit = self.n_numbers, point.details.query, objective.datafit
         vectors, self.means = np.eye(n, len(moments)), np.zeros(n)
@@ -122,12 +122,11 @@ class Elimination:
         self.variances, solved = whole.diagonal(), self.beside * self.inverse
         within = (whole + whole.T) / 2 - solved @ self.beside.T
         # A column that is constant within each of those levels takes no step.
-        varies = within.diagonal() > 10 * SHIFT * self.variances + CONSTANT * moments[:n]
-        scales = np.divide(1, np.sqrt(abs(self.variances)), np.zeros(n), where=varies)
-        values, turn = np.linalg.eigh(np.nan_to_num(within * np.outer(scales, scales)))
-        self.root = (turn / np.sqrt(values.clip(0) + SHIFT)).T * scales
+        varies = within.diagonal() > 100 * FLAT * self.variances + CONSTANT * moments[:n]
+        factor = Factor.of(np.nan_to_num(within * np.outer(varies, varies)), self.variances)
+        self.root = factor.inverse_root * varies
         self.coupling = self.root @ (vectors[:, self.others] - (self.back @ solved.T).T)
-        self.is_absorbed = ~varies
+        self.has_absorbed = len(self.root) < n
 
     def _factored(self) -> Any:
         matrix = sp.diags_array(self.diagonal) + self.among
@@ -140,7 +139,7 @@ class Elimination:
 
     def reaches(self, r: np.ndarray, has_intercept: bool) -> bool:
         """Whether r surely has no part along the entries that take no step."""
-        return not self.is_absorbed.any() and (not has_intercept or r[-1] == r[self.largest].sum())
+        return not self.has_absorbed and (not has_intercept or r[-1] == r[self.largest].sum())
 
     def solver(self, least: float) -> Operator:
         """H⁻¹r. A residual under `least`, or far under the first call's, is left."""
@@ -180,17 +179,17 @@ class Schur(Preconditioner):
     is_exact, max_steps = True, 30
     latest: Elimination | None = None
 
-    def at(self, objective: LinearObjective, point: Point, scaling: Scaling) -> Precondition:
+    def at(self, objective: Objective, point: Point, scaling: Scaling) -> Precondition:
         if not (self.latest and objective.loss.is_quadratic):
             known = (bool(self.latest.factor), self.latest.groups) if self.latest else (False, None)
             self.latest = None  # before the next is made
             self.latest = Elimination(objective, point, *known)
         return self.anew(objective, self.least_residual(objective, point))
 
-    def least_residual(self, objective: LinearObjective, point: Point) -> float:
+    def least_residual(self, objective: Objective, point: Point) -> float:
         return LEAST_GAIN * abs(point.value) + 100 * point.resolution
 
-    def anew(self, objective: LinearObjective, least: float) -> Precondition:
+    def anew(self, objective: Objective, least: float) -> Precondition:
         """At the latest point, for another solve."""
         assert self.latest is not None
         return on_host(self.latest.solver(least), objective.ops)

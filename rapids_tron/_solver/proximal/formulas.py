@@ -5,7 +5,7 @@ from typing import Any
 from ..._model.penalty import is_free, l1_change, subgradient
 from ..._runtime.elementwise import choose
 from ..._tron.vectors import Constant, formula
-from ..objective import EPSILON
+from ..tolerances import EPSILON
 
 
 @formula
@@ -71,7 +71,7 @@ def variances(
 def positive_diagonal(
     is_last: Any, _: Any, variance: Any, ridge: Any, g: Any, last_square: Constant, value: Constant
 ) -> Any:
-    """See `stand_in_curvature`."""
+    """An entry with no curvature at all gets as much as keeps its decrease within f."""
     own, stand_in = variance + ridge, (g * g + choose(is_last, last_square, 0.0)) / (2 * value)
     return choose(own > 0, own, choose(stand_in > 0, stand_in, 1.0)), 0.0
 

@@ -11,11 +11,11 @@ from ..._model.penalty import CoefPenalty, clipped, face, is_free, subgradient
 from ..._runtime.elementwise import choose
 from ..._tron.subproblem import FINAL_FORCING, FIRST_QUEUED, FORCING, Product, steps_ahead
 from ..._tron.vectors import Constant, Scalar, Vector, Vectors, formula, inlined, is_known, rule
+from ..tolerances import FLAT
 from ..tuning import OVERSHOOT
 from .quadratic import Minimum
 
 BACKTRACK, MAX_BACKTRACKS = 0.4, 30
-FLAT = 1e-12  # of the diagonal. Along a flat direction the step is then long, but a face ends it
 
 
 @formula
@@ -42,6 +42,7 @@ def _first_direction(
 
 @rule
 def _step_length(end: float, rz: float, dHd: float, dd: float) -> tuple[float, ...]:
+    """Along a flat direction the step is long, but a face ends it."""
     curvature = dHd if dHd > FLAT * dd else FLAT * dd
     return (rz / curvature if curvature and not end else 0.0,)
 

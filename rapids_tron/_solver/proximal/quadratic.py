@@ -9,11 +9,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from ..._host import descent, reference
-from ..._model.datafit import NotFiniteError
 from ..._model.penalty import CoefPenalty
+from ..hessian.cholesky import shifted_cholesky
 from ..problem import Problem
 
 MAX_ROUNDS = 200
@@ -69,7 +69,8 @@ def _minimise_on_face(H: np.ndarray, r: np.ndarray, v: np.ndarray, penalty: Coef
         return 1.0
     own, x, rows = penalty.take(free), v[free], H.take(free, axis=0)
     subgradient = r[free] + own.lasso * np.sign(x)
-    (low, high), (factor, pivot) = own.face(x, subgradient), _factor(rows.take(free, axis=1))
+    low, high = own.face(x, subgradient)
+    factor, pivots = shifted_cholesky(rows.take(free, axis=1).T, H.diagonal()[free], DAMPING)
     y, normals = blas.dtrsv(factor, subgradient, lower=True), np.empty((len(x), len(x)))
     is_moving = np.ones(len(x), bool)
     for n_held in range(len(x)):
@@ -88,16 +89,4 @@ def _minimise_on_face(H: np.ndarray, r: np.ndarray, v: np.ndarray, penalty: Coef
         y = (1 - share) * (y - normal * (normal @ y))
     r += (x - v[free]) @ rows
     v[free] = x
-    return pivot
-
-
-def _factor(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-    """The lower factor, with as little damping as will do, and its least pivot."""
-    diagonal, damping = matrix.diagonal().copy(), DAMPING
-    while damping < len(matrix):
-        matrix.flat[:: len(matrix) + 1] = diagonal * (1 + damping)
-        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
-        if not failed:
-            return factor, float((factor.diagonal() ** 2 / diagonal).min()) * (damping == DAMPING)
-        damping *= 100
-    raise NotFiniteError
+    return float(pivots.min())

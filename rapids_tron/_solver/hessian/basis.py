@@ -11,20 +11,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 
 from ..._model.datafit import NotFiniteError
+from ..tolerances import EPSILON, score_rounding
+from .cholesky import shifted_cholesky
 
 MAX_ROUNDS = 5
-# A curvature under ε² times this many, or times the row count, of that of its terms is rounding.
-LEAST_ROWS = 10_000
 # Where the data is flat, the gradient's rounding would still move w. The penalty holds it if its
 # curvature is so many times that of the scores' rounding.
 HELD = 1e4
 REAL_SLOPE = 1e10  # likewise, and so far above the rounding of a sum over any number of rows
 SUM_ERROR = 2e-15  # of an entry of the gradient, over √(f Hⱼⱼ)
 SETTLED = 1e-3  # the least pivot of a round that needs no other
-FIRST_SHIFT = 1e-14
 
 
 class Curvature(NamedTuple):
@@ -49,7 +48,6 @@ def orthonormalise(
     span: np.ndarray, curvature: Curvature, known: np.ndarray | None = None
 ) -> Basis:
     """Make each direction orthogonal to those before it, and to the orthonormal ones `known`."""
-    flat = np.finfo(float).eps ** 2 * max(curvature.n_rows, LEAST_ROWS)
     # A column with no curvature needs some, or its traces of others would be scaled up without end.
     sizes = np.where(curvature.diagonal, abs(curvature.diagonal), 1.0)
     for _ in range(MAX_ROUNDS):
@@ -58,18 +56,18 @@ def orthonormalise(
             raise NotFiniteError
         # Of each pair, the later direction's product is used. Its errors are the larger, and are
         # so removed along with the overlap.
-        overlaps = products @ span.transpose(0, 2, 1)
+        overlaps = products @ span.mT
         own = overlaps.diagonal(axis1=1, axis2=2).copy()
-        floor = flat * np.einsum("kmj,kmj,kj->km", span, span, sizes)
+        floor = score_rounding(curvature.n_rows) * np.einsum("kmj,kmj,kj->km", span, span, sizes)
         is_flat = (own - span**2 @ curvature.ridges <= floor) & (own <= HELD * floor)
         is_flat = is_flat[..., None]
         if known is not None:
-            along = np.where(is_flat, 0.0, products @ known.transpose(0, 2, 1))
-            span, overlaps = span - along @ known, overlaps - along @ along.transpose(0, 2, 1)
+            along = np.where(is_flat, 0.0, products @ known.mT)
+            span, overlaps = span - along @ known, overlaps - along @ along.mT
         norms = np.where(is_flat, 1.0, np.sqrt(own[..., None]))
-        overlaps /= norms * norms.transpose(0, 2, 1)
-        overlaps = np.where(is_flat | is_flat.transpose(0, 2, 1), np.eye(own.shape[1]), overlaps)
-        factors, pivots = zip(*map(_shifted_cholesky, overlaps), strict=True)
+        overlaps /= norms * norms.mT
+        overlaps = np.where(is_flat | is_flat.mT, np.eye(own.shape[1]), overlaps)
+        factors, pivots = zip(*map(shifted_cholesky, overlaps), strict=True)
         span = _divided(factors, span / norms)
         # What the overlap leaves of a nearly flat direction may be all rounding.
         if (pivots > np.clip(np.nan_to_num(HELD * floor / own), SETTLED, 0.999)).all():
@@ -87,17 +85,7 @@ def rounding_gains(directions: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     It matters where columns nearly cancel on all rows that still have curvature: w would run off.
     """
     gains = SUM_ERROR**2 * np.einsum("kmj,kmj,kj->km", directions, directions, diagonal)
-    return (gains * (gains > np.finfo(float).eps))[..., None]
-
-
-def _shifted_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The lower factor, with as small a shift as will do; and its pivots, 0 if shifted."""
-    shift = 0.0
-    while True:
-        factor, failed = lapack.dpotrf(matrix + shift * np.eye(len(matrix)), lower=True)
-        if not failed:
-            return factor, factor.diagonal() ** 2 * (not shift)
-        shift = 100 * shift or FIRST_SHIFT
+    return (gains * (gains > EPSILON))[..., None]
 
 
 def _divided(factors: tuple[np.ndarray, ...], rows: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..._model.datafit import DataFit, Query, Size
+from ..._model.datafit import DataFit, InMemory, Query, Size
 from ..._model.penalty import Penalty
 
 
@@ -37,8 +37,8 @@ class Components:
         return Components([_roots(len(a), np.r_[: len(a), a], np.r_[a, b]) for a, b in pairs])
 
 
-def _components(datafit: Any, query: Query) -> Components:
-    (levels, is_counted), counts = datafit.levels(), datafit.matrix.X.matrix.size.level_counts
+def _components(part: InMemory, query: Query) -> Components:
+    (levels, is_counted), counts = part.levels(), part.size.level_counts
     levels, roots = levels if is_counted.all() else [own[is_counted] for own in levels], []
     for a, b in itertools.combinations(range(len(counts) + 1), 2):
         if b < len(counts):

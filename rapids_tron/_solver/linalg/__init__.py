@@ -1,1 +1,0 @@
-"""Factoring and centring that keep their accuracy on ill-conditioned data."""
