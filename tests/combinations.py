@@ -2,9 +2,11 @@
 
 `python tests/combinations.py 0 2000` runs those draws, and lists the faults and the dearest fits.
 A new feature adds itself to `Draw`, and to the objective in `Truth`. The seeds from 200,000 on are
-of generalised linear models, in `combinations_of_families`.
+of generalised linear models, in `combinations_of_families`. In each hundred thousand, those from
+20,000 on may also have outliers, levels of very unequal size, and more ties.
 """
 
+import copy
 import math
 import sys
 import tempfile
@@ -20,7 +22,9 @@ import pyarrow.dataset as ds
 import pytest
 import scipy.sparse as sp
 from distributed import Client
+from scipy.linalg import null_space
 from scipy.optimize import linprog
+from scipy.special import expit, softmax
 
 import rapids_tron as rt
 import rapids_tron.dask
@@ -32,8 +36,11 @@ CLASSIFIERS = "logistic", "squared_hinge", "hinge"
 REGRESSORS = "squares", "squared_epsilon_insensitive", "epsilon_insensitive", "poisson"
 PLACES = {"cpu": 9, "numpy": 7, "stream": 1, "gpu": 2, "mixed": 1}
 MAX_PASSES = 5000
+SCORE_ERROR = 300  # times `tol`, in the units of a link or else of the rows' mean error
+COMPARED = []  # for each draw with unique scores, whether the oracle could find them
 # Dual ascent needs so many choices to meet that the seeds from this one on are given them.
-SWEEPING, OF_FAMILIES = 100_000, 200_000
+SWEEPING, OF_FAMILIES, UNEVEN = 100_000, 200_000, 20_000
+FAR = 1e3  # where the oracle sees the outliers, which is all the same to an absolute loss
 FOR_SWEEPS = {"sparse", "cpu", "l2", "memory", 2}
 CLUSTER = {"processes": False, "n_workers": 1, "dashboard_address": None, "set_as_default": False}
 
@@ -50,6 +57,7 @@ class Draw:
         self.random = random = np.random.default_rng(seed)
         self.seed, self.tags, self.options = seed, [], {}
         self.forced = FOR_SWEEPS if SWEEPING <= seed < OF_FAMILIES else set()
+        self.is_uneven, self.quantile, self.county = seed % SWEEPING >= UNEVEN, None, None
         self.offset, self.loss = None, self._draw_loss()
         self.place = self.one_of(*np.repeat(list(PLACES), list(PLACES.values())))
         self.n_classes = self.one_of(2, 2, 3) if self.loss in CLASSIFIERS else 0
@@ -58,9 +66,11 @@ class Draw:
         self._draw_columns()
         self._draw_rows()
         self._draw_penalty()
-        self.is_matrix_free = self.maybe(
-            "as if too wide for a Gram matrix", 1 if self.forced else 0.2
-        )
+        self.outliers = np.zeros(self.n_rows, bool)
+        if self.is_uneven:
+            self._draw_uneven_rows()
+        chance = 1 if self.forced else 0.4 if self.is_uneven else 0.2
+        self.is_matrix_free = self.maybe("as if too wide for a Gram matrix", chance)
         sources = ["memory"] * 12 + ["folder"] + ["dask"] * (self.loss != "poisson")
         self.source = self.one_of(*sources) if self.place in ("cpu", "numpy") else "memory"
         if self.forced:
@@ -96,6 +106,8 @@ class Draw:
             X[:, 0] += 1e3 * X[:, 0].std()
         if self.maybe("collinear", 0.2):
             X[:, -1] = 2 * X[:, 0]
+        if self.is_uneven and self.maybe("a tie of unlike columns", 0.2):
+            X[:, 1] = 64 * X[:, 0]
         X = X.astype(self.one_of("float64", "float64", "float32"))
         self.design, self.owners = X.astype(float), list(range(n_numbers))
         if storage != "sparse" and self.maybe("missing", 0.15):
@@ -107,7 +119,15 @@ class Draw:
             county = random.integers(random.choice([3, 8, 25]), size=n_rows)
             other = county // 3 if self.maybe("nested", 0.4) else random.integers(3, size=n_rows)
             self.signal += random.normal(size=(25, 3))[county]
-            for name, codes in [("county", county), ("other", other)][: random.integers(1, 3)]:
+            columns, self.county = [("county", county), ("other", other)], county
+            columns = columns[: random.integers(1, 3)]
+            if self.is_uneven and self.maybe("a tie of three columns of levels", 0.25):
+                columns = [("county", county), ("other", other), ("sum", county + other)]
+            if self.is_uneven and self.maybe("a number for each level", 0.2):
+                last = n_numbers - 1
+                if last > 1:
+                    frame[f"x{last}"] = self.design[:, last] = (county % 4).astype(X.dtype)
+            for name, codes in columns:
                 frame[name] = [f"{name} {code:02}" for code in codes]
                 one_hot = codes[:, None] == np.unique(codes)
                 self.design = np.hstack([self.design, one_hot])
@@ -132,6 +152,22 @@ class Draw:
             self.weights = random.choice([0, 0.3, 1, 4], n_rows)
             self.weights[:3] = 1
         self._impute_from_rows_that_count()
+
+    def _draw_uneven_rows(self):
+        random = self.random
+        if self.loss == "epsilon_insensitive":
+            if self.penalty in ("none", "l1") and self.maybe("quantile", 0.5):
+                self.quantile = self.one_of(0.1, 0.5, 0.8)
+                self.options.pop("penalized_intercept", None)
+                del self.options["epsilon"]
+            if self.maybe("outliers", 0.6):
+                self.outliers = random.random(self.n_rows) < 0.05
+                sizes = 10.0 ** random.integers(5, 13, self.outliers.sum())
+                self.y[self.outliers] = sizes * random.choice([1, 1, -1], len(sizes))
+        elif self.county is not None and self.loss in ("logistic", "squares", "poisson"):
+            if self.maybe("heavy levels", 0.4):
+                weights = np.ones(self.n_rows) if self.weights is None else self.weights
+                self.weights = weights * np.where(self.county % 3, self.one_of(1e3, 1e6), 1)
 
     def _impute_from_rows_that_count(self):
         if "missing" in self.options and self.weights is not None:
@@ -162,10 +198,14 @@ class Draw:
         options = self.options | {
             "backend": self.place if self.place in ("gpu", "mixed") else "cpu"
         }
+        weight = self.n_rows if self.weights is None else self.weights.sum()
+        if self.quantile:
+            return rt.QuantileRegressor(
+                quantile=self.quantile, alpha=1 / (self.C * weight), **options
+            )
         if self.loss == "squares":
             if self.penalty == "none":
                 return rt.LinearRegression(**options)
-            weight = self.n_rows if self.weights is None else self.weights.sum()
             return rt.ElasticNet(1 / (2 * self.C * weight), l1_ratio=self.l1_ratio, **options)
         options |= {"penalty": None} if self.penalty == "none" else {"C": self.C}
         options |= {"l1_ratio": self.l1_ratio}
@@ -212,6 +252,9 @@ class Truth:
         self.draw, options, n_rows = draw, draw.options, draw.n_rows
         weights = np.ones(n_rows) if draw.weights is None else draw.weights
         self.weights, self.y = weights[weights > 0], draw.y[weights > 0]
+        self.outliers = draw.outliers[weights > 0]
+        self.y = np.where(self.outliers, FAR * np.sign(self.y), self.y)
+        self.offset = 0.0 if draw.offset is None else draw.offset[weights > 0, None]
         self.X = X = np.c_[draw.design, np.ones(n_rows)][weights > 0]
 
         def by_coefficient(setting, of_intercept):
@@ -247,6 +290,8 @@ class Truth:
             losses = cp.exp(z) - cp.multiply(y, z)
         elif draw.n_classes:
             losses = cp.pos(1 - cp.multiply(self.signs, z))
+        elif draw.quantile:
+            losses = cp.maximum(draw.quantile * (y - z), (1 - draw.quantile) * (z - y))
         else:
             losses = cp.pos(cp.abs(z - y) - draw.options.get("epsilon", 0.0))
         losses = cp.square(losses) if draw.loss.startswith("square") else losses
@@ -260,12 +305,19 @@ class Truth:
     def value(self, w):
         return float(self.objective(cp.Constant(w), cp.Constant(self.X @ w)).value)
 
+    def value_without_outliers(self, w):
+        near = copy.copy(self)
+        near.y = np.where(self.outliers, self.X @ w[:, 0], self.y)
+        return near.value(w)
+
     def optimum(self):
         u = cp.Variable((len(self.back), self.n_outputs))
         w, low, high = self.back @ u, np.isfinite(self.lower), np.isfinite(self.upper)
         bounds = [w[low] >= self.lower[low, None]] if low.any() else []
         bounds += [w[high] <= self.upper[high, None]] if high.any() else []
-        problem = cp.Problem(cp.Minimize(self.objective(w, self.X @ self.back @ u)), bounds)
+        scale = self.weights.max() if self.weights.max() > 100 else 1
+        objective = self.objective(w, self.X @ self.back @ u) / scale
+        problem = cp.Problem(cp.Minimize(objective), bounds)
         for step in (0.99, 0.8, 0.5):  # shorter ones get it past a stall
             with warnings.catch_warnings(action="ignore"):
                 try:
@@ -274,6 +326,72 @@ class Truth:
                     continue
             return w.value.clip(self.lower[:, None], self.upper[:, None])
         raise AssertionError("Clarabel has failed")
+
+    def slopes(self, z):
+        """Of each row's loss, if that is strictly convex."""
+        y = self.y[:, None]
+        if self.draw.loss == "logistic" and self.n_outputs > 1:
+            return softmax(z, axis=1) - (self.signs > 0)
+        if self.draw.loss == "logistic":
+            return -self.signs * expit(-self.signs * z)
+        return np.exp(z) - y if self.draw.loss == "poisson" else 2 * (z - y)
+
+    def polished(self, w):
+        """By Newton's method on the entries that are free to move; None unless that comes to rest.
+
+        A solver that stops by f can be far off in rows that hold little of it. This cannot.
+        """
+        draw, X, k = self.draw, self.X @ self.back, self.n_outputs
+        strengths, units = self.factors / draw.C, np.diag(self.back)
+        ridge = np.repeat(strengths * (1 - draw.l1_ratio) * self.scales**2, k)
+        lasso = np.repeat(strengths * draw.l1_ratio * self.scales, k)
+        lower, upper = np.repeat(self.lower, k), np.repeat(self.upper, k)
+        back, w = np.kron(self.back, np.eye(k)), w.ravel()
+        for _ in range(40):
+            z, nudges = self.X @ w.reshape(-1, k) + self.offset, 1e-5 * np.eye(k)
+            D = [(self.slopes(z + nudge) - self.slopes(z - nudge)) / 2e-5 for nudge in nudges]
+            slopes = self.weights[:, None] * self.slopes(z)
+            g = (self.X.T @ slopes).ravel() + ridge * w
+            g += np.where(w, lasso * np.sign(w), -g.clip(-lasso, lasso))
+            is_held = ((w >= upper) & (g <= 0)) | ((w <= lower) & (g >= 0))
+            is_free = ~(is_held | ((w == 0) & (lasso > 0) & (g == 0)))
+            H = np.einsum(
+                "ia,lik,ib->akbl", X, np.array(D) * self.weights[:, None], X, optimize=True
+            )
+            H = (H.reshape(len(w), -1) + back.T * ridge @ back)[is_free][:, is_free]
+            if not (np.isfinite(H).all() and (H.diagonal() >= 0).all()):
+                return None
+            sizes = np.sqrt(H.diagonal()) + (H.diagonal() == 0)
+            scaled, basis = H / np.outer(sizes, sizes), back[:, is_free] / sizes
+            step = -basis @ np.linalg.lstsq(scaled, basis.T @ (g * is_free), 1e-10)[0]
+            side = np.sign(np.where(w, w, -g))
+            w = np.where((lasso > 0) & ((w + step) * side < 0), 0, w + step).clip(lower, upper)
+            is_stationary = abs(g * is_free) * np.repeat(units, k) <= 1e-7 * abs(slopes).sum()
+            if abs(self.X @ step.reshape(-1, k)).max() < 1e-6 and is_stationary.all():
+                return w.reshape(-1, k)
+        return None
+
+    def score_error(self, w, *starts):
+        """The most that a row's score is off, where the optimum's are unique."""
+        with np.errstate(all="ignore"):
+            best = next((one for one in map(self.polished, starts) if one is not None), None)
+        COMPARED.append(best is not None)
+        if best is None:
+            return 0.0
+        errors = self.X @ (w - best)
+        return abs(errors - errors.mean(axis=1, keepdims=True) * (self.n_outputs > 1)).max()
+
+    def surplus_norm(self, w):
+        """The share of the coefficients that moves no score, if the fit promises the least norm."""
+        draw = self.draw
+        is_promised = draw.loss == "squares" or draw.county is not None
+        if draw.penalty != "none" or "bounds" in draw.options or not is_promised:
+            return 0.0
+        X = self.X[:, :-1] - self.X[:, :-1].mean(axis=0) * draw.options["fit_intercept"]
+        sizes = np.linalg.norm(X, axis=0)
+        sizes[sizes < 1e-9] = 1.0
+        ties = np.linalg.qr(null_space(X / sizes, 1e-11) / sizes[:, None])[0]
+        return np.linalg.norm(ties.T @ w[:-1]) / (np.linalg.norm(w[:-1]) or 1)
 
     def margins(self):
         """The scores whose rise lowers a row's loss for ever, and those that cannot run off."""
@@ -312,8 +430,21 @@ def faults(draw):
     else:  # the squared hinge has an optimum, but no one size, if it gets every row right
         is_separated = draw.loss == "squared_hinge" and says_separable and least < 1e-6 * at_zero
     sizes = [abs(truth.X).max(axis=0) @ abs(own).max(axis=1) for own in (w, best)]
+    if abs(truth.X @ best)[truth.outliers].max(initial=0) > FAR / 2:
+        value = least  # the optimum follows the outliers, so the oracle has solved another problem
+        sizes[0] = sizes[1]
+    elif truth.outliers.any():  # whose constant is to hide nothing
+        scale = 10 * truth.value_without_outliers(best)
+    error = surplus = 0.0
+    if draw.loss in ("logistic", "poisson", "squares") and not is_separated:
+        error, surplus = truth.score_error(w, best, w), truth.surplus_norm(w)
+        if draw.loss == "squares":
+            residuals = truth.y - truth.X @ w[:, 0]
+            error /= np.sqrt(np.average(residuals**2, weights=truth.weights)) + 1e-2
     checks = {
         "not converged": not report.converged,
+        f"scores off by {error:.1e}": error > SCORE_ERROR * max(model.tol, 1e-4),
+        f"surplus norm {surplus:.1e}": surplus > 1e-3,
         f"gap {(value - least) / (scale or 1):.1e}": value > least + 1e-6 * scale + 1e-11 * at_zero,
         "out of bounds": ((truth.lower > w.T) | (truth.upper < w.T)).any(),
         f"size {sizes[0]:.1e}": sizes[0] > (1e5 if is_separated else 1e3) * (sizes[1] + 1),
@@ -325,6 +456,7 @@ def faults(draw):
 
 
 if __name__ == "__main__":
+    import combinations
     import combinations_of_families as families
     import conftest  # noqa: F401  (starts the emulator, if there is no GPU)
 
@@ -339,3 +471,5 @@ if __name__ == "__main__":
         if found or n_passes > 500:
             print("FAULT" if found else "DEAR", draw.seed, round(n_passes), draw, found, flush=True)
     print("Passes: median, 99% and most", np.percentile(counts, [50, 99, 100]).round())
+    compared = COMPARED + combinations.COMPARED
+    print(f"The scores of {sum(compared)} were compared, of {len(compared)} where they are unique.")

@@ -8,7 +8,7 @@ import functools
 import warnings
 
 import numpy as np
-from combinations import MAX_PASSES, Draw, Truth
+from combinations import MAX_PASSES, SCORE_ERROR, Draw, Truth
 from scipy.optimize import minimize
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
@@ -51,6 +51,11 @@ class FamilyDraw(Draw):
         else:
             self.y = mean * random.gamma(8, 1 / 8, len(z))
 
+    def _draw_uneven_rows(self):
+        if self.county is not None and self.link == "log" and self.family != "normal":
+            if self.maybe("huge levels", 0.5):
+                self.y = self.y * np.where(self.county % 3, self.one_of(1e4, 1e7, 1e10), 1)
+
     def _draw_penalty(self):
         super()._draw_penalty()
         self.options.pop("penalized_intercept", None)
@@ -71,13 +76,11 @@ class FamilyDraw(Draw):
 class FamilyTruth(Truth):
     def __init__(self, draw):
         super().__init__(draw)
-        is_kept = slice(None) if draw.weights is None else draw.weights > 0
-        self.offset = 0.0 if draw.offset is None else draw.offset[is_kept]
         self.family = FAMILIES[draw.family](LINKS[draw.link]())
         self.strength = self.factors / draw.C
 
     def means(self, w):
-        return self.family.link.inverse(self.X @ w + self.offset)
+        return self.family.link.inverse(self.X @ w + np.ravel(self.offset))
 
     def smooth(self, w):
         """The objective without its L1 part, and the gradient."""
@@ -85,9 +88,17 @@ class FamilyTruth(Truth):
         if self.draw.family != "normal" and self.draw.link == "identity" and mean.min() <= 0:
             return np.inf, 0 * w
         ridge = self.strength * (1 - self.draw.l1_ratio) * self.scales**2 * w
-        slopes = family.link.inverse_deriv(self.X @ w + self.offset) * (mean - y)
+        slopes = family.link.inverse_deriv(self.X @ w + np.ravel(self.offset)) * (mean - y)
         gradient = self.X.T @ (self.weights * slopes / family.variance(mean)) + ridge
         return (family.deviance(y, mean, self.weights) + ridge @ w) / 2, gradient
+
+    def slopes(self, z):
+        mean = self.family.link.inverse(z)
+        return (
+            self.family.link.inverse_deriv(z)
+            * (mean - self.y[:, None])
+            / self.family.variance(mean)
+        )
 
     def value(self, w):
         return self.smooth(w)[0] + self.draw.l1_ratio * self.strength @ abs(self.scales * w)
@@ -131,7 +142,12 @@ def faults(draw):
     is_at_edge = draw.link == "identity" and truth.means(w).min() < 1e-3 * plain[0]
     is_at_edge &= draw.family in WITH_ZEROS
     allowed = "separable", "like an id", *["edge of"] * int(is_at_edge)
+    error = surplus = 0.0
+    if report.converged and not (is_separated or is_at_edge):
+        error, surplus = truth.score_error(w[:, None], w[:, None]), truth.surplus_norm(w)
     checks = {
+        f"scores off by {error:.1e}": error > SCORE_ERROR * model.tol,
+        f"surplus norm {surplus:.1e}": surplus > 1e-3,
         "not converged": not (report.converged or is_at_edge),
         f"gap {value - least:.1e} of {least:.1e}": report.converged
         and not value < least * (1 + 1e-6) + 1e-9 * at_mean,

@@ -124,7 +124,7 @@ class LinearModel(CallbackSupportMixin, Explaining):
                 del self._tasks
             placement = source.report()
         warn_of_shortage(placement)
-        warn_unless_optimal(solution.status, self.max_iter, stats.coefficient_names)
+        warn_unless_optimal(solution.status, self, stats.coefficient_names)
         rounds_a_bound = any((side.astype("f4") != side).any() for side in penalty.bounds or ())
         dtype = np.float64 if solution.needs_float64 or rounds_a_bound else stats.dtype
         self._set_fitted(solution.coefficients, dtype, stats.classes, stats.names, stats.encoding)

@@ -23,13 +23,14 @@ def print_progress(step: Iteration, point: Point) -> None:
     )
 
 
-def warn_unless_optimal(status: FitStatus, max_iter: int, names: list[str] | None) -> None:
+def warn_unless_optimal(status: FitStatus, model: Any, names: list[str] | None) -> None:
     if status.reason:
-        warnings.warn(
-            status.describe(names, f"it reached max_iter={max_iter}. Raise max_iter"),
-            ConvergenceWarning,
-            stacklevel=4,
+        out_of_steps = f"it reached max_iter={model.max_iter}. Raise max_iter"
+        has_alpha = hasattr(model, "alpha") or hasattr(model, "alphas")
+        message = status.describe(
+            names, out_of_steps, "an alpha above 0" if has_alpha else "a finite C"
         )
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def fit_report(solution: Solution, placement: dict[str, Any], n_threads: int) -> Bunch:

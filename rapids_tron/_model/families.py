@@ -104,6 +104,7 @@ class Hinge(Loss):
 class EpsilonInsensitive(Loss):
     derivatives = staticmethod(epsilon_insensitive)
     has_active_set, is_smooth = True, False
+    tube = property(lambda self: self.parameter)
 
 
 class Pinball(Loss):
@@ -111,6 +112,7 @@ class Pinball(Loss):
 
     derivatives = staticmethod(pinball)
     has_active_set, is_smooth = True, False
+    mean_square_slope = property(lambda self: self.parameter * (1 - self.parameter))
 
 
 class SquaredEpsilonInsensitive(Loss):

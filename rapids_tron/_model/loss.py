@@ -43,6 +43,8 @@ class Loss:
     is_exponential: ClassVar[bool] = False  # in z, on some side
     needs_positive_scores: ClassVar[bool] = False  # or it is infinite
     has_active_set: ClassVar[bool] = False  # D is 0 in many rows, and jumps from row to row
+    tube: ClassVar[Any] = 0.0  # the size of error up to which a non-smooth loss is 0
+    mean_square_slope: ClassVar[Any] = 1.0  # of such a loss beyond that, at an optimum
     is_vectorised: ClassVar[bool] = True  # `derivatives` also takes NumPy's arrays
     is_cacheable: ClassVar[bool] = True  # its source is ours, so an edit of it is noticed
 

@@ -29,6 +29,11 @@ class Rows:
     def map(self, function: Callable[[Any], Any]) -> "Rows":
         return replace(self, **{name: function(vector) for name, vector in self.given().items()})
 
+    @property
+    def counts(self) -> np.ndarray:
+        """Whether each row has any weight. The weights must be on the host."""
+        return np.ones(len(self.y), bool) if self.sample_weight is None else self.sample_weight > 0
+
     def weighted(self, factors: np.ndarray) -> "Rows":
         """With each weight times its row's factor. The weights must be on the host."""
         weights = self.sample_weight

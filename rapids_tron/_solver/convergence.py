@@ -3,6 +3,9 @@
 The penalty's bound on the gap is proof. A small Newton decrement is not: it holds only while the
 curvature does. One huge cell supplies nearly all of its column's curvature, which is gone once
 that row is a little further on the right side. So the curvature is measured again beyond the step.
+
+A small gap is not enough either. Where a few rows hold nearly all of f, the others can be far off
+within it. So each coefficient's own Newton step must be small too, in units of the score.
 """
 
 import math
@@ -11,7 +14,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._tron.loop import Point, Stopping
-from .._tron.vectors import Vector
+from .._tron.vectors import LastEntries, Vector
+from .formulas import unsettled
 from .run import Run, without_sums
 from .shortcuts import Event
 from .status import FitStatus, StopReason
@@ -22,6 +26,7 @@ SLACK = 10  # by this factor an estimate of the gap may be out
 # direction moves its score by 1 in each, and so keeps e⁻⁸ of its curvature.
 REACH, MAX_REACH = 8, 1e3
 MAX_DOUBTS = 30
+SETTLED = 100  # times `tol`: the most that a coefficient's own Newton step may still move a score
 WORST_RESOLUTION = 1e-5  # of f; or else the fit is exact, with f within EXACT of its resolution
 EXACT, LEFT = 1e3, 1e-6  # and has left at most this share of f(0)
 
@@ -29,7 +34,49 @@ EXACT, LEFT = 1e3, 1e-6  # and has left at most this share of f(0)
 def confirm(
     run: Run, stopping: Stopping, explain: Callable[[], FitStatus | None] | None = None
 ) -> FitStatus:
-    """`explain` may find that a collapse of the curvature ends the fit."""
+    """`explain` may find that a collapse of the curvature, or steps that stay long, end the fit."""
+    status = _confirm_gap(run, stopping, explain)
+    for _ in range(MAX_DOUBTS):
+        if status.reason or not (goal := _settling_goal(run, stopping.tol)):
+            break
+        if explain and (found := explain()):
+            return found
+        explain, n_iter = None, run.result.n_iter
+        run.objective.note(Event.DOUBT)
+        run.move_to(run.point.w)
+        run.minimize(stopping._replace(tol=math.sqrt(goal / run.point.magnitude)))
+        if run.result.n_iter >= stopping.max_iter and not run.result.converged:
+            return status._replace(reason=StopReason.MAX_ITER)
+        if run.result.n_iter == n_iter or not run.result.converged:  # rounding allows no more
+            break
+    return status
+
+
+def _settling_goal(run: Run, tol: float) -> float:
+    """A gap at which the coefficients that are still moving would have settled; or 0."""
+    objective, point, step = run.objective, run.point, run.result.step
+    if point.gradient is None or not objective.loss.is_smooth or not point.magnitude:
+        return 0.0
+    ops, (_, scale, moments, *_) = objective.ops, point.details
+    # With a link or a margin, a score has a unit. If not, the rows' mean error serves as one.
+    move, spread = SETTLED * tol, 0.0
+    if not (objective.loss.classifies or objective.loss.link):
+        move, spread = 0.0, move * math.sqrt(2 * point.magnitude / scale)
+    constants = LastEntries(moments), objective.least_ridge(), tol, move, spread, scale
+    inverse_gain = float(ops.apply(unsettled, (point.gradient, moments, point.w), constants))
+    goal = 1 / inverse_gain if inverse_gain else math.inf
+    if move and step and objective.problem.penalty.has_free_columns:
+        # Columns may move some rows only together, which the whole step shows.
+        moves = abs(ops.to_host(step.s)) - tol * abs(ops.to_host(point.w))
+        if (largest := moves[:, :-1].max(initial=0)) > move:
+            goal = min(goal, step.predicted * (move / largest) ** 2)
+    is_resolved = goal > objective.least_residual(point) + point.resolution
+    return goal / SLACK if is_resolved and goal < SLACK * tol**2 * point.magnitude else 0.0
+
+
+def _confirm_gap(
+    run: Run, stopping: Stopping, explain: Callable[[], FitStatus | None] | None
+) -> FitStatus:
     objective, is_repeated, column, stuck = run.objective, False, None, None
     before: Point | None = None  # the leaps that have gained nothing yet
     for _ in range(MAX_DOUBTS):
@@ -83,6 +130,7 @@ def judge(run: Run, stopping: Stopping) -> FitStatus:
     gap = min(gap + point.resolution, value) / value if value else 0.0
     # Coefficients that have run off resolve f no better, but they leave much of it.
     is_exact = value <= EXACT * point.resolution and value <= LEFT * abs(objective.value_at_zero())
+    is_exact |= objective.loss.is_nonnegative and value <= stopping.least_goal
     if is_exact and (result.converged or objective.loss.is_nonnegative):
         return FitStatus(0.0)
     if not result.converged and result.n_iter >= stopping.max_iter:

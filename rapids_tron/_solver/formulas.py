@@ -74,3 +74,28 @@ def centred_squares(
 @formula
 def intercepts_only(is_last: Any, _: Any) -> Any:
     return choose(is_last, 1.0, 0.0), 0.0
+
+
+@formula
+def unsettled(
+    is_last: Any,
+    g: Any,
+    moment: Any,
+    w: Any,
+    d_sum: Constant,
+    ridge: Constant,
+    tol: Constant,
+    move: Constant,
+    spread: Constant,
+    scale: Constant,
+) -> Any:
+    """For an entry whose own Newton step moves a score too far: 1 / the gain of the step allowed.
+
+    That move is `move` + `spread` / √ΣD. A rare column's values are taken to be at least 1.
+    """
+    curvature = scale * moment + ridge
+    square = choose(moment > d_sum, moment / d_sum, 1.0)
+    allowed = (move * move + spread * spread / d_sum) / square
+    excess = abs(g) / curvature - tol * abs(w)
+    is_far = (moment > 0) & (excess > 0) & (excess * excess > allowed)
+    return g, choose(is_far, 2 / (curvature * allowed), 0.0)

@@ -3,65 +3,72 @@
 Users of least squares expect it. With levels, it also gives an unseen level the mean effect.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg, lsqr
 
-from .._model.datafit import DIAGONAL, GRAM, Query
-from .._tron.subproblem import MAX_STEPS, Operator
+from .._model.datafit import DIAGONAL, GRAM, Evaluation, Query
+from .._tron.subproblem import Model, Operator
+from .._tron.vectors import Vectors
 from .costs import MAX_BLOCK_VALUES, has_gram
 from .hessian.centring import Centring, Gram, means_of
 from .hessian.factor import Factor
-from .hessian.levels import level_sums, null_directions
+from .hessian.levels import level_sums
+from .newton.direct import Direct
 from .plan import StartMethod
 from .problem import Problem
+from .run import Run
 from .solution import Solution, Start
 from .status import StopReason
-from .tolerances import FLAT, NEGLIGIBLE
+from .ties import Ties
+from .tolerances import FLAT, NEGLIGIBLE, score_rounding
 
 EXACT_FIT = 1e-22  # of the squares of the scores' terms: an f that is as good as 0
 SPARE_VECTORS = 8
 
 
-def least_norm_start(problem: Problem) -> Start:
-    """For more columns than rows. Plain conjugate gradient never leaves the span of the rows."""
-    datafit, size, penalty = problem.datafit, problem.size, problem.penalty
-    query = Query(np.zeros((1, size.n_columns + 1)))
-    intercept = np.eye(1, size.n_columns + 1, size.n_columns)
-    gradient, sums = datafit.evaluate(query).gradient, datafit.product(query, intercept)
-    has_intercept = penalty.intercept is not None
-    centring = Centring(means_of(sums) * has_intercept)
+def least_norm_start(problem: Problem) -> tuple[Start, float]:
+    """And what the columns gain. Plain conjugate gradient never leaves the span of the rows."""
+    query, sums, centring = _at_zero(problem)
+    is_column = np.arange(problem.size.n_columns + 1) < problem.size.n_columns
 
-    def step_of(w: np.ndarray) -> np.ndarray:
-        return centring.of_step(np.append(w, 0.0)[None], -1.0)
+    def product(w: np.ndarray, unless: float) -> tuple[np.ndarray, float]:
+        Hw = centring.of_gradient(problem.datafit.product(query, centring.of_step(w, -1.0)))
+        return Hw * is_column, np.vdot(w, Hw)
 
-    def product(w: np.ndarray) -> np.ndarray:
-        return centring.of_gradient(datafit.product(query, step_of(w)))[0, :-1]
-
-    H = LinearOperator((size.n_columns,) * 2, product, dtype=float)
-    w = cg(H, -centring.of_gradient(gradient)[0, :-1], rtol=1e-11, maxiter=MAX_STEPS)[0]
-    return Start(step_of(w) - has_intercept * gradient[0, -1] / sums[0, -1] * intercept)
+    rounding = score_rounding(problem.size.n_rows) * sums.curvature.sum() * float(sums.loss)
+    model = Model(lambda r: (r.copy(), np.vdot(r, r)), product, forcing=1e-10)
+    gradient, ops = centring.of_gradient(sums.gradient) * is_column, Vectors(sums.gradient.shape)
+    step = model._replace(least_residual=rounding).step(gradient, math.inf, 0.0, ops)
+    if problem.penalty.intercept is not None:
+        step.s[0, -1] = -sums.gradient[0, -1] / sums.curvature[0, -1]
+    return Start(centring.of_step(step.s, -1.0)), step.predicted
 
 
-def with_least_norm(
-    problem: Problem, solution: Solution, solve: Callable[[Start], Solution]
-) -> Solution:
+def _at_zero(problem: Problem) -> tuple[Query, Evaluation, Centring]:
+    width = problem.size.n_columns + 1
+    query = Query(np.zeros((1, width)), DIAGONAL, products_follow=True)
+    sums = problem.datafit.evaluate(query)
+    means = means_of(problem.datafit.product(query, np.eye(1, width, width - 1)))
+    return query, sums, Centring(means * (problem.penalty.intercept is not None))
+
+
+def with_least_norm(run: Run, solution: Solution, solve: Callable[[Start], Solution]) -> Solution:
     """Needlessly large coefficients round the scores, so the fit may then have more to gain."""
-    if not (shorten := _shortening(problem, solution)):
+    problem, point = run.objective.problem, solution.result.point
+    shorten, is_exact = _shortening(run, solution)
+    if not shorten:
         return solution
-    shorter, point = shorten(solution.coefficients), solution.result.point
-    if (
-        solution.is_regular and problem.size.level_counts
-    ) or not problem.loss.is_smooth:  # whose directions are exact
-        return solution._replace(coefficients=shorter)
-    if problem.loss.is_quadratic and point.noise > NEGLIGIBLE * point.value:
+    shorter = shorten(solution.coefficients)
+    is_rounded = problem.loss.is_quadratic and point.noise > NEGLIGIBLE * point.value
+    if is_rounded and not (is_exact and run.solver.grams):
         if not _is_optimal(problem, solution, shorter):
             return solution
         solution = solve(Start(shorter))
         shorter = shorten(solution.coefficients)
-    is_optimal = _is_optimal(problem, solution, shorter)
+    is_optimal = is_exact or _is_optimal(problem, solution, shorter)
     return solution._replace(coefficients=shorter) if is_optimal else solution
 
 
@@ -73,59 +80,56 @@ def _is_optimal(problem: Problem, solution: Solution, w: np.ndarray) -> bool:
     return value <= point.value + slack
 
 
-def _shortening(problem: Problem, solution: Solution) -> Operator | None:
-    """What takes from coefficients their part along the directions that move no score."""
-    size, loss = problem.size, problem.loss
+def _shortening(run: Run, solution: Solution) -> tuple[Operator | None, bool]:
+    """What takes from coefficients their part along the directions that move no score.
+
+    Also whether those directions are exact, as the ties of levels are.
+    """
+    problem = run.objective.problem
+    size, loss, is_wide = problem.size, problem.loss, problem.size.n_rows <= problem.size.n_columns
     # Neither the intercept nor a coefficient with no finite optimum counts in the norm.
     counts = np.arange(size.n_columns + 1) < size.n_columns
     if solution.status.reason is StopReason.PARTLY_SEPARABLE:
         counts[list(solution.status.separating)] = False
     if has_gram(size, loss) and loss.curves_every_row:
-        if (flat := _flat_directions(problem, solution)) is None:
-            return None
-        inverse = np.linalg.pinv(flat * counts[:, None], 1e-9)
-        return lambda w: w - w @ inverse.T @ np.transpose(flat)
-    if loss.is_quadratic and size.n_rows <= size.n_columns:
-        return _onto_rows(problem, solution)
-    if not size.level_counts:
-        return None
-    sparse = null_directions(problem.datafit, size, problem.penalty.intercept is not None)
+        is_regular = isinstance(run.solver, Direct) and run.solver.is_regular
+        is_regular &= not solution.status.reason
+        if not len(flat := _flat_directions(problem, solution, is_regular)):
+            return None, True
+        inverse = np.linalg.pinv(flat * counts, 1e-9)
+        return lambda w: w - w @ inverse @ flat, is_regular
+    if solution.plan.start is StartMethod.ROW_SPAN and _gained_nothing(solution):
+        return None, True
+    if loss.is_quadratic and is_wide and size.n_rows * size.n_columns <= MAX_BLOCK_VALUES:
+        return _onto_rows(problem), False
+    ties = Ties(problem, counts)
+    if loss.curves_every_row:
+        ties.search(run, solution)
+    return ties.shortened if ties.of_levels.size or len(ties.found) else None, not len(ties.found)
 
-    def shortened(w: np.ndarray) -> np.ndarray:
-        return w - [sparse @ lsqr(sparse[counts], own[counts], 0, 1e-14, 1e-14)[0] for own in w]
 
-    return shortened if sparse.size else None
-
-
-def _flat_directions(problem: Problem, solution: Solution) -> np.ndarray | None:
-    """From XᵀDX at zero, where every row has curvature. They are the columns of the result."""
+def _flat_directions(problem: Problem, solution: Solution, is_regular: bool) -> np.ndarray:
+    """From XᵀDX at zero, where every row has curvature. They are the rows of the result."""
     datafit, size, penalty = problem.datafit, problem.size, problem.penalty
     grams = solution.grams if problem.loss.is_quadratic else None
-    if solution.is_regular and (size.level_counts or (grams and not grams.precise)):
-        return flat.T if len(flat := level_sums(size, penalty)) else None
+    if is_regular and (size.level_counts or (grams and not grams.precise)):
+        return level_sums(size, penalty)
     query = Query(problem.origin(), GRAM)
     sums = grams.matrices if grams else datafit.evaluate(query).curvature
     product = partial(datafit.block_product, query)
     gram = Gram.of(sums, penalty.intercept is not None, size.n_rows, product)
-    if not len(flat := Factor.of(gram.matrices[0, :-1, :-1]).null_space):
-        return None
-    flat = np.linalg.qr(flat.T)[0]
-    return np.vstack([flat, -gram.centring.means[0, :-1] @ flat])
+    flat = np.linalg.qr(Factor.of(gram.matrices[0, :-1, :-1]).null_space.T)[0].T
+    return np.c_[flat, -flat @ gram.centring.means[0, :-1]]
 
 
-def _onto_rows(problem: Problem, solution: Solution) -> Operator | None:
+def _onto_rows(problem: Problem) -> Operator:
     """For more columns than rows, if Newton steps have had to leave the rows' span.
 
     Products with random vectors find that span (Halko, Martinsson and Tropp 2011).
     """
     datafit, (n_rows, n_columns, *_) = problem.datafit, problem.size
-    is_start = solution.plan.start is StartMethod.ROW_SPAN and _gained_nothing(solution)
-    if is_start or n_rows * n_columns > MAX_BLOCK_VALUES:
-        return None
-    query = Query(np.zeros((1, n_columns + 1)), DIAGONAL, products_follow=True)
-    moments, intercept = datafit.evaluate(query).curvature, np.eye(1, n_columns + 1, n_columns)
-    has_intercept = problem.penalty.intercept is not None
-    centring = Centring(means_of(datafit.product(query, intercept)) * has_intercept)
+    query, sums, centring = _at_zero(problem)
+    moments = sums.curvature
     scales = np.sqrt(np.maximum(centring.of_diagonal(moments), 1e-14 * moments))[0, :-1]
     scales[scales == 0] = 1.0
     noise = np.zeros((1, n_rows + SPARE_VECTORS, n_columns + 1))

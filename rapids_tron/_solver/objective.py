@@ -127,6 +127,12 @@ class Objective:
         ridges = self.damped.diagonal
         return ridges + self.separable.on_host.ridge[: len(ridges)] if self.separable else ridges
 
+    def least_ridge(self) -> float:
+        """Among the columns'."""
+        if self.separable:
+            return float(self.ridges()[:-1].min(initial=math.inf))
+        return float(np.min(self.quadratic.columns))
+
     def penalty_at(self, w: Vector) -> float:
         if self.separable:
             return float(self.separable.value(w))

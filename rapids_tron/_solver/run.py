@@ -22,6 +22,7 @@ class Run:
         self.observe: Observer | None = None
         self.result = Result(point, False, 0, 0, [], None)
         self.starts_separated = False  # some levels do
+        self.least_goal = 0.0  # see `Stopping`
 
     @property
     def point(self) -> Point:

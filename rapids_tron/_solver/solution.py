@@ -28,7 +28,6 @@ class Solution(NamedTuple):
     needs_float64: bool  # coefficients in float32 would be another model
     plan: Plan
     n_passes: float = 0.0
-    is_regular: bool = False  # see `Direct`
 
     def as_start(self) -> Start:
         return Start(self.coefficients, self.grams)

@@ -14,9 +14,9 @@ from .._tron.loop import Stopping
 from .._tron.vectors import Vectors
 from .convergence import confirm
 from .least_norm import with_least_norm
-from .newton.direct import Direct
 from .outer.continuation import minimize_by_continuation
 from .outer.multipliers import first_width, minimize_in_stages
+from .outer.outliers import despite_outliers
 from .outer.separation import minimize_until_separated
 from .plan import OuterMethod, Plan
 from .problem import Problem, Smoothed
@@ -66,26 +66,34 @@ def solve(
     Raises NotFiniteError if the data's values make the sums overflow.
     """
     ops, planned = solver_vectors(problem, threads), problem.plan(has_start=bool(start))
+    problem, fit = problem.counted(), partial(_solve, planned, stopping, ops, observe)
     with np.errstate(all="ignore"):
-        if planned.outer is OuterMethod.MULTIPLIERS:
-            width = first_width(problem, start.coefficients if start else problem.origin())
-            problem = problem.counted()
-            problem = replace(problem, datafit=Smoothed(problem.datafit, width))
-        else:
-            problem = problem.counted()
-        fit = partial(_fit, problem, planned, stopping, ops, observe)
-        solution = (
-            with_least_norm(problem, fit(start), fit) if planned.is_least_norm else fit(start)
-        )
-        # The curvature does not tell what rounding costs at a kink, or in rows that are separated.
-        is_unknown = (
-            solution.status.reason is StopReason.PARTLY_SEPARABLE or not problem.loss.is_smooth
-        )
-        if problem.is_float32 and is_unknown and not solution.needs_float64:
-            solution = solution._replace(
-                needs_float64=_is_spoilt_by_float32(problem, solution, ops)
-            )
+        solution = fit(problem, start)
+        if planned.outer is OuterMethod.MULTIPLIERS and problem.total_weight:
+            solution = despite_outliers(problem, solution, fit)
     return solution._replace(n_passes=problem.counter.n_passes)
+
+
+def _solve(
+    planned: Plan,
+    stopping: Stopping,
+    ops: Vectors,
+    observe: Observer | None,
+    problem: Problem,
+    start: Start | None,
+) -> Solution:
+    if planned.outer is OuterMethod.MULTIPLIERS:
+        width = first_width(problem, start.coefficients if start else problem.origin())
+        problem = replace(problem, datafit=Smoothed(problem.datafit, width))
+    fit = partial(_fit, problem, planned, stopping, ops, observe)
+    solution, run = fit(start)
+    if planned.is_least_norm:
+        solution = with_least_norm(run, solution, lambda start: fit(start)[0])
+    # The curvature does not tell what rounding costs at a kink, or in rows that are separated.
+    is_unknown = solution.status.reason is StopReason.PARTLY_SEPARABLE or not problem.loss.is_smooth
+    if problem.is_float32 and is_unknown and not solution.needs_float64:
+        return solution._replace(needs_float64=_is_spoilt_by_float32(problem, solution, ops))
+    return solution
 
 
 def _is_spoilt_by_float32(problem: Problem, solution: Solution, ops: Vectors) -> bool:
@@ -111,9 +119,9 @@ def _fit(
     ops: Vectors,
     observe: Observer | None,
     start: Start | None,
-) -> Solution:
+) -> tuple[Solution, Run]:
     run = begin(problem, planned, start, stopping, ops, observe)
-    run.observe = observe
+    run.observe, stopping = observe, stopping._replace(least_goal=run.least_goal)
     by_rule = stopping._replace(tol=0.0) if stopping.rule else stopping
     status = OUTER_METHODS[planned.outer](run, by_rule)
     if stopping.rule and run.result.converged and not status:
@@ -136,6 +144,4 @@ def _fit(
     if problem.loss.is_coupled and not (penalty.is_smooth or penalty.intercept_ridge):
         point.w[:, -1] -= point.w[:, -1].mean()  # which changes no probability
     result = run.result._replace(point=point, converged=status.converged, step=None)
-    is_regular = isinstance(run.solver, Direct) and run.solver.is_regular and not status.reason
-    grams = run.solver.grams
-    return Solution(point.w, grams, result, status, needs_float64, planned, is_regular=is_regular)
+    return Solution(point.w, run.solver.grams, result, status, needs_float64, planned), run

@@ -19,6 +19,7 @@ from .run import Observer, Run
 from .shortcuts import Event
 from .solution import Start
 from .steps import StepSolver
+from .tolerances import EPSILON
 from .tuning import MAX_SAMPLE_PASSES
 
 TINY = 1e-25  # a gradient whose terms may lie below float32's least normal number, 1e-38
@@ -38,6 +39,7 @@ def begin(
 ) -> Run:
     if start and problem.loss.is_coupled and problem.penalty.is_smooth:
         start = start._replace(coefficients=start.coefficients - start.coefficients.mean(axis=0))
+    least_goal = 0.0
     match StartMethod.GIVEN if start else planned.start:
         case StartMethod.SAMPLES:
             start = _from_samples(problem, ops)
@@ -46,7 +48,8 @@ def begin(
         case StartMethod.CONJUGATE_GRADIENT:
             start = _by_conjugate_gradient(problem, stopping, ops, observe)
         case StartMethod.ROW_SPAN:
-            start = least_norm_start(problem)
+            start, gain = least_norm_start(problem)
+            least_goal = EPSILON * gain
         case StartMethod.LEVELS:
             start, is_separated = _from_levels(problem)
             run = _run_from(start, _planned_solver(problem, ops))
@@ -64,6 +67,7 @@ def begin(
         run = _run_from(None, _planned_solver(problem, ops))
     if not _is_finite(run.point):
         raise NotFiniteError
+    run.least_goal = least_goal
     return run
 
 

@@ -31,8 +31,10 @@ class FitStatus(NamedTuple):
     def is_separated(self) -> bool:
         return self.reason in (StopReason.SEPARABLE, StopReason.PARTLY_SEPARABLE)
 
-    def describe(self, names: Sequence[str] | None, out_of_steps: str) -> str:
-        """`out_of_steps` is the cause and the advice for MAX_ITER, in the caller's own terms."""
+    def describe(
+        self, names: Sequence[str] | None, out_of_steps: str, penalty: str = "a finite C"
+    ) -> str:
+        """`out_of_steps` is for MAX_ITER, and `penalty` for separation: the caller's own terms."""
         gap, reason, at, separating = self
         titles = [repr(names[j]) if names else str(j) for j in separating[:MAX_NAMED]]
         n_more = len(separating) - len(titles)
@@ -42,13 +44,13 @@ class FitStatus(NamedTuple):
             return (
                 f"Some rows are separable, by {named}, so with no penalty on that there is no "
                 "optimum. The size of those coefficients is arbitrary, and the others are those "
-                "of the limit. Set a finite C, or leave those rows out."
+                f"of the limit. Set {penalty}, or leave those rows out."
             )
         if reason is StopReason.SEPARABLE:
             return (
                 f"The rows are separable, by {named}, so with no penalty there is no optimum. The "
-                "model separates them, but the size of its coefficients is arbitrary. Set a "
-                "finite C."
+                "model separates them, but the size of its coefficients is arbitrary. Set "
+                f"{penalty}."
             )
         column = "y" if at is None else f"column {names[at]!r}" if names else f"column {at}"
         causes: dict[StopReason | None, str] = {

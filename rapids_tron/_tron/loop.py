@@ -71,6 +71,12 @@ class Result(NamedTuple):
     # to end it has been tried only if it `is_worth_a_pass`.
     step: Step | None
 
+    def followed_by(self, later: "Result") -> "Result":
+        """With the steps of both as one series."""
+        steps = [step._replace(iteration=self.n_iter + step.iteration) for step in later.history]
+        n_iter, n_cg_iter = self.n_iter + later.n_iter, self.n_cg_iter + later.n_cg_iter
+        return later._replace(n_iter=n_iter, n_cg_iter=n_cg_iter, history=self.history + steps)
+
 
 class Stopping(NamedTuple):
     """Stop at an estimated gap of tol²·|f|, or where `rule` says so, or after `max_iter` steps."""
@@ -78,9 +84,10 @@ class Stopping(NamedTuple):
     tol: float
     max_iter: int
     rule: Callable[[Point], bool] | None = None
+    least_goal: float = 0.0  # a gap that is only rounding, even if f is no larger
 
     def goal(self, point: Point) -> float:
-        return max(self.tol**2 * point.magnitude, point.resolution)
+        return max(self.tol**2 * point.magnitude, point.resolution, self.least_goal)
 
     def or_when(self, rule: Callable[[Point], bool]) -> "Stopping":
         return self._replace(rule=lambda point: rule(point) or bool(self.rule and self.rule(point)))

@@ -165,7 +165,7 @@ class Search(LinearModel):
 
     def _minimise_fold(self, training: Training, problem: Problem, start: Start | None) -> Solution:
         solution = self._minimise(training, problem, start)
-        warn_unless_optimal(solution.status, self.max_iter, training.stats.coefficient_names)
+        warn_unless_optimal(solution.status, self, training.stats.coefficient_names)
         return solution
 
     def _metadata(

@@ -106,6 +106,13 @@ class MatrixFree(StepSolver):
         self.note(Event.HARD_MARGIN)
         return super().free_step(w, goal)
 
+    def latest_model(self, point: Point) -> Model:
+        """For a point near the last model's, whose elimination then serves again."""
+        if isinstance(self.preconditioner, Schur) and self.preconditioner.latest:
+            precondition = self.preconditioner.anew(self.objective, 0.0)
+            return Model(precondition, self.objective.hessian(point).matvec, max_steps=0)
+        return self.model(point)[1]
+
     def solved(self, model: Model, c: Vector, forcing: float, most_gain: float = math.inf) -> Step:
         """-H⁻¹c for the latest model, and a c that need not be the gradient."""
         precondition = model.precondition
@@ -186,7 +193,7 @@ class MatrixFree(StepSolver):
         self.note(Event.LONG_SOLVE if factors else Event.DOUBT)
 
     def _count_large_means(self, point: Point) -> None:
-        least = float(np.min(self.objective.quadratic.columns)) / LARGE_MEAN / point.details.scale
+        least = self.objective.least_ridge() / LARGE_MEAN / point.details.scale
         self.n_large = n_large_means(point.details.moments, self.scaling.means, least, self.ops)
         if isinstance(self.n_large, float):  # a device's count comes with the solve's own waits
             self._heed_large_means()

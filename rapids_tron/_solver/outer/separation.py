@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.datafit import DIAGONAL, Query
+from ..._model.datafit import DIAGONAL, InMemory, Query
 from ..._model.links import IDENTITY, LOG
 from ..._tron.loop import Point, Stopping
 from ..._tron.vectors import Vector
 from ..convergence import confirm
 from ..hessian.levels import least_support, null_directions
 from ..objective import Objective
-from ..plan import Preconditioning
 from ..run import Run
 from ..shortcuts import Event
 from ..status import FitStatus, StopReason
@@ -70,9 +69,19 @@ def _until_zeros_are_separated(run: Run, stopping: Stopping) -> FitStatus | None
         return None
     if status := _along_separation(run, stopping.goal(run.point), FLAT * at_start):
         return status
+    if run.objective.datafit.reduce(_n_zeros, Query(None)) and _is_separated(run, at_start):
+        # Their means have fallen to 0, though no one direction has taken them all there.
+        direction = run.objective.ops.to_host(run.point.w) * _is_free(run.objective)
+        columns = _moving_columns(_moments(run.objective), direction, run.objective.size.n_rows)
+        return FitStatus(0.0, StopReason.PARTLY_SEPARABLE, separating=columns)
     run.move_to(run.point.w)
     run.minimize(stopping)
     return None
+
+
+def _n_zeros(part: InMemory, _: Query) -> int:
+    rows = part.host_rows()
+    return int(np.count_nonzero((rows.y == 0) & rows.counts))
 
 
 def _until_all_are_separated(run: Run, stopping: Stopping) -> FitStatus | None:
@@ -133,8 +142,15 @@ def _along_separation(run: Run, goal: float, slack: float) -> FitStatus | None:
     """Follow the Newton step, if its curvature fades and f rises by no more than the slack."""
     objective, ops = run.objective, run.objective.ops
     step = run.solver.free_step(w := run.point.w, goal)
-    if Preconditioning.SCHUR in objective.plan.preconditioners:  # whose steps drift where H is flat
-        step = least_support(step, null_directions(objective.datafit, objective.size, False))
+    size, penalty = objective.size, objective.problem.penalty
+    if (
+        size.level_counts
+        and not penalty.bounds
+        and _is_free(objective)[-1 - sum(size.level_counts) : -1].all()
+    ):
+        # A step drifts along the ties of the levels, and would lay the blame on them all.
+        moves_intercept = bool(step[:, -1].any())
+        step = least_support(step, null_directions(objective.datafit, size, moves_intercept))
     far, here = _Along.of(objective, w, step, REACH), _Along.of(objective, w, step, 0)
     # Often each separating column has no other rows. The rest of the step may then be only error.
     own = step * (far.diagonal < COLLAPSED * here.diagonal).any(axis=0)

@@ -26,6 +26,7 @@ from .base import Preconditioner, Scaling, on_host
 
 LEVEL_SHIFT = 1e-14  # of the diagonal, since columns may be dependent
 LEAST_GAIN = 1e-18  # of f. M is so near H that a smaller rᵀM⁻¹r is no step worth finding
+LEAST_INNER = 1e-24  # likewise among the levels, whose diagonal understates a separating step
 CONSTANT = 1e-26  # a variance, over its second moment, that is only rounding
 FORCING = 1e-7
 
@@ -184,7 +185,7 @@ class Schur(Preconditioner):
             known = (bool(self.latest.factor), self.latest.groups) if self.latest else (False, None)
             self.latest = None  # before the next is made
             self.latest = Elimination(objective, point, *known)
-        return self.anew(objective, self.least_residual(objective, point))
+        return self.anew(objective, LEAST_INNER * abs(point.value) + 100 * point.resolution)
 
     def least_residual(self, objective: Objective, point: Point) -> float:
         return LEAST_GAIN * abs(point.value) + 100 * point.resolution
