@@ -14,13 +14,26 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.inputs import lies_on_device, without_columns
 from .._data.targets import Tally
-from .._estimators.base import LinearModel, local_source
+from .._estimators.base import LinearModel
 from .._estimators.fitted.model import Model
+from .._estimators.fitting import local_source
 from .._model.prediction import CONTRIBUTIONS, Prediction
 from .._model.rows import Rows
 from .._placement.sources import Source
 from .._sums.blocks import aligned_blocks, tasks_on, unpacked, whole_rows
 from .._sums.cluster import Cluster
+
+DESCRIPTION = """`rapids_tron.{name}` on a cluster. Takes `client`, and the same keywords.
+
+{objective}
+
+Examples
+--------
+>>> import dask.array as da
+>>> x = da.arange(8, chunks=4)
+>>> {name}({settings}).fit(x[:, None], 1 + x % 2).n_features_in_
+1
+"""
 
 
 def _empty_like(block: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
@@ -54,8 +67,28 @@ def _for_workers(model: Model) -> Model:
     return replace(model, resources=model.resources._replace(resource=None), output_type=None)
 
 
+def _blank(name: str) -> object:
+    return object.__new__(_OURS[name])
+
+
+_blank.__module__ = "rapids_tron.dask"  # by which stored pickles know it
+_OURS: dict[str, type] = {}
+
+
 class Distributed(LinearModel):
+    """Each of ours is a subclass of this and of a local estimator, whose description it takes."""
+
     _local: ClassVar[Any]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__ == __package__:
+            _OURS[cls.__name__], cls._local = cls, cls.__bases__[-1]
+            cls.__doc__ = DESCRIPTION.format(
+                name=cls.__name__,
+                objective=(cls._local.__doc__ or "").partition("\n\n")[0],
+                settings="cv=2" if hasattr(cls, "cv") else "",
+            )
 
     def __init__(self, *, client: Client | None = None, **parameters: Any) -> None:
         self.__dict__.update(vars(self._local(**parameters)), client=client)
@@ -171,10 +204,8 @@ class Distributed(LinearModel):
             return functools.reduce(Tally.merged, client.compute(tasks, sync=True))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        if not type(self).__module__.startswith(f"{__package__}."):
+        if type(self) not in _OURS.values():
             return super().__reduce_ex__(protocol)
-        from . import _blank
-
         return _blank, (type(self).__name__,), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
