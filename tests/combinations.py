@@ -164,10 +164,10 @@ class Draw:
                 self.outliers = random.random(self.n_rows) < 0.05
                 sizes = 10.0 ** random.integers(5, 13, self.outliers.sum())
                 self.y[self.outliers] = sizes * random.choice([1, 1, -1], len(sizes))
-        elif self.county is not None and self.loss in ("logistic", "squares", "poisson"):
-            if self.maybe("heavy levels", 0.4):
-                weights = np.ones(self.n_rows) if self.weights is None else self.weights
-                self.weights = weights * np.where(self.county % 3, self.one_of(1e3, 1e6), 1)
+        is_strictly_convex = self.loss in ("logistic", "squares", "poisson")
+        if is_strictly_convex and self.county is not None and self.maybe("heavy levels", 0.4):
+            weights = np.ones(self.n_rows) if self.weights is None else self.weights
+            self.weights = weights * np.where(self.county % 3, self.one_of(1e3, 1e6), 1)
 
     def _impute_from_rows_that_count(self):
         if "missing" in self.options and self.weights is not None:
@@ -252,8 +252,9 @@ class Truth:
         self.draw, options, n_rows = draw, draw.options, draw.n_rows
         weights = np.ones(n_rows) if draw.weights is None else draw.weights
         self.weights, self.y = weights[weights > 0], draw.y[weights > 0]
-        self.outliers = draw.outliers[weights > 0]
-        self.y = np.where(self.outliers, FAR * np.sign(self.y), self.y)
+        self.is_kept = weights > 0
+        self.outliers = draw.outliers[self.is_kept]
+        self.y[self.outliers] = FAR * np.sign(self.y[self.outliers])
         self.offset = 0.0 if draw.offset is None else draw.offset[weights > 0, None]
         self.X = X = np.c_[draw.design, np.ones(n_rows)][weights > 0]
 
@@ -430,9 +431,11 @@ def faults(draw):
     else:  # the squared hinge has an optimum, but no one size, if it gets every row right
         is_separated = draw.loss == "squared_hinge" and says_separable and least < 1e-6 * at_zero
     sizes = [abs(truth.X).max(axis=0) @ abs(own).max(axis=1) for own in (w, best)]
-    if abs(truth.X @ best)[truth.outliers].max(initial=0) > FAR / 2:
-        value = least  # the optimum follows the outliers, so the oracle has solved another problem
-        sizes[0] = sizes[1]
+    if max(abs(truth.X @ one)[truth.outliers].max(initial=0) for one in (w, best)) > FAR / 2:
+        # An optimum follows the outliers. The oracle's is of another problem, but a bound on this.
+        truth.y = draw.y[truth.is_kept]
+        value, least = truth.value(w), truth.value(best)
+        scale, sizes[1] = least, abs(truth.y).max()
     elif truth.outliers.any():  # whose constant is to hide nothing
         scale = 10 * truth.value_without_outliers(best)
     error = surplus = 0.0

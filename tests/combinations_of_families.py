@@ -52,9 +52,9 @@ class FamilyDraw(Draw):
             self.y = mean * random.gamma(8, 1 / 8, len(z))
 
     def _draw_uneven_rows(self):
-        if self.county is not None and self.link == "log" and self.family != "normal":
-            if self.maybe("huge levels", 0.5):
-                self.y = self.y * np.where(self.county % 3, self.one_of(1e4, 1e7, 1e10), 1)
+        has_counts = self.link == "log" and self.family != "normal"
+        if has_counts and self.county is not None and self.maybe("huge levels", 0.5):
+            self.y = self.y * np.where(self.county % 3, self.one_of(1e4, 1e7, 1e10), 1)
 
     def _draw_penalty(self):
         super()._draw_penalty()
@@ -89,7 +89,7 @@ class FamilyTruth(Truth):
             return np.inf, 0 * w
         ridge = self.strength * (1 - self.draw.l1_ratio) * self.scales**2 * w
         slopes = family.link.inverse_deriv(self.X @ w + np.ravel(self.offset)) * (mean - y)
-        gradient = self.X.T @ (self.weights * slopes / family.variance(mean)) + ridge
+        gradient = self.X.T @ np.nan_to_num(self.weights * slopes / family.variance(mean)) + ridge
         return (family.deviance(y, mean, self.weights) + ridge @ w) / 2, gradient
 
     def slopes(self, z):

@@ -19,6 +19,7 @@ from .shortcuts import Event, Shortcuts, after
 from .tolerances import EPSILON, FLOAT32_EPSILON, NEGLIGIBLE, score_rounding
 
 MIN_FLOAT32_VALUES = 20_000  # on fewer, float32 saves no time
+HEAVY_ROW = 100  # a row's mean loss, beyond which others may have far smaller counts or weights
 
 
 class Details(NamedTuple):
@@ -164,6 +165,11 @@ class Objective:
     def moments_at_zero(self) -> np.ndarray:
         """diag(XᵀDX) where no row is inactive."""
         return self.ops.to_host(self.datafit.evaluate(Query(self.origin(), DIAGONAL)).curvature)
+
+    def light_magnitude(self, point: Point) -> float:
+        """The size of f, for telling whether rows separate: without the share of heavy rows."""
+        most = HEAVY_ROW * self.C * self.size.n_rows if self.loss.can_separate else math.inf
+        return min(point.magnitude, most)
 
     def least_residual(self, point: Point) -> float:
         """The Σ gⱼ² / Hⱼⱼ that rounding explains. To solve on would follow it where H is flat."""

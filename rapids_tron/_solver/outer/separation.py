@@ -4,6 +4,7 @@ There is then no optimum (Albert and Anderson 1984). Newton's method converges i
 directions, so its last step is that direction, and moves the nearest of those rows by about 1.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +14,8 @@ import numpy as np
 from ..._model.datafit import DIAGONAL, InMemory, Query
 from ..._model.links import IDENTITY, LOG
 from ..._tron.loop import Point, Stopping
-from ..._tron.vectors import Vector
+from ..._tron.subproblem import Model
+from ..._tron.vectors import Vector, Vectors
 from ..convergence import confirm
 from ..hessian.levels import least_support, null_directions
 from ..objective import Objective
@@ -27,6 +29,7 @@ SEPARATED = 1e-12  # of f(0)
 MAX_DOUBLINGS = 6
 # At this `tol` the other directions have converged, and the step still stands clear of rounding.
 CLEAR_TOL = 1e-5
+DEEP_TOL, ROUGH_FORCING = 3e-7, 1e-9  # for a second try, if the steps have stayed long
 LINEAR = 0.2  # a ratio between the gains of successive steps; that of separation is 1/e
 REACH = 40  # steps, after which the separated rows have less curvature than float64 can hold
 COLLAPSED = 1e-3  # the share of its curvature there, under which a column has only such rows
@@ -67,7 +70,7 @@ def _until_zeros_are_separated(run: Run, stopping: Stopping) -> FitStatus | None
     run.minimize(stopping.or_when(is_low))
     if not is_low(run.point):
         return None
-    if status := _along_separation(run, stopping.goal(run.point), FLAT * at_start):
+    if status := _along_separation(run, _newton_step(run, stopping), FLAT * at_start):
         return status
     if run.objective.datafit.reduce(_n_zeros, Query(None)) and _is_separated(run, at_start):
         # Their means have fallen to 0, though no one direction has taken them all there.
@@ -129,28 +132,53 @@ def _is_free(objective: Objective) -> np.ndarray:
 
 def _partly_separated(run: Run, max_iter: int) -> FitStatus | None:
     """If so, the fit ends far along the direction. If not, it has only gone on for a while."""
-    run.objective.note(Event.DOUBT)
-    run.move_to(run.point.w)
-    run.minimize(stopping := Stopping(CLEAR_TOL, max_iter))
-    if not run.result.converged:
-        return None
-    slack = FLAT * run.point.magnitude + run.point.noise
-    return _along_separation(run, stopping.goal(run.point), slack)
+    objective = run.objective
+    objective.note(Event.DOUBT)
+    for tol in (CLEAR_TOL, DEEP_TOL):
+        run.move_to(run.point.w)
+        share = objective.light_magnitude(run.point) / (run.point.magnitude or 1)
+        run.minimize(stopping := Stopping(tol * math.sqrt(share), max_iter))
+        if not run.result.converged:
+            return None
+        slack = FLAT * objective.light_magnitude(run.point) + run.point.noise
+        status = _along_separation(run, _newton_step(run, stopping), slack)
+        if status or not _is_linear(run):
+            return status
+    return _along_separation(run, _undetermined_part(run) / 4, slack)
 
 
-def _along_separation(run: Run, goal: float, slack: float) -> FitStatus | None:
-    """Follow the Newton step, if its curvature fades and f rises by no more than the slack."""
-    objective, ops = run.objective, run.objective.ops
-    step = run.solver.free_step(w := run.point.w, goal)
-    size, penalty = objective.size, objective.problem.penalty
-    if (
-        size.level_counts
-        and not penalty.bounds
-        and _is_free(objective)[-1 - sum(size.level_counts) : -1].all()
-    ):
+def _newton_step(run: Run, stopping: Stopping) -> np.ndarray:
+    return run.solver.free_step(run.point.w, stopping.goal(run.point))
+
+
+def _undetermined_part(run: Run) -> np.ndarray:
+    """What is left of w after a solve that is too rough to see the rows which have run off.
+
+    The Newton step may bring the furthest of them back, since it hardly sees those. This does not.
+    """
+    objective, w = run.objective, run.objective.ops.to_host(run.point.w)
+    _, _, lower, upper = objective.problem.penalty.per_coefficient(1, objective.size.n_columns)
+    moments, query = objective.moments_at_zero(), Query(w, products_follow=True)
+    moves = _is_free(objective) & np.isinf(np.where(w > 0, upper, lower)) & (moments > 0)
+    inverse = np.where(moves, 1 / moments, 0.0)
+
+    def product(v: np.ndarray, unless: float = 0.0) -> tuple[np.ndarray, float]:
+        return (Hv := objective.datafit.product(query, v)), np.vdot(v, Hv)
+
+    model = Model(lambda r: (inverse * r, np.vdot(r, inverse * r)), product, forcing=ROUGH_FORCING)
+    return w * moves + model.step(product(w * moves)[0], math.inf, 0.0, Vectors(w.shape)).s
+
+
+def _along_separation(run: Run, step: np.ndarray, slack: float) -> FitStatus | None:
+    """Follow the step, if its curvature fades and f rises by no more than the slack."""
+    objective, ops, w = run.objective, run.objective.ops, run.point.w
+    size, n_levels = objective.size, sum(objective.size.level_counts)
+    has_free_levels = n_levels and _is_free(objective)[-1 - n_levels : -1].all()
+    if has_free_levels and not objective.problem.penalty.bounds:
         # A step drifts along the ties of the levels, and would lay the blame on them all.
-        moves_intercept = bool(step[:, -1].any())
-        step = least_support(step, null_directions(objective.datafit, size, moves_intercept))
+        step = least_support(
+            step, null_directions(objective.datafit, size, bool(step[:, -1].any()))
+        )
     far, here = _Along.of(objective, w, step, REACH), _Along.of(objective, w, step, 0)
     # Often each separating column has no other rows. The rest of the step may then be only error.
     own = step * (far.diagonal < COLLAPSED * here.diagonal).any(axis=0)

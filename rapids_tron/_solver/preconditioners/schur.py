@@ -185,10 +185,12 @@ class Schur(Preconditioner):
             known = (bool(self.latest.factor), self.latest.groups) if self.latest else (False, None)
             self.latest = None  # before the next is made
             self.latest = Elimination(objective, point, *known)
-        return self.anew(objective, LEAST_INNER * abs(point.value) + 100 * point.resolution)
+        return self.anew(
+            objective, LEAST_INNER * objective.light_magnitude(point) + 100 * point.resolution
+        )
 
     def least_residual(self, objective: Objective, point: Point) -> float:
-        return LEAST_GAIN * abs(point.value) + 100 * point.resolution
+        return LEAST_GAIN * objective.light_magnitude(point) + 100 * point.resolution
 
     def anew(self, objective: Objective, least: float) -> Precondition:
         """At the latest point, for another solve."""
