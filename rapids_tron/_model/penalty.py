@@ -18,6 +18,7 @@ class Penalty(NamedTuple):
     factors: np.ndarray | None = None  # p, for each column
     bounds: tuple[np.ndarray, np.ndarray] | None = None  # for each column
     scales: np.ndarray | None = None  # σ, for each column: the penalty is that of σw
+    matrix: np.ndarray | None = None  # P, of the columns: a smooth penalty of ½wᵀPw instead
 
     @property
     def is_smooth(self) -> bool:
@@ -31,7 +32,8 @@ class Penalty(NamedTuple):
 
     @property
     def has_free_columns(self) -> bool:
-        return not math.isfinite(self.C) or (self.factors is not None and not self.factors.all())
+        is_left_out = self.factors is not None and not self.factors.all()
+        return not math.isfinite(self.C) or is_left_out or self.matrix is not None  # if singular
 
     @property
     def is_strongly_convex(self) -> bool:
@@ -41,6 +43,8 @@ class Penalty(NamedTuple):
     @property
     def column_ridges(self) -> Any:
         """The factors of ½wⱼ², if it is smooth: one number for all, or an array."""
+        if self.matrix is not None:
+            return self.ridge * self.matrix.diagonal()
         if not self.ridge or (self.factors is None and self.scales is None):
             return self.ridge
         factors = 1.0 if self.factors is None else self.factors
@@ -69,6 +73,7 @@ class Penalty(NamedTuple):
 
     def per_coefficient(self, n_outputs: int, n_columns: int) -> "CoefPenalty":
         factors = self.ridge * (1.0 if self.factors is None else self.factors)
+        factors = factors if self.matrix is None else self.column_ridges
         scales = 1.0 if self.scales is None else self.scales
         lower, upper = self.bounds or (-math.inf, math.inf)
         reach = 0.0 if self.intercept is None else math.inf

@@ -84,6 +84,26 @@ class Quadratic:
         return formulas.apply_by_column(self.ops, how, vectors, by_column, *constants)
 
 
+@dataclass(frozen=True, kw_only=True)
+class FullQuadratic(Quadratic):
+    """The same for any Q, on the host. The other fields hold its diagonal."""
+
+    off_diagonal: np.ndarray
+
+    def squares(self, v: Vector) -> Scalar:
+        return super().squares(v) + np.vdot(v, v @ self.off_diagonal)
+
+    def add_product(self, how: Formula, out: Vector, v: Vector, scale: float) -> Scalar:
+        out += v @ self.off_diagonal / scale
+        return super().add_product(how, out, v, scale)
+
+    def matmat(self, vectors: np.ndarray) -> np.ndarray:
+        return super().matmat(vectors) + vectors @ self.off_diagonal
+
+    def add_off_diagonal(self, matrices: np.ndarray) -> None:
+        matrices += self.off_diagonal
+
+
 class Separable:
     """An elastic net within bounds. It is flat on the host, and `terms` beside the vectors."""
 
@@ -144,4 +164,8 @@ def terms_of(penalty: Penalty, ops: Vectors) -> tuple[Quadratic, Separable | Non
     ridges = penalty.column_ridges
     if not np.isscalar(ridges):
         ridges = np.tile(np.append(ridges, 1.0), (n_outputs, 1))
-    return Quadratic(ops, has_intercept, ridges, penalty.intercept_ridge), None
+    diagonal = ops, has_intercept, ridges, penalty.intercept_ridge
+    if penalty.matrix is None:
+        return Quadratic(*diagonal), None
+    rest = penalty.ridge * (penalty.matrix - np.diag(penalty.matrix.diagonal()))
+    return FullQuadratic(*diagonal, off_diagonal=np.pad(rest, (0, 1))), None

@@ -116,7 +116,8 @@ def has_moments(size: Size, loss: Loss) -> bool:
 def solves_together(size: Size, loss: Loss, penalties: list[Penalty], has_start: bool) -> bool:
     """See `together`. One large target is fitted sooner with sums in float32, and then refined."""
     is_worth = len(penalties) > 1 or (size.n_values <= reference.MAX_VALUES and not has_start)
-    return is_worth and has_moments(size, loss) and len({one.ridge for one in penalties}) == 1
+    is_alike = len({one.ridge for one in penalties}) == 1 and penalties[0].matrix is None
+    return is_worth and is_alike and has_moments(size, loss)
 
 
 def _is_least_norm(size: Size, loss: Loss, penalty: Penalty) -> bool:
