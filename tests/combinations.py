@@ -347,7 +347,7 @@ class Truth:
         ridge = np.repeat(strengths * (1 - draw.l1_ratio) * self.scales**2, k)
         lasso = np.repeat(strengths * draw.l1_ratio * self.scales, k)
         lower, upper = np.repeat(self.lower, k), np.repeat(self.upper, k)
-        back, w = np.kron(self.back, np.eye(k)), w.ravel()
+        back, start, w = np.kron(self.back, np.eye(k)), w, w.ravel()
         for _ in range(40):
             z, nudges = self.X @ w.reshape(-1, k) + self.offset, 1e-5 * np.eye(k)
             D = [(self.slopes(z + nudge) - self.slopes(z - nudge)) / 2e-5 for nudge in nudges]
@@ -369,7 +369,8 @@ class Truth:
             w = np.where((lasso > 0) & ((w + step) * side < 0), 0, w + step).clip(lower, upper)
             is_stationary = abs(g * is_free) * np.repeat(units, k) <= 1e-7 * abs(slopes).sum()
             if abs(self.X @ step.reshape(-1, k)).max() < 1e-6 and is_stationary.all():
-                return w.reshape(-1, k)
+                is_near = draw.loss != "deviance" or abs(self.X @ (w - start[:, 0])).max() < 50
+                return w.reshape(-1, k) if is_near else None  # or it is on a deviance's plateau
         return None
 
     def score_error(self, w, *starts):

@@ -80,7 +80,10 @@ class FamilyTruth(Truth):
         self.strength = self.factors / draw.C
 
     def means(self, w):
-        return self.family.link.inverse(self.X @ w + np.ravel(self.offset))
+        scores = self.X @ w + np.ravel(self.offset)
+        return self.family.link.inverse(
+            scores.clip(-600 if self.draw.link == "log" else None, np.inf)
+        )
 
     def smooth(self, w):
         """The objective without its L1 part, and the gradient."""
@@ -110,7 +113,9 @@ class FamilyTruth(Truth):
 
         def objective(parts):
             value, gradient = self.smooth(self.back @ (parts[:n] - parts[n:]))
-            return value + l1 @ parts, l1 + np.append(own := self.back.T @ gradient, -own)
+            return np.fmin(value, np.inf) + l1 @ parts, l1 + np.append(
+                own := self.back.T @ gradient, -own
+            )
 
         u, ends = np.linalg.solve(self.back, w), np.r_[self.upper / units, -self.lower / units]
         found = minimize(

@@ -93,7 +93,7 @@ def unsettled(
 
     That move is `move` + `spread` / √ΣD. A rare column's values are taken to be at least 1.
     """
-    curvature = scale * moment + ridge
+    curvature = scale * moment + choose(is_last, 0.0, ridge)
     square = choose(moment > d_sum, moment / d_sum, 1.0)
     allowed = (move * move + spread * spread / d_sum) / square
     excess = abs(g) / curvature - tol * abs(w)

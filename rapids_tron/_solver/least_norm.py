@@ -5,7 +5,6 @@ Users of least squares expect it. With levels, it also gives an unseen level the
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -13,7 +12,8 @@ from .._model.datafit import DIAGONAL, GRAM, Evaluation, Query
 from .._tron.subproblem import Model, Operator
 from .._tron.vectors import Vectors
 from .costs import MAX_BLOCK_VALUES, has_gram
-from .hessian.centring import Centring, Gram, means_of
+from .hessian.basis import Curvature
+from .hessian.centring import Centring, diagonals, means_of
 from .hessian.factor import Factor
 from .hessian.levels import level_sums
 from .newton.direct import Direct
@@ -116,10 +116,16 @@ def _flat_directions(problem: Problem, solution: Solution, is_regular: bool) -> 
         return level_sums(size, penalty)
     query = Query(problem.origin(), GRAM)
     sums = grams.matrices if grams else datafit.evaluate(query).curvature
-    product = partial(datafit.block_product, query)
-    gram = Gram.of(sums, penalty.intercept is not None, size.n_rows, product)
-    flat = np.linalg.qr(Factor.of(gram.matrices[0, :-1, :-1]).null_space.T)[0].T
-    return np.c_[flat, -flat @ gram.centring.means[0, :-1]]
+    used = slice(None if penalty.intercept is not None else -1)
+    axes, gram = np.eye(size.n_columns + 1)[used], sums[:1, used, used]
+
+    def product(vectors: np.ndarray) -> np.ndarray:
+        return datafit.block_product(query, np.tile(vectors @ axes, (len(sums), 1, 1)))[:1, :, used]
+
+    zeros = np.zeros(len(axes))
+    curvature = Curvature(product, diagonals(gram), zeros, zeros[None], 1.0, size.n_rows)
+    flat = Factor.of(gram, curvature=curvature).null_space @ axes
+    return flat / np.linalg.norm(flat[:, :-1], axis=1, keepdims=True)
 
 
 def _onto_rows(problem: Problem) -> Operator:

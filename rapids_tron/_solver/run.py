@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from .._tron.loop import Iteration, Point, Result, Stopping, minimize
 from .._tron.subproblem import Step, Subproblem
 from .._tron.vectors import Vector
@@ -21,7 +23,7 @@ class Run:
         self.solver, self.objective = solver, solver.objective
         self.observe: Observer | None = None
         self.result = Result(point, False, 0, 0, [], None)
-        self.starts_separated = False  # some levels do
+        self.separated_levels: np.ndarray | None = None  # ±1 for those that started far out
         self.least_goal = 0.0  # see `Stopping`
 
     @property

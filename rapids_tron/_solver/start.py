@@ -51,10 +51,10 @@ def begin(
             start, gain = least_norm_start(problem)
             least_goal = EPSILON * gain
         case StartMethod.LEVELS:
-            start, is_separated = _from_levels(problem)
+            start, sides = _from_levels(problem)
             run = _run_from(start, _planned_solver(problem, ops))
             if run.point.value <= start.ceiling and _is_finite(run.point):
-                run.starts_separated = is_separated
+                run.separated_levels = sides if sides.any() else None
                 return run
             start = None
         case StartMethod.DUAL if problem.local:
@@ -137,8 +137,8 @@ def _by_dual_ascent(problem: Problem, stopping: Stopping, ops: Vectors) -> Run:
     return Run(solver, point)
 
 
-def _from_levels(problem: Problem) -> tuple[Start, bool]:
-    """A damped step for each level of the largest column alone, and whether some are separated.
+def _from_levels(problem: Problem) -> tuple[Start, np.ndarray]:
+    """A damped step for each level of the largest column alone, and the sides of separated ones.
 
     A level whose gradient still points outwards far out has no optimum, and so starts there.
     Newton's method would take a step for each unit of the way.
@@ -147,12 +147,12 @@ def _from_levels(problem: Problem) -> tuple[Start, bool]:
     sums, levels = problem.datafit.evaluate(Query(w.copy(), DIAGONAL)), slice(-1 - sum(counts), -1)
     steps = -np.nan_to_num(sums.gradient / sums.curvature, posinf=0, neginf=0)[0, levels]
     is_largest = np.repeat(np.arange(len(counts)) == np.argmax(counts), counts)
-    w[0, levels], is_separated = is_largest * np.sign(steps) * np.log1p(abs(steps)), False
+    w[0, levels], sides = is_largest * np.sign(steps) * np.log1p(abs(steps)), np.zeros_like(w)
     for reach in problem.loss.far_scores:
         (far := problem.origin())[0, -1] += reach
         is_far = reach * problem.datafit.evaluate(Query(far)).gradient[0, levels] < 0
-        w[0, levels][is_far], is_separated = reach, is_separated or bool(is_far.any())
-    return Start(w, ceiling=problem.value(problem.origin(), float(sums.loss))), is_separated
+        w[0, levels][is_far], sides[0, levels][is_far] = reach, np.sign(reach)
+    return Start(w, ceiling=problem.value(problem.origin(), float(sums.loss))), sides
 
 
 def _from_samples(problem: Problem, ops: Vectors) -> Start | None:

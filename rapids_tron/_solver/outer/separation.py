@@ -49,8 +49,7 @@ def minimize_until_separated(run: Run, stopping: Stopping) -> FitStatus | None:
         return status
     if not run.objective.loss.has_active_set:  # such a loss reaches 0, and so has an optimum
         explain = partial(_partly_separated, run, stopping.max_iter)
-        is_likely = run.starts_separated or _is_linear(run)
-        status = (is_likely and explain()) or confirm(run, first, explain)
+        status = (_is_likely(run) and explain()) or confirm(run, first, explain)
     if first == stopping or (status and (status.reason or status.gap <= stopping.tol**2)):
         return status
     run.move_to(run.point.w)
@@ -58,8 +57,10 @@ def minimize_until_separated(run: Run, stopping: Stopping) -> FitStatus | None:
     return None
 
 
-def _is_linear(run: Run) -> bool:
-    """Whether the fit has converged only linearly, as Newton's method does if rows separate."""
+def _is_likely(run: Run) -> bool:
+    """Newton's method converges only linearly if rows separate."""
+    if run.separated_levels is not None:
+        return True
     gains = np.array([step.predicted for step in run.result.history if step.accepted][-4:])
     return run.result.converged and len(gains) == 4 and gains[-1] > LINEAR**3 * gains[0]
 
@@ -75,7 +76,7 @@ def _until_zeros_are_separated(run: Run, stopping: Stopping) -> FitStatus | None
     if run.objective.datafit.reduce(_n_zeros, Query(None)) and _is_separated(run, at_start):
         # Their means have fallen to 0, though no one direction has taken them all there.
         direction = run.objective.ops.to_host(run.point.w) * _is_free(run.objective)
-        columns = _moving_columns(_moments(run.objective), direction, run.objective.size.n_rows)
+        columns = _moving_columns(run.objective, _moments(run.objective), direction)
         return FitStatus(0.0, StopReason.PARTLY_SEPARABLE, separating=columns)
     run.move_to(run.point.w)
     run.minimize(stopping)
@@ -108,7 +109,7 @@ def _until_all_are_separated(run: Run, stopping: Stopping) -> FitStatus | None:
                 break
         if _is_separated(run, at_zero):
             direction = ops.to_host(run.point.w) * _is_free(objective)
-            columns = _moving_columns(_moments(objective), direction, objective.size.n_rows)
+            columns = _moving_columns(objective, _moments(objective), direction)
             return FitStatus(0.0, StopReason.SEPARABLE, separating=columns)
         run.move_to(w)
     run.minimize(stopping)
@@ -142,9 +143,12 @@ def _partly_separated(run: Run, max_iter: int) -> FitStatus | None:
             return None
         slack = FLAT * objective.light_magnitude(run.point) + run.point.noise
         status = _along_separation(run, _newton_step(run, stopping), slack)
-        if status or not _is_linear(run):
+        if status or not _is_likely(run):
             return status
-    return _along_separation(run, _undetermined_part(run) / 4, slack)
+    status = _along_separation(run, _undetermined_part(run) / 4, slack)
+    if status or run.separated_levels is None:
+        return status
+    return _along_separation(run, run.separated_levels, slack)
 
 
 def _newton_step(run: Run, stopping: Stopping) -> np.ndarray:
@@ -181,16 +185,17 @@ def _along_separation(run: Run, step: np.ndarray, slack: float) -> FitStatus | N
         )
     far, here = _Along.of(objective, w, step, REACH), _Along.of(objective, w, step, 0)
     # Often each separating column has no other rows. The rest of the step may then be only error.
-    own = step * (far.diagonal < COLLAPSED * here.diagonal).any(axis=0)
-    if own.any() and far.curvature(step - own) >= here.curvature(step - own) / 2:
+    own = step * (far.diagonal <= COLLAPSED * here.diagonal).any(axis=0)
+    if own.any() and not far.curvature(step - own) < here.curvature(step - own) / 2:
         cleaner = _Along.of(objective, w, own, REACH)
-        if cleaner.value <= far.value + slack:
+        if cleaner.value <= np.fmin(far.value, math.inf) + slack:
             step, far = own, cleaner
-    columns = _moving_columns(moments := _moments(objective), step, objective.size.n_rows)
+    columns = _moving_columns(objective, moments := _moments(objective), step)
     # Beyond a huge cell, its column's other rows come to light, and have something to gain.
     if not (far.value <= run.point.value + slack and far.gains[:, columns].sum() <= slack):
         return None
-    if not far.curvature(step) < (curvature := here.curvature(step)) / 2:
+    curvature = here.curvature(step)  # which is 0 if the rows have run off very far
+    if not (far.curvature(step) < curvature / 2 or (columns and curvature == 0)):
         return None
     n_steps = np.clip(np.log(curvature / (GONE * moments[:, -1].mean())), 0, REACH)
     run.move_to(ops.add(w, ops.from_host(n_steps * step)))
@@ -225,8 +230,13 @@ def _moments(objective: Objective) -> np.ndarray:
     return objective.moments_at_zero() / objective.size.n_rows
 
 
-def _moving_columns(moments: np.ndarray, direction: np.ndarray, n_rows: int) -> tuple[int, ...]:
-    """Those that move the scores most come first."""
-    squares = n_rows * moments / moments[:, -1:] * direction**2
-    moves = np.sqrt(squares[:, :-1].max(axis=0))
+def _moving_columns(
+    objective: Objective, moments: np.ndarray, direction: np.ndarray
+) -> tuple[int, ...]:
+    """Those that move the scores most come first. A level has a row, however light that is."""
+    size = objective.size
+    counts = (size.n_rows * moments / moments[:, -1:])[:, :-1]
+    levels = counts[:, size.n_columns - sum(size.level_counts) :]
+    levels[levels > 0] = levels[levels > 0].clip(1)
+    moves = np.sqrt((counts * direction[:, :-1] ** 2).max(axis=0))
     return tuple(np.argsort(-moves, kind="stable")[: np.sum(moves > LEAST_MOVE)].tolist())

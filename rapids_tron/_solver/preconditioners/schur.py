@@ -7,6 +7,7 @@ however few they are. Only long chains of levels are slow, and those have a spar
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -125,9 +126,10 @@ class Elimination:
         # A column that is constant within each of those levels takes no step.
         varies = within.diagonal() > 100 * FLAT * self.variances + CONSTANT * moments[:n]
         factor = Factor.of(np.nan_to_num(within * np.outer(varies, varies)), self.variances)
-        self.root = factor.inverse_root * varies
+        # A row far on the wrong side leaves a gradient where there is no curvature.
+        self.root = (factor.root + factor.flat / math.sqrt(FLAT)) * varies
         self.coupling = self.root @ (vectors[:, self.others] - (self.back @ solved.T).T)
-        self.has_absorbed = len(self.root) < n
+        self.has_absorbed = factor.flat.any()
 
     def _factored(self) -> Any:
         matrix = sp.diags_array(self.diagonal) + self.among
