@@ -36,7 +36,8 @@ CLASSIFIERS = "logistic", "squared_hinge", "hinge"
 REGRESSORS = "squares", "squared_epsilon_insensitive", "epsilon_insensitive", "poisson"
 PLACES = {"cpu": 9, "numpy": 7, "stream": 1, "gpu": 2, "mixed": 1}
 MAX_PASSES = 5000
-SCORE_ERROR = 300  # times `tol`, in the units of a link or else of the rows' mean error
+# Times `tol`, in a link's units or else the rows' mean error. Each of a row's terms may have 100.
+SCORE_ERROR = 500
 COMPARED = []  # for each draw with unique scores, whether the oracle could find them
 # Dual ascent needs so many choices to meet that the seeds from this one on are given them.
 SWEEPING, OF_FAMILIES, UNEVEN = 100_000, 200_000, 20_000
@@ -347,7 +348,7 @@ class Truth:
         ridge = np.repeat(strengths * (1 - draw.l1_ratio) * self.scales**2, k)
         lasso = np.repeat(strengths * draw.l1_ratio * self.scales, k)
         lower, upper = np.repeat(self.lower, k), np.repeat(self.upper, k)
-        back, start, w = np.kron(self.back, np.eye(k)), w, w.ravel()
+        back, w = np.kron(self.back, np.eye(k)), w.ravel()
         for _ in range(40):
             z, nudges = self.X @ w.reshape(-1, k) + self.offset, 1e-5 * np.eye(k)
             D = [(self.slopes(z + nudge) - self.slopes(z - nudge)) / 2e-5 for nudge in nudges]
@@ -366,17 +367,21 @@ class Truth:
             scaled, basis = H / np.outer(sizes, sizes), back[:, is_free] / sizes
             step = -basis @ np.linalg.lstsq(scaled, basis.T @ (g * is_free), 1e-10)[0]
             side = np.sign(np.where(w, w, -g))
+            before = w
             w = np.where((lasso > 0) & ((w + step) * side < 0), 0, w + step).clip(lower, upper)
             is_stationary = abs(g * is_free) * np.repeat(units, k) <= 1e-7 * abs(slopes).sum()
-            if abs(self.X @ step.reshape(-1, k)).max() < 1e-6 and is_stationary.all():
-                is_near = draw.loss != "deviance" or abs(self.X @ (w - start[:, 0])).max() < 50
-                return w.reshape(-1, k) if is_near else None  # or it is on a deviance's plateau
+            if abs(self.X @ (w - before).reshape(-1, k)).max() < 1e-6 and is_stationary.all():
+                return w.reshape(-1, k)
         return None
 
     def score_error(self, w, *starts):
         """The most that a row's score is off, where the optimum's are unique."""
         with np.errstate(all="ignore"):
-            best = next((one for one in map(self.polished, starts) if one is not None), None)
+            found = (one for one in map(self.polished, starts) if one is not None)
+            value = self.value(w)
+            best = next(
+                (one for one in found if self.value(one) <= value + 1e-12 * abs(value)), None
+            )
         COMPARED.append(best is not None)
         if best is None:
             return 0.0

@@ -104,6 +104,7 @@ class FamilyTruth(Truth):
         )
 
     def value(self, w):
+        w = w.ravel()
         return self.smooth(w)[0] + self.draw.l1_ratio * self.strength @ abs(self.scales * w)
 
     def least_from(self, w):

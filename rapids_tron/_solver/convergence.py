@@ -27,9 +27,6 @@ SLACK = 10  # by this factor an estimate of the gap may be out
 REACH, MAX_REACH = 8, 1e3
 MAX_DOUBTS = 30
 SETTLED = 100  # times `tol`: the most that a coefficient's own Newton step may still move a score
-HELD = (
-    30  # times as much, for the whole step under a penalty: correlated columns trade places in it
-)
 WORST_RESOLUTION = 1e-5  # of f; or else the fit is exact, with f within EXACT of its resolution
 EXACT, LEFT = 1e3, 1e-6  # and has left at most this share of f(0)
 
@@ -70,8 +67,11 @@ def _settling_goal(run: Run, tol: float) -> float:
     goal = 1 / inverse_gain if inverse_gain else math.inf
     if step and (move or objective.loss.can_separate):
         # Columns may move some rows only together, which the whole step shows.
-        most = SETTLED * tol * (1 if objective.problem.penalty.has_free_columns else HELD)
+        most = SETTLED * tol
         moves = abs(ops.to_host(step.s)) - tol * abs(ops.to_host(point.w))
+        if objective.centre:
+            squares, means = ops.to_host(moments), ops.to_host(objective.centre.means)
+            moves *= np.sqrt(np.fmax(squares / squares[:, -1:] - means**2, 1.0))
         if (largest := moves[:, :-1].max(initial=0)) > most:
             goal = min(goal, step.predicted * (most / largest) ** 2)
     is_resolved = goal > objective.least_residual(point) + point.resolution

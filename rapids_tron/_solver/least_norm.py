@@ -92,12 +92,11 @@ def _shortening(run: Run, solution: Solution) -> tuple[Operator | None, bool]:
     if solution.status.reason is StopReason.PARTLY_SEPARABLE:
         counts[list(solution.status.separating)] = False
     if has_gram(size, loss) and loss.curves_every_row:
-        is_regular = isinstance(run.solver, Direct) and run.solver.is_regular
-        is_regular &= not solution.status.reason
-        if not len(flat := _flat_directions(problem, solution, is_regular)):
+        flat, is_exact = _flat_directions(run, solution)
+        if not len(flat):
             return None, True
         inverse = np.linalg.pinv(flat * counts, 1e-9)
-        return lambda w: w - w @ inverse @ flat, is_regular
+        return lambda w: w - w @ inverse @ flat, is_exact
     if solution.plan.start is StartMethod.ROW_SPAN and _gained_nothing(solution):
         return None, True
     if loss.is_quadratic and is_wide and size.n_rows * size.n_columns <= MAX_BLOCK_VALUES:
@@ -108,24 +107,37 @@ def _shortening(run: Run, solution: Solution) -> tuple[Operator | None, bool]:
     return ties.shortened if ties.of_levels.size or len(ties.found) else None, not len(ties.found)
 
 
-def _flat_directions(problem: Problem, solution: Solution, is_regular: bool) -> np.ndarray:
-    """From XᵀDX at zero, where every row has curvature. They are the rows of the result."""
-    datafit, size, penalty = problem.datafit, problem.size, problem.penalty
-    grams = solution.grams if problem.loss.is_quadratic else None
-    if is_regular and (size.level_counts or (grams and not grams.precise)):
-        return level_sums(size, penalty)
-    query = Query(problem.origin(), GRAM)
-    sums = grams.matrices if grams else datafit.evaluate(query).curvature
-    used = slice(None if penalty.intercept is not None else -1)
-    axes, gram = np.eye(size.n_columns + 1)[used], sums[:1, used, used]
+def _flat_directions(run: Run, solution: Solution) -> tuple[np.ndarray, bool]:
+    """As rows; and whether they are exact."""
+    problem, solver = run.objective.problem, run.solver
+    flat = None
+    if isinstance(solver, Direct) and not solution.status.reason:
+        # A regular matrix of numbers may be so only by a faint ridge, unless float32 could tell.
+        is_plain = problem.size.level_counts or not (problem.penalty.ridge and solver.grams.precise)
+        if solver.is_regular and is_plain:
+            return level_sums(problem.size, problem.penalty), True
+        if problem.loss.is_quadratic and not problem.penalty.ridge:
+            flat = solver.flat
+    flat = (_flat_at_zero(problem) if flat is None else flat)[0]
+    norms = np.linalg.norm(flat[:, :-1], axis=1)
+    return flat[norms > 0] / norms[norms > 0, None], False
+
+
+def _flat_at_zero(problem: Problem) -> np.ndarray:
+    """Every row has curvature there."""
+    datafit, query = problem.datafit, Query(problem.origin(), GRAM)
+    sums, used = (
+        datafit.evaluate(query).curvature,
+        slice(-1 if problem.penalty.intercept is None else None),
+    )
+    axes, gram = np.eye(sums.shape[1])[used], sums[:1, used, used]
 
     def product(vectors: np.ndarray) -> np.ndarray:
         return datafit.block_product(query, np.tile(vectors @ axes, (len(sums), 1, 1)))[:1, :, used]
 
     zeros = np.zeros(len(axes))
-    curvature = Curvature(product, diagonals(gram), zeros, zeros[None], 1.0, size.n_rows)
-    flat = Factor.of(gram, curvature=curvature).null_space @ axes
-    return flat / np.linalg.norm(flat[:, :-1], axis=1, keepdims=True)
+    curvature = Curvature(product, diagonals(gram), zeros, zeros[None], 1.0, problem.size.n_rows)
+    return Factor.of(gram, curvature=curvature).flat @ axes
 
 
 def _onto_rows(problem: Problem) -> Operator:

@@ -34,6 +34,7 @@ class Direct(OnGrams):
     solve: Operator  # H⁻¹r
     first_solve: Operator  # before any BFGS update
     value = 0.0  # |f| at the latest model's point
+    flat: np.ndarray | None = None  # see `Factor`, if products have had to refine a matrix
     is_regular = False  # the latest matrix is flat in no direction but those of `level_sums`
 
     def model(self, point: Point) -> tuple[Point, Model]:
@@ -85,7 +86,7 @@ class Direct(OnGrams):
     def _refined(self, hessians: np.ndarray, point: Point) -> Operator:
         """H⁻¹r for matrices that rounding has left singular. Products find what has cancelled."""
         curvature = self.objective.hessian(point).curvature()
-        root = Factor.of(hessians, curvature=curvature).root
+        root, self.flat, _ = Factor.of(hessians, curvature=curvature)
         root[..., -1] *= curvature.diagonal[:, -1:] != 0  # or there is no intercept
         noise = rounding_gains(root, curvature.diagonal)
 
@@ -126,7 +127,7 @@ class Direct(OnGrams):
         self.objective.damped.add_off_diagonal(matrices)
         if point:
             squares = point.gradient**2
-            squares[:, -1] += intercept_rounding(point)
+            squares[:, -1] += intercept_rounding(self.objective, point)
             stand_in = np.where(point.gradient**2, squares * grams.precise / (2 * self.value), 1.0)
             diagonal = np.where(diagonal, diagonal, stand_in)
         if not self.objective.has_intercept:

@@ -9,6 +9,7 @@ from ..._model.datafit import GRAM, NO_CURVATURE, NotFiniteError, Query
 from ..._model.passes import RUN
 from ..._tron.loop import Point
 from ..costs import summing_reads
+from ..objective import Objective
 from ..shortcuts import Event
 from ..steps import Grams, StepSolver
 from ..tolerances import NEGLIGIBLE
@@ -20,9 +21,11 @@ class Visit(NamedTuple):
     decrement: float  # gᵀH⁻¹g
 
 
-def intercept_rounding(point: Point) -> float:
+def intercept_rounding(objective: Objective, point: Point) -> float:
     """Its gradient can be a sum that cancels, whose squared error must not ask for a long step."""
-    return (1e-4 * point.gradient_norm) ** 2
+    # At a kink every row has a slope of about 1, however small their sum is.
+    of_rows = 0 if objective.loss.is_smooth else (1e-6 * objective.C) ** 2 * objective.size.n_rows
+    return (1e-4 * point.gradient_norm) ** 2 + of_rows
 
 
 def has_exact_matrices(point: Point) -> bool:

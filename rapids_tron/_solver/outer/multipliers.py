@@ -20,7 +20,7 @@ from .continuation import minimize_by_continuation
 
 FIRST_WIDTH = 2.0  # in margins; for regression, in mean losses of a row
 MAX_STAGES = 200
-ZERO = 1e-14  # of f at the start
+ZERO, ZERO_OF_MARGINS = 1e-14, 1e-11  # of f at the start. In a regression, y's mean may make that
 STUCK = 0.9  # the ratio between successive gaps at which rounding is taken to have stopped them
 
 
@@ -37,7 +37,8 @@ def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
     datafit = objective.problem.smoothed
     total_weight = objective.problem.total_weight
     best, lower = without_sums(run.point)._replace(value=math.inf), 0.0  # f's minimum is between
-    gap, is_last, zero = 0.1, False, ZERO * abs(run.point.value)
+    gap, is_last, share = 0.1, False, ZERO if total_weight else ZERO_OF_MARGINS
+    zero = share * abs(run.point.value)
     if objective.dual_value > 0:  # dual ascent expects to have reached the optimum
         loss = datafit.update(best.w, ops.to_host(best.w))
         value = objective.penalty_at(best.w) + objective.C * loss
@@ -47,6 +48,7 @@ def minimize_in_stages(run: Run, stopping: Stopping) -> FitStatus:
         run.move_to(best.w)
     for number in range(MAX_STAGES):
         stage, n_steps = _stage(max(gap, wanted), stopping.max_iter), len(run.result.history)
+        stage = stage._replace(least_goal=share * zero / objective.size.n_rows)  # it has squares
         if number or not objective.problem.penalty.is_present:
             run.minimize(stage)
         else:

@@ -15,7 +15,7 @@ import numpy as np
 from ..._model.datafit import DataFit, Forwarding, InMemory, Query
 from ..._model.rows import Rows
 from ..problem import Problem, Smoothed
-from ..solution import Solution, Start
+from ..solution import Solution
 from ..status import StopReason
 
 T = TypeVar("T")
@@ -36,7 +36,7 @@ class Clipped(Forwarding):
 
 
 def despite_outliers(
-    problem: Problem, solution: Solution, fit: Callable[[Problem, Start], Solution]
+    problem: Problem, solution: Solution, fit: Callable[[Problem, None], Solution]
 ) -> Solution:
     if solution.status.reason is StopReason.MAX_ITER or not _is_concentrated(problem, solution):
         return solution
@@ -46,7 +46,7 @@ def despite_outliers(
         clipped = replace(problem, datafit=Clipped(problem.datafit, w, reach))
         if not FAR * _value(clipped, w) < solved_value:
             break
-        found = fit(clipped, Start(w))
+        found = fit(clipped, None)  # w may have drifted far along directions that move no score
         crossed = partial(_n_crossed, w, found.coefficients, reach, problem.loss.tube)
         w = found.coefficients
         if problem.datafit.reduce(crossed, Query(None)):
@@ -80,8 +80,8 @@ def _value(problem: Problem, w: np.ndarray) -> float:
 def _reach(datafit: DataFit, w: np.ndarray) -> float:
     """Where most rows are fitted exactly, the spread of y stands in for that of the errors."""
     targets, errors = np.hstack(datafit.reduce(partial(_sample, w), Query(None)))
-    distances = abs(targets - np.quantile(targets, 0.5, method="lower"))
-    spread = np.quantile(distances[distances > 0], 0.1, method="lower") if distances.any() else 0
+    gaps = np.diff(np.unique(targets))
+    spread = len(gaps) * np.quantile(gaps, 0.25, method="lower") if len(gaps) else 0.0
     return float(max(FAR * np.quantile(abs(errors), 0.25, method="lower"), spread))
 
 

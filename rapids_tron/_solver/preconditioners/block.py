@@ -45,6 +45,12 @@ class Balancing(Preconditioner):
         if objective.problem.penalty.is_strongly_convex or not objective.loss.has_active_set:
             self.span = basis.span  # or, as the flat directions change, it would lose its rank
         B, HB = basis.directions * is_real, basis.products * is_real
+        if not objective.loss.curves_every_row:
+            # A part along a flat direction would be arbitrary, and yet move the inactive rows.
+            is_flat = ~basis.directions.any(axis=2, keepdims=True)
+            for own, flat in zip(B, basis.span * is_flat, strict=True):
+                axes = np.linalg.qr(flat[flat.any(axis=1)].T)[0]
+                own -= own @ axes @ axes.T
 
         def solve(r: np.ndarray) -> np.ndarray:
             exact = r[:, None] @ B.mT

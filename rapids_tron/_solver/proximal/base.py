@@ -136,7 +136,7 @@ class Proximal(StepSolver):
         if self.objective.damping:
             ridges = ridges + self.objective.damped.diagonal
         vectors = out, self.variances, ridges, point.gradient
-        constants = intercept_rounding(point), abs(point.value)
+        constants = intercept_rounding(self.objective, point), abs(point.value)
         self.ops.apply(formulas.positive_diagonal, vectors, constants)
         return out
 

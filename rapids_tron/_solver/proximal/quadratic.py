@@ -20,6 +20,8 @@ MAX_ROUNDS = 200
 N_SWEEPS, N_INTERPRETED_SWEEPS = 12, 1  # in a round
 MAX_INTERPRETED_WIDTH = 512
 DAMPING = 1e-12  # of the diagonal, so that equal columns can be factored
+UNDAMPED = 1e-9  # a pivot from which that hardly shortens the step
+CONCAVE = 0.02  # of a round's gain
 
 Sweeps = Callable[..., None]
 
@@ -52,10 +54,15 @@ def minimum(
     """H has a positive diagonal. A round that gains no more than `least` is the last."""
     v, r, gain = w.copy(), gradient.copy(), 0.0
     for _ in range(MAX_ROUNDS):
+        last = Minimum(v.copy(), r.copy(), gain)
         sweeps(H, r, v, *penalty[1:])
         pivot = _minimise_on_face(H, r, v, penalty)
-        before, gain = gain, -float((v - w) @ (gradient + r)) / 2 - penalty.l1_change(w, v - w)
-        if not gain - before > least or not penalty.subgradient(v, r)[~penalty.is_free(v)].any():
+        gain = -float((v - w) @ (gradient + r)) / 2 - penalty.l1_change(w, v - w)
+        # Rounding can leave H concave in a flat direction, along which v would run off.
+        if last.gain and (v - last.w) @ (r - last.gradient) < -CONCAVE * abs(gain - last.gain):
+            return last._replace(least_pivot=pivot)
+        is_exact = pivot > UNDAMPED and not penalty.subgradient(v, r)[~penalty.is_free(v)].any()
+        if is_exact or not gain - last.gain > least:
             return Minimum(v, r, gain, least_pivot=pivot)
     return Minimum(v, r, gain, False, least_pivot=pivot)
 
