@@ -20,6 +20,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+ABOVE_DATA_FITS = "estimators", "files", "cli"
 HAS_RAPIDS = all(importlib.util.find_spec(name) for name in ("cupy", "numba_cuda", "rmm"))
 # In another process, because the emulator must be the first CUDA driver that this one loads.
 FIND_GPU = "import ctypes, sys; sys.exit(ctypes.CDLL('libcuda.so.1').cuInit(0))"
@@ -153,10 +154,21 @@ def any_size_on_gpu(monkeypatch):
     monkeypatch.setattr("rapids_tron._placement.fallback.SMALL_INPUT_VALUES", 0)
 
 
+def is_about_kernels(item):
+    """Above the data fits, a test is so only if it names a backend, or is marked."""
+    if item.get_closest_marker("numpy"):
+        return False
+    if item.path.parent.name not in ABOVE_DATA_FITS or uses_gpu(item):
+        return True
+    settings = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    names_cpu = any(isinstance(setting, str) and setting == "cpu" for setting in settings)
+    return names_cpu or bool(item.get_closest_marker("kernels"))
+
+
 @pytest.fixture(autouse=True)
 def small_inputs_use_the_kernels(request, monkeypatch):
-    """Or hardly a test would reach them. Those marked `numpy` get the default."""
-    if not request.node.get_closest_marker("numpy"):
+    """Or hardly a test would reach them. The other tests get NumPy, as users do."""
+    if is_about_kernels(request.node):
         monkeypatch.setattr("rapids_tron._host.reference.MAX_VALUES", 0)
 
 

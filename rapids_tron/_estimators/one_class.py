@@ -93,7 +93,10 @@ class LinearOneClassSVM(OutlierMixin, LinearModel):
         if not math.isfinite(half_square := np.vdot(m, m) / 2):
             raise NotFiniteError
         problem = replace(
-            problem, datafit=Shifted(problem.datafit, m), intercept=-2 * half_square / total
+            problem,
+            datafit=Shifted(problem.datafit, m),
+            intercept=-2 * half_square / total,
+            has_y=False,
         )
         solution = self._minimise(training, problem, None, self.tol / 2)
         value = solution.result.point.value

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._solver.batched import minimise_all
+from .._solver.newton.batched import minimise_all
 from .options import Options
 from .rounds.protocol import MOST_MODELS, Rounds
 from .rounds.splits import N_FOLDS, Split

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._model.datafit import DIAGONAL, Evaluation, Query
 from .._model.penalty import Penalty
+from .._solver.newton.base import Grams
 from .._solver.problem import Problem
 from .._solver.proximal.quadratic import sweeps_for
 from .._solver.solution import Start
-from .._solver.steps import Grams
 from .cross_validation import Path
 from .folds import Fold, Split, counts_of
 from .moments import Moments, Origin

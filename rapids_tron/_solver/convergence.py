@@ -15,11 +15,11 @@ import numpy as np
 
 from .._tron.loop import Point, Stopping
 from .._tron.vectors import LastEntries, Vector
-from .formulas import unsettled
+from .formulas import long_moves, unsettled
+from .newton.base import Probe, StepSolver
 from .run import Run, without_sums
 from .shortcuts import Event
 from .status import FitStatus, StopReason
-from .steps import Probe, StepSolver
 
 SLACK = 10  # by this factor an estimate of the gap may be out
 # A probe lies so many steps ahead, if the step is as large as the goal. A row that rules a
@@ -55,25 +55,24 @@ def confirm(
 def _settling_goal(run: Run, tol: float) -> float:
     """A gap at which the coefficients that are still moving would have settled; or 0."""
     objective, point, step = run.objective, run.point, run.result.step
-    if point.gradient is None or not objective.loss.is_smooth or not point.magnitude:
+    if point.gradient is None or not objective.loss.is_smooth or not tol * point.magnitude:
         return 0.0
     ops, (_, scale, moments, *_) = objective.ops, point.details
     # With a link or a margin, a score has a unit. If not, the rows' mean error serves as one.
     move, spread = SETTLED * tol, 0.0
     if not (objective.loss.classifies or objective.loss.link):
         move, spread = 0.0, move * math.sqrt(2 * point.magnitude / scale)
-    constants = LastEntries(moments), objective.least_ridge(), tol, move, spread, scale
-    inverse_gain = float(ops.apply(unsettled, (point.gradient, moments, point.w), constants))
-    goal = 1 / inverse_gain if inverse_gain else math.inf
-    if step and (move or objective.loss.can_separate):
+    ridge, centre, last = objective.least_ridge(), objective.centre, LastEntries(moments)
+    least_curvature = min(ridge, scale * np.min(centre.d_sums)) if centre else ridge
+    if 2 * min(point.bound, tol**2 * point.magnitude) <= least_curvature * move**2:
+        return 0.0  # the gap leaves no room for such a step, and a device need not be waited for
+    constants = last, ridge, tol, move, spread, scale
+    inverse_gain, excess = ops.apply(unsettled, (point.gradient, moments, point.w), constants), 0.0
+    if step and step.predicted > 0 and (move or objective.loss.can_separate):
         # Columns may move some rows only together, which the whole step shows.
-        most = SETTLED * tol
-        moves = abs(ops.to_host(step.s)) - tol * abs(ops.to_host(point.w))
-        if objective.centre:
-            squares, means = ops.to_host(moments), ops.to_host(objective.centre.means)
-            moves *= np.sqrt(np.fmax(squares / squares[:, -1:] - means**2, 1.0))
-        if (largest := moves[:, :-1].max(initial=0)) > most:
-            goal = min(goal, step.predicted * (most / largest) ** 2)
+        vectors = step.s, moments, centre.means if centre else ops.zeros(), point.w
+        excess = float(ops.apply(long_moves, vectors, (last, tol, SETTLED * tol))) / step.predicted
+    goal = 1 / np.float64(float(inverse_gain) + excess)
     is_resolved = goal > objective.least_residual(point) + point.resolution
     return goal / SLACK if is_resolved and goal < SLACK * tol**2 * point.magnitude else 0.0
 

@@ -99,3 +99,21 @@ def unsettled(
     excess = abs(g) / curvature - tol * abs(w)
     is_far = (moment > 0) & (excess > 0) & (excess * excess > allowed)
     return g, choose(is_far, 2 / (curvature * allowed), 0.0)
+
+
+@formula
+def long_moves(
+    is_last: Any,
+    s: Any,
+    moment: Any,
+    mean: Any,
+    w: Any,
+    d_sum: Constant,
+    tol: Constant,
+    move: Constant,
+) -> Any:
+    """For a column whose part of the step moves a score by over `move`: that ratio, squared."""
+    variance = moment / d_sum - mean * mean
+    excess = choose(is_last, 0.0, abs(s) - tol * abs(w)) / move
+    square = excess * excess * choose(variance > 1, variance, 1.0)
+    return s, choose((excess > 0) & (square > 1), square, 0.0)

@@ -57,6 +57,7 @@ class Problem:
     total_weight: float | None = None  # of the rows. A regression with a non-smooth loss needs it
     local: InMemory | None = None  # what lies under the wrappers of `datafit`, if it is in memory
     is_compact: bool = False  # that is a copy of some columns, on the host
+    has_y: bool = True  # a one-class fit has none, and so no outliers in it
     is_float32: bool = False  # X is, and so are the coefficients if that costs little
     intercept: float = 0.0  # of the `origin`
     offset_square: float = 0.0  # the mean of the offsets', which round the scores as w does

@@ -8,7 +8,7 @@ import numpy as np
 from .._tron.loop import Iteration, Point, Result, Stopping, minimize
 from .._tron.subproblem import Step, Subproblem
 from .._tron.vectors import Vector
-from .steps import StepSolver
+from .newton.base import StepSolver
 
 Observer = Callable[[Iteration, Point], None]
 

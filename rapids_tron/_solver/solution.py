@@ -7,9 +7,9 @@ import numpy as np
 
 from .._tron.loop import Result
 from .._tron.vectors import Vector
+from .newton.base import Grams
 from .plan import Plan
 from .status import FitStatus
-from .steps import Grams
 
 CERTAIN = 40.0  # a score whose probability rounds to 1
 

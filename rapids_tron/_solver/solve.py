@@ -13,8 +13,8 @@ from .._runtime.threads import ThreadPool
 from .._tron.loop import Stopping
 from .._tron.vectors import Vectors
 from .convergence import confirm
-from .least_norm import with_least_norm
 from .outer.continuation import minimize_by_continuation
+from .outer.least_norm import with_least_norm
 from .outer.multipliers import first_width, minimize_in_stages
 from .outer.outliers import despite_outliers
 from .outer.separation import minimize_until_separated
@@ -69,7 +69,7 @@ def solve(
     problem, fit = problem.counted(), partial(_solve, planned, stopping, ops, observe)
     with np.errstate(all="ignore"):
         solution = fit(problem, start)
-        if planned.outer is OuterMethod.MULTIPLIERS and problem.total_weight:
+        if planned.outer is OuterMethod.MULTIPLIERS and problem.total_weight and problem.has_y:
             solution = despite_outliers(problem, solution, fit)
     return solution._replace(n_passes=problem.counter.n_passes)
 

@@ -8,17 +8,17 @@ from .._model.datafit import DIAGONAL, NotFiniteError, Query, is_rough
 from .._tron.loop import Point, Stopping
 from .._tron.vectors import Vectors
 from .costs import factor_stride, gram_passes, sample_strides
-from .least_norm import least_norm_start
+from .newton.base import StepSolver
 from .newton.direct import Direct
 from .newton.matrix_free import MatrixFree
 from .objective import Objective
+from .outer.least_norm import least_norm_start
 from .plan import Plan, StartMethod
 from .problem import Problem
 from .proximal.working_set import proximal_solver
 from .run import Observer, Run
 from .shortcuts import Event
 from .solution import Start
-from .steps import StepSolver
 from .tolerances import EPSILON
 from .tuning import MAX_SAMPLE_PASSES
 

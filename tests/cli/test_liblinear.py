@@ -89,6 +89,7 @@ def test_stopping_rule(cli, name, solver, eps):
 
 @pytest.mark.parametrize("name", ["a9a", "rcv1_small"])
 @pytest.mark.parametrize("solver", [1, 7])
+@pytest.mark.kernels
 def test_dual_solvers_objective_is_not_worse(cli, name, solver):
     train = sample(name)[0]
     cli("train", "-s", solver, train, "ours")
@@ -141,4 +142,7 @@ def test_l1_penalties_and_losses(cli, flags):
 
     ours, theirs = load_model("ours"), load_model("theirs")
     assert -1e-4 < value(ours) / value(theirs) - 1 < 1e-7
-    assert flags != "-s 6" or ((ours.coef_ == 0) == (theirs.coef_ == 0)).all()
+    if flags == "-s 6":  # equal columns may share their coefficient in any way
+        owners = np.unique(X.toarray(), axis=1, return_inverse=True)[1]
+        is_zero = [np.bincount(owners, abs(model.coef_[0])) == 0 for model in (ours, theirs)]
+        assert (is_zero[0] == is_zero[1]).all()

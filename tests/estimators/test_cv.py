@@ -41,6 +41,7 @@ def test_svm_path_matches_a_grid_search(cv):
     assert theirs.best_params_["C"] == ours.C_
 
 
+@pytest.mark.kernels
 def test_a_path_makes_no_pass_twice(monkeypatch):
     passes, evaluate = [], HostDataFit.evaluate
 

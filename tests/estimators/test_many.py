@@ -272,6 +272,7 @@ def test_crammer_singer_is_at_liblinears_optimum(place, n_classes, is_wide, monk
 
 
 @pytest.mark.parametrize("density", [None, 0.3])
+@pytest.mark.kernels
 def test_dual_ascent_for_many_classes_frees_the_intercept(density, monkeypatch):
     (X, y), weights = problem(300, 8, 20, density), np.arange(300) % 3
     model = rt.LinearSVC(multi_class="crammer_singer", backend="cpu")

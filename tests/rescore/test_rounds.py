@@ -14,7 +14,7 @@ from rapids_tron._rescore.rounds.placement import MixedRounds
 from rapids_tron._rescore.rounds.protocol import accepted
 from rapids_tron._rescore.rounds.splits import Split, group_of
 from rapids_tron._runtime.threads import ThreadPool
-from rapids_tron._solver.batched import minimise_all
+from rapids_tron._solver.newton.batched import minimise_all
 
 N_ROWS, SPLIT = 3001, Split(7, 2, 0.9)
 random = np.random.default_rng(0)

@@ -1,1 +1,1 @@
-"""Newton steps for a ridge penalty or none: direct, or by conjugate gradient."""
+"""Newton steps: what all step solvers share, and those for a smooth penalty."""

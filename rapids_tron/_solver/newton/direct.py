@@ -18,8 +18,8 @@ from ..hessian.levels import level_sums
 from ..objective import Objective
 from ..penalty import Centre
 from ..preconditioners.formulas import LARGE_MEAN, among_optima
-from ..steps import Grams, Probe
 from ..tolerances import least_pivot
+from .base import Grams, Probe
 from .schedule import OnGrams, has_exact_matrices, intercept_rounding
 
 

@@ -21,8 +21,8 @@ from ..preconditioners.formulas import LARGE_MEAN, among_optima, d_sums, n_large
 from ..preconditioners.kronecker import Kronecker
 from ..preconditioners.schur import Schur
 from ..shortcuts import Event
-from ..steps import Probe, StepSolver
 from ..tuning import CHEAP_FACTORS, FACTOR_LIFE, HARD_STEPS
+from .base import Probe, StepSolver
 
 MAX_FLAT_VALUE = 1e12  # of f. Beyond, only rounding would move w where the loss is flat
 

@@ -11,9 +11,9 @@ from ..._tron.loop import Point
 from ..costs import summing_reads
 from ..objective import Objective
 from ..shortcuts import Event
-from ..steps import Grams, StepSolver
 from ..tolerances import NEGLIGIBLE
 from ..tuning import FAR, FAST, MAX_SLOW_STEPS, MAX_UPDATES, ROUGH_STRIDE
+from .base import Grams, StepSolver
 
 
 class Visit(NamedTuple):

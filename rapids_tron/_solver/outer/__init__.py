@@ -1,1 +1,1 @@
-"""Methods that solve a series of smooth problems."""
+"""Methods that wrap the trust region: a series of smooth problems, or a choice among optima."""

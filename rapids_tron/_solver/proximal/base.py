@@ -17,10 +17,10 @@ from ..._tron.subproblem import Step, Subproblem
 from ..._tron.vectors import Vector, Vectors
 from ..costs import sample_strides
 from ..hessian.centring import Centring, Variances
+from ..newton.base import Probe, StepSolver
 from ..newton.schedule import intercept_rounding
 from ..objective import Objective
 from ..penalty import Centre, Separable
-from ..steps import Probe, StepSolver
 from . import formulas, quadratic
 
 ROUND_GAIN = 1e-3  # of the goal: the least for which the exact solve goes on

@@ -7,10 +7,10 @@ from ..._tron.loop import Point
 from ..._tron.subproblem import Step
 from ..costs import summing_reads
 from ..hessian.centring import Centring, Gram, diagonals, means_of
+from ..newton.base import Grams
 from ..newton.schedule import OnGrams, has_exact_matrices
 from ..objective import Objective
 from ..shortcuts import Event
-from ..steps import Grams
 from ..tolerances import least_pivot
 from .base import Proximal
 from .matrix_free import ProximalMatrixFree

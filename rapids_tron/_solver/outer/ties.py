@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from .._tron.subproblem import Model
-from .costs import MAX_BLOCK_VALUES
-from .hessian.levels import null_directions
-from .newton.matrix_free import MatrixFree
-from .objective import Objective
-from .preconditioners.block import Balancing
-from .problem import Problem
-from .run import Run
-from .shortcuts import Event
-from .solution import Solution
+from ..._tron.subproblem import Model
+from ..costs import MAX_BLOCK_VALUES
+from ..hessian.levels import null_directions
+from ..newton.matrix_free import MatrixFree
+from ..objective import Objective
+from ..preconditioners.block import Balancing
+from ..problem import Problem
+from ..run import Run
+from ..shortcuts import Event
+from ..solution import Solution
 
 LEFT = 1e-4  # of the coefficients' norm, or of a random probe's typical entry: nothing to find
 NULL = 1e-20  # a direction's curvature, over that of its entries alone

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.datafit import DIAGONAL
-from .._tron.loop import Point
-from .._tron.subproblem import Precondition, Step, Subproblem
-from .._tron.vectors import Vector
-from .objective import Objective
-from .shortcuts import Event
+from ..._model.datafit import DIAGONAL
+from ..._tron.loop import Point
+from ..._tron.subproblem import Precondition, Step, Subproblem
+from ..._tron.vectors import Vector
+from ..objective import Objective
+from ..shortcuts import Event
 
 
 class Grams(NamedTuple):

@@ -8,22 +8,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._model.datafit import DIAGONAL, GRAM, Evaluation, Query
-from .._tron.subproblem import Model, Operator
-from .._tron.vectors import Vectors
-from .costs import MAX_BLOCK_VALUES, has_gram
-from .hessian.basis import Curvature
-from .hessian.centring import Centring, diagonals, means_of
-from .hessian.factor import Factor
-from .hessian.levels import level_sums
-from .newton.direct import Direct
-from .plan import StartMethod
-from .problem import Problem
-from .run import Run
-from .solution import Solution, Start
-from .status import StopReason
+from ..._model.datafit import DIAGONAL, GRAM, Evaluation, Query
+from ..._tron.subproblem import Model, Operator
+from ..._tron.vectors import Vectors
+from ..costs import MAX_BLOCK_VALUES, has_gram
+from ..hessian.basis import Curvature
+from ..hessian.centring import Centring, diagonals, means_of
+from ..hessian.factor import Factor
+from ..hessian.levels import level_sums
+from ..newton.direct import Direct
+from ..plan import StartMethod
+from ..problem import Problem
+from ..run import Run
+from ..solution import Solution, Start
+from ..status import StopReason
+from ..tolerances import FLAT, NEGLIGIBLE, score_rounding
 from .ties import Ties
-from .tolerances import FLAT, NEGLIGIBLE, score_rounding
 
 EXACT_FIT = 1e-22  # of the squares of the scores' terms: an f that is as good as 0
 SPARE_VECTORS = 8
