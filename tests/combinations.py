@@ -411,9 +411,14 @@ class Truth:
         margins = np.array([np.kron(np.eye(n)[y[i]] - np.eye(n)[k], X[i]) for i, k in pairs])
         return margins, margins[:0]
 
-    def is_separated(self):
-        """Whether a direction with no penalty or bound lowers some rows' losses and raises none."""
+    def is_separated(self, w=None):
+        """Whether a direction with no penalty or bound lowers some rows' losses and raises none.
+
+        With w, rows whose margin there is over 100 do not count.
+        """
         (margins, level), n = self.margins(), self.n_outputs
+        if w is not None:
+            margins = margins[margins @ w.T.ravel() < 100]
         is_free = self.factors == 0
         ends = [np.where(is_free & np.isinf(side), side, 0) for side in (self.lower, self.upper)]
         if not len(margins):
@@ -433,7 +438,8 @@ def faults(draw):
     scale = abs(least) if draw.loss != "poisson" else at_zero
     says_separable = any("separable" in text for text in messages)
     if draw.loss in ("logistic", "poisson"):
-        is_separated = truth.is_separated()
+        # An optimum may be finite only by rows whose loss is far below float64's rounding of f.
+        is_separated = truth.is_separated() or (says_separable and truth.is_separated(w))
     else:  # the squared hinge has an optimum, but no one size, if it gets every row right
         is_separated = draw.loss == "squared_hinge" and says_separable and least < 1e-6 * at_zero
     sizes = [abs(truth.X).max(axis=0) @ abs(own).max(axis=1) for own in (w, best)]

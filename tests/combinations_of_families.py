@@ -88,8 +88,10 @@ class FamilyTruth(Truth):
     def smooth(self, w):
         """The objective without its L1 part, and the gradient."""
         family, mean, y = self.family, self.means(w), self.y
-        if self.draw.family != "normal" and self.draw.link == "identity" and mean.min() <= 0:
-            return np.inf, 0 * w
+        if self.draw.family != "normal" and self.draw.link == "identity":
+            if mean.min() < 0 or not mean[y > 0].all():
+                return np.inf, 0 * w
+            mean = mean.clip(1e-100)  # a count of 0 may have a mean of 0
         ridge = self.strength * (1 - self.draw.l1_ratio) * self.scales**2 * w
         slopes = family.link.inverse_deriv(self.X @ w + np.ravel(self.offset)) * (mean - y)
         gradient = self.X.T @ np.nan_to_num(self.weights * slopes / family.variance(mean)) + ridge

@@ -89,8 +89,9 @@ def _solve(
     solution, run = fit(start)
     if planned.is_least_norm:
         solution = with_least_norm(run, solution, lambda start: fit(start)[0])
-    # The curvature does not tell what rounding costs at a kink, or in rows that are separated.
+    # The curvature does not tell what rounding costs at a kink or an edge, or in separated rows.
     is_unknown = solution.status.reason is StopReason.PARTLY_SEPARABLE or not problem.loss.is_smooth
+    is_unknown |= problem.loss.needs_positive_scores
     if problem.is_float32 and is_unknown and not solution.needs_float64:
         return solution._replace(needs_float64=_is_spoilt_by_float32(problem, solution, ops))
     return solution
@@ -103,7 +104,7 @@ def _is_spoilt_by_float32(problem: Problem, solution: Solution, ops: Vectors) ->
     else:
         loss = float(problem.datafit.evaluate(Query(ops.from_host(w))).loss)
     least = solution.result.point
-    return problem.value(w, loss) - least.value > FLOAT32_LOSS * least.magnitude
+    return not problem.value(w, loss) - least.value <= FLOAT32_LOSS * least.magnitude
 
 
 def _is_at_edge(run: Run) -> bool:

@@ -130,20 +130,14 @@ def means_of(sums: np.ndarray) -> np.ndarray:
     return means
 
 
-def variances_at_zero(datafit: DataFit, size: Size) -> tuple[Variances, np.ndarray]:
-    """Of least squares, whose D is twice the weight; and the second moments."""
+def deviations(squares: DataFit, size: Size) -> np.ndarray:
+    """The columns' standard deviations, from least squares, whose D is 2s. A constant has 1."""
     query = Query(np.zeros((1, size.n_columns + 1)), DIAGONAL, products_follow=True)
-    moments = datafit.evaluate(query).curvature
+    moments = squares.evaluate(query).curvature
     if not np.isfinite(moments).all():
         raise NotFiniteError
     intercept = np.eye(1, size.n_columns + 1, size.n_columns)
-    centring = Centring(means_of(datafit.product(query, intercept)))
-    product = partial(datafit.block_product, query)
-    return Variances.of(moments, centring, size.n_rows, product), moments
-
-
-def deviations(squares: DataFit, size: Size) -> np.ndarray:
-    """The columns' standard deviations. A constant has 1."""
-    variances, moments = variances_at_zero(squares, size)
+    centring = Centring(means_of(squares.product(query, intercept)))
+    variances = Variances.of(moments, centring, size.n_rows, partial(squares.block_product, query))
     values = variances.values[0, :-1] / moments[0, -1] * size.n_rows / max(size.n_rows - 1, 1)
     return np.sqrt(np.where(values > 0, values, 1.0))

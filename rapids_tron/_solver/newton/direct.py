@@ -17,7 +17,7 @@ from ..hessian.factor import Factor
 from ..hessian.levels import level_sums
 from ..objective import Objective
 from ..penalty import Centre
-from ..preconditioners.formulas import LARGE_MEAN, among_optima
+from ..preconditioners.formulas import LARGE_MEAN
 from ..tolerances import least_pivot
 from .base import Grams, Probe
 from .schedule import OnGrams, has_exact_matrices, intercept_rounding
@@ -34,6 +34,7 @@ class Direct(OnGrams):
     solve: Operator  # H⁻¹r
     first_solve: Operator  # before any BFGS update
     value = 0.0  # |f| at the latest model's point
+    sizes: np.ndarray | float = 0.0  # the largest diagonal that has had to be refined
     flat: np.ndarray | None = None  # see `Factor`, if products have had to refine a matrix
     is_regular = False  # the latest matrix is flat in no direction but those of `level_sums`
 
@@ -86,7 +87,12 @@ class Direct(OnGrams):
     def _refined(self, hessians: np.ndarray, point: Point) -> Operator:
         """H⁻¹r for matrices that rounding has left singular. Products find what has cancelled."""
         curvature = self.objective.hessian(point).curvature()
-        root, self.flat, _ = Factor.of(hessians, curvature=curvature)
+        squares = diagonals(hessians)
+        if self.objective.loss.is_coupled:
+            # A class whose curvature has all but gone would swamp the others' steps with its own.
+            squares = self.sizes = np.maximum(self.sizes, squares)
+            curvature = curvature._replace(diagonal=squares * (curvature.diagonal != 0))
+        root, self.flat, _ = Factor.of(hessians, squares, curvature)
         root[..., -1] *= curvature.diagonal[:, -1:] != 0  # or there is no intercept
         noise = rounding_gains(root, curvature.diagonal)
 
@@ -97,11 +103,20 @@ class Direct(OnGrams):
         return solve
 
     def _preconditioner(self, solve: Operator) -> Precondition:
-        def precondition(r: np.ndarray) -> tuple[np.ndarray, float]:
-            return (z := solve(r)), np.vdot(r, z)
-
+        """The softmax's steps sum to zero over the classes: see `among_optima`."""
         is_coupled = self.objective.loss.is_coupled
-        return among_optima(precondition, self.ops) if is_coupled else precondition
+        if is_coupled:
+            diagonal = self._diagonal_of(self.grams)
+            shares = np.nan_to_num(diagonal / diagonal.sum(axis=0))
+
+        def precondition(r: np.ndarray) -> tuple[np.ndarray, float]:
+            if not is_coupled:
+                return (z := solve(r)), np.vdot(r, z)
+            # Its sum is only rounding, which a class with next to no curvature must not get.
+            z = solve(r := r - shares * r.sum(axis=0))
+            return z - z.mean(axis=0), np.vdot(r, z)
+
+        return precondition
 
     def _without_flat(self, grams: Grams, point: Point | None) -> np.ndarray:
         """The gradient has no part along `level_sums`, so a curvature there changes no score."""

@@ -126,10 +126,8 @@ def _flat_directions(run: Run, solution: Solution) -> tuple[np.ndarray, bool]:
 def _flat_at_zero(problem: Problem) -> np.ndarray:
     """Every row has curvature there."""
     datafit, query = problem.datafit, Query(problem.origin(), GRAM)
-    sums, used = (
-        datafit.evaluate(query).curvature,
-        slice(-1 if problem.penalty.intercept is None else None),
-    )
+    sums = datafit.evaluate(query).curvature
+    used = slice(-1 if problem.penalty.intercept is None else None)
     axes, gram = np.eye(sums.shape[1])[used], sums[:1, used, used]
 
     def product(vectors: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from ..._model.links import IDENTITY, LOG
 from ..._tron.loop import Point, Stopping
 from ..._tron.subproblem import Model
 from ..._tron.vectors import Vector, Vectors
-from ..convergence import confirm
+from ..convergence import WORST_RESOLUTION, confirm
 from ..hessian.levels import least_support, null_directions
 from ..objective import Objective
 from ..run import Run
@@ -139,7 +139,7 @@ def _partly_separated(run: Run, max_iter: int) -> FitStatus | None:
         run.move_to(run.point.w)
         share = objective.light_magnitude(run.point) / (run.point.magnitude or 1)
         run.minimize(stopping := Stopping(tol * math.sqrt(share), max_iter))
-        if not run.result.converged:
+        if not run.result.converged or run.point.noise > WORST_RESOLUTION * run.point.magnitude:
             return None
         slack = FLAT * objective.light_magnitude(run.point) + run.point.noise
         status = _along_separation(run, _newton_step(run, stopping), slack)

@@ -20,7 +20,7 @@ from ..shortcuts import Event
 from ..solution import Solution
 
 LEFT = 1e-4  # of the coefficients' norm, or of a random probe's typical entry: nothing to find
-NULL = 1e-20  # a direction's curvature, over that of its entries alone
+NULL = 1e-25  # a direction's curvature, over that of its entries alone
 FORCING, MAX_SOLVES = 1e-5, 8  # for one probe
 MAX_FITS, SPARE_PASSES = 30, 5000  # that the search may cost
 
