@@ -153,12 +153,13 @@ def faults(draw):
     error = surplus = 0.0
     if report.converged and not (is_separated or is_at_edge):
         error, surplus = truth.score_error(w[:, None], w[:, None]), truth.surplus_norm(w)
+    rounding = 1e-15 * truth.weights @ abs(truth.y) * ("binomial (" in draw.family)  # the oracle's
     checks = {
         f"scores off by {error:.1e}": error > SCORE_ERROR * model.tol,
         f"surplus norm {surplus:.1e}": surplus > 1e-3,
         "not converged": not (report.converged or is_at_edge),
         f"gap {value - least:.1e} of {least:.1e}": report.converged
-        and not value < least * (1 + 1e-6) + 1e-9 * at_mean,
+        and not value < least * (1 + 1e-6) + 1e-9 * at_mean + rounding,
         "out of bounds": ((truth.lower > w) | (truth.upper < w)).any(),
         f"is separated: {is_separated}": is_separated != any("separable" in m for m in messages),
         f"{report.n_passes:.0f} passes": report.n_passes > MAX_PASSES,

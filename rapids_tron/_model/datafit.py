@@ -91,6 +91,7 @@ class Evaluation:
     curvature: Any
     rounding: float = 1e-14  # the relative error to expect in `loss`
 
+    @np.errstate(all="ignore")  # a trial step may overflow, which the solver sees
     def __add__(self, other: "Evaluation") -> "Evaluation":
         return Evaluation(
             self.n_rows + other.n_rows,

@@ -173,7 +173,7 @@ class Objective:
 
     def least_residual(self, point: Point) -> float:
         """The Σ gⱼ² / Hⱼⱼ that rounding explains. To solve on would follow it where H is flat."""
-        return 10 * score_rounding(self.size.n_rows) * abs(point.value)
+        return 10 * score_rounding(self.size.n_rows) * point.magnitude
 
     def damp(self, point: Point) -> None:
         """At a point that has a curvature of its own."""

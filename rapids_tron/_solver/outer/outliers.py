@@ -52,7 +52,7 @@ def despite_outliers(
         if problem.datafit.reduce(crossed, Query(None)):
             least_reach = FAR * reach
         elif found.status.converged:
-            solved_value = found.result.point.value
+            solved_value, least_reach = found.result.point.value, 0.0
             point = found.result.point._replace(value=_value(problem, w))
             result = solution.result.followed_by(found.result._replace(point=point))
             solution = found._replace(result=result)

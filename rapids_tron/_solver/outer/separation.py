@@ -67,7 +67,7 @@ def _is_likely(run: Run) -> bool:
 
 def _until_zeros_are_separated(run: Run, stopping: Stopping) -> FitStatus | None:
     """If the other rows are fitted exactly, f falls to 0, and no gap is ever small beside it."""
-    is_low = partial(_is_within, SEPARATED * (at_start := run.point.value))
+    is_low = partial(_is_within, SEPARATED * (at_start := run.objective.light_magnitude(run.point)))
     run.minimize(stopping.or_when(is_low))
     if not is_low(run.point):
         return None
@@ -136,12 +136,18 @@ def _partly_separated(run: Run, max_iter: int) -> FitStatus | None:
     objective = run.objective
     objective.note(Event.DOUBT)
     for tol in (CLEAR_TOL, DEEP_TOL):
+        converged, step = run.result.converged, run.result.step
         run.move_to(run.point.w)
         share = objective.light_magnitude(run.point) / (run.point.magnitude or 1)
         run.minimize(stopping := Stopping(tol * math.sqrt(share), max_iter))
-        if not run.result.converged or run.point.noise > WORST_RESOLUTION * run.point.magnitude:
-            return None
         slack = FLAT * objective.light_magnitude(run.point) + run.point.noise
+        if run.point.noise > WORST_RESOLUTION * run.point.magnitude:
+            return None
+        if not run.result.converged:
+            if not converged or run.result.n_iter >= max_iter:
+                return None
+            run.result = run.result._replace(converged=True, step=step)  # as far as was asked
+            break
         status = _along_separation(run, _newton_step(run, stopping), slack)
         if status or not _is_likely(run):
             return status

@@ -10,6 +10,7 @@ from ..._tron.subproblem import FORCING, MAX_STEPS, Operator, Precondition
 from ..._tron.vectors import Scalar, Vector, Vectors
 from ..newton.direct import gram_probe
 from ..objective import Objective
+from ..tolerances import FLAT
 from ..tuning import MIN_VALUES_PER_COLUMN, RECENTRE_STEPS
 from .formulas import diagonal, uncentred, with_intercept, without_intercept
 
@@ -46,7 +47,11 @@ class Diagonal(Preconditioner):
     def at(self, objective: Objective, point: Point, scaling: Scaling) -> Precondition:
         (means, share), ops, details = scaling, objective.ops, point.details
         ridges = objective.damped.columns, objective.damped.intercept
-        entries = diagonal(details.moments, means, share * details.scale, ridges, ops)
+        moments = details.moments
+        if objective.loss.is_coupled and objective.problem.penalty.has_free_columns:
+            # Or one class's curvature would vanish, while its gradient has the others' rounding.
+            ops.combine(1 + FLAT, details.moments, -FLAT, moments := ops.centred(moments))
+        entries = diagonal(moments, means, share * details.scale, ridges, ops)
         if means is None:
             return uncentred(entries, ops)
         centred = with_intercept if objective.has_intercept else without_intercept

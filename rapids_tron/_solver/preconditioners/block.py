@@ -29,10 +29,15 @@ class Balancing(Preconditioner):
     columns: np.ndarray  # those that it spans exactly, in order: the intercept is first
     span: np.ndarray  # (outputs, directions, columns + 1)
     is_exact: bool = False  # it spans every row, so that only the penalty is left
+    sizes: np.ndarray | float = -np.inf  # the softmax's largest diagonal so far
 
     def at(self, objective: Objective, point: Point, scaling: Scaling) -> Precondition:
         curvature = objective.hessian(point).curvature()
-        basis = orthonormalise(self.span, curvature)
+        if objective.loss.is_coupled:  # see `Direct`
+            self.sizes = np.maximum(self.sizes, curvature.diagonal)
+        basis = orthonormalise(
+            self.span, curvature._replace(diagonal=np.maximum(self.sizes, curvature.diagonal))
+        )
         is_rest = curvature.diagonal != 0
         is_rest[:, self.columns] = False
         rest = ridges = curvature.ridges
