@@ -27,6 +27,9 @@ SLACK = 10  # by this factor an estimate of the gap may be out
 REACH, MAX_REACH = 8, 1e3
 MAX_DOUBTS = 30
 SETTLED = 100  # times `tol`: the most that a coefficient's own Newton step may still move a score
+# Correlated columns trade places in the whole step. So under a penalty it may be so many times as
+# long, unless it gains over that share of the step before.
+HELD, SLOW = 30, 0.1
 WORST_RESOLUTION = 1e-5  # of f; or else the fit is exact, with f within EXACT of its resolution
 EXACT, LEFT = 1e3, 1e-6  # and has left at most this share of f(0)
 
@@ -71,7 +74,11 @@ def _settling_goal(run: Run, tol: float) -> float:
     if step and step.predicted > 0 and (move or objective.loss.can_separate):
         # Columns may move some rows only together, which the whole step shows.
         vectors = step.s, moments, centre.means if centre else ops.zeros(), point.w
-        excess = float(ops.apply(long_moves, vectors, (last, tol, SETTLED * tol))) / step.predicted
+        gains = [one.predicted for one in run.result.history if one.predicted != step.predicted]
+        is_slow = bool(gains) and step.predicted > SLOW * gains[-1]
+        is_held = not (is_slow or objective.problem.penalty.has_free_columns)
+        most = SETTLED * tol * (HELD if is_held else 1)
+        excess = float(ops.apply(long_moves, vectors, (last, tol, most))) / step.predicted
     goal = 1 / np.float64(float(inverse_gain) + excess)
     is_resolved = goal > objective.least_residual(point) + point.resolution
     return goal / SLACK if is_resolved and goal < SLACK * tol**2 * point.magnitude else 0.0
