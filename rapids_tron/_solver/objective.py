@@ -38,7 +38,7 @@ class Objective:
         self.problem, self.ops, self.stride = problem, ops, stride
         self.datafit, self.size, self.loss = problem.datafit, problem.size, problem.loss
         self.plan = problem.plan()
-        self.C = problem.penalty.C if problem.penalty.ridge else 1.0
+        self.C = problem.C
         self.has_intercept = problem.penalty.intercept is not None
         self.quadratic, self.separable = terms_of(problem.penalty, ops)
         self.damped = self.quadratic  # with any ridge that only the model has

@@ -71,6 +71,11 @@ class Problem:
         return cls(datafit, size, loss, penalty, weight, local)
 
     @property
+    def C(self) -> float:
+        """The data fit's weight in f, which is 1 if there is no penalty."""
+        return self.penalty.C if self.penalty.ridge else 1.0
+
+    @property
     def smoothed(self) -> Smoothed:
         """The data fit of a loss that is not smooth."""
         assert isinstance(self.datafit, Smoothed)
@@ -93,7 +98,7 @@ class Problem:
     def value(self, w: np.ndarray, loss: float) -> float:
         """f at w, given the data fit there."""
         penalty = self.penalty.per_coefficient(len(w), self.size.n_columns).value(w.ravel())
-        return penalty + loss * (self.penalty.C if self.penalty.ridge else 1.0)
+        return penalty + loss * self.C
 
     def with_rows(self, rows: Rows) -> "Problem":
         assert self.local is not None

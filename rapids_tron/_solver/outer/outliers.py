@@ -63,9 +63,7 @@ def _is_concentrated(problem: Problem, solution: Solution) -> bool:
     """Smoothing lowers a row's loss by ½ width × slope² only if its error lies beyond the width."""
     w, weight = solution.coefficients, problem.total_weight or 1.0
     penalty = problem.value(w, 0.0)
-    loss = (solution.result.point.value - penalty) / (
-        problem.penalty.C if problem.penalty.ridge else 1
-    )
+    loss = (solution.result.point.value - penalty) / problem.C
     if not loss > FAR * problem.loss.tube * weight:
         return False
     width = loss / weight / problem.loss.mean_square_slope / FAR
@@ -92,14 +90,19 @@ def _sample(w: np.ndarray, part: InMemory, _: Query) -> list[np.ndarray]:
     return [np.array([rows.y[some], errors[some]])]
 
 
-def _errors(w: np.ndarray, part: InMemory) -> tuple[Rows, np.ndarray]:
+def _scores(w: np.ndarray, part: InMemory) -> tuple[Rows, np.ndarray]:
+    """The rows on the host, and their scores with any offset."""
     rows = part.host_rows()
-    return rows, rows.y - part.scores(w)[0] - (0.0 if rows.offset is None else rows.offset)
+    return rows, part.scores(w)[0] + (0.0 if rows.offset is None else rows.offset)
+
+
+def _errors(w: np.ndarray, part: InMemory) -> tuple[Rows, np.ndarray]:
+    rows, scores = _scores(w, part)
+    return rows, rows.y - scores
 
 
 def _clipped_rows(w: np.ndarray, reach: float, part: InMemory) -> Rows:
-    rows = part.host_rows()
-    scores = part.scores(w)[0] + (0.0 if rows.offset is None else rows.offset)
+    rows, scores = _scores(w, part)
     return replace(rows, y=rows.y.clip(scores - reach, scores + reach))
 
 

@@ -75,9 +75,7 @@ def _until_zeros_are_separated(run: Run, stopping: Stopping) -> FitStatus | None
         return status
     if run.objective.datafit.reduce(_n_zeros, Query(None)) and _is_separated(run, at_start):
         # Their means have fallen to 0, though no one direction has taken them all there.
-        direction = run.objective.ops.to_host(run.point.w) * _is_free(run.objective)
-        columns = _moving_columns(run.objective, _moments(run.objective), direction)
-        return FitStatus(0.0, StopReason.PARTLY_SEPARABLE, separating=columns)
+        return _separated_by_w(run, StopReason.PARTLY_SEPARABLE)
     run.move_to(run.point.w)
     run.minimize(stopping)
     return None
@@ -108,12 +106,18 @@ def _until_all_are_separated(run: Run, stopping: Stopping) -> FitStatus | None:
             if not _is_within(value, run.point):
                 break
         if _is_separated(run, at_zero):
-            direction = ops.to_host(run.point.w) * _is_free(objective)
-            columns = _moving_columns(objective, _moments(objective), direction)
-            return FitStatus(0.0, StopReason.SEPARABLE, separating=columns)
+            return _separated_by_w(run, StopReason.SEPARABLE)
         run.move_to(w)
     run.minimize(stopping)
     return None
+
+
+def _separated_by_w(run: Run, reason: StopReason) -> FitStatus:
+    """Where f has fallen to 0, the free coefficients themselves are the direction."""
+    objective = run.objective
+    direction = objective.ops.to_host(run.point.w) * _is_free(objective)
+    columns = _moving_columns(objective, _moments(objective), direction)
+    return FitStatus(0.0, reason, separating=columns)
 
 
 def _is_separated(run: Run, at_zero: float) -> bool:
